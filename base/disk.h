@@ -1,0 +1,80 @@
+/* A folder of files, real or simulated. Nothing is durable until synced: contents by the file's
+ * `sync`, and names (created, renamed, removed) by the disk's `sync_names`.
+ * Calls block and may come from any thread, except `write_durable`. */
+#pragma once
+
+#include "base/error.h"
+#include "base/host.h"
+
+#define DISK_ALIGNMENT 4096
+
+enum {
+    FILE_CREATE = 1 << 0, /* if it is missing */
+    FILE_READ_ONLY = 1 << 1,
+    FILE_DIRECT = 1 << 2, /* past the page cache where possible; all I/O must be aligned */
+};
+
+struct file;
+
+/* The caller owns this and the data until `done`. */
+struct durable_write {
+    const void *data;
+    size_t size;
+    uint64_t offset;
+    void (*done)(struct durable_write *write, int result);
+    struct job job;    /* the disk's */
+    struct file *file; /* the disk's */
+    int result;        /* the disk's */
+};
+
+struct file_ops {
+    /* Fills all of `data`; what lies past the end of the file reads as zeros. */
+    int (*read)(struct file *file, void *data, size_t size, uint64_t offset);
+    /* The same, but -EAGAIN if it would have to wait for the device. */
+    int (*read_cached)(struct file *file, void *data, size_t size, uint64_t offset);
+    int (*write)(struct file *file, const void *data, size_t size, uint64_t offset);
+    /* Writes and syncs in the background. Call it on the host's thread; `done` runs there later.
+     * Several may be in flight, and they finish in any order. */
+    void (*write_durable)(struct file *file, struct durable_write *write);
+    int (*sync)(struct file *file);
+    /* Starts writing dirty pages back, and promises nothing. */
+    void (*write_back)(struct file *file);
+    int (*punch)(struct file *file, uint64_t offset, uint64_t size);
+    int (*allocate)(struct file *file, uint64_t offset, uint64_t size);
+    /* Whether the whole range already has space on the device. */
+    bool (*is_allocated)(struct file *file, uint64_t offset, uint64_t size);
+    int (*resize)(struct file *file, uint64_t size);
+    int (*measure)(struct file *file, uint64_t *size, uint64_t *allocated_bytes);
+    void (*close)(struct file *file);
+};
+
+struct file {
+    const struct file_ops *ops;
+};
+
+struct disk_space {
+    uint64_t total_bytes, free_bytes, total_files, free_files;
+};
+
+struct disk;
+
+struct disk_ops {
+    int (*open)(struct disk *disk, const char *name, unsigned flags, struct file **file);
+    int (*remove)(struct disk *disk, const char *name);
+    int (*rename)(struct disk *disk, const char *from, const char *to);
+    int (*sync_names)(struct disk *disk);
+    /* Syncs every file and name at once: cheaper than syncing hundreds one by one. */
+    int (*sync_all)(struct disk *disk);
+    /* Stops at, and returns, the first result of `visit` that is not zero. */
+    int (*list)(struct disk *disk, int (*visit)(void *context, const char *name), void *context);
+    int (*space)(struct disk *disk, struct disk_space *space);
+    void (*close)(struct disk *disk);
+};
+
+struct disk {
+    const struct disk_ops *ops;
+};
+
+/* Opens an existing folder of the machine. `loop` may be NULL if `write_durable` is not used. */
+struct loop;
+int disk_open(const char *path, struct loop *loop, struct disk **disk, struct error *error);

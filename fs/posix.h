@@ -1,0 +1,28 @@
+/* File system semantics over a view: answers queries, and turns operations into changes. It keeps
+ * no state and changes nothing itself. */
+#pragma once
+
+#include "fs/request.h"
+#include "fs/view.h"
+
+struct posix_context {
+    struct view *view;
+    enum read_mode read_mode;
+    int64_t now_ns;
+    file_id first_free_id;  /* new files get no FileId below this */
+    struct list *observers; /* asked before a file loses its last link */
+    struct miss miss;       /* set with -EAGAIN or -EBADMSG; the request can then be run again */
+};
+
+/* Adds the root of a new directory to `change`. */
+void posix_format(struct buffer *change, uint32_t uid, uint32_t gid, int64_t now_ns);
+/* Answers a request that changes nothing, except FS_STATFS. Returns its result. */
+int posix_query(struct posix_context *context, struct fs_request *request);
+/* Fills the empty `change` and the request's results as they will be once it is applied. Success
+ * with an empty change means that there is nothing to do. Every row item has its `expect` set. */
+int posix_plan(struct posix_context *context, struct fs_request *request, struct buffer *change);
+
+/* For reports: the file that a namespace row is about, or zero. */
+file_id posix_row_owner(struct bytes key);
+/* Appends one path of the file from the root, terminated. -ENOENT if it has none. */
+int posix_path(struct view *view, file_id file, struct buffer *path);

@@ -1,0 +1,99 @@
+/* One copy of a directory: rows, file data and checksums. A change is staged while it is in
+ * flight, applied once committed, and durable after the next destage. The store belongs to its
+ * host's thread, and never calls back from within one of its own functions, except `failed`. */
+#pragma once
+
+#include "base/disk.h"
+#include "fs/change.h"
+#include "fs/database.h"
+
+struct store;
+
+struct store_config {
+    struct host *host;
+    struct database *database; /* borrowed; an empty one makes an empty store at OSN 0 */
+    struct disk *data;         /* borrowed; the folder of data files */
+    bool read_only;            /* then changes can be staged, but not applied */
+    uint64_t reserve_bytes;    /* kept free, so that deleting and destaging work on a full disk */
+    void *context;
+    /* A destage has finished. */
+    void (*destaged)(void *context);
+    /* Called once. From then on nothing is written, and store_close is all that is left to do. */
+    void (*failed)(void *context, const struct error *error);
+};
+
+/* -EPROTONOSUPPORT: a newer format. */
+int store_open(const struct store_config *config, struct store **store, struct error *error);
+/* Whether no job of the store is running. */
+bool store_idle(const struct store *store);
+/* Only when idle, or when the host will run no further job. Does not destage. */
+void store_close(struct store *store);
+
+/* What has been applied. */
+struct view *store_committed(struct store *store);
+/* That, with the staged changes on top. It has no digests. */
+struct view *store_staged(struct store *store);
+/* The committed rows and digests as they are now, in constant time. It cannot read blocks. */
+struct view *store_pin(struct store *store);
+void store_unpin(struct view *pinned);
+
+enum stage_mode {
+    STAGE_CHECKED, /* -EUCLEAN if a row is not as expected, -ENOSPC if there is no room */
+    STAGE_LOGGED,  /* the change is from the log: too late to refuse it */
+};
+
+/* Validates a change, reserves its space and adds it to the staged view, or does nothing. The bytes
+ * are borrowed until it is applied or unstaged. A change that takes no new space, or that deletes
+ * or punches, passes on a full disk. */
+int store_stage(struct store *store, struct bytes change, enum stage_mode mode);
+/* Forgets the newest staged change. */
+void store_unstage(struct store *store);
+/* Applies the oldest staged change, as `osn`. -EAGAIN, with nothing applied, while blocks that a
+ * snapshot needs are not yet durable: the store preserves them for all staged changes, destages,
+ * and the caller tries again after `destaged`. Any other error has failed the store. */
+int store_apply(struct store *store, uint64_t osn);
+
+uint64_t store_applied_osn(const struct store *store);
+uint64_t store_destaged_osn(const struct store *store);
+/* Renumbers the applied state, at the end of a resync. */
+void store_set_applied_osn(struct store *store, uint64_t osn);
+
+/* Makes all that was done so far durable, in the background: syncs the data files, then commits
+ * the rows with the applied OSN. Returns a number to give to store_is_destaged. The store also
+ * destages by itself to bound its memory. */
+uint64_t store_destage(struct store *store);
+bool store_is_destaged(const struct store *store, uint64_t number);
+/* Whether a destage is under way. */
+bool store_destaging(const struct store *store);
+/* Whether anything is not destaged. */
+bool store_dirty(const struct store *store);
+/* Whether so much waits in memory that new work should wait for `destaged`. */
+bool store_congested(const struct store *store);
+
+/* `free_bytes` is what new data may still take. */
+int store_space(struct store *store, struct disk_space *space);
+
+/* Small private values that become durable together with the applied state. */
+enum store_slot {
+    SLOT_CHANGE_MAP = 1,
+    SLOT_RESYNC_PROGRESS,
+    SLOT_VERIFY,
+};
+
+/* Empty if never set. */
+struct bytes store_slot_get(struct store *store, enum store_slot slot);
+void store_slot_set(struct store *store, enum store_slot slot, struct bytes value);
+
+/* The caller owns this until `done`. */
+struct prefetch {
+    struct miss range;
+    void (*done)(struct prefetch *prefetch);
+};
+
+/* Brings blocks of the view into the page cache, in the background. */
+void store_prefetch(struct view *view, struct prefetch *prefetch);
+/* Rewrites a damaged block. -ESTALE, and nothing done, unless `data` has the block's committed
+ * checksum. */
+int store_mend(struct store *store, file_id file, uint64_t block, const void *data);
+/* Opens a data file for reading past the page cache. The caller closes it. */
+int store_open_data(struct store *store, file_id file, struct file **opened);

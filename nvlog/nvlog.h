@@ -1,0 +1,65 @@
+/* The NVRAM-emulating log: a preallocated, pre-written ring of checksummed records with
+ * consecutive OSNs. Many records share one flush. It belongs to its disk's host thread. */
+#pragma once
+
+#include "base/disk.h"
+
+#define NVLOG_PAYLOAD_MAX (2 * MIB)
+#define NVLOG_SIZE_MIN (64 * KIB) /* a payload must also fit a quarter of the ring */
+
+struct nvlog;
+
+struct nvlog_record {
+    uint64_t epoch;
+    uint64_t osn;
+    uint64_t commit; /* the highest OSN known to be committed when this record was logged */
+    struct bytes payload;
+};
+
+struct nvlog_config {
+    struct disk *disk;
+    const char *name;
+    struct id owner; /* a log of another copy is refused */
+    bool read_only;
+    void *context;
+    /* Every record up to `osn` is durable. Never called from within an nvlog function. */
+    void (*durable)(void *context, uint64_t osn);
+    /* A write failed. Nothing further becomes durable. */
+    void (*failed)(void *context, const struct error *error);
+};
+
+/* Writes an empty log whose first record will have OSN 1, over any log of that name. */
+int nvlog_create(struct disk *disk, const char *name, struct id owner, uint64_t size,
+                 struct error *error);
+/* -EPROTONOSUPPORT: a newer format. -EBADMSG: not a usable log. Recover or reset it next. */
+int nvlog_open(const struct nvlog_config *config, struct nvlog **log, struct error *error);
+/* Only when idle, or when the disk will complete no further write. */
+void nvlog_close(struct nvlog *log);
+
+/* Visits the records after `destaged` in order, and leaves the log ready for the next OSN. All
+ * that was visited is durable, and a torn tail can never come back. A result of `visit` other than
+ * zero ends the recovery. -EBADMSG: a record after `destaged` that was once durable is damaged or
+ * gone; those before it were visited, and the log must be reset before it is used. */
+int nvlog_recover(struct nvlog *log, uint64_t destaged,
+                  int (*visit)(void *context, const struct nvlog_record *record), void *context,
+                  struct error *error);
+
+/* Copies the next record into the open batch. False, and nothing done, if the ring or the batch
+ * has no room: try again after `durable` or nvlog_release. */
+bool nvlog_append(struct nvlog *log, const struct nvlog_record *record);
+/* Starts writing the open batch, if there is one and the device may take another. Call it at the
+ * end of every round of events. */
+void nvlog_flush(struct nvlog *log);
+/* The store holds everything up to `osn` durably, so that space may be reused. Does not block. */
+void nvlog_release(struct nvlog *log, uint64_t osn);
+
+/* Whether no write is in flight and, unless the log has failed, no record waits for one. */
+bool nvlog_idle(const struct nvlog *log);
+/* The share of the ring that is not released. */
+unsigned nvlog_used_percent(const struct nvlog *log);
+
+/* These two block, need an idle log, and are atomic and durable. The next OSN is `osn` + 1. */
+/* Drops the records after `osn`, which is not below what was released. */
+int nvlog_truncate(struct nvlog *log, uint64_t osn, struct error *error);
+/* Drops all records. */
+int nvlog_reset(struct nvlog *log, uint64_t osn, struct error *error);
