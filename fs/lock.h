@@ -1,0 +1,92 @@
+/* The file locks of one directory, shared by its front ends. It lives while the node serves the
+ * directory, on the directory's thread.
+ *
+ * A remote lock (NLM) is replicated before it is granted, so a takeover needs no grace period. A
+ * local lock (FUSE) dies with the mount, so it stays in memory and costs no round trip. */
+#pragma once
+
+#include "fs/request.h"
+
+#define LOCKS_MAX 65536 /* ranges in a directory; one more is -ENOLCK */
+#define LOCKS_PER_FILE_MAX 4096
+#define LOCK_WAITERS_MAX 4096 /* likewise */
+#define LOCK_CLIENT_SIZE 80
+#define LOCK_ADDRESS_SIZE 46
+#define LOCK_TO_END UINT64_MAX
+
+enum lock_type {
+    LOCK_TYPE_NONE, /* to unlock */
+    LOCK_TYPE_SHARED,
+    LOCK_TYPE_EXCLUSIVE,
+};
+
+/* Two owners are the same if all but `pid` and `boot` are equal. */
+struct lock_owner {
+    char address[LOCK_ADDRESS_SIZE]; /* the remote client's IP address; empty for a local owner */
+    char client[LOCK_CLIENT_SIZE];   /* the name that the remote client gives itself */
+    uint64_t id;                     /* FUSE's lock owner, or NLM's svid */
+    /* flock(2), not fcntl(2). As on a local disk the two styles ignore each other, but both
+     * conflict with remote locks, which is what NFS clients turn both into. */
+    bool flock;
+    uint32_t pid;
+    uint32_t boot; /* the remote client's NSM state */
+};
+
+struct lock {
+    file_id file;
+    uint64_t first, last; /* bytes, inclusive; 0 and LOCK_TO_END for flock */
+    enum lock_type type;
+    struct lock_owner owner;
+};
+
+enum lock_op {
+    LOCK_OP_TEST, /* lock -> conflict, whose type is LOCK_TYPE_NONE if there is none */
+    /* lock, wait. Replaces what the owner holds in the range, so unlocking 0 to LOCK_TO_END
+     * releases all its locks on the file. -EAGAIN on a conflict, unless `wait`; -EDEADLK if local
+     * fcntl owners would wait for each other. */
+    LOCK_OP_SET,
+    LOCK_OP_LIST,    /* each */
+    LOCK_OP_RELEASE, /* each (true: release this one) -> count. Ends matching waits with -EINTR. */
+    LOCK_OP_BREAK,   /* client (a name or an address) -> count. Remote locks only. */
+};
+
+/* The caller owns a request until `done`. Unused fields are zero. */
+struct lock_request {
+    enum lock_op op;
+    struct lock lock;
+    bool wait;
+    const char *client;
+    bool (*each)(struct lock_request *request, const struct lock *lock);
+    /* The request has met a conflict and now waits. Called once at most. May be NULL. */
+    void (*blocked)(struct lock_request *request);
+    /* Perhaps from within lock_submit. It may submit and cancel requests. */
+    void (*done)(struct lock_request *request);
+
+    int result; /* may be FS_NOT_SERVING */
+    struct lock conflict;
+    size_t count;
+
+    /* The table's. */
+    struct list link;
+    int state;
+};
+
+struct lock_table;
+
+/* Call it when serving starts, before the front ends. Requests wait until the replicated locks
+ * have been loaded. */
+struct lock_table *lock_table_new(struct fs *fs);
+/* Call it when serving has stopped, after the front ends. Requests that remain end with
+ * FS_NOT_SERVING. */
+void lock_table_free(struct lock_table *table);
+
+void lock_submit(struct lock_table *table, struct lock_request *request);
+/* Ends the request with -EINTR before returning true, unless it is being replicated. */
+bool lock_cancel(struct lock_table *table, struct lock_request *request);
+
+static inline bool lock_is_remote(const struct lock *lock)
+{
+    return lock->owner.address[0] != '\0';
+}
+
+bool lock_same_owner(const struct lock_owner *left, const struct lock_owner *right);

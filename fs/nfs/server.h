@@ -1,0 +1,59 @@
+/* A node's NFSv3 server, with MOUNT, NLM, NSM and the portmapper. It has a thread of its own for
+ * the sockets, and runs each call on the thread of the directory that it is for.
+ *
+ * The functions here wait for the server's thread, which never waits for another.
+ *
+ * To start serving:  lock_table_new, nfs_export_start, nfs_listen (the cluster IP), add and
+ *                    announce the cluster IP, nfs_export_tickle.
+ * To stop:           remove the cluster IP, nfs_unlisten, nfs_export_stop, lock_table_free.
+ * In that order a client is never refused, which would make it back off for seconds. */
+#pragma once
+
+#include "base/loop.h"
+#include "fs/lock.h"
+
+#define NFS_PORT 2049
+
+struct nfs_server;
+struct nfs_export;
+
+/* Any thread. A new server listens nowhere. */
+int nfs_server_new(struct nfs_server **server, struct error *error);
+/* After every export has stopped. */
+void nfs_server_free(struct nfs_server *server);
+
+/* Any thread. `address` is HOST:PORT, and need not be on an interface yet. Calls are counted, so
+ * directories may share an address, and one that a wildcard listener covers is fine too. */
+int nfs_listen(struct nfs_server *server, const char *address, struct error *error);
+/* The last call for an address also closes the connections that were made to it. */
+void nfs_unlisten(struct nfs_server *server, const char *address);
+
+/* Any thread. This node has a copy of the directory, so while it is not exported its clients are
+ * made to wait and reconnect, not told that it is gone. Declare all before the first nfs_listen.
+ * Declaring a name again replaces its id. */
+void nfs_declare(struct nfs_server *server, const char *name, struct id directory);
+void nfs_forget(struct nfs_server *server, const char *name);
+
+struct nfs_access {
+    const char *allow; /* CIDRs with commas between; loopback is always admitted. Copied. */
+    bool root_squash;
+};
+
+struct nfs_export_config {
+    const char *name; /* copied */
+    struct id directory;
+    struct loop *loop; /* the directory's */
+    struct fs *fs;
+    struct lock_table *locks;
+    struct nfs_access access;
+};
+
+/* These four on the directory's thread. Starting an export also declares it. */
+int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *config,
+                     struct nfs_export **export, struct error *error);
+void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access);
+/* The cluster IP is up and announced: makes the clients that were connected to the other node
+ * notice now. It repeats by itself for a few seconds. */
+void nfs_export_tickle(struct nfs_export *export);
+/* Every request given to `fs` must have ended. Frees the export. */
+void nfs_export_stop(struct nfs_export *export);
