@@ -93,10 +93,7 @@ static void conclude(struct lock_table *table, struct lock_request *request, int
     if (request->op != LOCK_OP_SET) {
         request->count += removed;
         if (removed == RELEASE_BATCH) {
-            struct list again;
-            list_init(&again);
-            list_append(&again, &request->link);
-            run_next(table, &again);
+            list_append(table->queue.next, &request->link); /* to the front, for the rest */
             return;
         }
     }
