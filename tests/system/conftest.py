@@ -1,0 +1,64 @@
+"""Fixtures and hooks of the system tests. docs/testing.md describes the harness."""
+
+import pytest
+
+from harness import Cluster, sandbox
+from harness.watchdog import Watchdog
+
+TIME_LIMIT_SECONDS = 180
+CLUSTER = pytest.StashKey[Cluster]()
+FAILED = pytest.StashKey[bool]()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_configure(config):
+    sandbox.enter(["-m", "pytest", *map(str, config.invocation_params.args)])
+
+
+def pytest_collection_modifyitems(items):
+    """Long tests go first, so that no worker is left alone with one at the end."""
+    items.sort(key=time_limit, reverse=True)
+
+
+def time_limit(item):
+    marker = item.get_closest_marker("time_limit")
+    return marker.args[0] if marker else TIME_LIMIT_SECONDS
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_call(item):
+    with Watchdog(time_limit(item), item.stash.get(CLUSTER, None)):
+        yield
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item):
+    report = (yield).get_result()
+    if report.failed and CLUSTER in item.stash:
+        item.stash[FAILED] = True
+        report.sections.append(("cluster", item.stash[CLUSTER].report()))
+
+
+@pytest.fixture
+def cluster(request):
+    """An empty network. After a test that passed, its pairs must converge and verify."""
+    with Cluster() as made:
+        request.node.stash[CLUSTER] = made
+        yield made
+        if not request.node.stash.get(FAILED, False):
+            with Watchdog(TIME_LIMIT_SECONDS, made):
+                made.finish()
+
+
+@pytest.fixture
+def pair(cluster):
+    """The directory "vms", in sync from node a to node b, with witness w."""
+    return cluster.standard_pair()
+
+
+@pytest.fixture
+def single(cluster):
+    """Node a, which serves the unpaired directory "vms"."""
+    node = cluster.node("a")
+    node.create("vms")
+    return node

@@ -1,0 +1,92 @@
+"""File systems on loop devices, which can lose power, die, hang and fill up."""
+
+import errno
+import os
+
+from .commands import GIB, KIB, run, wait_until
+
+MKFS = {
+    "ext4": ["mkfs.ext4", "-q", "-F", "-b", "4096", "-m", "0", "-E", "nodiscard"],
+    "xfs": ["mkfs.xfs", "-q", "-f"],
+}
+MOUNT_OPTIONS = {"ext4": "loop,noinit_itable", "xfs": "loop"}
+
+
+class DiskImage:
+    """What to make. XFS needs 300 MiB or more.
+
+    A loop device keeps every write that reaches it, flushed or not. With `volatile_cache` its
+    image lies on a second file system, whose page cache plays the drive's write cache: a power
+    cut then also loses O_DIRECT writes that were never flushed.
+    """
+
+    def __init__(self, kind="ext4", size=GIB, volatile_cache=False):
+        self.kind, self.size, self.volatile_cache = kind, size, volatile_cache
+
+
+class Disk:
+    def __init__(self, image, folder, path):
+        """Keeps its image in the new folder `folder`, and mounts it at `path`."""
+        self.path = path
+        self._kind = image.kind
+        self._hung = False
+        self._cache = None
+        self.dead = False
+        folder.mkdir()
+        path.mkdir()
+        if image.volatile_cache:
+            self._cache = Disk(DiskImage(size=2 * image.size), folder / "outer", folder / "cache")
+            folder = self._cache.path
+        self._file = folder / "image"
+        with open(self._file, "wb") as file:
+            file.truncate(image.size)
+        run(*MKFS[image.kind], self._file)
+        run("sync", "-f", self._file)
+        self._mount()
+
+    def _mount(self):
+        run("mount", "-t", self._kind, "-o", MOUNT_OPTIONS[self._kind], self._file, self.path)
+
+    def die(self):
+        """Fails all I/O from now on. What was not flushed is lost."""
+        if self._cache:
+            self._cache.die()
+        if not self.dead:
+            run("xfs_io", "-x", "-c", "shutdown", self.path)
+        self.dead = True
+
+    def revive(self):
+        """Mounts it again, as after a reboot. No process may be using it."""
+        # The kernel closes the files of a dead process's io_uring a little later.
+        wait_until(lambda: run("umount", self.path, code=None).returncode == 0,
+                   f"{self.path} to be unused")
+        if self._cache:
+            self._cache.revive()
+        self._mount()
+        self.dead = False
+
+    def hang(self):
+        """Blocks every write until `unhang`."""
+        self._hung = True
+        run("fsfreeze", "--freeze", self.path)
+
+    def unhang(self):
+        if self._hung:
+            self._hung = False
+            run("fsfreeze", "--unfreeze", self.path)
+
+    def fill(self, leave=0):
+        """Takes all free space but `leave` bytes, until `make_room`."""
+        with open(self.path / "ballast", "ab") as file:
+            step = GIB
+            while step >= 4 * KIB:
+                try:
+                    os.posix_fallocate(file.fileno(), os.fstat(file.fileno()).st_size, step)
+                except OSError as error:
+                    if error.errno != errno.ENOSPC:
+                        raise
+                    step //= 4
+            file.truncate(max(0, os.fstat(file.fileno()).st_size - leave))
+
+    def make_room(self):
+        (self.path / "ballast").unlink(missing_ok=True)

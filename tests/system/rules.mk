@@ -1,0 +1,14 @@
+PYTHON ?= /usr/bin/python3
+# The tests mostly wait, so more workers than cores pay off.
+SYSTEM_TEST_WORKERS ?= 4
+SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) $(PYTHON) -B -m pytest tests/system
+
+test:: test-system
+
+test-system: all
+	$(SYSTEM_TESTS) -n $(SYSTEM_TEST_WORKERS) -m 'not torture' $(PYTEST_FLAGS)
+
+torture::
+	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
+
+.PHONY: test-system
