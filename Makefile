@@ -1,36 +1,69 @@
+# Targets: all, test, lint, torture, bench, demo, install, clean.
+# A folder plugs in with a rules.mk: it adds double-colon rules to test, torture, bench, demo or
+# install, generated headers to GENERATED, and generated library objects to EXTRA_OBJECTS.
+
 BUILD ?= build
 CFLAGS ?= -O2 -g
-PACKAGES := fuse3 lmdb libsodium libcrypto libxxhash liburing jansson inih libmnl libtirpc
+PREFIX ?= /usr/local
+BINDIR ?= $(PREFIX)/bin
+PACKAGES := fuse3 lmdb libsodium libcrypto libxxhash liburing jansson inih libmnl libtirpc libcurl
+
+# Asked once, and not before the first use: `make test` may have to install pkg-config first.
+PACKAGE_CFLAGS = $(eval PACKAGE_CFLAGS := $$(shell pkg-config --cflags $(PACKAGES)))$(PACKAGE_CFLAGS)
+PACKAGE_LIBS = $(eval PACKAGE_LIBS := $$(shell pkg-config --libs $(PACKAGES)))$(PACKAGE_LIBS)
 
 ALL_CPPFLAGS = -I. -I$(BUILD) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 \
-	$(patsubst -I%,-isystem %,$(shell pkg-config --cflags $(PACKAGES))) $(CPPFLAGS)
-ALL_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Werror $(CFLAGS)
-ALL_LDLIBS = -Wl,--as-needed $(shell pkg-config --libs $(PACKAGES)) $(LDLIBS)
+	$(patsubst -I%,-isystem %,$(PACKAGE_CFLAGS)) $(CPPFLAGS)
+ALL_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Werror -fstack-protector-strong $(CFLAGS)
+ALL_LDLIBS = -Wl,--as-needed $(PACKAGE_LIBS) $(LDLIBS)
+
+# V=1 shows whole commands.
+SAY = $(if $(V),,@$(if $(findstring s,$(firstword -$(MAKEFLAGS))),,echo "  $(1) $@";))
+LINK = $(call SAY,LD) mkdir -p $(@D) && $(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(ALL_LDLIBS) -o $@
+ARCHIVE = $(call SAY,AR) mkdir -p $(@D) && rm -f $@ && $(AR) qcs $@ $^
 
 SOURCES := $(sort $(shell find base nvlog fs repl resync quorum cmd -name '*.c'))
 MAINS := $(filter cmd/%/main.c,$(SOURCES))
 PROGRAMS := $(MAINS:cmd/%/main.c=$(BUILD)/bin/%)
 LIBRARY := $(BUILD)/libreplicafs.a
+SUPPORT := $(BUILD)/libsupport.a
 
 all: $(PROGRAMS) $(LIBRARY)
 
-$(BUILD)/%.o: %.c
-	@mkdir -p $(@D)
-	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c $< -o $@
+# The rules of one target run in order, so these come before any that a folder adds.
+test torture bench demo lint::
+	@scripts/install-packages $@
+test torture bench demo install:: all
 
-$(LIBRARY): $(patsubst %.c,$(BUILD)/%.o,$(filter-out $(MAINS),$(SOURCES)))
-	@rm -f $@
-	$(AR) qcs $@ $^
+include $(wildcard fs/*/rules.mk)
+include $(wildcard tests/*/rules.mk)
+
+$(BUILD)/%.o: %.c | $(GENERATED)
+	@mkdir -p $(@D)
+	$(call SAY,CC) $(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c $< -o $@
+
+$(LIBRARY): $(patsubst %.c,$(BUILD)/%.o,$(filter-out $(MAINS),$(SOURCES))) $(EXTRA_OBJECTS)
+	$(ARCHIVE)
+
+$(SUPPORT): $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/support/*.c))
+	$(ARCHIVE)
 
 $(BUILD)/bin/%: $(BUILD)/cmd/%/main.o $(LIBRARY)
-	@mkdir -p $(@D)
-	$(CC) $(ALL_CFLAGS) $(LDFLAGS) $^ $(ALL_LDLIBS) -o $@
+	$(LINK)
 
-include $(wildcard fs/*/rules.mk tests/*/rules.mk)
 -include $(shell find $(BUILD) -name '*.d' 2>/dev/null)
+
+# FILES="a.c b.py" checks only those.
+lint:: $(GENERATED)
+	@COMPILE_FLAGS="$(ALL_CPPFLAGS) -std=gnu11" scripts/lint $(FILES)
+
+install::
+	install -D -m 755 -t "$(DESTDIR)$(BINDIR)" $(PROGRAMS)
 
 clean:
 	rm -rf $(BUILD)
 
-.PHONY: all clean
+.PHONY: all test lint torture bench demo install clean
 .SECONDARY:
+.DELETE_ON_ERROR:
+.SUFFIXES:

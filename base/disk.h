@@ -11,7 +11,8 @@
 enum {
     FILE_CREATE = 1 << 0, /* if it is missing */
     FILE_READ_ONLY = 1 << 1,
-    FILE_DIRECT = 1 << 2, /* past the page cache where possible; all I/O must be aligned */
+    FILE_DIRECT = 1 << 2,    /* past the page cache where possible; all I/O must be aligned */
+    FILE_EXCLUSIVE = 1 << 3, /* waits until an earlier such opener, and its last write, is gone */
 };
 
 struct file;
@@ -40,6 +41,7 @@ struct file_ops {
     /* Starts writing dirty pages back, and promises nothing. */
     void (*write_back)(struct file *file);
     int (*punch)(struct file *file, uint64_t offset, uint64_t size);
+    /* Reserves space, and makes the file long enough to hold it. */
     int (*allocate)(struct file *file, uint64_t offset, uint64_t size);
     /* Whether the whole range already has space on the device. */
     bool (*is_allocated)(struct file *file, uint64_t offset, uint64_t size);

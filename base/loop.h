@@ -44,6 +44,8 @@ struct task {
 /* Runs the task after this round's events and before the loop sleeps, once however often it was
  * deferred. This is where batches are flushed. A task may defer others. */
 void loop_defer(struct loop *loop, struct task *task);
+/* Also takes back a posted task. */
 void loop_undefer(struct loop *loop, struct task *task);
-/* From any thread: runs the task on the loop's thread. Tasks run in the order posted. */
+/* From any thread: runs the task on the loop's thread. Tasks run in the order posted, once
+ * however often they were posted. A task is never both posted and deferred. */
 void loop_post(struct loop *loop, struct task *task);

@@ -30,6 +30,8 @@ int endpoint_resolve(const struct endpoint *endpoint, bool numeric_only,
                      union address addresses[NET_ADDRESSES_MAX], struct error *error);
 
 socklen_t address_size(const union address *address);
+/* The 4 or 16 bytes of the IP address. */
+struct bytes address_bytes(const union address *address);
 uint16_t address_port(const union address *address);
 void address_set_port(union address *address, uint16_t port);
 /* Turns ::ffff:a.b.c.d into a.b.c.d. The functions here that return an address have done so. */
@@ -62,6 +64,9 @@ enum {
 /* Each returns a listening descriptor. [::] takes IPv4 too. The first may block to resolve. */
 int net_listen(const char *text, struct error *error);
 int net_listen_at(const union address *address, unsigned flags, struct error *error);
+
+/* Sets TCP_NODELAY, and keepalives that end a connection to a vanished host in half a minute. */
+void net_tune(int fd);
 
 /* Accepts connections, and backs off instead of spinning while descriptors run out. */
 struct acceptor {

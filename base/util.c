@@ -34,6 +34,11 @@ void *xrealloc(void *memory, size_t size)
     return checked(realloc(memory, MAX(size, 1)));
 }
 
+void *xaligned(size_t alignment, size_t size)
+{
+    return checked(aligned_alloc(alignment, MAX(size, alignment)));
+}
+
 char *xstrdup(const char *text)
 {
     return checked(strdup(text));

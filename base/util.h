@@ -24,6 +24,8 @@ _Noreturn void assert_failed(const char *condition, const char *file, int line);
 void *xmalloc(size_t size) __attribute__((returns_nonnull));
 void *xzalloc(size_t size) __attribute__((returns_nonnull));
 void *xrealloc(void *memory, size_t size) __attribute__((returns_nonnull));
+/* Uninitialised. `size` is a multiple of `alignment`. */
+void *xaligned(size_t alignment, size_t size) __attribute__((returns_nonnull));
 char *xstrdup(const char *text) __attribute__((returns_nonnull));
 
 /* Copies as much of `text` as fits, and always terminates. */

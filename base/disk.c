@@ -1,0 +1,382 @@
+#include "base/disk.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <linux/fiemap.h>
+#include <linux/fs.h>
+#include <linux/magic.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+#include <sys/statfs.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#include "base/uring.h"
+
+#define EXCLUSIVE_WAIT_MS 10000
+#define EXTENTS_PER_CALL 32
+
+struct real_disk {
+    struct disk disk;
+    int fd;
+    struct loop *loop;
+    bool in_memory;
+};
+
+struct real_file {
+    struct file file;
+    int fd;
+    struct loop *loop;
+    bool direct, in_memory;
+};
+
+static struct real_file *file_of(struct file *file)
+{
+    return container_of(file, struct real_file, file);
+}
+
+static struct real_disk *disk_of(struct disk *disk)
+{
+    return container_of(disk, struct real_disk, disk);
+}
+
+static int outcome(long result)
+{
+    return result < 0 ? -errno : 0;
+}
+
+static int file_measure(struct file *file, uint64_t *size, uint64_t *allocated_bytes)
+{
+    struct stat status;
+    if (fstat(file_of(file)->fd, &status) < 0)
+        return -errno;
+    if (size != NULL)
+        *size = status.st_size;
+    if (allocated_bytes != NULL)
+        *allocated_bytes = (uint64_t)status.st_blocks * 512;
+    return 0;
+}
+
+static int read_all(struct file *file, uint8_t *data, size_t size, uint64_t offset, int flags)
+{
+    struct real_file *self = file_of(file);
+    size_t done = 0;
+    while (done < size) {
+        struct iovec rest = {data + done, size - done};
+        ssize_t count = preadv2(self->fd, &rest, 1, (off_t)(offset + done), flags);
+        if (count < 0 && errno == EINTR)
+            continue;
+        if (count < 0)
+            return -errno;
+        done += count;
+        if (count == 0 || (self->direct && count % 512 != 0))
+            break;
+    }
+    /* Linux 5.9 and 5.10 can report a false end of file to a read that may not wait. */
+    uint64_t file_size = 0;
+    if (done < size && flags != 0 &&
+        (file_measure(file, &file_size, NULL) < 0 || offset + done < file_size))
+        return -EAGAIN;
+    if (done < size)
+        memset(data + done, 0, size - done);
+    return 0;
+}
+
+static int file_read(struct file *file, void *data, size_t size, uint64_t offset)
+{
+    return read_all(file, data, size, offset, 0);
+}
+
+static int file_read_cached(struct file *file, void *data, size_t size, uint64_t offset)
+{
+    int result = read_all(file, data, size, offset, file_of(file)->in_memory ? 0 : RWF_NOWAIT);
+    return result == -EOPNOTSUPP ? -EAGAIN : result;
+}
+
+static int write_all(int fd, const uint8_t *data, size_t size, uint64_t offset, int flags)
+{
+    for (size_t done = 0; done < size;) {
+        struct iovec rest = {(void *)(data + done), size - done};
+        ssize_t count = pwritev2(fd, &rest, 1, (off_t)(offset + done), flags);
+        if (count < 0 && errno == EINTR)
+            continue;
+        if (count <= 0)
+            return count < 0 ? -errno : -EIO;
+        done += count;
+    }
+    return 0;
+}
+
+static int file_write(struct file *file, const void *data, size_t size, uint64_t offset)
+{
+    return write_all(file_of(file)->fd, data, size, offset, 0);
+}
+
+static void durable_work(struct job *job)
+{
+    struct durable_write *write = container_of(job, struct durable_write, job);
+    write->result =
+        write_all(file_of(write->file)->fd, write->data, write->size, write->offset, RWF_DSYNC);
+}
+
+static void durable_done(struct job *job)
+{
+    struct durable_write *write = container_of(job, struct durable_write, job);
+    write->done(write, write->result);
+}
+
+static void file_write_durable(struct file *file, struct durable_write *write)
+{
+    struct real_file *self = file_of(file);
+    ASSERT(self->loop != NULL);
+    write->file = file;
+    write->job = (struct job){.work = durable_work, .done = durable_done};
+    struct uring *uring = self->direct ? loop_uring(self->loop) : NULL;
+    if (uring == NULL || !uring_write(uring, self->fd, write))
+        loop_host(self->loop)->run(loop_host(self->loop), &write->job);
+}
+
+static int file_sync(struct file *file)
+{
+    return outcome(fdatasync(file_of(file)->fd));
+}
+
+static void file_write_back(struct file *file)
+{
+    sync_file_range(file_of(file)->fd, 0, 0, SYNC_FILE_RANGE_WRITE);
+}
+
+static int change_space(struct file *file, int mode, uint64_t offset, uint64_t size)
+{
+    if (size == 0)
+        return 0;
+    return outcome(
+        TEMP_FAILURE_RETRY(fallocate(file_of(file)->fd, mode, (off_t)offset, (off_t)size)));
+}
+
+static int file_punch(struct file *file, uint64_t offset, uint64_t size)
+{
+    uint64_t end = offset + MIN(size, INT64_MAX - offset), file_size = 0;
+    int result = file_measure(file, &file_size, NULL);
+    /* File systems refuse a range that ends past their largest file. */
+    end = MIN(end, roundup(file_size, DISK_ALIGNMENT));
+    if (result < 0 || offset >= end)
+        return result;
+    result = change_space(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, end - offset);
+    if (result != -EOPNOTSUPP)
+        return result;
+
+    static _Alignas(DISK_ALIGNMENT) uint8_t zeros[64 * KIB];
+    end = MIN(end, file_size);
+    for (result = 0; result == 0 && offset < end; offset += sizeof(zeros))
+        result = file_write(file, zeros, MIN(sizeof(zeros), end - offset), offset);
+    return result;
+}
+
+static int file_resize(struct file *file, uint64_t size)
+{
+    return outcome(TEMP_FAILURE_RETRY(ftruncate(file_of(file)->fd, (off_t)size)));
+}
+
+static int file_allocate(struct file *file, uint64_t offset, uint64_t size)
+{
+    int result = change_space(file, 0, offset, size);
+    if (result != -EOPNOTSUPP)
+        return result;
+
+    /* This file system cannot reserve. The next best is to see that there is room now. */
+    struct statfs space;
+    uint64_t file_size = 0;
+    if (fstatfs(file_of(file)->fd, &space) < 0)
+        return -errno;
+    if (space.f_bavail * (uint64_t)space.f_frsize < size)
+        return -ENOSPC;
+    result = file_measure(file, &file_size, NULL);
+    return result < 0 || file_size >= offset + size ? result : file_resize(file, offset + size);
+}
+
+static bool file_is_allocated(struct file *file, uint64_t offset, uint64_t size)
+{
+    int fd = file_of(file)->fd;
+    union {
+        struct fiemap map;
+        uint8_t room[sizeof(struct fiemap) + EXTENTS_PER_CALL * sizeof(struct fiemap_extent)];
+    } request;
+
+    for (uint64_t end = offset + size; offset < end;) {
+        request.map = (struct fiemap){
+            .fm_start = offset, .fm_length = end - offset, .fm_extent_count = EXTENTS_PER_CALL};
+        if (ioctl(fd, FS_IOC_FIEMAP, &request.map) < 0)
+            return lseek(fd, (off_t)offset, SEEK_HOLE) >= (off_t)end;
+        if (request.map.fm_mapped_extents == 0)
+            return false;
+        for (uint32_t i = 0; i < request.map.fm_mapped_extents; i++) {
+            const struct fiemap_extent *extent = &request.map.fm_extents[i];
+            /* Writing to a shared extent takes new space. */
+            if (extent->fe_logical > offset || (extent->fe_flags & FIEMAP_EXTENT_SHARED) ||
+                extent->fe_logical + extent->fe_length <= offset)
+                return false;
+            offset = extent->fe_logical + extent->fe_length;
+        }
+    }
+    return true;
+}
+
+static void file_close(struct file *file)
+{
+    close(file_of(file)->fd);
+    free(file_of(file));
+}
+
+static const struct file_ops real_file_ops = {
+    .read = file_read,
+    .read_cached = file_read_cached,
+    .write = file_write,
+    .write_durable = file_write_durable,
+    .sync = file_sync,
+    .write_back = file_write_back,
+    .punch = file_punch,
+    .allocate = file_allocate,
+    .is_allocated = file_is_allocated,
+    .resize = file_resize,
+    .measure = file_measure,
+    .close = file_close,
+};
+
+/* The kernel keeps a dead process's lock for as long as one of its writes is in flight. */
+static int lock_exclusively(int fd)
+{
+    for (unsigned waited_ms = 0; waited_ms < EXCLUSIVE_WAIT_MS; waited_ms += 10) {
+        if (flock(fd, LOCK_EX | LOCK_NB) == 0 || errno != EWOULDBLOCK)
+            return 0;
+        usleep(10000);
+    }
+    return -EBUSY;
+}
+
+static int folder_open(struct disk *disk, const char *name, unsigned flags, struct file **file)
+{
+    struct real_disk *self = disk_of(disk);
+    int mode = O_CLOEXEC | (flags & FILE_READ_ONLY ? O_RDONLY : O_RDWR) |
+               (flags & FILE_CREATE ? O_CREAT : 0);
+    int fd = openat(self->fd, name, mode | O_NOATIME, 0600);
+    if (fd < 0 && errno == EPERM)
+        fd = openat(self->fd, name, mode, 0600);
+    if (fd < 0)
+        return -errno;
+    if ((flags & FILE_EXCLUSIVE) && lock_exclusively(fd) < 0) {
+        close(fd);
+        return -EBUSY;
+    }
+
+    struct real_file *opened = xmalloc(sizeof(*opened));
+    *opened = (struct real_file){
+        .file.ops = &real_file_ops,
+        .fd = fd,
+        .loop = self->loop,
+        .direct = (flags & FILE_DIRECT) && !self->in_memory &&
+                  fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_DIRECT) == 0,
+        .in_memory = self->in_memory,
+    };
+    *file = &opened->file;
+    return 0;
+}
+
+static int folder_remove(struct disk *disk, const char *name)
+{
+    return outcome(unlinkat(disk_of(disk)->fd, name, 0));
+}
+
+static int folder_rename(struct disk *disk, const char *from, const char *to)
+{
+    return outcome(renameat(disk_of(disk)->fd, from, disk_of(disk)->fd, to));
+}
+
+static int folder_sync_names(struct disk *disk)
+{
+    return outcome(fsync(disk_of(disk)->fd));
+}
+
+static int folder_sync_all(struct disk *disk)
+{
+    return outcome(syncfs(disk_of(disk)->fd));
+}
+
+static int folder_list(struct disk *disk, int (*visit)(void *context, const char *name),
+                       void *context)
+{
+    int fd = openat(disk_of(disk)->fd, ".", O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0)
+        return -errno;
+    DIR *folder = fdopendir(fd);
+    if (folder == NULL) {
+        close(fd);
+        return -ENOMEM;
+    }
+    int result = 0;
+    while (result == 0) {
+        errno = 0;
+        const struct dirent *entry = readdir(folder);
+        if (entry == NULL) {
+            result = -errno;
+            break;
+        }
+        if (strcmp(entry->d_name, ".") != 0 && strcmp(entry->d_name, "..") != 0)
+            result = visit(context, entry->d_name);
+    }
+    closedir(folder);
+    return result;
+}
+
+static int folder_space(struct disk *disk, struct disk_space *space)
+{
+    struct statfs status;
+    if (fstatfs(disk_of(disk)->fd, &status) < 0)
+        return -errno;
+    /* A file system that makes inodes as it goes reports none. */
+    bool counts_files = status.f_files != 0;
+    *space = (struct disk_space){
+        .total_bytes = status.f_blocks * (uint64_t)status.f_frsize,
+        .free_bytes = status.f_bavail * (uint64_t)status.f_frsize,
+        .total_files = counts_files ? status.f_files : UINT32_MAX,
+        .free_files = counts_files ? status.f_ffree : UINT32_MAX,
+    };
+    return 0;
+}
+
+static void folder_close(struct disk *disk)
+{
+    close(disk_of(disk)->fd);
+    free(disk_of(disk));
+}
+
+static const struct disk_ops real_disk_ops = {
+    .open = folder_open,
+    .remove = folder_remove,
+    .rename = folder_rename,
+    .sync_names = folder_sync_names,
+    .sync_all = folder_sync_all,
+    .list = folder_list,
+    .space = folder_space,
+    .close = folder_close,
+};
+
+int disk_open(const char *path, struct loop *loop, struct disk **disk, struct error *error)
+{
+    int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    if (fd < 0)
+        return error_system(error, -errno, "cannot open the folder %s", path);
+    struct statfs status;
+    struct real_disk *self = xmalloc(sizeof(*self));
+    *self = (struct real_disk){
+        .disk.ops = &real_disk_ops,
+        .fd = fd,
+        .loop = loop,
+        .in_memory = fstatfs(fd, &status) == 0 && status.f_type == TMPFS_MAGIC,
+    };
+    *disk = &self->disk;
+    return 0;
+}
