@@ -1,0 +1,74 @@
+#include "cmd/common/storage.h"
+
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "cmd/common/layout.h"
+
+struct path storage_log_path(const char *folder)
+{
+    struct path link = path_of("%s/" COPY_LOG, folder), target = {0};
+    if (readlink(link.text, target.text, sizeof(target.text) - 1) <= 0)
+        return link;
+    return target.text[0] == '/' ? target : path_of("%s/%s", folder, target.text);
+}
+
+uint64_t storage_reserve_bytes(uint64_t total_bytes)
+{
+    return MIN(MAX(total_bytes / 32, 4 * MIB), 256 * MIB);
+}
+
+static int open_disks(const char *folder, struct loop *loop, struct replica_storage *storage,
+                      struct error *error)
+{
+    struct path log = storage_log_path(folder);
+    char *slash = strrchr(log.text, '/');
+    storage->log_name = xstrdup(slash + 1);
+    slash[1] = '\0';
+    int result = disk_open(folder, loop, &storage->home, error);
+    if (result == 0)
+        result = disk_open(path_of("%s/" COPY_DATA, folder).text, loop, &storage->data, error);
+    if (result == 0)
+        result = disk_open(log.text, loop, &storage->log, error);
+    struct disk_space space;
+    if (result == 0 && storage->data->ops->space(storage->data, &space) == 0)
+        storage->reserve_bytes = storage_reserve_bytes(space.total_bytes);
+    return result;
+}
+
+int storage_open(const char *folder, enum storage_mode mode, struct loop *loop,
+                 struct replica_storage *storage, struct error *error)
+{
+    static const enum database_mode modes[] = {
+        [STORAGE_CREATE] = DATABASE_CREATE,
+        [STORAGE_READ_WRITE] = DATABASE_READ_WRITE,
+        [STORAGE_READ_ONLY] = DATABASE_READ_ONLY,
+    };
+    *storage = (struct replica_storage){0};
+    int result = open_disks(folder, loop, storage, error);
+    if (result == 0) {
+        struct database *database;
+        int opened = database_open(path_of("%s/" COPY_ROWS, folder).text, modes[mode], &database,
+                                   &storage->database_error);
+        if (opened == 0)
+            storage->database = database;
+        else if (mode == STORAGE_CREATE || opened == -EPROTONOSUPPORT)
+            result = error_set(error, opened, "%s", storage->database_error.text);
+    }
+    if (result != 0)
+        storage_close(storage);
+    return result;
+}
+
+void storage_close(struct replica_storage *storage)
+{
+    if (storage->database != NULL)
+        storage->database->ops->close(storage->database);
+    struct disk *disks[] = {storage->log, storage->data, storage->home};
+    for (size_t i = 0; i < ARRAY_SIZE(disks); i++)
+        if (disks[i] != NULL)
+            disks[i]->ops->close(disks[i]);
+    free((char *)storage->log_name);
+    *storage = (struct replica_storage){0};
+}
