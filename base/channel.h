@@ -58,6 +58,8 @@ const char *channel_cipher_name(const struct channel *channel);
 
 /* Accepts and authenticates connections, and logs why it refuses one. Connections that have not
  * authenticated are few, small and short-lived, and the idlest make way for new ones. */
+#define LISTENER_STRANGERS_MAX 128
+
 struct listener;
 
 /* `accepted` owns the channel: it must set a handler, detach it or close it. May block to resolve

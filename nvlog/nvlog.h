@@ -6,6 +6,7 @@
 
 #define NVLOG_PAYLOAD_MAX (2 * MIB)
 #define NVLOG_SIZE_MIN (64 * KIB) /* a payload must also fit a quarter of the ring */
+#define NVLOG_SIZE_MAX (64 * GIB)
 
 struct nvlog;
 
@@ -28,7 +29,8 @@ struct nvlog_config {
     void (*failed)(void *context, const struct error *error);
 };
 
-/* Writes an empty log whose first record will have OSN 1, over any log of that name. */
+/* Writes an empty log whose first record will have OSN 1, over any log of that name. `size` is the
+ * ring's; the file is 32 KiB larger. */
 int nvlog_create(struct disk *disk, const char *name, struct id owner, uint64_t size,
                  struct error *error);
 /* -EPROTONOSUPPORT: a newer format. -EBADMSG: not a usable log. Recover or reset it next. */

@@ -1,0 +1,152 @@
+#include "nvlog/recovery.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+/* A batch whose header is good, and that would hold records after the destaged OSN. */
+struct candidate {
+    uint64_t first_osn, last_osn, offset, span;
+};
+
+struct survey {
+    struct buffer candidates;
+    uint64_t proven_osn; /* the log itself shows that all up to here was once durable */
+};
+
+/* What stands where the next record should be. */
+enum finding {
+    FOUND_NOTHING,
+    FOUND_BROKEN, /* a good header, and a body that does not match it */
+};
+
+/* Batches are written two at a time and their sectors land in any order, so a whole batch after a
+ * bad one proves nothing. Only a later statement that the record was durable does. */
+static const struct ending {
+    enum finding finding;
+    bool proven_durable;
+    const char *damage; /* NULL: the log ends here, and what lies beyond was never acknowledged */
+} endings[] = {
+    {FOUND_NOTHING, false, NULL},       /* a clean end, or a torn batch without its header */
+    {FOUND_BROKEN, false, NULL},        /* a torn batch */
+    {FOUND_NOTHING, true, "is gone"},   /* a rotten header, a lost write, or an older store */
+    {FOUND_BROKEN, true, "is damaged"}, /* a rotten body */
+};
+
+static int read_ring(struct recovery *recovery, void *data, size_t size, uint64_t offset,
+                     struct error *error)
+{
+    int result = recovery->file->ops->read(recovery->file, data, size, RING_OFFSET + offset);
+    return result < 0 ? error_system(error, result, "cannot read the log") : 0;
+}
+
+static void survey_block(const struct recovery *recovery, struct survey *survey, uint64_t offset,
+                         const uint8_t *block)
+{
+    struct batch_header header;
+    if (!batch_header_decode(recovery->label, offset, block, &header))
+        return;
+    uint64_t life_end = label_life_end(recovery->label, header.life);
+    survey->proven_osn = MAX(survey->proven_osn, MIN(header.durable_osn, life_end));
+    struct candidate candidate = {
+        .first_osn = header.first_osn,
+        .last_osn = MIN(header.first_osn + header.count - 1, life_end),
+        .offset = offset,
+        .span = batch_span(header.body_size),
+    };
+    if (candidate.last_osn >= candidate.first_osn && candidate.last_osn > recovery->last_osn)
+        put_raw(&survey->candidates, &candidate, sizeof(candidate));
+}
+
+/* Looks at every block, since damage may hide any stretch of the chain. */
+static int survey_ring(struct recovery *recovery, struct survey *survey, uint8_t *scratch,
+                       struct error *error)
+{
+    uint64_t ring_size = recovery->label->ring_size, chunk = batch_span_max(recovery->label);
+    survey->proven_osn = label_life(recovery->label)->first_osn - 1;
+    for (uint64_t offset = 0; offset < ring_size; offset += chunk) {
+        size_t size = MIN(chunk, ring_size - offset);
+        int result = read_ring(recovery, scratch, size, offset, error);
+        if (result < 0)
+            return result;
+        for (size_t at = 0; at < size; at += DISK_ALIGNMENT)
+            survey_block(recovery, survey, offset + at, scratch + at);
+    }
+    return 0;
+}
+
+static int by_first_osn(const void *left, const void *right)
+{
+    const struct candidate *a = left, *b = right;
+    return (a->first_osn > b->first_osn) - (a->first_osn < b->first_osn);
+}
+
+static int visit_batch(struct recovery *recovery, const struct candidate *candidate,
+                       const struct batch_header *header, const uint8_t *batch)
+{
+    struct reader reader = reader_of((struct bytes){batch + BATCH_HEADER_SIZE, header->body_size});
+    ring_push(recovery->ring,
+              (struct extent){candidate->offset, candidate->span, candidate->first_osn});
+    for (uint64_t osn = candidate->first_osn; osn <= candidate->last_osn; osn++) {
+        struct nvlog_record record = {.osn = osn};
+        record_decode(&reader, &record);
+        ASSERT(!reader.failed); /* the batch is sealed, so we wrote it */
+        if (osn <= recovery->last_osn)
+            continue;
+        int result = recovery->visit(recovery->context, &record);
+        if (result != 0)
+            return result;
+        recovery->last_osn = osn;
+    }
+    return 0;
+}
+
+static int judge_end(const struct recovery *recovery, const struct survey *survey,
+                     enum finding finding, struct error *error)
+{
+    bool proven_durable = survey->proven_osn > recovery->last_osn;
+    const struct ending *ending = endings;
+    while (ending->finding != finding || ending->proven_durable != proven_durable)
+        ending++;
+    if (ending->damage == NULL)
+        return 0;
+    return error_set(error, -EBADMSG,
+                     "the log record with OSN %" PRIu64 " %s, although all up to %" PRIu64
+                     " had been written durably",
+                     recovery->last_osn + 1, ending->damage, survey->proven_osn);
+}
+
+static int follow_chain(struct recovery *recovery, struct survey *survey, uint8_t *batch,
+                        struct error *error)
+{
+    struct candidate *candidates = (struct candidate *)survey->candidates.data;
+    size_t count = survey->candidates.size / sizeof(*candidates);
+    if (count > 0)
+        qsort(candidates, count, sizeof(*candidates), by_first_osn);
+
+    for (size_t i = 0; i < count && candidates[i].first_osn <= recovery->last_osn + 1; i++) {
+        const struct candidate *candidate = &candidates[i];
+        struct batch_header header;
+        int result = read_ring(recovery, batch, candidate->span, candidate->offset, error);
+        if (result < 0)
+            return result;
+        if (!batch_header_decode(recovery->label, candidate->offset, batch, &header) ||
+            header.first_osn != candidate->first_osn || !batch_is_whole(&header, batch))
+            return judge_end(recovery, survey, FOUND_BROKEN, error);
+        result = visit_batch(recovery, candidate, &header, batch);
+        if (result != 0)
+            return result;
+    }
+    return judge_end(recovery, survey, FOUND_NOTHING, error);
+}
+
+int recovery_run(struct recovery *recovery, struct error *error)
+{
+    struct survey survey = {0};
+    uint8_t *scratch = xaligned(DISK_ALIGNMENT, batch_span_max(recovery->label));
+    int result = survey_ring(recovery, &survey, scratch, error);
+    if (result == 0)
+        result = follow_chain(recovery, &survey, scratch, error);
+    free(scratch);
+    buffer_free(&survey.candidates);
+    return result;
+}

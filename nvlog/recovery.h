@@ -1,0 +1,17 @@
+/* Reads a log back. It writes nothing. Private to nvlog/. */
+#pragma once
+
+#include "nvlog/format.h"
+#include "nvlog/ring.h"
+
+struct recovery {
+    struct file *file;
+    const struct label *label;
+    int (*visit)(void *context, const struct nvlog_record *record);
+    void *context;
+    struct ring *ring; /* gains the batches that were visited */
+    uint64_t last_osn; /* what is destaged, and then what was visited last */
+};
+
+/* Returns what nvlog_recover does. Memory: one batch, and 32 bytes a batch that is not destaged. */
+int recovery_run(struct recovery *recovery, struct error *error);
