@@ -11,9 +11,11 @@ struct compare_report {
     void *context;
     /* A namespace row differs, or only one side has it. */
     void (*row)(void *context, struct bytes key);
-    /* These blocks differ. What only one side has is given as a long range, holes and all. Both
-     * callbacks may change the store. */
+    /* These blocks differ; a hole equals written zeros. A file of which one side has no data is
+     * given as all FILE_BLOCKS_MAX blocks. Both callbacks may change the store. */
     void (*blocks)(void *context, file_id file, uint64_t block, uint64_t count);
+    /* Narrow such a file down too, to the blocks whose content differs. */
+    bool exact;
 };
 
 struct compare *compare_new(struct view *view, const struct compare_report *report);

@@ -25,7 +25,7 @@ struct integrity *integrity_new(const struct integrity_config *config);
 bool integrity_idle(const struct integrity *integrity);
 /* Ends all that waits or runs with -ENOTCONN, and starts nothing more. */
 void integrity_stop(struct integrity *integrity);
-/* Only when idle, or when the host will run no further job. */
+/* Only when idle, or when the host will run no further job, and before the store is closed. */
 void integrity_free(struct integrity *integrity);
 
 /* Whether messages reach the peer. Losing it ends verifies and heals with -ENOTCONN. */
@@ -59,12 +59,16 @@ struct verify {
 
 /* On the primary, while records stream to the peer. A deep verify does not hold up plain ones. */
 void integrity_verify(struct integrity *integrity, struct verify *verify);
+/* Changes the rate of the deep verify that this node leads, if there is one. */
+void integrity_set_deep_rate(struct integrity *integrity, uint64_t rate_bytes);
 
 struct integrity_status {
     bool verifying, deep;
     uint64_t deep_bytes_total, deep_bytes_done;
     int64_t last_verify_ns, last_deep_verify_ns; /* wall clock, durable; zero if never */
-    uint64_t blocks_repaired, blocks_unrepairable;
+    bool deep_interrupted;        /* the next deep verify goes on where one was cut short */
+    uint64_t blocks_repaired;     /* since integrity_new */
+    uint64_t blocks_unrepairable; /* known to be damaged now; it stops counting at 1024 */
 };
 
 void integrity_describe(const struct integrity *integrity, struct integrity_status *status);

@@ -1,0 +1,25 @@
+/* Deep verify: the primary leads a scan on both nodes, and gathers what they found. */
+#pragma once
+
+#include "resync/report.h"
+#include "resync/scan.h"
+
+struct deep {
+    struct list inquiries; /* the first is the one under way */
+    enum {
+        DEEP_IDLE,
+        DEEP_ALONE,
+        DEEP_LEADING,
+        DEEP_FOLLOWING,
+    } part;
+    uint64_t tag;
+    struct scan scan;
+    struct tally peer;    /* when leading */
+    uint64_t deadline_ms; /* leading: for the peer's next tally; following: for sending one */
+};
+
+void deep_init(struct deep *deep);
+void deep_free(struct deep *deep);
+void deep_advance(struct integrity *integrity);
+void deep_session_ended(struct integrity *integrity);
+int deep_receive(struct integrity *integrity, uint8_t type, uint64_t tag, struct reader *body);

@@ -1,0 +1,57 @@
+/* One node's part of a deep verify: rereads every written block from the device, and has those that
+ * fail their checksum healed. */
+#pragma once
+
+#include "fs/store.h"
+
+#define FINDINGS_MAX 64
+
+struct integrity;
+
+/* Where an interrupted scan goes on. All before it was intact, or has been repaired. */
+struct bookmark {
+    uint64_t id; /* of the deep verify, the same on both nodes; zero if none is unfinished */
+    bool leads;  /* this node began it */
+    file_id file;
+    uint64_t block;
+    uint64_t bytes_done, repaired;
+};
+
+struct finding {
+    struct miss range;
+    bool repaired;
+};
+
+struct tally {
+    bool finished;
+    int result; /* once finished: zero, or why it stopped short */
+    uint64_t bytes_total, bytes_done;
+    uint64_t repaired, unrepaired; /* blocks */
+    size_t finding_count;
+    struct finding findings[FINDINGS_MAX];
+};
+
+struct scan {
+    bool running;
+    uint64_t rate_bytes;
+    struct tally tally;
+
+    bool measuring; /* it is still adding up `bytes_total`, and has come to `measured` */
+    file_id measured;
+    file_id file; /* the next piece starts here or later */
+    uint64_t block;
+    bool at_end;
+    struct list pieces;    /* being read or healed, in order */
+    struct list abandoned; /* pieces of a stopped scan, until their jobs end */
+    unsigned piece_count;
+    uint64_t due_us, save_ms;
+};
+
+void scan_init(struct scan *scan);
+void scan_free(struct scan *scan);
+/* Starts at the history's bookmark, which it keeps up to date. */
+void scan_start(struct integrity *integrity, struct scan *scan, uint64_t rate_bytes);
+void scan_set_rate(struct integrity *integrity, struct scan *scan, uint64_t rate_bytes);
+void scan_stop(struct integrity *integrity, struct scan *scan);
+/* In the end it sets `tally.finished`, and stops. */
+void scan_advance(struct integrity *integrity, struct scan *scan);
