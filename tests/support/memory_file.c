@@ -194,6 +194,14 @@ void memory_file_resize(struct memory_file *file, uint64_t size)
     file->size = size;
 }
 
+uint64_t memory_file_next_page(const struct memory_file *file, uint64_t index)
+{
+    for (size_t at = seek(file, index); at < file->count; at++)
+        if (file->slots[at].current != NULL)
+            return file->slots[at].index;
+    return UINT64_MAX;
+}
+
 uint64_t memory_file_holes(const struct memory_file *file, uint64_t offset, uint64_t size)
 {
     uint64_t holes = end_index(offset, size) - offset / MEMORY_PAGE_SIZE;

@@ -28,6 +28,8 @@ void memory_file_write(struct memory_file *file, const void *data, size_t size, 
 void memory_file_punch(struct memory_file *file, uint64_t offset, uint64_t size);
 void memory_file_allocate(struct memory_file *file, uint64_t offset, uint64_t size);
 void memory_file_resize(struct memory_file *file, uint64_t size);
+/* The index of the first page at or after `index` that is no hole, or UINT64_MAX. */
+uint64_t memory_file_next_page(const struct memory_file *file, uint64_t index);
 /* The pages of the range that take no space yet. */
 uint64_t memory_file_holes(const struct memory_file *file, uint64_t offset, uint64_t size);
 
