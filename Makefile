@@ -14,7 +14,9 @@ PACKAGE_LIBS = $(eval PACKAGE_LIBS := $$(shell pkg-config --libs $(PACKAGES)))$(
 
 ALL_CPPFLAGS = -I. -I$(BUILD) -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 \
 	$(patsubst -I%,-isystem %,$(PACKAGE_CFLAGS)) $(CPPFLAGS)
-ALL_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Werror -fstack-protector-strong $(CFLAGS)
+# Warnings are errors with the compiler that CI uses; a newer one must not break a user's build.
+WERROR ?= $(if $(filter 12,$(shell $(CC) -dumpversion)),-Werror)
+ALL_CFLAGS = -std=gnu11 -pthread -Wall -Wextra $(WERROR) -fstack-protector-strong $(CFLAGS)
 ALL_LDLIBS = -Wl,--as-needed $(PACKAGE_LIBS) $(LDLIBS)
 
 # V=1 shows whole commands.
