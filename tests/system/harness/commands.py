@@ -12,6 +12,8 @@ BIN = Path(os.environ.get("REPLICAFS_BIN", REPOSITORY / "build/bin")).resolve()
 
 # Only a bound on a wait for something that must happen: no test depends on how long it takes.
 PATIENCE_SECONDS = 60
+# How long to watch for something that must not happen.
+LONGER_THAN_A_TAKEOVER_SECONDS = 4
 
 
 def run(*argv, code=0, timeout=2 * PATIENCE_SECONDS, **options):

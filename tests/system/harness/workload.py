@@ -63,15 +63,18 @@ class Workload:
         self.stop()
         assert not self.errors(), f"writers failed with errno {self.errors()}"
 
-    def check(self, root):
+    def halt(self):
+        """Lets no further operation start. Returns each writer's count of those acknowledged."""
+        self._journal.stop()
+        return self._each(Journal.ACKNOWLEDGED)
+
+    def check(self, root, counts=None):
         """`root`, a mount or an export, must hold all that was acknowledged and nothing else.
 
         Only each writer's next operation may have happened or not. Writers that are blocked on a
-        node that no longer serves are left to wait.
+        node that no longer serves are left to wait. `counts`, from `halt`, names an earlier time.
         """
-        self._journal.stop()
-        counts = self._each(Journal.ACKNOWLEDGED)
-        for number, count in enumerate(counts):
+        for number, count in enumerate(counts or self.halt()):
             try:
                 found = _read_files(root / self.name, number)
             except FileNotFoundError as error:

@@ -1,0 +1,100 @@
+"""Disks that die, hang or fill up."""
+
+import errno
+import re
+
+import pytest
+
+from harness import MIB, DiskImage
+from harness.files import write_random
+
+SMALL = DiskImage(size=400 * MIB)
+
+
+def says(node, pattern):
+    node.cluster.wait_until(lambda: re.search(pattern, node.status()["problem"] or ""),
+                            f"{node} to report {pattern}")
+
+
+@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+def test_a_primary_whose_disk_dies_hands_over(cluster, kind):
+    pair = cluster.standard_pair(disk=DiskImage(kind))
+    load = cluster.workload(pair.path)
+    pair.a.disk.die()
+    load.check(pair.b.wait_serving())
+    cluster.workload(pair.b.path()).finish()
+    # The control socket went with the disk.
+    cluster.wait_until(lambda: not pair.a.mounted(), "a to give up the mount")
+    pair.a.power_cut()
+
+
+def test_writers_see_no_error_when_the_disk_of_the_secondary_dies(cluster):
+    pair = cluster.standard_pair(disk=DiskImage())
+    load = cluster.workload(pair.path)
+    pair.b.disk.die()
+    pair.a.wait_status(state="out-of-sync", serving=True)
+    load.finish()
+    load.check(pair.a.path())
+    pair.b.power_cut()
+
+
+@pytest.mark.time_limit(240)
+def test_a_primary_whose_disk_hangs_hands_over(cluster):
+    pair = cluster.standard_pair(disk=DiskImage())
+    load = cluster.workload(pair.path)
+    pair.a.disk.hang()
+    load.check(pair.b.wait_serving())
+    later = cluster.workload(pair.b.path())
+    pair.a.disk.unhang()
+    pair.wait_in_sync()
+    later.finish()
+    load.stop()
+    load.check(pair.b.path())
+
+
+@pytest.mark.time_limit(240)
+def test_writers_see_no_error_when_the_disk_of_the_secondary_hangs(cluster):
+    pair = cluster.standard_pair(disk=DiskImage())
+    load = cluster.workload(pair.path)
+    pair.b.disk.hang()
+    pair.a.wait_status(state="out-of-sync", serving=True)
+    load.wait_progress()
+    pair.b.disk.unhang()
+    pair.wait_in_sync()
+    load.finish()
+
+
+@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+def test_a_full_secondary_drops_out_and_rejoins_when_there_is_room(cluster, kind):
+    pair = cluster.pair(cluster.node("a"), cluster.node("b", disk=DiskImage(kind)),
+                        cluster.witness())
+    load = cluster.workload(pair.path)
+    pair.b.disk.fill(leave=20 * MIB)
+    write_random(pair.a.path() / "large", 48 * MIB)
+    for node in pair.nodes:
+        says(node, "full|space")
+        assert node.status()["state"] != "in-sync"
+    load.wait_progress()
+    pair.b.disk.make_room()
+    pair.wait_in_sync()
+    load.finish()
+
+
+@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+def test_a_full_primary_refuses_writes_and_is_emptied_by_deleting(cluster, kind):
+    pair = cluster.pair(cluster.node("a", disk=DiskImage(kind, SMALL.size)), cluster.node("b"),
+                        cluster.witness())
+    load = cluster.workload(pair.path)
+    load.finish()
+    large = pair.a.path() / "large"
+    with pytest.raises(OSError) as refusal:
+        write_random(large, SMALL.size)
+    assert refusal.value.errno == errno.ENOSPC
+    fitted = large.stat().st_size
+    assert fitted > 32 * MIB
+    assert pair.a.status()["state"] == "in-sync"
+
+    large.unlink()
+    write_random(large, fitted // 2)
+    load.check(pair.a.path())
+    assert pair.serving() == [pair.a]
