@@ -11,4 +11,10 @@ test-system: all
 torture::
 	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
 
-.PHONY: test-system
+demo::
+	@REPLICAFS_BIN=$(BUILD)/bin scripts/demo start
+
+demo-stop:
+	@REPLICAFS_BIN=$(BUILD)/bin scripts/demo stop
+
+.PHONY: test-system demo-stop

@@ -1,0 +1,1 @@
+"""Each scenario lists its PARTS: functions that get a fresh cluster, the plan and the results."""
