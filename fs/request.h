@@ -9,6 +9,7 @@
 
 #define FS_ROOT ((file_id)1)
 #define FS_NAME_MAX 255
+#define FS_LINKS_MAX 65000 /* to one file */
 #define FS_IO_MAX MIB
 #define FS_GROUPS_MAX 16
 /* The longest that a front end may cache an answer. A handover waits this out. */

@@ -1,0 +1,262 @@
+#include "fs/nfs/call.h"
+
+#include <stdlib.h>
+
+#include "fs/nfs/connection.h"
+#include "fs/nfs/export.h"
+#include "fs/nfs/listener.h"
+
+const struct program *const programs[] = {
+    &nfs3_program,     &mount3_program,   &nlm4_program,     &nsm_program,
+    &portmap2_program, &portmap3_program, &portmap4_program, NULL,
+};
+
+struct record *record_new(size_t size)
+{
+    struct record *record = xmalloc(sizeof(*record) + size);
+    record->size = size;
+    return record;
+}
+
+struct call *call_new(struct nfs_server *server, const struct ends *ends, struct record *record)
+{
+    struct call *call = xzalloc(sizeof(*call));
+    call->server = server;
+    call->ends = *ends;
+    call->record = record;
+    call->reply = call->small_reply;
+    call->reply_capacity = sizeof(call->small_reply);
+    list_init(&call->link);
+    return call;
+}
+
+void call_free(struct call *call)
+{
+    if (call->reply != call->small_reply)
+        free(call->reply);
+    free(call->record);
+    free(call);
+}
+
+void call_reserve(struct call *call, size_t size)
+{
+    size_t capacity = REPLY_HEAD_SIZE + roundup(size, BYTES_PER_XDR_UNIT);
+    ASSERT(call->reply == call->small_reply);
+    if (capacity <= call->reply_capacity)
+        return;
+    call->reply = xmalloc(capacity);
+    call->reply_capacity = capacity;
+    if (call->connection != NULL)
+        connection_charge(call, capacity);
+}
+
+void call_deliver(struct call *call)
+{
+    if (call->connection != NULL)
+        connection_deliver(call);
+    else
+        listener_deliver(call);
+}
+
+static void on_returned(struct task *task)
+{
+    struct call *call = container_of(task, struct call, task);
+    list_remove(&call->link);
+    if (call->returned != NULL)
+        call->returned(call);
+    else
+        call_deliver(call);
+}
+
+static void end(struct call *call)
+{
+    if (call->export == NULL) {
+        call_deliver(call);
+        return;
+    }
+    call->task = (struct task){.run = on_returned};
+    loop_post(call->server->loop, &call->task);
+}
+
+static void send_message(struct call *call, struct rpc_msg *message)
+{
+    XDR xdr;
+    message->rm_xid = call->xid;
+    message->rm_direction = REPLY;
+    xdrmem_create(&xdr, (char *)call->reply + RECORD_MARK_SIZE,
+                  (u_int)(call->reply_capacity - RECORD_MARK_SIZE), XDR_ENCODE);
+    bool encoded = xdr_replymsg(&xdr, message);
+    ASSERT(encoded);
+    store_be32(call->reply, LAST_FRAGMENT | xdr_getpos(&xdr));
+    call->reply_size = RECORD_MARK_SIZE + xdr_getpos(&xdr);
+    end(call);
+}
+
+static void send_results(struct call *call, xdrproc_t routine, void *results)
+{
+    struct rpc_msg message = {.rm_reply.rp_stat = MSG_ACCEPTED};
+    message.acpted_rply.ar_stat = SUCCESS;
+    message.acpted_rply.ar_results.proc = routine;
+    message.acpted_rply.ar_results.where = results;
+    send_message(call, &message);
+}
+
+void call_reply(struct call *call, void *results)
+{
+    send_results(call, call->procedure->results, results);
+}
+
+void call_reply_void(struct call *call)
+{
+    send_results(call, XDR_ROUTINE(xdr_void), NULL);
+}
+
+void call_reply_list(struct call *call, struct buffer *items)
+{
+    put_u32(items, FALSE);
+    verbatim list = buffer_bytes(items);
+    call_reserve(call, list.size);
+    send_results(call, XDR_ROUTINE(xdr_verbatim), &list);
+    buffer_free(items);
+}
+
+void call_reject(struct call *call, enum accept_stat reason)
+{
+    struct rpc_msg message = {.rm_reply.rp_stat = MSG_ACCEPTED};
+    message.acpted_rply.ar_stat = reason;
+    send_message(call, &message);
+}
+
+void call_leave_unserved(struct call *call)
+{
+    call->unserved = true;
+    end(call);
+}
+
+static void reject_version(struct call *call, uint32_t lowest, uint32_t highest)
+{
+    struct rpc_msg message = {.rm_reply.rp_stat = MSG_ACCEPTED};
+    message.acpted_rply.ar_stat = PROG_MISMATCH;
+    message.acpted_rply.ar_vers.low = lowest;
+    message.acpted_rply.ar_vers.high = highest;
+    send_message(call, &message);
+}
+
+static void reject_rpc_version(struct call *call)
+{
+    struct rpc_msg message = {.rm_reply.rp_stat = MSG_DENIED};
+    message.rjcted_rply.rj_stat = RPC_MISMATCH;
+    message.rjcted_rply.rj_vers.low = message.rjcted_rply.rj_vers.high = RPC_MSG_VERSION;
+    send_message(call, &message);
+}
+
+static void reject_credentials(struct call *call, enum auth_stat reason)
+{
+    struct rpc_msg message = {.rm_reply.rp_stat = MSG_DENIED};
+    message.rjcted_rply.rj_stat = AUTH_ERROR;
+    message.rjcted_rply.rj_why = reason;
+    send_message(call, &message);
+}
+
+static enum auth_stat read_credentials(const struct opaque_auth *auth, struct fs_caller *caller)
+{
+    caller->uid = caller->gid = NOBODY;
+    if (auth->oa_flavor == AUTH_NONE)
+        return AUTH_OK;
+    if (auth->oa_flavor != AUTH_SYS)
+        return AUTH_REJECTEDCRED;
+
+    _Static_assert(NGRPS == FS_GROUPS_MAX, "the groups are decoded in place");
+    char machine[MAX_MACHINE_NAME + 1];
+    struct authunix_parms who = {.aup_machname = machine, .aup_gids = caller->groups};
+    XDR xdr;
+    xdrmem_create(&xdr, auth->oa_base, auth->oa_length, XDR_DECODE);
+    if (!xdr_authunix_parms(&xdr, &who))
+        return AUTH_BADCRED;
+    caller->uid = who.aup_uid == UINT32_MAX ? NOBODY : who.aup_uid;
+    caller->gid = who.aup_gid == UINT32_MAX ? NOBODY : who.aup_gid;
+    caller->group_count = who.aup_len;
+    return AUTH_OK;
+}
+
+static bool is_offered(const struct call *call, const struct program *program)
+{
+    if (call->portmap_only && program->number != PORTMAP_PROGRAM)
+        return false;
+    return call->connection != NULL || !program->tcp_only;
+}
+
+/* Ends the call if there is no such program or version. */
+static bool find_program(struct call *call, uint32_t number, uint32_t version)
+{
+    uint32_t lowest = UINT32_MAX, highest = 0;
+    for (const struct program *const *each = programs; *each != NULL; each++) {
+        if ((*each)->number != number || !is_offered(call, *each))
+            continue;
+        if ((*each)->version == version) {
+            call->program = *each;
+            return true;
+        }
+        lowest = MIN(lowest, (*each)->version);
+        highest = MAX(highest, (*each)->version);
+    }
+    if (highest == 0)
+        call_reject(call, PROG_UNAVAIL);
+    else
+        reject_version(call, lowest, highest);
+    return false;
+}
+
+static void run_procedure(struct call *call, XDR *xdr)
+{
+    const struct program *program = call->program;
+    if (call->number == NULLPROC) {
+        call_reply_void(call);
+        return;
+    }
+    if (call->number >= program->procedure_count || program->procedures[call->number].run == NULL) {
+        call_reject(call, PROC_UNAVAIL);
+        return;
+    }
+    call->procedure = &program->procedures[call->number];
+    size_t start = xdr_getpos(xdr);
+    call->encoded_arguments =
+        (struct bytes){call->record->data + start, call->record->size - start};
+    if (call->procedure->arguments != NULL && !call->procedure->arguments(xdr, &call->arguments))
+        call_reject(call, GARBAGE_ARGS);
+    else if (program->route != NULL)
+        program->route(call);
+    else
+        call->procedure->run(call);
+}
+
+void call_start(struct call *call)
+{
+    struct reader head = reader_of((struct bytes){call->record->data, call->record->size});
+    call->xid = get_u32(&head);
+    uint32_t direction = get_u32(&head), rpc_version = get_u32(&head);
+    if (head.failed || direction != CALL) {
+        call_leave_unserved(call);
+        return;
+    }
+    if (rpc_version != RPC_MSG_VERSION) {
+        reject_rpc_version(call);
+        return;
+    }
+
+    _Alignas(uint32_t) char credentials[MAX_AUTH_BYTES], verifier[MAX_AUTH_BYTES];
+    struct rpc_msg message = {
+        .rm_call = {.cb_cred.oa_base = credentials, .cb_verf.oa_base = verifier}};
+    XDR xdr;
+    xdrmem_create(&xdr, (char *)call->record->data, (u_int)call->record->size, XDR_DECODE);
+    enum auth_stat verdict = AUTH_BADCRED;
+    if (xdr_callmsg(&xdr, &message))
+        verdict = read_credentials(&message.rm_call.cb_cred, &call->request.caller);
+    if (verdict != AUTH_OK) {
+        reject_credentials(call, verdict);
+        return;
+    }
+    call->number = message.rm_call.cb_proc;
+    if (find_program(call, message.rm_call.cb_prog, message.rm_call.cb_vers))
+        run_procedure(call, &xdr);
+}

@@ -1,0 +1,135 @@
+/* One RPC call, from its record to its reply. It starts and ends on the server's thread, and in
+ * between may belong to a directory's thread. */
+#pragma once
+
+#include "base/net.h"
+#include "fs/lock.h"
+#include "fs/nfs/nfs3_xdr.h"
+#include "fs/nfs/nlm4_xdr.h"
+#include "fs/nfs/portmap_xdr.h"
+
+#define RECORD_MAX (FS_IO_MAX + 4 * KIB)
+#define RECORD_MARK_SIZE 4
+#define LAST_FRAGMENT 0x80000000U
+#define REPLY_HEAD_SIZE (RECORD_MARK_SIZE + 24) /* where the results start in `reply` */
+#define REPLY_SMALL_SIZE 512
+#define NOBODY 65534
+
+struct call;
+struct connection;
+struct listener;
+struct nfs_export;
+struct nfs_server;
+
+struct record {
+    struct list link;
+    size_t size;
+    uint8_t data[];
+};
+
+struct procedure {
+    xdrproc_t arguments, results;   /* NULL for void */
+    void (*run)(struct call *call); /* NULL: there is no such procedure */
+    bool once;                      /* doing it twice would give a different answer */
+};
+
+struct program {
+    uint32_t number, version;
+    bool tcp_only;
+    const struct procedure *procedures;
+    size_t procedure_count;
+    /* Takes each call but the null procedure's, to see that `run` happens on the right thread.
+     * NULL if that is the server's. */
+    void (*route)(struct call *call);
+};
+
+extern const struct program nfs3_program, mount3_program, nlm4_program, nsm_program;
+extern const struct program portmap2_program, portmap3_program, portmap4_program;
+/* All of the above. Versions of one program are neighbours, in rising order; NULL ends it. */
+extern const struct program *const programs[];
+
+/* The two ends of a connection or a datagram. */
+struct ends {
+    union address local, peer;
+};
+
+union arguments {
+    span first; /* a handle for NFS, a path for MOUNT, a cookie for NLM */
+    nfs3_where where;
+    nfs3_setattr_args setattr;
+    nfs3_access_args access;
+    nfs3_range_args range;
+    nfs3_write_args write;
+    nfs3_create_args create;
+    nfs3_mkdir_args mkdir;
+    nfs3_symlink_args symlink;
+    nfs3_mknod_args mknod;
+    nfs3_rename_args rename;
+    nfs3_link_args link;
+    nfs3_readdirplus_args readdir;
+    nlm4_test_args test;
+    nlm4_lock_args lock;
+    nlm4_unlock_args unlock;
+    nsm_notice notice;
+    portmap2_mapping mapping2;
+    portmap3_mapping mapping3;
+};
+
+struct call {
+    /* The server thread's, always. */
+    struct connection *connection; /* NULL for a datagram */
+    struct listener *listener;     /* of a datagram */
+    struct list link;              /* among its export's calls in flight, then in the output */
+    size_t cost;                   /* bytes charged to the connection */
+
+    /* Fixed before the call leaves the server's thread. */
+    struct nfs_server *server;
+    struct ends ends;
+    bool portmap_only; /* it came to the portmapper's port */
+    struct record *record;
+    uint32_t xid, number;
+    const struct program *program;
+    const struct procedure *procedure;
+    struct bytes encoded_arguments;
+    struct id retry_id;
+
+    struct task task;
+    struct nfs_export *export;
+    /* Runs on the server's thread when the directory's is done, instead of sending the reply. */
+    void (*returned)(struct call *call);
+    union arguments arguments;
+    struct fs_request request;
+    void (*succeeded)(struct call *call); /* see nfs3_submit */
+    char name[FS_NAME_MAX + 1], new_name[FS_NAME_MAX + 1];
+
+    bool unserved;  /* no reply: the client must try again, perhaps on the other node */
+    uint8_t *reply; /* starts with room for the record mark */
+    size_t reply_size, reply_capacity;
+    _Alignas(uint32_t) uint8_t small_reply[REPLY_SMALL_SIZE];
+};
+
+struct record *record_new(size_t size);
+
+/* Takes over the record. */
+struct call *call_new(struct nfs_server *server, const struct ends *ends, struct record *record);
+void call_free(struct call *call);
+/* Decodes the call and sets it going. On the server's thread. */
+void call_start(struct call *call);
+/* Makes room for results of this size. On the server's thread. */
+void call_reserve(struct call *call, size_t size);
+
+/* Each of these ends the call, on the thread that has it. */
+void call_reply(struct call *call, void *results);
+void call_reply_void(struct call *call);
+/* For a procedure whose results are a list: ends the list, replies, and frees the buffer. */
+void call_reply_list(struct call *call, struct buffer *items);
+void call_reject(struct call *call, enum accept_stat reason);
+void call_leave_unserved(struct call *call);
+
+/* Passes on the outcome of a call that has ended. On the server's thread. */
+void call_deliver(struct call *call);
+
+static inline struct call *call_of(struct fs_request *request)
+{
+    return container_of(request, struct call, request);
+}

@@ -1,0 +1,323 @@
+#include "fs/nfs/connection.h"
+
+#include <netinet/tcp.h>
+#include <stdlib.h>
+#include <sys/epoll.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "fs/nfs/export.h"
+
+#define CALLS_MAX 512
+#define ASSURED_BYTES (256 * KIB) /* whatever other connections hold */
+#define CONNECTION_BYTES_MAX (32 * MIB)
+#define SERVER_BYTES_MAX (256 * MIB)
+#define REPLIES_PER_SEND 64
+#define STUCK_MS 120000
+/* A client that reconnects at once and is turned away again backs off for seconds. By this time
+ * the cluster IP has moved, and the new primary has made the client reconnect. */
+#define DISMISSAL_MS 1000
+
+static bool is_open(const struct connection *connection)
+{
+    return connection->watch.fd >= 0;
+}
+
+static void attach(struct connection *connection, struct call *call)
+{
+    call->connection = connection;
+    connection->call_count++;
+    connection->charged_bytes += call->cost;
+    connection->server->charged_bytes += call->cost;
+}
+
+static void detach(struct call *call)
+{
+    struct connection *connection = call->connection;
+    connection->call_count--;
+    connection->charged_bytes -= call->cost;
+    connection->server->charged_bytes -= call->cost;
+}
+
+static void drop(struct call *call)
+{
+    detach(call);
+    call_free(call);
+}
+
+void connection_charge(struct call *call, size_t bytes)
+{
+    detach(call);
+    call->cost += bytes;
+    attach(call->connection, call);
+}
+
+/* After a call has ended or left. A closed connection lasts as long as its calls. */
+static void settle(struct connection *connection)
+{
+    if (is_open(connection))
+        loop_defer(connection->server->loop, &connection->flush);
+    else if (connection->call_count == 0)
+        free(connection);
+}
+
+bool connection_has_used(const struct connection *connection, const struct nfs_export *export)
+{
+    for (size_t at = 0; at < connection->exports.size; at += sizeof(uint64_t)) {
+        if (load_be64(connection->exports.data + at) == export->serial)
+            return true;
+    }
+    return false;
+}
+
+void connection_use(struct connection *connection, struct nfs_export *export)
+{
+    if (!is_open(connection) || connection_has_used(connection, export))
+        return;
+    put_u64(&connection->exports, export->serial);
+    export_tell_of_client(export, &connection->ends, true);
+}
+
+void connection_close(struct connection *connection)
+{
+    struct nfs_server *server = connection->server;
+    loop_watch(server->loop, &connection->watch, 0);
+    loop_timer_stop(server->loop, &connection->dismissal);
+    loop_undefer(server->loop, &connection->flush);
+    struct linger reset = {.l_onoff = 1};
+    setsockopt(connection->watch.fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
+    close(connection->watch.fd);
+    connection->watch.fd = -1;
+    list_remove(&connection->link);
+    server->connection_count--;
+
+    for (size_t at = 0; at < connection->exports.size; at += sizeof(uint64_t)) {
+        struct nfs_export *export =
+            server_find_export(server, load_be64(connection->exports.data + at));
+        if (export != NULL)
+            export_tell_of_client(export, &connection->ends, false);
+    }
+    buffer_free(&connection->exports);
+    free(connection->record);
+    list_each (link, &connection->backlog)
+        free(container_of(link, struct record, link));
+    list_each (link, &connection->output)
+        drop(container_of(link, struct call, link));
+    settle(connection);
+}
+
+static void on_dismissal(struct timer *timer)
+{
+    connection_close(container_of(timer, struct connection, dismissal));
+}
+
+void connection_deliver(struct call *call)
+{
+    struct connection *connection = call->connection;
+    if (is_open(connection) && !call->unserved) {
+        list_append(&connection->output, &call->link);
+    } else {
+        if (is_open(connection) && connection->dismissal.due_us == 0)
+            loop_timer_start(connection->server->loop, &connection->dismissal, DISMISSAL_MS);
+        drop(call);
+    }
+    settle(connection);
+}
+
+void connection_merge(struct call *original, struct call *copy)
+{
+    struct connection *former = original->connection, *present = copy->connection;
+    detach(original);
+    attach(present, original);
+    drop(copy);
+    settle(former);
+}
+
+static bool has_room(const struct connection *connection)
+{
+    if (connection->charged_bytes < ASSURED_BYTES)
+        return true;
+    return connection->call_count < CALLS_MAX && connection->charged_bytes < CONNECTION_BYTES_MAX &&
+           connection->server->charged_bytes < SERVER_BYTES_MAX;
+}
+
+/* Starts the calls that there is room for, and watches for what can happen next. */
+static void proceed(struct connection *connection, bool send_blocked)
+{
+    while (!list_empty(&connection->backlog) && has_room(connection)) {
+        struct record *record = container_of(list_shift(&connection->backlog), struct record, link);
+        struct call *call = call_new(connection->server, &connection->ends, record);
+        call->portmap_only = connection->portmap_only;
+        call->cost = sizeof(*call) + record->size;
+        attach(connection, call);
+        call_start(call);
+    }
+    uint32_t events =
+        EPOLLHUP | (send_blocked ? EPOLLOUT : 0) | (list_empty(&connection->backlog) ? EPOLLIN : 0);
+    if (events != connection->watch.events &&
+        loop_watch(connection->server->loop, &connection->watch, events) < 0)
+        connection_close(connection);
+}
+
+/* Returns 0 once all is sent, -EAGAIN if the socket is full, or another error. */
+static int send_output(struct connection *connection)
+{
+    while (!list_empty(&connection->output)) {
+        struct iovec parts[REPLIES_PER_SEND];
+        struct msghdr message = {.msg_iov = parts};
+        size_t skip = connection->sent_bytes;
+        list_each (link, &connection->output) {
+            struct call *call = container_of(link, struct call, link);
+            parts[message.msg_iovlen++] =
+                (struct iovec){call->reply + skip, call->reply_size - skip};
+            skip = 0;
+            if (message.msg_iovlen == REPLIES_PER_SEND)
+                break;
+        }
+        ssize_t sent = sendmsg(connection->watch.fd, &message, MSG_NOSIGNAL);
+        if (sent < 0)
+            return -errno;
+        connection->sent_bytes += (size_t)sent;
+        list_each (link, &connection->output) {
+            struct call *call = container_of(link, struct call, link);
+            if (connection->sent_bytes < call->reply_size)
+                break;
+            connection->sent_bytes -= call->reply_size;
+            list_remove(link);
+            drop(call);
+        }
+    }
+    return 0;
+}
+
+static void on_flush(struct task *task)
+{
+    struct connection *connection = container_of(task, struct connection, flush);
+    int result = send_output(connection);
+    if (result < 0 && result != -EAGAIN)
+        connection_close(connection);
+    else
+        proceed(connection, result == -EAGAIN);
+}
+
+static uint8_t *fragment_gap(struct connection *connection)
+{
+    return connection->record->data + connection->record->size - connection->fragment_left;
+}
+
+static void fragment_advance(struct connection *connection, size_t size)
+{
+    connection->fragment_left -= size;
+    if (connection->fragment_left > 0)
+        return;
+    connection->mark_size = 0;
+    if (load_be32(connection->mark) & LAST_FRAGMENT) {
+        list_append(&connection->backlog, &connection->record->link);
+        connection->record = NULL;
+    }
+}
+
+static int fragment_begin(struct connection *connection)
+{
+    size_t size = load_be32(connection->mark) & ~LAST_FRAGMENT;
+    size_t total = size + (connection->record != NULL ? connection->record->size : 0);
+    if (total > RECORD_MAX)
+        return -EMSGSIZE;
+    connection->record = xrealloc(connection->record, sizeof(struct record) + total);
+    connection->record->size = total;
+    connection->fragment_left = size;
+    fragment_advance(connection, 0);
+    return 0;
+}
+
+static int take_bytes(struct connection *connection, const uint8_t *bytes, size_t size)
+{
+    for (size_t part; size > 0; bytes += part, size -= part) {
+        if (connection->mark_size == RECORD_MARK_SIZE) {
+            part = MIN(size, connection->fragment_left);
+            memcpy(fragment_gap(connection), bytes, part);
+            fragment_advance(connection, part);
+            continue;
+        }
+        part = MIN(size, RECORD_MARK_SIZE - connection->mark_size);
+        memcpy(connection->mark + connection->mark_size, bytes, part);
+        connection->mark_size += part;
+        if (connection->mark_size == RECORD_MARK_SIZE && fragment_begin(connection) < 0)
+            return -EMSGSIZE;
+    }
+    return 0;
+}
+
+/* The rest of a fragment goes straight to its place, so a large write is hardly copied. */
+static int receive(struct connection *connection)
+{
+    size_t gap = connection->fragment_left;
+    struct iovec parts[] = {
+        {gap > 0 ? fragment_gap(connection) : NULL, gap},
+        {connection->server->received, RECEIVE_SIZE},
+    };
+    ssize_t size = readv(connection->watch.fd, parts, ARRAY_SIZE(parts));
+    if (size < 0)
+        return errno == EAGAIN ? 0 : -errno;
+    if (size == 0)
+        return -ECONNRESET;
+    size_t placed = MIN((size_t)size, gap);
+    if (placed > 0)
+        fragment_advance(connection, placed);
+    return take_bytes(connection, connection->server->received, (size_t)size - placed);
+}
+
+static void on_ready(struct watch *watch, uint32_t events)
+{
+    struct connection *connection = container_of(watch, struct connection, watch);
+    if ((events & (EPOLLERR | EPOLLHUP)) || ((events & EPOLLIN) && receive(connection) < 0))
+        connection_close(connection);
+    else if (events & EPOLLOUT)
+        on_flush(&connection->flush);
+    else
+        proceed(connection, watch->events & EPOLLOUT);
+}
+
+/* Connections that no directory has admitted must not keep out those that one would. */
+static bool make_room(struct nfs_server *server)
+{
+    if (server->connection_count < CONNECTIONS_MAX)
+        return true;
+    list_each (link, &server->connections) {
+        struct connection *connection = container_of(link, struct connection, link);
+        if (connection->exports.size == 0) {
+            connection_close(connection);
+            return true;
+        }
+    }
+    if (!server->told_of_limit)
+        log_warn("refusing clients: all %d connections are in use", CONNECTIONS_MAX);
+    server->told_of_limit = true;
+    return false;
+}
+
+void connection_open(struct nfs_server *server, int fd, const union address *peer,
+                     bool portmap_only)
+{
+    struct ends ends = {.peer = *peer};
+    if (net_local_address(fd, &ends.local) < 0 || !make_room(server)) {
+        close(fd);
+        return;
+    }
+    setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){STUCK_MS}, sizeof(int));
+    struct connection *connection = xmalloc(sizeof(*connection));
+    *connection = (struct connection){
+        .server = server,
+        .ends = ends,
+        .portmap_only = portmap_only,
+        .watch = {.fd = fd, .ready = on_ready},
+        .dismissal.fire = on_dismissal,
+        .flush.run = on_flush,
+    };
+    list_init(&connection->backlog);
+    list_init(&connection->output);
+    list_append(&server->connections, &connection->link);
+    server->connection_count++;
+    proceed(connection, false);
+}

@@ -1,0 +1,46 @@
+/* Clients' TCP connections: record marking, and the bounds on memory. The server's thread only.
+ *
+ * A connection that is over its share is not read until its replies drain. Each can always have a
+ * few calls in flight, so clients that stop reading hold up no one else. */
+#pragma once
+
+#include "fs/nfs/node.h"
+
+#define CONNECTIONS_MAX 1024
+
+struct connection {
+    struct nfs_server *server;
+    struct ends ends;
+    bool portmap_only;
+    struct watch watch; /* its descriptor is negative once closed */
+    struct timer dismissal;
+    struct task flush;
+    struct list link;
+    struct buffer exports; /* the serials of those that it has used */
+
+    uint8_t mark[RECORD_MARK_SIZE];
+    size_t mark_size;
+    struct record *record; /* being received; its size includes all of the present fragment */
+    size_t fragment_left;
+    struct list backlog; /* whole records that wait for room */
+
+    size_t call_count, charged_bytes;
+    struct list output;
+    size_t sent_bytes; /* of the first reply in `output` */
+};
+
+/* Takes over the descriptor. */
+void connection_open(struct nfs_server *server, int fd, const union address *peer,
+                     bool portmap_only);
+/* Resets it, so that neither side keeps anything that would hinder a new one. */
+void connection_close(struct connection *connection);
+void connection_charge(struct call *call, size_t bytes);
+/* Sends the reply of a call that has ended, and frees the call. */
+void connection_deliver(struct call *call);
+/* The client has sent a call again that is still in flight: the reply goes where the copy came
+ * from. Frees the copy. */
+void connection_merge(struct call *original, struct call *copy);
+
+/* Tells the export of this connection, now if that is news, and again when it closes. */
+void connection_use(struct connection *connection, struct nfs_export *export);
+bool connection_has_used(const struct connection *connection, const struct nfs_export *export);

@@ -1,0 +1,302 @@
+#include "fs/nfs/export.h"
+
+#include <stdlib.h>
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "base/hash.h"
+#include "base/log.h"
+#include "fs/nfs/connection.h"
+#include "fs/nfs/nlm.h"
+
+#define HANDLE_FORMAT 0x52460001 /* "RF", and a version */
+
+span handle_encode(const struct nfs_export *export, file_id file, uint8_t handle[HANDLE_SIZE])
+{
+    store_be32(handle, HANDLE_FORMAT);
+    memcpy(handle + 4, export->id.bytes, sizeof(export->id.bytes));
+    store_be64(handle + 4 + sizeof(export->id.bytes), file);
+    return (span){handle, HANDLE_SIZE};
+}
+
+int handle_decode(span handle, struct id *directory, file_id *file)
+{
+    struct reader reader = reader_of(handle);
+    uint32_t format = get_u32(&reader);
+    *directory = get_id(&reader);
+    *file = get_u64(&reader);
+    return format == HANDLE_FORMAT && reader_done(&reader) ? 0 : -EBADF;
+}
+
+bool export_admits(const struct nfs_export *export, const union address *client)
+{
+    for (size_t i = 0; i < export->rules.allow_count; i++) {
+        if (cidr_contains(&export->rules.allow[i], client))
+            return true;
+    }
+    return address_is_loopback(client);
+}
+
+int export_of_declaration(struct call *call, struct declaration *declaration,
+                          struct nfs_export **export)
+{
+    if (declaration == NULL)
+        return -ESTALE;
+    if (declaration->export == NULL)
+        return FS_NOT_SERVING;
+    if (!export_admits(declaration->export, &call->ends.peer))
+        return -EACCES;
+    *export = declaration->export;
+    return 0;
+}
+
+int export_of_handle(struct call *call, span handle, struct nfs_export **export)
+{
+    struct id directory;
+    int result = handle_decode(handle, &directory, &call->request.file);
+    if (result < 0)
+        return result;
+    return export_of_declaration(call, server_find_id(call->server, directory), export);
+}
+
+/* An inbox of its own, unlike loop_post, can be emptied and closed when the export stops. */
+static void post(struct nfs_export *export, struct task *task)
+{
+    pthread_mutex_lock(&export->mutex);
+    bool first = list_empty(&export->inbox);
+    list_append(&export->inbox, &task->link);
+    pthread_mutex_unlock(&export->mutex);
+    if (first)
+        eventfd_write(export->doorbell.fd, 1);
+}
+
+static void run_inbox(struct nfs_export *export)
+{
+    eventfd_t rings;
+    struct list tasks;
+    list_init(&tasks);
+    eventfd_read(export->doorbell.fd, &rings);
+    pthread_mutex_lock(&export->mutex);
+    list_splice(&tasks, &export->inbox);
+    pthread_mutex_unlock(&export->mutex);
+    while (!list_empty(&tasks)) {
+        struct task *task = container_of(list_shift(&tasks), struct task, link);
+        task->run(task);
+    }
+}
+
+static void on_doorbell(struct watch *watch, uint32_t events)
+{
+    (void)events;
+    run_inbox(container_of(watch, struct nfs_export, doorbell));
+}
+
+static void run_call(struct task *task)
+{
+    struct call *call = container_of(task, struct call, task);
+    if (call->export->stopping)
+        call_leave_unserved(call);
+    else
+        call->procedure->run(call);
+}
+
+static void squash_root(struct fs_caller *caller)
+{
+    if (caller->uid == 0)
+        caller->uid = NOBODY;
+    if (caller->gid == 0)
+        caller->gid = NOBODY;
+    for (uint32_t i = 0; i < caller->group_count; i++) {
+        if (caller->groups[i] == 0)
+            caller->groups[i] = NOBODY;
+    }
+}
+
+/* The same for a call and its retransmission, which may come from another port. Both nodes must
+ * compute it alike, whatever their version. */
+static struct id retry_id_of(const struct call *call)
+{
+    uint8_t head[12 + 16] = {0};
+    struct bytes host = address_host_bytes(&call->ends.peer), arguments = call->encoded_arguments;
+    store_be32(head, call->xid);
+    store_be32(head + 4, call->number);
+    store_be32(head + 8, call->request.caller.uid);
+    memcpy(head + 12, host.data, host.size);
+    struct id id;
+    for (size_t half = 0; half < 2; half++) {
+        uint64_t seed = hash_seeded(head, 12 + host.size, half);
+        store_be64(id.bytes + 8 * half, hash_seeded(arguments.data, arguments.size, seed));
+    }
+    return id;
+}
+
+static struct call *find_original(struct nfs_export *export, struct id retry_id)
+{
+    list_each (link, &export->unrepeatable) {
+        struct call *call = container_of(link, struct call, link);
+        if (id_equal(call->retry_id, retry_id))
+            return call;
+    }
+    return NULL;
+}
+
+void export_take(struct nfs_export *export, struct call *call)
+{
+    if (call->connection != NULL)
+        connection_use(call->connection, export);
+    if (call->procedure->once) {
+        call->retry_id = call->request.retry_id = retry_id_of(call);
+        struct call *original = find_original(export, call->retry_id);
+        if (original != NULL) {
+            connection_merge(original, call);
+            return;
+        }
+        list_append(&export->unrepeatable, &call->link);
+    }
+    if (export->rules.root_squash)
+        squash_root(&call->request.caller);
+    call->export = export;
+    call->request.origin = export;
+    call->task = (struct task){.run = run_call};
+    post(export, &call->task);
+}
+
+struct client_news {
+    struct task task;
+    struct nfs_export *export;
+    struct ends ends;
+    bool connected;
+};
+
+static void run_client_news(struct task *task)
+{
+    struct client_news *news = container_of(task, struct client_news, task);
+    if (!news->export->stopping)
+        clients_update(&news->export->clients, &news->ends, news->connected);
+    free(news);
+}
+
+void export_tell_of_client(struct nfs_export *export, const struct ends *ends, bool connected)
+{
+    if (address_is_loopback(&ends->peer))
+        return;
+    struct client_news *news = xmalloc(sizeof(*news));
+    *news = (struct client_news){{.run = run_client_news}, export, *ends, connected};
+    post(export, &news->task);
+}
+
+/* What cannot be read admits no one. */
+static struct access_rules parse_rules(const struct nfs_access *access)
+{
+    struct access_rules rules = {.root_squash = access->root_squash};
+    char *text = xstrdup(access->allow != NULL ? access->allow : ""), *rest = text;
+    for (const char *item; (item = strtok_r(rest, ", ", &rest)) != NULL;) {
+        struct error error;
+        rules.allow = xrealloc(rules.allow, (rules.allow_count + 1) * sizeof(*rules.allow));
+        if (cidr_parse(item, &rules.allow[rules.allow_count], &error) == 0)
+            rules.allow_count++;
+        else
+            log_warn("ignoring part of nfs-allow: %s", error.text);
+    }
+    free(text);
+    return rules;
+}
+
+struct rule_change {
+    struct nfs_export *export;
+    struct access_rules rules;
+};
+
+static void change_rules(struct nfs_server *server, void *context)
+{
+    (void)server;
+    struct rule_change *change = context;
+    free(change->export->rules.allow);
+    change->export->rules = change->rules;
+}
+
+void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access)
+{
+    server_run(export->server, change_rules, &(struct rule_change){export, parse_rules(access)});
+}
+
+static void publish(struct nfs_server *server, void *context)
+{
+    struct nfs_export *export = context;
+    export->serial = ++server->last_export_serial;
+    server_declare(server, export->name, export->id)->export = export;
+}
+
+static void withdraw(struct nfs_server *server, void *context)
+{
+    struct nfs_export *export = context;
+    struct declaration *declaration = server_find_name(server, span_of_text(export->name));
+    if (declaration != NULL && declaration->export == export)
+        declaration->export = NULL;
+}
+
+static int open_doorbell(struct nfs_export *export)
+{
+    export->doorbell.ready = on_doorbell;
+    export->doorbell.fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+    if (export->doorbell.fd < 0)
+        return -errno;
+    int result = loop_watch(export->loop, &export->doorbell, EPOLLIN);
+    if (result < 0)
+        close(export->doorbell.fd);
+    return result;
+}
+
+int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *config,
+                     struct nfs_export **result, struct error *error)
+{
+    struct nfs_export *export = xmalloc(sizeof(*export));
+    *export = (struct nfs_export){
+        .server = server,
+        .id = config->directory,
+        .mutex = PTHREAD_MUTEX_INITIALIZER,
+        .loop = config->loop,
+        .fs = config->fs,
+        .locks = config->locks,
+    };
+    int code = open_doorbell(export);
+    if (code < 0) {
+        free(export);
+        return error_system(error, code, "cannot export /%s", config->name);
+    }
+    export->name = xstrdup(config->name);
+    export->rules = parse_rules(&config->access);
+    list_init(&export->unrepeatable);
+    list_init(&export->inbox);
+    list_init(&export->lock_waits);
+    clients_start(&export->clients, export->loop, export->fs);
+    server_run(server, publish, export);
+    *result = export;
+    return 0;
+}
+
+void nfs_export_tickle(struct nfs_export *export)
+{
+    clients_tickle(&export->clients);
+}
+
+void nfs_export_stop(struct nfs_export *export)
+{
+    if (export == NULL)
+        return;
+    server_run(export->server, withdraw, export);
+    export->stopping = true;
+    run_inbox(export);
+    nlm_end_waits(export);
+    clients_stop(&export->clients);
+    /* The calls on their way back still point to the export. */
+    server_run(export->server, NULL, NULL);
+
+    loop_watch(export->loop, &export->doorbell, 0);
+    close(export->doorbell.fd);
+    pthread_mutex_destroy(&export->mutex);
+    free(export->rules.allow);
+    free(export->name);
+    free(export);
+}

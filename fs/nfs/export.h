@@ -1,0 +1,56 @@
+/* A directory that is served over NFS: its handles, who may use it, and the way from the server's
+ * thread to its own. */
+#pragma once
+
+#include "fs/nfs/clients.h"
+#include "fs/nfs/node.h"
+
+#define HANDLE_SIZE 28
+
+struct access_rules {
+    struct cidr *allow;
+    size_t allow_count;
+    bool root_squash;
+};
+
+struct nfs_export {
+    /* Fixed. */
+    struct nfs_server *server;
+    char *name;
+    struct id id;
+    uint64_t serial; /* never zero, and never used again by this server */
+
+    /* The server thread's. */
+    struct access_rules rules;
+    struct list unrepeatable; /* calls in flight that have a retry id */
+
+    pthread_mutex_t mutex;
+    struct list inbox; /* tasks for the directory's thread, under the mutex */
+
+    /* The directory thread's. */
+    struct loop *loop;
+    struct fs *fs;
+    struct lock_table *locks;
+    struct watch doorbell;
+    bool stopping;
+    struct list lock_waits;
+    struct clients clients;
+};
+
+/* A handle holds the directory's id and the FileId, so it is the same on both nodes. Any thread. */
+span handle_encode(const struct nfs_export *export, file_id file, uint8_t handle[HANDLE_SIZE]);
+/* -EBADF if no replicafs made it. */
+int handle_decode(span handle, struct id *directory, file_id *file);
+
+/* The rest is for the server's thread. */
+
+bool export_admits(const struct nfs_export *export, const union address *client);
+/* Finds the export, if the call may use it. Otherwise -EACCES, FS_NOT_SERVING, or for a directory
+ * that is not declared, -ESTALE. */
+int export_of_declaration(struct call *call, struct declaration *declaration,
+                          struct nfs_export **export);
+/* Likewise, or -EBADF. Sets the request's `file`. */
+int export_of_handle(struct call *call, span handle, struct nfs_export **export);
+/* Has the call's procedure run on the directory's thread. */
+void export_take(struct nfs_export *export, struct call *call);
+void export_tell_of_client(struct nfs_export *export, const struct ends *ends, bool connected);

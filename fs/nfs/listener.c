@@ -1,0 +1,357 @@
+#include "fs/nfs/listener.h"
+
+#include <stdlib.h>
+#include <sys/epoll.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "fs/nfs/connection.h"
+
+#define DATAGRAM_MAX (8 * KIB)
+#define DATAGRAM_CALLS_MAX 256
+
+/* One call of nfs_listen for one address. */
+struct wish {
+    char *text;
+    union address address;
+    struct list link;
+};
+
+struct listener {
+    struct nfs_server *server;
+    union address address;
+    bool portmap_only;
+    struct acceptor acceptor;
+    struct watch datagrams; /* its descriptor is negative once closed */
+    size_t call_count;
+    struct list link;
+};
+
+union packet_info {
+    struct cmsghdr alignment;
+    uint8_t bytes[CMSG_SPACE(sizeof(struct in6_pktinfo))];
+};
+
+static bool covers_host(const union address *wide, const union address *narrow)
+{
+    if (!address_is_wildcard(wide))
+        return address_same_host(wide, narrow);
+    return wide->any.sa_family == AF_INET6 || narrow->any.sa_family == AF_INET;
+}
+
+static bool covers(const union address *wide, const union address *narrow)
+{
+    return covers_host(wide, narrow) && address_port(wide) == address_port(narrow);
+}
+
+static union address wished_address(const struct list *link, bool portmap)
+{
+    union address address = container_of(link, struct wish, link)->address;
+    if (portmap)
+        address_set_port(&address, PORTMAP_PORT);
+    return address;
+}
+
+static bool is_covered(struct nfs_server *server, const union address *address, bool portmap)
+{
+    list_each (link, &server->wishes) {
+        union address wished = wished_address(link, portmap);
+        if (covers(&wished, address))
+            return true;
+    }
+    return false;
+}
+
+/* Whether a socket should be bound to just this address: it is wished for, and nothing wider is. */
+static bool is_needed(struct nfs_server *server, const union address *address, bool portmap)
+{
+    bool needed = false;
+    list_each (link, &server->wishes) {
+        union address wished = wished_address(link, portmap);
+        if (address_same(&wished, address))
+            needed = true;
+        else if (covers(&wished, address))
+            return false;
+    }
+    return needed;
+}
+
+uint16_t listener_port_at(struct nfs_server *server, const union address *local)
+{
+    uint16_t port = 0;
+    list_each (link, &server->wishes) {
+        union address wished = wished_address(link, false);
+        if (covers_host(&wished, local) && (port == 0 || address_port(&wished) == NFS_PORT))
+            port = address_port(&wished);
+    }
+    return port;
+}
+
+static void read_destination(struct msghdr *message, union address *local)
+{
+    uint16_t port = address_port(local);
+    struct cmsghdr *info = CMSG_FIRSTHDR(message);
+    if (info != NULL && info->cmsg_level == IPPROTO_IP)
+        local->v4.sin_addr = ((struct in_pktinfo *)CMSG_DATA(info))->ipi_spec_dst;
+    else if (info != NULL)
+        local->v6.sin6_addr = ((struct in6_pktinfo *)CMSG_DATA(info))->ipi6_addr;
+    address_unmap(local);
+    address_set_port(local, port);
+}
+
+static void on_datagram(struct watch *watch, uint32_t events)
+{
+    (void)events;
+    struct listener *listener = container_of(watch, struct listener, datagrams);
+    struct nfs_server *server = listener->server;
+    struct ends ends = {.local = listener->address};
+    union packet_info info;
+    struct msghdr message = {
+        .msg_name = &ends.peer,
+        .msg_namelen = sizeof(ends.peer),
+        .msg_iov = &(struct iovec){server->received, DATAGRAM_MAX},
+        .msg_iovlen = 1,
+        .msg_control = &info,
+        .msg_controllen = sizeof(info),
+    };
+    ssize_t size = recvmsg(watch->fd, &message, 0);
+    if (size < 0 || (message.msg_flags & MSG_TRUNC) || listener->call_count >= DATAGRAM_CALLS_MAX)
+        return;
+    address_unmap(&ends.peer);
+    read_destination(&message, &ends.local);
+
+    struct record *record = record_new((size_t)size);
+    memcpy(record->data, server->received, record->size);
+    struct call *call = call_new(server, &ends, record);
+    call->listener = listener;
+    call->portmap_only = listener->portmap_only;
+    listener->call_count++;
+    call_start(call);
+}
+
+static void set_control(struct msghdr *message, int level, int type, const void *data, size_t size)
+{
+    message->msg_controllen = CMSG_SPACE(size);
+    struct cmsghdr *header = message->msg_control;
+    header->cmsg_level = level;
+    header->cmsg_type = type;
+    header->cmsg_len = CMSG_LEN(size);
+    memcpy(CMSG_DATA(header), data, size);
+}
+
+/* From the address that was asked, which a wildcard socket would not choose by itself. */
+static void send_datagram(int fd, struct call *call)
+{
+    const union address *local = &call->ends.local;
+    union packet_info info = {.bytes = {0}};
+    struct msghdr message = {
+        .msg_name = &call->ends.peer,
+        .msg_namelen = address_size(&call->ends.peer),
+        .msg_iov =
+            &(struct iovec){call->reply + RECORD_MARK_SIZE, call->reply_size - RECORD_MARK_SIZE},
+        .msg_iovlen = 1,
+        .msg_control = &info,
+    };
+    if (local->any.sa_family == AF_INET) {
+        struct in_pktinfo source = {.ipi_spec_dst = local->v4.sin_addr};
+        set_control(&message, IPPROTO_IP, IP_PKTINFO, &source, sizeof(source));
+    } else {
+        struct in6_pktinfo source = {.ipi6_addr = local->v6.sin6_addr};
+        set_control(&message, IPPROTO_IPV6, IPV6_PKTINFO, &source, sizeof(source));
+    }
+    sendmsg(fd, &message, 0);
+}
+
+/* A closed listener lasts as long as its calls. */
+static void settle(struct listener *listener)
+{
+    if (listener->datagrams.fd < 0 && listener->call_count == 0)
+        free(listener);
+}
+
+void listener_deliver(struct call *call)
+{
+    struct listener *listener = call->listener;
+    if (listener->datagrams.fd >= 0 && !call->unserved)
+        send_datagram(listener->datagrams.fd, call);
+    call_free(call);
+    listener->call_count--;
+    settle(listener);
+}
+
+static void on_accepted(struct acceptor *acceptor, int fd, const union address *from)
+{
+    struct listener *listener = container_of(acceptor, struct listener, acceptor);
+    connection_open(listener->server, fd, from, listener->portmap_only);
+}
+
+static void listener_close(struct listener *listener)
+{
+    acceptor_stop(&listener->acceptor);
+    if (listener->datagrams.fd >= 0) {
+        loop_watch(listener->server->loop, &listener->datagrams, 0);
+        close(listener->datagrams.fd);
+    }
+    listener->datagrams.fd = -1;
+    list_remove(&listener->link);
+    settle(listener);
+}
+
+static int open_datagrams(struct listener *listener, struct error *error)
+{
+    int fd = net_listen_at(&listener->address, NET_UDP | NET_FREE_BIND, error);
+    if (fd < 0)
+        return fd;
+    listener->datagrams.fd = fd;
+    bool v4 = listener->address.any.sa_family == AF_INET;
+    if (setsockopt(fd, v4 ? IPPROTO_IP : IPPROTO_IPV6, v4 ? IP_PKTINFO : IPV6_RECVPKTINFO,
+                   &(int){1}, sizeof(int)) < 0)
+        return error_system(error, -errno, "cannot ask for datagrams' addresses");
+    int result = loop_watch(listener->server->loop, &listener->datagrams, EPOLLIN);
+    return result < 0 ? error_system(error, result, "cannot watch for datagrams") : 0;
+}
+
+static int listener_open(struct nfs_server *server, const union address *address, bool portmap,
+                         struct error *error)
+{
+    list_each (link, &server->listeners) {
+        struct listener *listener = container_of(link, struct listener, link);
+        if (address_same(&listener->address, address) && listener->portmap_only == portmap)
+            return 0;
+    }
+    int fd = net_listen_at(address, NET_FREE_BIND, error);
+    if (fd < 0)
+        return fd;
+    struct listener *listener = xmalloc(sizeof(*listener));
+    *listener = (struct listener){
+        .server = server,
+        .address = *address,
+        .portmap_only = portmap,
+        .acceptor.accepted = on_accepted,
+        .datagrams = {.fd = -1, .ready = on_datagram},
+    };
+    int result = acceptor_start(&listener->acceptor, server->loop, fd);
+    if (result < 0) {
+        free(listener);
+        return error_system(error, result, "cannot watch for connections");
+    }
+    list_append(&server->listeners, &listener->link);
+    result = open_datagrams(listener, error);
+    if (result < 0)
+        listener_close(listener);
+    return result;
+}
+
+static void close_unneeded(struct nfs_server *server)
+{
+    list_each (link, &server->listeners) {
+        struct listener *listener = container_of(link, struct listener, link);
+        if (!is_needed(server, &listener->address, listener->portmap_only))
+            listener_close(listener);
+    }
+}
+
+/* Where the portmapper's port cannot be had, rpcbind probably has it. */
+static int open_needed(struct nfs_server *server, struct error *error)
+{
+    int result = 0;
+    uint16_t unmapped_port = 0;
+    list_each (link, &server->wishes) {
+        union address address = wished_address(link, false), mapper = wished_address(link, true);
+        int code =
+            is_needed(server, &address, false) ? listener_open(server, &address, false, error) : 0;
+        if (code < 0)
+            result = code;
+        else if (is_needed(server, &mapper, true) &&
+                 listener_open(server, &mapper, true, NULL) < 0 && unmapped_port != NFS_PORT)
+            unmapped_port = listener_port_at(server, &address);
+    }
+    if (result == 0)
+        registration_want(&server->registration, unmapped_port);
+    return result;
+}
+
+static void wish_free(struct wish *wish)
+{
+    list_remove(&wish->link);
+    free(wish->text);
+    free(wish);
+}
+
+struct listening {
+    const char *text;
+    union address address;
+    struct error *error;
+    int result;
+};
+
+static void add_wish(struct nfs_server *server, void *context)
+{
+    struct listening *listening = context;
+    struct wish *wish = xmalloc(sizeof(*wish));
+    *wish = (struct wish){.text = xstrdup(listening->text), .address = listening->address};
+    list_append(&server->wishes, &wish->link);
+    close_unneeded(server);
+    listening->result = open_needed(server, listening->error);
+    if (listening->result < 0) {
+        wish_free(wish);
+        close_unneeded(server);
+        open_needed(server, NULL);
+    }
+}
+
+static void remove_wish(struct nfs_server *server, void *context)
+{
+    const struct listening *listening = context;
+    struct wish *wish = NULL;
+    size_t count = 0;
+    list_each (link, &server->wishes) {
+        if (strcmp(container_of(link, struct wish, link)->text, listening->text) == 0) {
+            wish = container_of(link, struct wish, link);
+            count++;
+        }
+    }
+    if (wish == NULL)
+        return;
+    union address gone = wish->address;
+    wish_free(wish);
+    close_unneeded(server);
+    struct error error;
+    if (open_needed(server, &error) < 0)
+        log_warn("%s", error.text);
+    list_each (link, &server->connections) {
+        struct connection *connection = container_of(link, struct connection, link);
+        const union address *local = &connection->ends.local;
+        if ((count == 1 && address_same(local, &gone)) ||
+            !is_covered(server, local, connection->portmap_only))
+            connection_close(connection);
+    }
+}
+
+int nfs_listen(struct nfs_server *server, const char *address, struct error *error)
+{
+    struct endpoint endpoint;
+    union address found[NET_ADDRESSES_MAX];
+    int result = endpoint_parse(address, NFS_PORT, &endpoint, error);
+    if (result == 0)
+        result = endpoint_resolve(&endpoint, false, found, error);
+    if (result < 0)
+        return result;
+    struct listening listening = {.text = address, .address = found[0], .error = error};
+    server_run(server, add_wish, &listening);
+    return listening.result;
+}
+
+void nfs_unlisten(struct nfs_server *server, const char *address)
+{
+    server_run(server, remove_wish, &(struct listening){.text = address});
+}
+
+void listeners_close(struct nfs_server *server)
+{
+    list_each (link, &server->wishes)
+        wish_free(container_of(link, struct wish, link));
+    close_unneeded(server);
+    list_each (link, &server->connections)
+        connection_close(container_of(link, struct connection, link));
+}

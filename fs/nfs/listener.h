@@ -1,0 +1,13 @@
+/* The sockets that calls arrive on. Users of nfs_listen state wishes; the listeners are the fewest
+ * sockets that cover those, and the portmapper's port on the same addresses. The server's thread.
+ */
+#pragma once
+
+#include "fs/nfs/node.h"
+
+/* Sends the reply to a datagram, if there is one, and frees the call. */
+void listener_deliver(struct call *call);
+/* The port of NFS at this address of ours, or zero. */
+uint16_t listener_port_at(struct nfs_server *server, const union address *local);
+/* Drops every wish, and closes the listeners and the connections. */
+void listeners_close(struct nfs_server *server);

@@ -1,0 +1,379 @@
+#include "fs/nfs/nlm.h"
+
+#include <stdlib.h>
+#include <strings.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "fs/nfs/callback.h"
+
+#define COOKIE_MAX 128
+#define NETOBJ_MAX 1024
+#define GRANT_MAX (4 * KIB)
+#define MESSAGE_STEP (NLM4_TEST_MSG - NLM4_TEST) /* also from a _MSG to its _RES */
+
+/* A request to the lock table. One that is blocked outlives its call. */
+struct locking {
+    struct lock_request request;
+    struct nfs_export *export;
+    struct call *call; /* NULL once it has been answered */
+    struct ends ends;
+    nlm4_procedure grant_procedure;
+    struct buffer grant; /* the callback's arguments */
+    struct list link;
+};
+
+static bool is_message(const struct call *call)
+{
+    return call->number >= NLM4_TEST_MSG && call->number <= NLM4_UNLOCK_MSG;
+}
+
+static nlm4_procedure operation_of(const struct call *call)
+{
+    if (call->number == NLM4_NM_LOCK)
+        return NLM4_LOCK;
+    return call->number - (is_message(call) ? MESSAGE_STEP : 0);
+}
+
+/* The arguments of any of the four operations, in the form that they all fit. */
+static nlm4_cancel_args wanted_by(const struct call *call)
+{
+    const union arguments *arguments = &call->arguments;
+    switch (operation_of(call)) {
+    case NLM4_TEST:
+        return (nlm4_cancel_args){arguments->first, FALSE, arguments->test.exclusive,
+                                  arguments->test.lock};
+    case NLM4_UNLOCK:
+        return (nlm4_cancel_args){arguments->first, FALSE, FALSE, arguments->unlock.lock};
+    default:
+        return arguments->lock.wanted;
+    }
+}
+
+static void answer_with(struct call *call, nlm4_status status, const nlm4_holder *holder)
+{
+    nlm4_result plain = {call->arguments.first, status};
+    nlm4_test_result tested = {call->arguments.first, {status, {*holder}}};
+    void *results = operation_of(call) == NLM4_TEST ? (void *)&tested : (void *)&plain;
+    if (!is_message(call)) {
+        call_reply(call, results);
+        return;
+    }
+    struct buffer message = {0};
+    put_xdr(&message, call->procedure->results, results, REPLY_SMALL_SIZE);
+    callback_send(call->server, &call->ends, call->number + MESSAGE_STEP, buffer_bytes(&message));
+    buffer_free(&message);
+    call_reply_void(call);
+}
+
+static void answer(struct call *call, nlm4_status status)
+{
+    answer_with(call, status, &(nlm4_holder){0});
+}
+
+static void answer_result(struct call *call, int result)
+{
+    if (result == FS_NOT_SERVING)
+        call_leave_unserved(call);
+    else if (result == 0)
+        answer(call, NLM4_GRANTED);
+    else if (result == -EAGAIN || result == -EINTR)
+        answer(call, NLM4_DENIED);
+    else if (result == -ENOLCK || result == -ENOSPC)
+        answer(call, NLM4_DENIED_NOLOCKS);
+    else
+        answer(call, result == -ESTALE || result == -EBADF ? NLM4_STALE_FH : NLM4_FAILED);
+}
+
+static void answer_conflict(struct call *call, const struct lock *held)
+{
+    nlm4_holder holder = {
+        .exclusive = held->type == LOCK_TYPE_EXCLUSIVE,
+        .svid = held->owner.pid,
+        .offset = held->first,
+        .length = held->last >= INT64_MAX ? 0 : held->last - held->first + 1,
+    };
+    answer_with(call, NLM4_DENIED, &holder);
+}
+
+/* The name reaches status output and JSON, so it is kept to printable ASCII. */
+static void take_client(const struct call *call, span name, struct lock_owner *owner)
+{
+    char address[NET_TEXT_SIZE];
+    text_copy(owner->address, sizeof(owner->address),
+              address_format_host(&call->ends.peer, address));
+    for (size_t i = 0; i < MIN(name.size, sizeof(owner->client) - 1); i++)
+        owner->client[i] = (char)(name.data[i] > ' ' && name.data[i] <= '~' ? name.data[i] : '?');
+}
+
+static struct lock lock_of(const struct call *call)
+{
+    nlm4_cancel_args wanted = wanted_by(call);
+    uint64_t offset = wanted.lock.offset, length = wanted.lock.length;
+    struct lock lock = {
+        .file = call->request.file,
+        .first = offset,
+        .last = length == 0 || length > LOCK_TO_END - offset ? LOCK_TO_END : offset + length - 1,
+        .type = wanted.exclusive ? LOCK_TYPE_EXCLUSIVE : LOCK_TYPE_SHARED,
+        .owner = {.id = wanted.lock.svid, .pid = wanted.lock.svid},
+    };
+    take_client(call, wanted.lock.caller_name, &lock.owner);
+    if (operation_of(call) == NLM4_UNLOCK)
+        lock.type = LOCK_TYPE_NONE;
+    if (operation_of(call) == NLM4_LOCK)
+        lock.owner.boot = call->arguments.lock.state;
+    return lock;
+}
+
+static struct locking *locking_new(struct call *call, enum lock_op op,
+                                   void (*done)(struct lock_request *request))
+{
+    struct locking *locking = xmalloc(sizeof(*locking));
+    *locking = (struct locking){
+        .request = {.op = op, .done = done},
+        .export = call->export,
+        .call = call,
+        .ends = call->ends,
+    };
+    list_append(&call->export->lock_waits, &locking->link);
+    return locking;
+}
+
+static void locking_free(struct locking *locking)
+{
+    list_remove(&locking->link);
+    buffer_free(&locking->grant);
+    free(locking);
+}
+
+/* If the client has stopped waiting, the lock stays until it unlocks. Its refusal of the callback
+ * is no reason to free it: it may have asked again meanwhile, and been told that it holds it. */
+static void on_lock_done(struct lock_request *request)
+{
+    struct locking *locking = container_of(request, struct locking, request);
+    struct nfs_export *export = locking->export;
+    if (locking->call == NULL) {
+        if (request->result == 0)
+            callback_send(export->server, &locking->ends, locking->grant_procedure,
+                          buffer_bytes(&locking->grant));
+    } else if (request->op == LOCK_OP_TEST && request->result == 0 &&
+               request->conflict.type != LOCK_TYPE_NONE) {
+        answer_conflict(locking->call, &request->conflict);
+    } else {
+        answer_result(locking->call, export->stopping ? FS_NOT_SERVING : request->result);
+    }
+    locking_free(locking);
+}
+
+static void on_blocked(struct lock_request *request)
+{
+    struct locking *locking = container_of(request, struct locking, request);
+    struct call *call = locking->call;
+    nlm4_cancel_args wanted = wanted_by(call);
+    nlm4_test_args grant = {wanted.cookie, wanted.exclusive, wanted.lock};
+    put_xdr(&locking->grant, XDR_ROUTINE(xdr_nlm4_test_args), &grant, GRANT_MAX);
+    locking->grant_procedure = is_message(call) ? NLM4_GRANT_MSG : NLM4_GRANT;
+    locking->call = NULL;
+    answer(call, NLM4_BLOCKED);
+}
+
+static struct locking *find_blocked(struct nfs_export *export, const struct lock *lock)
+{
+    list_each (link, &export->lock_waits) {
+        struct locking *locking = container_of(link, struct locking, link);
+        const struct lock *wanted = &locking->request.lock;
+        if (locking->call == NULL && wanted->file == lock->file && wanted->first == lock->first &&
+            wanted->last == lock->last && wanted->type == lock->type &&
+            lock_same_owner(&wanted->owner, &lock->owner))
+            return locking;
+    }
+    return NULL;
+}
+
+static void run_operation(struct call *call)
+{
+    struct lock lock = lock_of(call);
+    struct lock_table *table = call->export->locks;
+    nlm4_procedure operation = operation_of(call);
+    bool wait = operation == NLM4_LOCK && call->number != NLM4_NM_LOCK && wanted_by(call).block;
+    struct locking *blocked =
+        wait || operation == NLM4_CANCEL ? find_blocked(call->export, &lock) : NULL;
+    if (operation == NLM4_CANCEL) {
+        /* DENIED tells the client that it may hold the lock after all, and must unlock. */
+        bool cancelled = blocked != NULL && lock_cancel(table, &blocked->request);
+        answer(call, cancelled ? NLM4_GRANTED : NLM4_DENIED);
+    } else if (blocked != NULL) {
+        answer(call, NLM4_BLOCKED);
+    } else {
+        struct locking *locking =
+            locking_new(call, operation == NLM4_TEST ? LOCK_OP_TEST : LOCK_OP_SET, on_lock_done);
+        locking->request.lock = lock;
+        locking->request.wait = wait;
+        locking->request.blocked = on_blocked;
+        lock_submit(table, &locking->request);
+    }
+}
+
+static void on_checked(struct fs_request *request)
+{
+    struct call *call = call_of(request);
+    int result = request->result;
+    if (result == 0 && !(request->access & (R_OK | W_OK)) &&
+        request->attr.uid != request->caller.uid)
+        result = -EACCES;
+    /* Letting go must work even if the file has been removed, or its mode changed. */
+    bool letting_go = operation_of(call) == NLM4_UNLOCK || operation_of(call) == NLM4_CANCEL;
+    if (result == 0 || (letting_go && result != FS_NOT_SERVING))
+        run_operation(call);
+    else
+        answer_result(call, result);
+}
+
+/* Asking the file system first also makes answers from the table's memory obey the lease. */
+static void check_file(struct call *call)
+{
+    call->request.op = FS_ACCESS;
+    call->request.done = on_checked;
+    call->export->fs->submit(call->export->fs, &call->request);
+}
+
+/* A client may give its short name in one place and its full name in another. */
+static bool same_host_name(const char *left, const char *right)
+{
+    size_t common = MIN(strlen(left), strlen(right));
+    const char *longer = left[common] != '\0' ? left : right;
+    return strncasecmp(left, right, common) == 0 &&
+           (longer[common] == '\0' || longer[common] == '.');
+}
+
+static bool is_from_before_reboot(struct lock_request *request, const struct lock *lock)
+{
+    const struct locking *locking = container_of(request, struct locking, request);
+    const struct lock_owner *notice = &request->lock.owner;
+    return strcmp(lock->owner.address, notice->address) == 0 &&
+           same_host_name(lock->owner.client, notice->client) &&
+           (lock->owner.boot != notice->boot || locking->call->program == &nlm4_program);
+}
+
+static void on_released(struct lock_request *request)
+{
+    struct locking *locking = container_of(request, struct locking, request);
+    if (request->count > 0)
+        log_info("freed %zu locks of NFS client %s (%s), which has restarted", request->count,
+                 request->lock.owner.client, request->lock.owner.address);
+    if (request->result < 0)
+        call_leave_unserved(locking->call);
+    else
+        call_reply_void(locking->call);
+    locking_free(locking);
+}
+
+static void release_client(struct call *call)
+{
+    struct locking *locking = locking_new(call, LOCK_OP_RELEASE, on_released);
+    take_client(call, call->arguments.notice.name, &locking->request.lock.owner);
+    locking->request.lock.owner.boot = call->arguments.notice.state;
+    locking->request.each = is_from_before_reboot;
+    lock_submit(call->export->locks, &locking->request);
+}
+
+void nlm_end_waits(struct nfs_export *export)
+{
+    while (!list_empty(&export->lock_waits)) {
+        struct locking *locking = container_of(export->lock_waits.next, struct locking, link);
+        bool ended = lock_cancel(export->locks, &locking->request);
+        ASSERT(ended);
+    }
+}
+
+/* A notice names no directory, so it visits each. If one cannot act on it, or none is served here,
+ * it gets no reply and the client repeats it. */
+static void visit_next_export(struct call *call)
+{
+    struct nfs_export *next =
+        server_next_export(call->server, call->export != NULL ? call->export->serial : 0);
+    while (next != NULL && !export_admits(next, &call->ends.peer))
+        next = server_next_export(call->server, next->serial);
+    call->returned = visit_next_export;
+    if (next != NULL)
+        export_take(next, call);
+    else if (call->export != NULL)
+        call_deliver(call);
+    else
+        call_leave_unserved(call);
+}
+
+static void route_lock(struct call *call)
+{
+    nlm4_cancel_args wanted = wanted_by(call);
+    if (wanted.cookie.size > COOKIE_MAX || wanted.lock.caller_name.size > NETOBJ_MAX ||
+        wanted.lock.owner.size > NETOBJ_MAX) {
+        call_reject(call, GARBAGE_ARGS);
+        return;
+    }
+    struct nfs_export *export = NULL;
+    int result = export_of_handle(call, wanted.lock.file, &export);
+    if (result == 0)
+        export_take(export, call);
+    else if (is_message(call) && result != FS_NOT_SERVING)
+        call_reject(call, SYSTEM_ERR); /* we call back only those whom a directory admits */
+    else
+        answer_result(call, result);
+}
+
+static void route(struct call *call)
+{
+    if (call->procedure->run == check_file)
+        route_lock(call);
+    else if (call->procedure->run == release_client)
+        visit_next_export(call);
+    else
+        call->procedure->run(call);
+}
+
+/* Locks outlive our restarts, so to a client this server has never rebooted. */
+static void report_state(struct call *call)
+{
+    call_reply(call, &(nsm_stat_result){FALSE, 1});
+}
+
+#define OPERATION(arguments, results)                                                          \
+    {                                                                                          \
+        XDR_ROUTINE(xdr_nlm4_##arguments##_args), XDR_ROUTINE(xdr_nlm4_##results), check_file, \
+            false                                                                              \
+    }
+
+static const struct procedure nlm_procedures[] = {
+    [NLM4_TEST] = OPERATION(test, test_result),
+    [NLM4_LOCK] = OPERATION(lock, result),
+    [NLM4_CANCEL] = OPERATION(cancel, result),
+    [NLM4_UNLOCK] = OPERATION(unlock, result),
+    [NLM4_TEST_MSG] = OPERATION(test, test_result),
+    [NLM4_LOCK_MSG] = OPERATION(lock, result),
+    [NLM4_CANCEL_MSG] = OPERATION(cancel, result),
+    [NLM4_UNLOCK_MSG] = OPERATION(unlock, result),
+    [NLM4_GRANT_RES] = {.run = call_reply_void},
+    [NLM4_NM_LOCK] = OPERATION(lock, result),
+    [NLM4_FREE_ALL] = {.arguments = XDR_ROUTINE(xdr_nsm_notice), .run = release_client},
+};
+
+static const struct procedure nsm_procedures[] = {
+    [NSM_STAT] = {XDR_ROUTINE(xdr_span), XDR_ROUTINE(xdr_nsm_stat_result), report_state, false},
+    [NSM_NOTIFY] = {.arguments = XDR_ROUTINE(xdr_nsm_notice), .run = release_client},
+};
+
+const struct program nlm4_program = {
+    .number = NLM_PROGRAM,
+    .version = 4,
+    .procedures = nlm_procedures,
+    .procedure_count = ARRAY_SIZE(nlm_procedures),
+    .route = route,
+};
+
+const struct program nsm_program = {
+    .number = NSM_PROGRAM,
+    .version = 1,
+    .procedures = nsm_procedures,
+    .procedure_count = ARRAY_SIZE(nsm_procedures),
+    .route = route,
+};

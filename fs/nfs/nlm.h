@@ -1,0 +1,8 @@
+/* NLM version 4 over the directory's lock table, and the reboot notices that free a client's locks.
+ * An owner is a client's address, the name that it gives, and a process number. */
+#pragma once
+
+#include "fs/nfs/export.h"
+
+/* The export is stopping: ends its lock requests. On the directory's thread. */
+void nlm_end_waits(struct nfs_export *export);

@@ -1,0 +1,66 @@
+/* The inside of the server. All of it belongs to the server's thread. */
+#pragma once
+
+#include <pthread.h>
+
+#include "fs/nfs/call.h"
+#include "fs/nfs/rpcbind.h"
+#include "fs/nfs/server.h"
+
+#define RECEIVE_SIZE (64 * KIB)
+
+/* A directory of which this node has a copy. */
+struct declaration {
+    char *name;
+    struct id id;
+    struct nfs_export *export; /* NULL while it is not served here */
+    struct list link;
+};
+
+struct nfs_server {
+    struct loop *loop;
+    pthread_t thread;
+    struct list declarations;
+    uint64_t last_export_serial;
+    struct list wishes, listeners;
+    struct registration registration;
+    struct list connections; /* oldest first */
+    size_t connection_count, charged_bytes;
+    bool told_of_limit;
+    struct list callbacks;
+    size_t callback_count;
+    uint8_t received[RECEIVE_SIZE]; /* scratch space for one read */
+};
+
+/* From another thread: runs `work` on the server's, after all that was posted before, and waits. */
+void server_run(struct nfs_server *server, void (*work)(struct nfs_server *server, void *context),
+                void *context);
+struct declaration *server_declare(struct nfs_server *server, const char *name, struct id id);
+struct declaration *server_find_name(struct nfs_server *server, span name);
+struct declaration *server_find_id(struct nfs_server *server, struct id id);
+/* The export with the lowest serial above this one, or NULL. */
+struct nfs_export *server_next_export(struct nfs_server *server, uint64_t serial);
+/* The export with this serial, or NULL if it has stopped. */
+struct nfs_export *server_find_export(struct nfs_server *server, uint64_t serial);
+
+static inline bool address_same_host(const union address *left, const union address *right)
+{
+    if (left->any.sa_family != right->any.sa_family)
+        return false;
+    if (left->any.sa_family == AF_INET)
+        return left->v4.sin_addr.s_addr == right->v4.sin_addr.s_addr;
+    return IN6_ARE_ADDR_EQUAL(&left->v6.sin6_addr, &right->v6.sin6_addr);
+}
+
+static inline bool address_same(const union address *left, const union address *right)
+{
+    return address_same_host(left, right) && address_port(left) == address_port(right);
+}
+
+/* The 4 or 16 bytes of the IP address. */
+static inline struct bytes address_host_bytes(const union address *address)
+{
+    if (address->any.sa_family == AF_INET)
+        return (struct bytes){(const uint8_t *)&address->v4.sin_addr, 4};
+    return (struct bytes){address->v6.sin6_addr.s6_addr, 16};
+}

@@ -1,0 +1,148 @@
+/* The portmapper, for machines that run no rpcbind. It knows this server's programs and no other.
+ */
+#include <stdio.h>
+
+#include "fs/nfs/export.h"
+#include "fs/nfs/listener.h"
+
+#define ITEM_MAX 256
+#define UNIVERSAL_SIZE (NET_TEXT_SIZE + 8)
+
+static uint16_t port_of(const struct call *call, const struct program *program, bool tcp)
+{
+    if (program->tcp_only && !tcp)
+        return 0;
+    if (program->number == PORTMAP_PROGRAM)
+        return address_port(&call->ends.local);
+    return listener_port_at(call->server, &call->ends.local);
+}
+
+/* As with rpcbind, another version will do: the program itself then says which it has. */
+static uint16_t find_port(const struct call *call, uint32_t number, uint32_t version, bool tcp)
+{
+    for (const struct program *const *each = programs; *each != NULL; each++) {
+        if ((*each)->number == number &&
+            ((*each)->version == version || call->number != PORTMAP_GET_EXACT))
+            return port_of(call, *each, tcp);
+    }
+    return 0;
+}
+
+static span universal_address(const struct call *call, uint16_t port, char text[UNIVERSAL_SIZE])
+{
+    char host[NET_TEXT_SIZE];
+    address_format_host(&call->ends.local, host);
+    host[strcspn(host, "%")] = '\0';
+    snprintf(text, UNIVERSAL_SIZE, "%s.%u.%u", host, port >> 8, port & 0xffU);
+    return span_of_text(port != 0 ? text : "");
+}
+
+static void refuse_change(struct call *call)
+{
+    call_reply(call, &(bool_t){FALSE});
+}
+
+static void get_port(struct call *call)
+{
+    const portmap2_mapping *asked = &call->arguments.mapping2;
+    u_int port = 0;
+    if (asked->protocol == IPPROTO_TCP || asked->protocol == IPPROTO_UDP)
+        port = find_port(call, asked->number, asked->edition, asked->protocol == IPPROTO_TCP);
+    call_reply(call, &port);
+}
+
+static void get_address(struct call *call)
+{
+    const portmap3_mapping *asked = &call->arguments.mapping3;
+    bool tcp = asked->netid.size > 0 ? bytes_start_with(asked->netid, span_of_text("tcp"))
+                                     : call->connection != NULL;
+    char text[UNIVERSAL_SIZE];
+    span address =
+        universal_address(call, find_port(call, asked->number, asked->edition, tcp), text);
+    call_reply(call, &address);
+}
+
+static void put_mapping(struct buffer *list, const struct call *call, const struct program *program,
+                        bool tcp)
+{
+    uint16_t port = port_of(call, program, tcp);
+    if (port == 0)
+        return;
+    put_u32(list, TRUE);
+    if (call->program == &portmap2_program) {
+        portmap2_mapping item = {program->number, program->version, tcp ? IPPROTO_TCP : IPPROTO_UDP,
+                                 port};
+        put_xdr(list, XDR_ROUTINE(xdr_portmap2_mapping), &item, ITEM_MAX);
+        return;
+    }
+    char text[UNIVERSAL_SIZE];
+    span netid = span_of_text(tcp ? "tcp6" : "udp6");
+    if (call->ends.local.any.sa_family == AF_INET)
+        netid.size--;
+    portmap3_mapping item = {program->number, program->version, netid,
+                             universal_address(call, port, text), span_of_text("superuser")};
+    put_xdr(list, XDR_ROUTINE(xdr_portmap3_mapping), &item, ITEM_MAX);
+}
+
+static bool is_admitted_anywhere(const struct call *call)
+{
+    list_each (link, &call->server->declarations) {
+        const struct nfs_export *export = container_of(link, struct declaration, link)->export;
+        if (export != NULL && export_admits(export, &call->ends.peer))
+            return true;
+    }
+    return address_is_loopback(&call->ends.peer);
+}
+
+static void dump(struct call *call)
+{
+    /* A long answer to a stranger's datagram would make us an amplifier. */
+    if (call->connection == NULL && !is_admitted_anywhere(call)) {
+        call_reject(call, PROC_UNAVAIL);
+        return;
+    }
+    struct buffer list = {0};
+    for (const struct program *const *each = programs; *each != NULL; each++) {
+        put_mapping(&list, call, *each, true);
+        put_mapping(&list, call, *each, false);
+    }
+    call_reply_list(call, &list);
+}
+
+static const struct procedure procedures2[] = {
+    [PORTMAP_SET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
+    [PORTMAP_UNSET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
+    [PORTMAP_GET] = {XDR_ROUTINE(xdr_portmap2_mapping), XDR_ROUTINE(xdr_u_int), get_port, false},
+    [PORTMAP_DUMP] = {.run = dump},
+};
+
+/* Version 3 has these as far as DUMP. */
+static const struct procedure procedures4[] = {
+    [PORTMAP_SET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
+    [PORTMAP_UNSET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
+    [PORTMAP_GET] = {XDR_ROUTINE(xdr_portmap3_mapping), XDR_ROUTINE(xdr_span), get_address, false},
+    [PORTMAP_DUMP] = {.run = dump},
+    [PORTMAP_GET_EXACT] = {XDR_ROUTINE(xdr_portmap3_mapping), XDR_ROUTINE(xdr_span), get_address,
+                           false},
+};
+
+const struct program portmap2_program = {
+    .number = PORTMAP_PROGRAM,
+    .version = 2,
+    .procedures = procedures2,
+    .procedure_count = ARRAY_SIZE(procedures2),
+};
+
+const struct program portmap3_program = {
+    .number = PORTMAP_PROGRAM,
+    .version = 3,
+    .procedures = procedures4,
+    .procedure_count = PORTMAP_DUMP + 1,
+};
+
+const struct program portmap4_program = {
+    .number = PORTMAP_PROGRAM,
+    .version = 4,
+    .procedures = procedures4,
+    .procedure_count = ARRAY_SIZE(procedures4),
+};

@@ -1,0 +1,91 @@
+#include "fs/nfs/rpcbind.h"
+
+#include <netconfig.h>
+
+#include "base/log.h"
+#include "fs/nfs/call.h"
+
+static const char *const netids[] = {"tcp", "udp", "tcp6", "udp6"};
+
+/* Whether rpcbind now maps the program to this port. */
+static bool add(const struct program *program, struct netconfig *transport, uint16_t port)
+{
+    union address address = {.v6 = {0}};
+    address.any.sa_family = strcmp(transport->nc_protofmly, NC_INET6) == 0 ? AF_INET6 : AF_INET;
+    address_set_port(&address, port);
+    struct netbuf where = {address_size(&address), address_size(&address), &address};
+    /* This also succeeds if the very same mapping is left from before a crash. */
+    return rpcb_set(program->number, program->version, transport, &where);
+}
+
+static void change(struct registration *registration, const struct program *program,
+                   const char *netid, uint32_t bit)
+{
+    struct netconfig *transport = getnetconfigent(netid);
+    if (transport == NULL)
+        return;
+    if (registration->registered & bit)
+        rpcb_unset(program->number, program->version, transport);
+    registration->registered &= ~bit;
+    if (registration->next_port != 0 && add(program, transport, registration->next_port))
+        registration->registered |= bit;
+    freenetconfigent(transport);
+}
+
+static void report(uint16_t port, unsigned tried, unsigned refused)
+{
+    if (refused == 0)
+        log_info("registered NFS on port %u with rpcbind", port);
+    else if (refused == tried)
+        log_warn("port 111 is not ours and no rpcbind took our registration: NFS clients must "
+                 "mount with port=%u,mountport=%u,nolock",
+                 port, port);
+    else
+        log_warn("rpcbind maps some NFS services to another server: stop rpc.statd and the "
+                 "kernel's NFS server here, or clients' locks will not reach this daemon");
+}
+
+static void work(struct job *job)
+{
+    struct registration *registration = container_of(job, struct registration, job);
+    uint32_t bit = 1;
+    unsigned tried = 0, refused = 0;
+    for (const struct program *const *each = programs; *each != NULL; each++) {
+        for (size_t i = 0; i < ARRAY_SIZE(netids) && (*each)->number != PORTMAP_PROGRAM; i++) {
+            if ((*each)->tcp_only && netids[i][0] != 't')
+                continue;
+            change(registration, *each, netids[i], bit);
+            tried++;
+            refused += !(registration->registered & bit);
+            bit <<= 1;
+        }
+    }
+    registration->port = registration->next_port;
+    if (registration->port != 0)
+        report(registration->port, tried, refused);
+}
+
+static void on_done(struct job *job)
+{
+    struct registration *registration = container_of(job, struct registration, job);
+    registration->busy = false;
+    registration_want(registration, registration->wanted_port);
+}
+
+void registration_want(struct registration *registration, uint16_t port)
+{
+    registration->wanted_port = port;
+    if (registration->busy || registration->closing || registration->port == port)
+        return;
+    registration->busy = true;
+    registration->next_port = port;
+    registration->job = (struct job){.work = work, .done = on_done};
+    registration->host->run(registration->host, &registration->job);
+}
+
+void registration_end(struct registration *registration)
+{
+    registration->next_port = 0;
+    if (registration->registered != 0)
+        work(&registration->job);
+}

@@ -1,0 +1,188 @@
+#include <semaphore.h>
+#include <signal.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "fs/nfs/callback.h"
+#include "fs/nfs/export.h"
+#include "fs/nfs/listener.h"
+
+struct errand {
+    struct task task;
+    struct nfs_server *server;
+    void (*work)(struct nfs_server *server, void *context);
+    void *context;
+    sem_t done;
+};
+
+static void run_errand(struct task *task)
+{
+    struct errand *errand = container_of(task, struct errand, task);
+    if (errand->work != NULL)
+        errand->work(errand->server, errand->context);
+    sem_post(&errand->done);
+}
+
+void server_run(struct nfs_server *server, void (*work)(struct nfs_server *server, void *context),
+                void *context)
+{
+    struct errand errand = {
+        .task.run = run_errand, .server = server, .work = work, .context = context};
+    sem_init(&errand.done, 0, 0);
+    loop_post(server->loop, &errand.task);
+    while (sem_wait(&errand.done) != 0)
+        ASSERT(errno == EINTR);
+    sem_destroy(&errand.done);
+}
+
+struct declaration *server_find_name(struct nfs_server *server, span name)
+{
+    list_each (link, &server->declarations) {
+        struct declaration *declaration = container_of(link, struct declaration, link);
+        if (span_is_text(name, declaration->name))
+            return declaration;
+    }
+    return NULL;
+}
+
+struct declaration *server_find_id(struct nfs_server *server, struct id id)
+{
+    struct declaration *found = NULL;
+    list_each (link, &server->declarations) {
+        struct declaration *declaration = container_of(link, struct declaration, link);
+        if (id_equal(declaration->id, id) && (found == NULL || found->export == NULL))
+            found = declaration;
+    }
+    return found;
+}
+
+struct nfs_export *server_next_export(struct nfs_server *server, uint64_t serial)
+{
+    struct nfs_export *next = NULL;
+    list_each (link, &server->declarations) {
+        struct nfs_export *export = container_of(link, struct declaration, link)->export;
+        if (export != NULL && export->serial > serial &&
+            (next == NULL || export->serial < next->serial))
+            next = export;
+    }
+    return next;
+}
+
+struct nfs_export *server_find_export(struct nfs_server *server, uint64_t serial)
+{
+    struct nfs_export *export = server_next_export(server, serial - 1);
+    return export != NULL && export->serial == serial ? export : NULL;
+}
+
+struct declaration *server_declare(struct nfs_server *server, const char *name, struct id id)
+{
+    struct declaration *declaration = server_find_name(server, span_of_text(name));
+    if (declaration == NULL) {
+        declaration = xzalloc(sizeof(*declaration));
+        declaration->name = xstrdup(name);
+        list_append(&server->declarations, &declaration->link);
+    }
+    declaration->id = id;
+    return declaration;
+}
+
+static void declaration_free(struct declaration *declaration)
+{
+    list_remove(&declaration->link);
+    free(declaration->name);
+    free(declaration);
+}
+
+struct naming {
+    const char *name;
+    struct id id;
+};
+
+static void declare(struct nfs_server *server, void *context)
+{
+    const struct naming *naming = context;
+    server_declare(server, naming->name, naming->id);
+}
+
+static void forget(struct nfs_server *server, void *context)
+{
+    const struct naming *naming = context;
+    struct declaration *declaration = server_find_name(server, span_of_text(naming->name));
+    if (declaration != NULL)
+        declaration_free(declaration);
+}
+
+void nfs_declare(struct nfs_server *server, const char *name, struct id directory)
+{
+    server_run(server, declare, &(struct naming){name, directory});
+}
+
+void nfs_forget(struct nfs_server *server, const char *name)
+{
+    server_run(server, forget, &(struct naming){.name = name});
+}
+
+static void *run_thread(void *context)
+{
+    struct nfs_server *server = context;
+    pthread_setname_np(pthread_self(), "nfs");
+    log_set_subject("nfs");
+    loop_run(server->loop);
+    return NULL;
+}
+
+static int start_thread(struct nfs_server *server)
+{
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_BLOCK, &all, &before);
+    int result = pthread_create(&server->thread, NULL, run_thread, server);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return -result;
+}
+
+int nfs_server_new(struct nfs_server **result, struct error *error)
+{
+    struct nfs_server *server = xzalloc(sizeof(*server));
+    list_init(&server->declarations);
+    list_init(&server->wishes);
+    list_init(&server->listeners);
+    list_init(&server->connections);
+    list_init(&server->callbacks);
+    int code = loop_new(&server->loop, error);
+    if (code < 0) {
+        free(server);
+        return code;
+    }
+    server->registration.host = loop_host(server->loop);
+    code = start_thread(server);
+    if (code < 0) {
+        loop_free(server->loop);
+        free(server);
+        return error_system(error, code, "cannot start the NFS server's thread");
+    }
+    *result = server;
+    return 0;
+}
+
+static void shut_down(struct nfs_server *server, void *context)
+{
+    (void)context;
+    server->registration.closing = true;
+    listeners_close(server);
+    callbacks_abandon(server);
+    list_each (link, &server->declarations)
+        declaration_free(container_of(link, struct declaration, link));
+}
+
+void nfs_server_free(struct nfs_server *server)
+{
+    if (server == NULL)
+        return;
+    server_run(server, shut_down, NULL);
+    loop_stop(server->loop);
+    pthread_join(server->thread, NULL);
+    loop_free(server->loop);
+    registration_end(&server->registration);
+    free(server);
+}
