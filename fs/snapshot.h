@@ -32,7 +32,8 @@ struct snapshot_info {
 void snapshot_describe(struct store *store, enum snapshot_kind kind, struct snapshot_info *info);
 /* Valid as long as the store. Reads give -ESTALE while there is no usable snapshot of the kind. */
 struct view *snapshot_view(struct store *store, enum snapshot_kind kind);
-/* Applies a change to the snapshot alone. It is not durable. */
+/* Applies a change to the snapshot alone. It is not durable, and the durable kinds give -EROFS.
+ * Trouble ends the snapshot and is returned: -EDQUOT for its limit, -ENOSPC for the disk. */
 int snapshot_write(struct store *store, enum snapshot_kind kind, struct bytes change);
 
 /* Makes the snapshot the committed state, with `osn` as its applied OSN, and drops it. Nothing may

@@ -60,7 +60,8 @@ void store_set_applied_osn(struct store *store, uint64_t osn);
 
 /* Makes all that was done so far durable, in the background: syncs the data files, then commits
  * the rows with the applied OSN. Returns a number to give to store_is_destaged. The store also
- * destages by itself to bound its memory. */
+ * destages by itself to bound its memory. With nothing to do, the number is reached at once and
+ * `destaged` is not called. */
 uint64_t store_destage(struct store *store);
 bool store_is_destaged(const struct store *store, uint64_t number);
 /* Whether a destage is under way. */

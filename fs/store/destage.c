@@ -1,0 +1,218 @@
+/* Making the applied state durable: data files first, then one commit of the rows and the OSN. */
+#include <stdlib.h>
+
+#include "fs/store/state.h"
+
+#define STORE_FORMAT 1
+#define STATE_SIZE 12
+
+#define HEAVY_WEIGHT (24 * MIB)
+/* On a full disk a commit must fit into the room that the database keeps for itself. */
+#define HEAVY_WEIGHT_WHEN_SCARCE MIB
+#define HEAVY_LAYERS 4
+
+struct destage {
+    struct task task;
+    struct store *store;
+    struct disk *disk;
+    struct database *database;
+    struct layers layers;
+    struct unsynced unsynced;
+    uint64_t osn;
+    int result;
+    struct error error;
+};
+
+int destage_load(struct store *store, struct error *error)
+{
+    struct bytes value;
+    struct row row;
+    if (table_get(store, META_KEY(META_STATE, 0), &value) < 0) {
+        if (table_seek(store, TABLE_KEY(TABLE_META), key_end(), &row) == -ENOENT)
+            return 0;
+        return error_set(error, -EIO, "the database is damaged: its state row is unreadable");
+    }
+    struct reader reader = reader_of(value);
+    uint32_t format = get_u32(&reader);
+    if (format > STORE_FORMAT)
+        return error_set(error, -EPROTONOSUPPORT,
+                         "the store has the newer format %u, and this program knows format %u",
+                         format, STORE_FORMAT);
+    store->applied_osn = store->destaging.osn = get_u64(&reader);
+    if (!reader_done(&reader))
+        return error_set(error, -EIO, "the database is damaged: its state row is malformed");
+    return 0;
+}
+
+static int commit_rows(struct destage *destage)
+{
+    struct database *database = destage->database;
+    int result = database->ops->begin(database);
+    if (result < 0)
+        return result;
+    result = layers_write(&destage->layers, database);
+    if (result == 0)
+        return database->ops->commit(database);
+    database->ops->abort(database);
+    return result;
+}
+
+static void destage_work(struct task *task)
+{
+    struct destage *destage = container_of(task, struct destage, task);
+    destage->result = unsynced_flush(&destage->unsynced, destage->disk, &destage->error);
+    if (destage->result < 0)
+        return;
+    destage->result = commit_rows(destage);
+    if (destage->result < 0)
+        error_system(&destage->error, destage->result, "cannot commit to the database");
+}
+
+static void destage_free(struct destage *destage)
+{
+    layers_close(&destage->layers);
+    free(destage);
+}
+
+static void conclude(struct destage *destage)
+{
+    struct store *store = destage->store;
+    struct destaging *state = &store->destaging;
+    struct error error = destage->error;
+    uint64_t osn = destage->osn;
+    int result = destage->result;
+    destage_free(destage);
+    if (result == 0) {
+        result =
+            layers_rebase(&store->committed.layers, store->config.database, state->layer_count);
+        if (result < 0)
+            error_system(&error, result, "cannot read the database");
+    }
+    state->layer_count = 0;
+    if (result < 0) {
+        store_fail(store, result, &error);
+        return;
+    }
+    state->finished = state->started;
+    state->osn = osn;
+}
+
+static void start(struct store *store);
+
+static void destage_finish(struct task *task, bool abandoned)
+{
+    struct destage *destage = container_of(task, struct destage, task);
+    struct store *store = destage->store;
+    if (abandoned) {
+        destage_free(destage);
+        return;
+    }
+    conclude(destage);
+    if (store->failure < 0)
+        return;
+    sweeps_start_due(store);
+    if (store->destaging.wanted)
+        start(store);
+    else
+        destage_if_heavy(store);
+    if (store->config.destaged != NULL)
+        store->config.destaged(store->config.context);
+}
+
+static struct destage *seal(struct store *store)
+{
+    uint8_t value[STATE_SIZE];
+    store_be32(value, STORE_FORMAT);
+    store_be64(value + 4, store->applied_osn);
+    table_put(store, META_KEY(META_STATE, 0), (struct bytes){value, sizeof(value)});
+    snapshots_save(store);
+
+    struct destage *destage = xmalloc(sizeof(*destage));
+    *destage = (struct destage){
+        .task = {.work = destage_work, .finish = destage_finish},
+        .store = store,
+        .disk = store->config.data,
+        .database = store->config.database,
+        .unsynced = store->files.unsynced,
+        .osn = store->applied_osn,
+    };
+    store->files.unsynced = (struct unsynced){0};
+    layers_copy(&store->committed.layers, &destage->layers);
+    store->destaging.layer_count = destage->layers.sealed_count;
+    store->destaging.dirty = store->destaging.wanted = false;
+    store->destaging.started++;
+    return destage;
+}
+
+static void start(struct store *store)
+{
+    struct destage *destage = seal(store);
+    if (store->blocking) {
+        destage_work(&destage->task);
+        conclude(destage);
+    } else {
+        tasks_start(&store->tasks, &destage->task);
+    }
+}
+
+uint64_t destage_gate(struct store *store)
+{
+    store->destaging.dirty = true;
+    return store->destaging.started + 1;
+}
+
+uint64_t store_destage(struct store *store)
+{
+    struct destaging *state = &store->destaging;
+    if (store->failure < 0)
+        return UINT64_MAX;
+    if (!state->dirty || store->config.read_only)
+        return state->started;
+    if (store_destaging(store)) {
+        state->wanted = true;
+        return state->started + 1;
+    }
+    start(store);
+    return state->started;
+}
+
+bool store_is_destaged(const struct store *store, uint64_t number)
+{
+    return store->destaging.finished >= number;
+}
+
+bool store_destaging(const struct store *store)
+{
+    return store->destaging.layer_count > 0;
+}
+
+bool store_dirty(const struct store *store)
+{
+    return store->destaging.dirty || store_destaging(store);
+}
+
+uint64_t store_destaged_osn(const struct store *store)
+{
+    return store->destaging.osn;
+}
+
+/* Whether what waits for the next destage is this many times what is worth starting one. */
+static bool is_heavy(const struct store *store, unsigned times)
+{
+    const struct layers *layers = &store->committed.layers;
+    size_t taken = store->destaging.layer_count;
+    uint64_t weight = store->space.scarce ? HEAVY_WEIGHT_WHEN_SCARCE : HEAVY_WEIGHT;
+    return layers_load(layers, taken).weight >= times * weight ||
+           layers->sealed_count - taken >= (size_t)times * times * HEAVY_LAYERS;
+}
+
+void destage_if_heavy(struct store *store)
+{
+    if (!store_destaging(store) && is_heavy(store, 1))
+        store_destage(store);
+}
+
+bool store_congested(const struct store *store)
+{
+    return store_destaging(store) && is_heavy(store, 2);
+}

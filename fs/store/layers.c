@@ -1,0 +1,326 @@
+#include "fs/store/layers.h"
+
+#include <stdlib.h>
+
+#include "fs/store/keys.h"
+#include "fs/store/treap.h"
+
+#define PAGE_BYTES 4096
+#define LARGE_ROW_BYTES 512
+
+/* A row, or a gap: a range in which the lower layers are hidden. A gap's key is its end, and its
+ * value its start. Gaps reach up to the next row below, so neighbouring deletions become one. */
+struct entry {
+    struct treap node;
+    uint32_t size, capacity; /* of the value, which follows the key */
+    uint8_t bytes[];
+};
+
+struct layer {
+    unsigned references;
+    struct treap *rows, *gaps;
+    struct layers_load load;
+};
+
+struct bedrock {
+    unsigned references;
+    const struct database_ops *ops;
+    struct database_reader *reader;
+};
+
+static struct entry *entry_of(struct treap *node)
+{
+    return container_of(node, struct entry, node);
+}
+
+static struct bytes value_of(struct treap *node)
+{
+    return (struct bytes){entry_of(node)->bytes + node->key.size, entry_of(node)->size};
+}
+
+static struct layers_load load_of(struct treap *node)
+{
+    uint64_t bytes = sizeof(struct entry) + node->key.size + entry_of(node)->capacity;
+    return (struct layers_load){bytes, bytes + PAGE_BYTES / (bytes < LARGE_ROW_BYTES ? 2 : 1)};
+}
+
+static void entry_free(struct layer *layer, struct treap *node)
+{
+    layer->load.bytes -= load_of(node).bytes;
+    layer->load.weight -= load_of(node).weight;
+    free(entry_of(node));
+}
+
+static void entry_set(struct entry *entry, size_t key_size, struct bytes value)
+{
+    entry->size = (uint32_t)value.size;
+    if (value.size > 0)
+        memmove(entry->bytes + key_size, value.data, value.size);
+}
+
+/* `key` and `value` may point into `replaced`. */
+static void entry_add(struct layer *layer, struct treap **set, struct bytes key, struct bytes value,
+                      struct treap *replaced)
+{
+    size_t capacity = value.size + (replaced != NULL ? value.size / 4 : 0);
+    struct entry *entry = xmalloc(sizeof(*entry) + key.size + capacity);
+    entry->capacity = (uint32_t)capacity;
+    memcpy(entry->bytes, key.data, key.size);
+    entry_set(entry, key.size, value);
+    if (replaced != NULL) {
+        treap_remove(set, replaced);
+        entry_free(layer, replaced);
+    }
+    treap_insert(set, &entry->node, (struct bytes){entry->bytes, key.size});
+    layer->load.bytes += load_of(&entry->node).bytes;
+    layer->load.weight += load_of(&entry->node).weight;
+}
+
+static void entries_free(struct layer *layer, struct treap *set)
+{
+    for (struct treap *node; (node = treap_drain(&set)) != NULL;)
+        entry_free(layer, node);
+}
+
+static struct layer *layer_new(void)
+{
+    struct layer *layer = xzalloc(sizeof(*layer));
+    layer->references = 1;
+    return layer;
+}
+
+static void layer_release(struct layer *layer)
+{
+    if (layer == NULL || --layer->references > 0)
+        return;
+    entries_free(layer, layer->rows);
+    entries_free(layer, layer->gaps);
+    free(layer);
+}
+
+static int bedrock_open(struct database *database, struct bedrock **opened)
+{
+    struct database_reader *reader;
+    int result = database->ops->reader_open(database, &reader);
+    if (result < 0)
+        return result;
+    *opened = xmalloc(sizeof(**opened));
+    **opened = (struct bedrock){1, database->ops, reader};
+    return 0;
+}
+
+static void bedrock_release(struct bedrock *bedrock)
+{
+    if (bedrock == NULL || --bedrock->references > 0)
+        return;
+    bedrock->ops->reader_close(bedrock->reader);
+    free(bedrock);
+}
+
+int layers_open(struct layers *layers, struct database *database)
+{
+    *layers = (struct layers){.top = layer_new()};
+    return bedrock_open(database, &layers->bedrock);
+}
+
+void layers_close(struct layers *layers)
+{
+    for (size_t i = 0; i < layers->sealed_count; i++)
+        layer_release(layers->sealed[i]);
+    free(layers->sealed);
+    layer_release(layers->top);
+    bedrock_release(layers->bedrock);
+    *layers = (struct layers){0};
+}
+
+void layers_copy(struct layers *layers, struct layers *copy)
+{
+    if (layers->top->load.bytes > 0) {
+        layers->sealed = xrealloc(layers->sealed, ++layers->sealed_count * sizeof(struct layer *));
+        layers->sealed[layers->sealed_count - 1] = layers->top;
+        layers->top = layer_new();
+    }
+    *copy = (struct layers){
+        .bedrock = layers->bedrock,
+        .sealed = xmalloc(layers->sealed_count * sizeof(struct layer *)),
+        .sealed_count = layers->sealed_count,
+        .top = layer_new(),
+    };
+    copy->bedrock->references++;
+    for (size_t i = 0; i < layers->sealed_count; i++) {
+        copy->sealed[i] = layers->sealed[i];
+        copy->sealed[i]->references++;
+    }
+}
+
+/* Level 0 is the database, and the top layer is the highest. */
+static const struct layer *layer_at(const struct layers *layers, size_t level)
+{
+    return level > layers->sealed_count ? layers->top : layers->sealed[level - 1];
+}
+
+static struct treap *gap_around(const struct layer *layer, struct bytes key)
+{
+    struct treap *gap = treap_next(layer->gaps, key);
+    return gap != NULL && bytes_compare(value_of(gap), key) <= 0 ? gap : NULL;
+}
+
+int layers_get(const struct layers *layers, struct bytes key, struct bytes *value)
+{
+    for (size_t level = layers->sealed_count + 1; level > 0; level--) {
+        const struct layer *layer = layer_at(layers, level);
+        struct treap *node = treap_find(layer->rows, key);
+        if (node != NULL) {
+            *value = value_of(node);
+            return 0;
+        }
+        if (gap_around(layer, key) != NULL)
+            return -ENOENT;
+    }
+    struct row row;
+    int result = layers->bedrock->ops->reader_seek(layers->bedrock->reader, key, &row);
+    if (result < 0)
+        return result;
+    if (bytes_compare(row.key, key) != 0)
+        return -ENOENT;
+    *value = row.value;
+    return 0;
+}
+
+/* The first row from `from` on that `level` itself holds, and no layer up to `height` hides. Gives
+ * up at `best`, if there is one. */
+static int seek_level(const struct layers *layers, size_t level, size_t height, struct bytes from,
+                      const struct row *best, struct row *row)
+{
+    for (;;) {
+        if (level == 0) {
+            int result = layers->bedrock->ops->reader_seek(layers->bedrock->reader, from, row);
+            if (result < 0)
+                return result;
+        } else {
+            struct treap *node = treap_seek(layer_at(layers, level)->rows, from);
+            if (node == NULL)
+                return -ENOENT;
+            *row = (struct row){node->key, value_of(node)};
+        }
+        if (best != NULL && bytes_compare(row->key, best->key) >= 0)
+            return -ENOENT;
+        struct treap *gap = NULL;
+        for (size_t above = height; above > level && gap == NULL; above--)
+            gap = gap_around(layer_at(layers, above), row->key);
+        if (gap == NULL)
+            return 0;
+        from = gap->key;
+    }
+}
+
+static int seek_up_to(const struct layers *layers, size_t height, struct bytes from,
+                      struct row *row)
+{
+    bool found = false;
+    for (size_t level = height + 1; level-- > 0;) {
+        struct row candidate;
+        int result = seek_level(layers, level, height, from, found ? row : NULL, &candidate);
+        if (result == -ENOENT)
+            continue;
+        if (result < 0)
+            return result;
+        *row = candidate;
+        found = true;
+        if (bytes_compare(candidate.key, from) == 0)
+            break;
+    }
+    return found ? 0 : -ENOENT;
+}
+
+int layers_seek(const struct layers *layers, struct bytes from, struct row *row)
+{
+    return seek_up_to(layers, layers->sealed_count + 1, from, row);
+}
+
+void layers_put(struct layers *layers, struct bytes key, struct bytes value)
+{
+    struct treap *node = treap_find(layers->top->rows, key);
+    if (node != NULL && value.size <= entry_of(node)->capacity)
+        entry_set(entry_of(node), key.size, value);
+    else
+        entry_add(layers->top, &layers->top->rows, key, value, node);
+}
+
+static void add_gap(struct layer *layer, struct bytes from, struct bytes to)
+{
+    struct long_key from_room, to_room;
+    struct treap *gap;
+    while ((gap = treap_seek(layer->gaps, from)) != NULL && bytes_compare(value_of(gap), to) <= 0) {
+        if (bytes_compare(value_of(gap), from) < 0)
+            from = key_copy(&from_room, value_of(gap));
+        if (bytes_compare(gap->key, to) > 0)
+            to = key_copy(&to_room, gap->key);
+        treap_remove(&layer->gaps, gap);
+        entry_free(layer, gap);
+    }
+    entry_add(layer, &layer->gaps, to, from, NULL);
+}
+
+int layers_erase(struct layers *layers, struct bytes from, struct bytes to)
+{
+    struct row first, next;
+    int result = seek_up_to(layers, layers->sealed_count, from, &first);
+    if (result == 0 && bytes_compare(first.key, to) < 0) {
+        result = seek_up_to(layers, layers->sealed_count, to, &next);
+        if (result == 0 || result == -ENOENT)
+            add_gap(layers->top, first.key, result == 0 ? next.key : key_end());
+    }
+    if (result < 0 && result != -ENOENT)
+        return result;
+    entries_free(layers->top, treap_cut(&layers->top->rows, from, to));
+    return 0;
+}
+
+static int layer_write(const struct layer *layer, struct database *database)
+{
+    int result = 0;
+    for (struct treap *gap = treap_seek(layer->gaps, NO_BYTES); gap != NULL && result == 0;
+         gap = treap_next(layer->gaps, gap->key))
+        result = database->ops->erase(database, value_of(gap), gap->key);
+    for (struct treap *row = treap_seek(layer->rows, NO_BYTES); row != NULL && result == 0;
+         row = treap_next(layer->rows, row->key))
+        result = database->ops->put(database, row->key, value_of(row));
+    return result;
+}
+
+int layers_write(const struct layers *layers, struct database *database)
+{
+    int result = 0;
+    for (size_t i = 0; i < layers->sealed_count && result == 0; i++)
+        result = layer_write(layers->sealed[i], database);
+    return result;
+}
+
+int layers_rebase(struct layers *layers, struct database *database, size_t count)
+{
+    struct bedrock *bedrock;
+    int result = bedrock_open(database, &bedrock);
+    if (result < 0)
+        return result;
+    bedrock_release(layers->bedrock);
+    layers->bedrock = bedrock;
+    for (size_t i = 0; i < layers->sealed_count; i++) {
+        if (i < count)
+            layer_release(layers->sealed[i]);
+        else
+            layers->sealed[i - count] = layers->sealed[i];
+    }
+    layers->sealed_count -= count;
+    return 0;
+}
+
+struct layers_load layers_load(const struct layers *layers, size_t skip)
+{
+    struct layers_load load = layers->top->load;
+    for (size_t i = skip; i < layers->sealed_count; i++) {
+        load.bytes += layers->sealed[i]->load.bytes;
+        load.weight += layers->sealed[i]->load.weight;
+    }
+    return load;
+}

@@ -1,0 +1,362 @@
+#include "fs/store/staged.h"
+
+#include <stdlib.h>
+
+#include "fs/store/state.h"
+
+#define ROW_OVERHEAD_BYTES 32
+
+/* The staged items that touch one row or one chunk, or that punch one file. */
+struct history {
+    struct treap node;
+    struct treap **index;
+    struct list versions; /* oldest first */
+    uint8_t key[];
+};
+
+struct version {
+    struct list link;
+    struct history *history;
+    const struct staged_item *staged;
+    uint64_t sequence;
+};
+
+static struct staged *staged_of(struct view *view)
+{
+    return container_of(view, struct staged, view);
+}
+
+static struct view *committed(struct staged *staged)
+{
+    return &staged->view.store->committed.view;
+}
+
+static struct history *history_of(struct treap *node)
+{
+    return node != NULL ? container_of(node, struct history, node) : NULL;
+}
+
+static const struct version *version_of(const struct list *link)
+{
+    return container_of(link, struct version, link);
+}
+
+static const struct item *newest_item(struct treap *node)
+{
+    return &version_of(history_of(node)->versions.prev)->staged->item;
+}
+
+static struct history *punches_of(struct staged *staged, file_id file)
+{
+    if (staged->punches == NULL)
+        return NULL;
+    return history_of(treap_find(staged->punches, FILE_KEY(0, file)));
+}
+
+static int staged_get(struct view *view, struct bytes key, struct bytes *value)
+{
+    struct staged *staged = staged_of(view);
+    if (view->store->failure < 0)
+        return -EIO;
+    if (key.data[0] < TABLE_NAMESPACE)
+        return -ENOENT;
+    struct treap *node = treap_find(staged->rows, key);
+    if (node == NULL)
+        return table_get(view->store, key, value);
+    if (newest_item(node)->kind == ITEM_DELETE)
+        return -ENOENT;
+    *value = newest_item(node)->value;
+    return 0;
+}
+
+static int staged_seek(struct view *view, struct bytes from, struct bytes to, struct row *row)
+{
+    struct long_key room;
+    struct bytes first = TABLE_KEY(TABLE_NAMESPACE);
+    if (bytes_compare(from, first) < 0)
+        from = first;
+    for (;;) {
+        int result = table_seek(view->store, from, to, row);
+        if (result < 0 && result != -ENOENT)
+            return result;
+        struct treap *node = treap_seek(staged_of(view)->rows, from);
+        if (node == NULL || bytes_compare(node->key, to) >= 0 ||
+            (result == 0 && bytes_compare(node->key, row->key) > 0))
+            return result;
+        const struct item *item = newest_item(node);
+        if (item->kind == ITEM_PUT) {
+            *row = (struct row){item->key, item->value};
+            return 0;
+        }
+        from = key_after(&room, node->key);
+    }
+}
+
+static struct block_ref ref_of(const struct staged_item *staged, uint64_t block)
+{
+    const struct item *item = &staged->item;
+    uint64_t index = block - item->block;
+    if (item->kind != ITEM_WRITE)
+        return (struct block_ref){item->sum, PLACE_NOWHERE, NULL};
+    bool tail = staged->tail != NULL && index == item->count - 1;
+    return (struct block_ref){staged->sums[index], PLACE_MEMORY,
+                              tail ? staged->tail : item->data.data + index * FS_BLOCK_SIZE};
+}
+
+/* Lays a history over `refs`, wherever it is newer than what `sequences` says is there. */
+static void overlay(const struct history *history, uint64_t block, uint64_t count,
+                    struct block_ref *refs, uint64_t *sequences)
+{
+    if (history == NULL)
+        return;
+    uint64_t covered = 0;
+    for (const struct list *link = history->versions.prev;
+         link != &history->versions && covered < count; link = link->prev) {
+        const struct version *version = version_of(link);
+        const struct item *item = &version->staged->item;
+        uint64_t end = MIN(block + count, item->block + item->count);
+        for (uint64_t at = MAX(block, item->block); at < end; at++) {
+            if (sequences[at - block] > version->sequence)
+                continue;
+            sequences[at - block] = version->sequence;
+            refs[at - block] = ref_of(version->staged, at);
+            covered++;
+        }
+    }
+}
+
+static int staged_locate(struct view *view, file_id file, uint64_t block, uint64_t count,
+                         struct block_ref *refs)
+{
+    struct staged *staged = staged_of(view);
+    int result = sums_locate(committed(staged), file, block, count, refs);
+    if (result < 0)
+        return result;
+    uint64_t sequences[CHUNK_BLOCKS];
+    memset(sequences, 0, count * sizeof(sequences[0]));
+    struct treap *writes = treap_find(staged->chunks, PART_KEY(0, file, block / CHUNK_BLOCKS));
+    overlay(history_of(writes), block, count, refs, sequences);
+    overlay(punches_of(staged, file), block, count, refs, sequences);
+    return 0;
+}
+
+/* The first chunk from `chunk` on that no single staged punch wipes out together with it. */
+static uint64_t skip_punched(const struct history *punches, uint64_t chunk)
+{
+    if (punches == NULL)
+        return chunk;
+    list_each (link, &punches->versions) {
+        const struct item *item = &version_of(link)->staged->item;
+        if (item->block <= chunk * CHUNK_BLOCKS)
+            chunk = MAX(chunk, (item->block + item->count) / CHUNK_BLOCKS);
+    }
+    return chunk;
+}
+
+static int staged_next_chunk(struct view *view, file_id file, uint64_t chunk, uint64_t end,
+                             uint64_t *found)
+{
+    struct staged *staged = staged_of(view);
+    struct treap *node = treap_seek(staged->chunks, PART_KEY(0, file, chunk));
+    if (node != NULL && key_file(node->key) == file)
+        end = MIN(end, key_part(node->key));
+    for (;;) {
+        int result = sums_next_chunk(committed(staged), file, chunk, end, found);
+        if (result < 0 || *found == end)
+            return result;
+        chunk = skip_punched(punches_of(staged, file), *found);
+        if (chunk == *found)
+            return 0;
+    }
+}
+
+bool staged_is_punched(struct staged *staged, file_id file, uint64_t block, uint64_t count)
+{
+    const struct history *punches = punches_of(staged, file);
+    if (punches == NULL)
+        return false;
+    list_each (link, &punches->versions) {
+        const struct item *item = &version_of(link)->staged->item;
+        if (item->block < block + count && block < item->block + item->count)
+            return true;
+    }
+    return false;
+}
+
+static bool staged_is_full(struct view *view, file_id file, uint64_t region)
+{
+    return !staged_is_punched(staged_of(view), file, region * REGION_BLOCKS, REGION_BLOCKS) &&
+           sums_is_full(committed(staged_of(view)), file, region);
+}
+
+static uint64_t staged_used_bytes(struct view *view, file_id file)
+{
+    return view_used_bytes(committed(staged_of(view)), file);
+}
+
+void staged_init(struct staged *staged, struct store *store)
+{
+    static const struct view_ops ops = {
+        .get = staged_get,
+        .seek = staged_seek,
+        .locate = staged_locate,
+        .next_chunk = staged_next_chunk,
+        .is_full = staged_is_full,
+        .used_bytes = staged_used_bytes,
+    };
+    *staged = (struct staged){.view = {.ops = &ops, .store = store}};
+    list_init(&staged->changes);
+}
+
+static void sum_blocks(struct staged_item *staged)
+{
+    const struct item *item = &staged->item;
+    size_t whole = item->data.size / FS_BLOCK_SIZE;
+    for (size_t i = 0; i < whole; i++)
+        staged->sums[i] = block_sum(item->data.data + i * FS_BLOCK_SIZE);
+    if (whole < item->count) {
+        staged->tail = xzalloc(FS_BLOCK_SIZE);
+        memcpy(staged->tail, item->data.data + whole * FS_BLOCK_SIZE,
+               item->data.size % FS_BLOCK_SIZE);
+        staged->sums[whole] = block_sum(staged->tail);
+    }
+}
+
+struct staged_change *staged_change_new(struct bytes bytes)
+{
+    size_t items = 0, versions = 0, blocks = 0;
+    struct reader reader = reader_of(bytes);
+    for (struct item item; change_next(&reader, &item); items++) {
+        uint64_t written = item.kind == ITEM_WRITE ? item.count : 0;
+        blocks += written;
+        versions += 1 + howmany(written, CHUNK_BLOCKS);
+    }
+    if (!reader_done(&reader))
+        return NULL;
+    struct staged_change *change =
+        xmalloc(sizeof(*change) + items * sizeof(struct staged_item) +
+                versions * sizeof(struct version) + blocks * sizeof(uint64_t));
+    *change = (struct staged_change){.items = (void *)(change + 1), .item_count = items};
+    change->versions = (void *)(change->items + items);
+    uint64_t *sums = (void *)(change->versions + versions);
+
+    reader = reader_of(bytes);
+    for (size_t i = 0; i < items; i++) {
+        struct staged_item *staged = &change->items[i];
+        *staged = (struct staged_item){.sums = sums};
+        change_next(&reader, &staged->item);
+        change->deletes |= staged->item.kind == ITEM_DELETE || staged->item.kind == ITEM_PUNCH;
+        if (staged->item.kind == ITEM_WRITE) {
+            sum_blocks(staged);
+            sums += staged->item.count;
+        }
+    }
+    return change;
+}
+
+void staged_change_free(struct staged_change *change)
+{
+    for (size_t i = 0; i < change->item_count; i++)
+        free(change->items[i].tail);
+    free(change);
+}
+
+int staged_item_write(const struct staged_item *staged, struct datafiles *files,
+                      struct data_name name)
+{
+    const struct item *item = &staged->item;
+    uint64_t whole = item->count - (staged->tail != NULL);
+    int result = whole > 0 ? datafiles_write(files, name, item->block, whole, item->data.data) : 0;
+    if (result == 0 && staged->tail != NULL)
+        result = datafiles_write(files, name, item->block + whole, 1, staged->tail);
+    return result;
+}
+
+static void add_version(struct staged *staged, struct staged_change *change,
+                        const struct staged_item *item, struct treap **index, struct bytes key)
+{
+    struct history *history = history_of(treap_find(*index, key));
+    if (history == NULL) {
+        history = xmalloc(sizeof(*history) + key.size);
+        history->index = index;
+        list_init(&history->versions);
+        memcpy(history->key, key.data, key.size);
+        treap_insert(index, &history->node, (struct bytes){history->key, key.size});
+    }
+    struct version *version = &change->versions[change->version_count++];
+    *version = (struct version){.history = history, .staged = item, .sequence = ++staged->sequence};
+    list_append(&history->versions, &version->link);
+}
+
+static int check_row(struct staged *staged, struct staged_change *change, const struct item *item)
+{
+    struct bytes old = NO_BYTES;
+    int result = staged_get(&staged->view, item->key, &old);
+    if (result < 0 && result != -ENOENT)
+        return result;
+    if (item->expect != EXPECT_ANYTHING &&
+        item->expect != (result == 0 ? row_fingerprint(old) : EXPECT_ABSENT))
+        return -EUCLEAN;
+    uint64_t size = ROW_OVERHEAD_BYTES + item->key.size + item->value.size;
+    change->row_bytes += size;
+    if (item->kind == ITEM_PUT && (result < 0 || item->value.size > old.size))
+        change->row_growth_bytes += size;
+    return 0;
+}
+
+static int index_item(struct staged *staged, struct staged_change *change,
+                      const struct staged_item *added, bool check)
+{
+    const struct item *item = &added->item;
+    int result = 0;
+    if (item->kind == ITEM_PUT || item->kind == ITEM_DELETE) {
+        result = check ? check_row(staged, change, item) : 0;
+        add_version(staged, change, added, &staged->rows, item->key);
+    } else if (item->kind == ITEM_PUNCH) {
+        add_version(staged, change, added, &staged->punches, FILE_KEY(0, item->file));
+    } else if (item->kind == ITEM_WRITE || item->kind == ITEM_LOST) {
+        if (item->kind == ITEM_LOST) {
+            uint64_t sum;
+            result = view_block_sum(&staged->view, item->file, item->block, &sum);
+            if (sum == item->sum)
+                return result;
+        }
+        uint64_t end = item->block + item->count;
+        for (uint64_t at = item->block; at < end; at += chunk_share(at, end))
+            add_version(staged, change, added, &staged->chunks,
+                        PART_KEY(0, item->file, at / CHUNK_BLOCKS));
+    }
+    return result;
+}
+
+int staged_add(struct staged *staged, struct bytes bytes, bool check, struct staged_change **added)
+{
+    struct staged_change *change = staged_change_new(bytes);
+    if (change == NULL)
+        return -EINVAL;
+    list_append(&staged->changes, &change->link);
+    for (size_t i = 0; i < change->item_count; i++) {
+        int result = index_item(staged, change, &change->items[i], check);
+        if (result < 0) {
+            staged_remove(staged, change);
+            return result;
+        }
+    }
+    *added = change;
+    return 0;
+}
+
+void staged_remove(struct staged *staged, struct staged_change *change)
+{
+    ASSERT(change->link.prev == &staged->changes || change->link.next == &staged->changes);
+    for (size_t i = 0; i < change->version_count; i++) {
+        struct history *history = change->versions[i].history;
+        list_remove(&change->versions[i].link);
+        if (list_empty(&history->versions)) {
+            treap_remove(history->index, &history->node);
+            free(history);
+        }
+    }
+    list_remove(&change->link);
+    staged_change_free(change);
+}

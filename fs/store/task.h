@@ -1,0 +1,21 @@
+/* The store's background jobs, kept on a list so that closing it can free those that never ran. */
+#pragma once
+
+#include "base/host.h"
+
+struct tasks {
+    struct host *host;
+    struct list running;
+};
+
+struct task {
+    void (*work)(struct task *task); /* on another thread */
+    /* Frees the task. If it is `abandoned`, that is all it may do. */
+    void (*finish)(struct task *task, bool abandoned);
+    struct job job;
+    struct list link;
+};
+
+void tasks_start(struct tasks *tasks, struct task *task);
+/* For when the host will run no further job. */
+void tasks_abandon(struct tasks *tasks);
