@@ -63,6 +63,8 @@ static inline bool fs_op_changes(enum fs_op op)
 /* Flags of FS_CREATE. Without one, an existing name is -EEXIST. */
 #define FS_OR_OPEN (1U << 18)  /* an existing regular file will do; only a size is set on it */
 #define FS_VERIFIED (1U << 19) /* so will a file created with the same `verifier` */
+/* A flag of FS_READ, FS_WRITE and FS_FALLOCATE: `used_bytes`, which has a cost, is not needed. */
+#define FS_NO_USED_BYTES (1U << 20)
 
 enum {
     FS_SET_MODE = 1 << 0,
@@ -91,8 +93,10 @@ struct fs_caller {
 
 struct fs_entry {
     const char *name;
-    uint64_t cookie;     /* where to go on after this entry; stable, and equal on both nodes */
-    struct fs_attr attr; /* only `id` and the type in `mode`, unless `with_attrs` */
+    uint64_t cookie; /* where to go on after this entry; stable, and equal on both nodes */
+    /* Only `id` and the type in `mode`, with `nlink` zero, unless `with_attrs` is set and the
+     * caller could look the entry up. */
+    struct fs_attr attr;
 };
 
 /* The front end owns a request, and all that it points to, until `done`. Unused fields are zero. */

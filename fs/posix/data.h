@@ -1,0 +1,14 @@
+/* File data. Changes carry whole blocks, and the bytes of a block past the end of the file are
+ * always zero, so growing a file touches no data. */
+#pragma once
+
+#include "fs/posix/inode.h"
+
+int query_read(struct posix_context *context, struct fs_request *request);
+int query_seek(struct posix_context *context, struct fs_request *request);
+int plan_write(struct plan *plan);
+int plan_fallocate(struct plan *plan);
+
+/* Sets the size of a regular file. The caller writes the inode. */
+int data_resize(struct plan *plan, struct inode *inode, uint64_t size);
+void data_remove(struct plan *plan, file_id file);

@@ -1,0 +1,73 @@
+/* The rows of the namespace: their keys, and how a plan changes them. docs/posix.md has the format.
+ */
+#pragma once
+
+#include "fs/posix.h"
+
+enum namespace_table {
+    TABLE_COUNTER = TABLE_NAMESPACE, /* enum counter -> its next value */
+    TABLE_INODE,                     /* FileId -> struct inode */
+    TABLE_NAME,                      /* folder, name -> FileId, type, cookie */
+    TABLE_COOKIE,                    /* folder, cookie -> FileId, type, name */
+    TABLE_XATTR,                     /* FileId, name -> value */
+    TABLE_SYMLINK,                   /* FileId -> target */
+    TABLE_ORPHAN,                    /* FileId -> nothing */
+    TABLE_NOTE,                      /* a front end's key -> its value */
+    TABLE_ANSWERS,                   /* bucket -> remembered answers */
+};
+
+enum counter {
+    COUNTER_FILE_ID = 1,
+    COUNTER_ANSWER,
+};
+
+/* The table and one number. */
+#define KEY_PREFIX_SIZE 9
+
+struct key {
+    size_t size;
+    uint8_t data[ROW_KEY_MAX];
+};
+
+/* Each fills `key` and returns its bytes. */
+struct bytes key_of(struct key *key, enum namespace_table table, uint64_t number);
+struct bytes key_of_pair(struct key *key, enum namespace_table table, uint64_t number,
+                         uint64_t second);
+struct bytes key_of_name(struct key *key, enum namespace_table table, uint64_t number,
+                         const char *name);
+
+/* What follows the table and the first number. The key must be that long. */
+static inline struct bytes key_tail(struct bytes key)
+{
+    return (struct bytes){key.data + KEY_PREFIX_SIZE, key.size - KEY_PREFIX_SIZE};
+}
+
+/* Goes through the rows that start with a prefix. */
+struct scan {
+    struct view *view;
+    size_t prefix_size;
+    struct row row;
+    bool started;
+    int result; /* once scan_next is false: zero at the end, or the error */
+};
+
+/* `from` is borrowed until the first scan_next. */
+struct scan scan_from(struct view *view, struct bytes from, size_t prefix_size);
+bool scan_next(struct scan *scan);
+
+/* A request on its way to a change. The view does not show what has been planned so far, so a plan
+ * writes each row at most once. */
+struct plan {
+    struct posix_context *context;
+    struct view *view;
+    struct fs_request *request;
+    struct buffer *change;
+    int failure; /* the first error in reading a row that is to be replaced */
+};
+
+void plan_put(struct plan *plan, struct bytes key, struct bytes value);
+/* Does nothing if there is no such row. */
+void plan_delete(struct plan *plan, struct bytes key);
+/* Takes the counter's next value, or `least` if that is more. */
+int plan_count(struct plan *plan, enum counter counter, uint64_t least, uint64_t *value);
+void counter_format(struct buffer *change, enum counter counter, uint64_t next);

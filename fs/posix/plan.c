@@ -1,0 +1,75 @@
+#include "fs/posix/answers.h"
+#include "fs/posix/data.h"
+#include "fs/posix/names.h"
+#include "fs/posix/notes.h"
+#include "fs/posix/setattr.h"
+#include "fs/posix/xattr.h"
+
+void posix_format(struct buffer *change, uint32_t uid, uint32_t gid, int64_t now_ns)
+{
+    struct inode root = {
+        .attr = {.id = FS_ROOT,
+                 .mode = S_IFDIR | 0755,
+                 .nlink = 2,
+                 .uid = uid,
+                 .gid = gid,
+                 .size = FOLDER_SIZE},
+        .parent = FS_ROOT,
+        .next_cookie = COOKIE_FIRST,
+        .expect = EXPECT_ABSENT,
+    };
+    inode_modified(&root, now_ns);
+    root.attr.atime = root.attr.ctime;
+    counter_format(change, COUNTER_FILE_ID, FS_ROOT + 1);
+    counter_format(change, COUNTER_ANSWER, 0);
+    inode_put(change, &root);
+}
+
+static int plan_mark(struct plan *plan)
+{
+    const struct fs_request *request = plan->request;
+    if (request->flags != MARKER_VERIFY && request->flags != MARKER_CHECKPOINT)
+        return -EINVAL;
+    change_add(
+        plan->change,
+        &(struct item){.kind = ITEM_MARKER, .marker = request->flags, .tag = request->offset});
+    return 0;
+}
+
+static int (*const planners[])(struct plan *plan) = {
+    [FS_WRITE] = plan_write,         [FS_SETATTR] = plan_setattr,
+    [FS_CREATE] = plan_create,       [FS_LINK] = plan_link,
+    [FS_UNLINK] = plan_remove,       [FS_RMDIR] = plan_remove,
+    [FS_RENAME] = plan_rename,       [FS_FALLOCATE] = plan_fallocate,
+    [FS_SETXATTR] = plan_setxattr,   [FS_REMOVEXATTR] = plan_removexattr,
+    [FS_SET_NOTES] = plan_set_notes, [FS_MARK] = plan_mark,
+    [FS_REAP] = plan_reap,
+};
+
+int posix_plan(struct posix_context *context, struct fs_request *request, struct buffer *change)
+{
+    ASSERT(request->op < ARRAY_SIZE(planners) && planners[request->op] != NULL);
+    bool may_be_retried = id_is_set(request->retry_id);
+    int result = may_be_retried ? answer_recall(context->view, request) : -ENOENT;
+    if (result != -ENOENT)
+        return result;
+
+    struct plan plan = {
+        .context = context, .view = context->view, .request = request, .change = change};
+    size_t start = change->size;
+    request->at_end = false;
+    result = planners[request->op](&plan);
+    if (result == 0 && may_be_retried && change->size > start)
+        result = answer_remember(&plan);
+    if (result == 0)
+        result = plan.failure;
+    if (result == 0 && change->size - start > CHANGE_SIZE_MAX)
+        result = -E2BIG;
+    if (result != 0) {
+        change->size = start;
+        request->attr = request->before;
+        request->dir_attr = request->dir_before;
+        request->new_dir_attr = request->new_dir_before;
+    }
+    return result;
+}
