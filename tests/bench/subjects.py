@@ -50,7 +50,8 @@ def _service(cluster, host, private_folders, script):
                                           "sh", "-ec", f"{binds} echo; {script}"),
                             stdout=subprocess.PIPE)
     assert process.stdout.readline(), f"cannot start {script}"
-    return lambda *argv: ["nsenter", "-t", process.pid, "-m", "-n", *argv]
+    return lambda *argv: ["nsenter", "-t", process.pid, "-m", "-n",
+                          f"--pid=/proc/{process.pid}/ns/pid_for_children", *argv]
 
 
 def _wait_mounted(cluster, path):
