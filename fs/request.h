@@ -134,6 +134,7 @@ struct fs_request {
 
     /* The file system's. */
     struct list link;
+    uint64_t submitted_us;
     unsigned retries;
     bool cancellable;
 };

@@ -178,7 +178,7 @@ struct command {
     /* The replica's. */
     struct list link;
     unsigned stage;
-    uint64_t deadline_ms, serial;
+    uint64_t deadline_ms, serial, session;
 };
 
 void replica_command(struct replica *replica, struct command *command);

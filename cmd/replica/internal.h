@@ -1,0 +1,195 @@
+/* What the files of this folder share. Events only record facts; replica_tick then makes every move
+ * that the facts allow, so no decision depends on the order in which they arrived. */
+#pragma once
+
+#include "cmd/replica/messages.h"
+#include "cmd/replica/meta.h"
+#include "repl/service.h"
+#include "resync/receiver.h"
+
+enum session_phase {
+    SESSION_DOWN,
+    SESSION_MEETING, /* connected; the roles are not settled */
+    /* From here on the session is established, and heartbeats run. */
+    SESSION_WAITING,   /* for the primary to be able to plan */
+    SESSION_PREPARING, /* the secondary takes its snapshots */
+    SESSION_RESYNCING,
+    SESSION_FINISHING, /* the secondary makes the resync durable */
+    SESSION_STREAMING,
+};
+
+/* All of it but `number` is cleared when the connection ends. */
+struct session {
+    uint64_t number;
+    enum session_phase phase;
+    struct replica_peer peer;
+    bool dialed;
+    struct id id;
+    uint64_t since_ms;
+    bool as_primary;          /* the role in this side's last hello */
+    bool greeted, met;        /* a hello was sent; one was received */
+    struct hello hello;       /* the peer's */
+    struct error ending;      /* not empty: end the session at the next step, for this reason */
+    struct bulletin bulletin; /* the last one sent or received */
+
+    /* The primary's */
+    uint64_t catch_up_osn; /* the secondary is current once it has acknowledged this */
+    bool caught_up, verified;
+    uint64_t bulletin_serial, offer_serial, echoed_serial;
+    struct buffer posted; /* `bulletin`, encoded */
+
+    /* The secondary's */
+    struct plan plan;
+    bool destage_asked; /* by the present phase */
+    uint64_t destage_number;
+    struct buffer backlog; /* messages that came while finishing */
+};
+
+struct replica {
+    struct replica_config config;
+    struct superblock *superblock;
+    struct meta meta;
+    struct lease lease;
+    struct standing standing;
+    struct service service;
+    struct session session;
+
+    /* These are NULL or unused if the storage could not be opened. */
+    struct store *store;
+    struct nvlog *log;
+    struct pipeline pipeline;
+    struct integrity *integrity;
+    struct sender *sender;
+    struct receiver receiver;
+
+    bool started, stopping, stopped;
+    bool failed, failure_handled;
+    struct error failure;
+    bool log_void;      /* the log is damaged, and is reset once its good part is destaged */
+    bool front_ends_up; /* what `serve` was last told */
+    bool paused;        /* a handover admits no change */
+    bool promoting;     /* a forced promotion admits no peer */
+    bool meta_changed;
+    uint64_t inherited_osn; /* clients may know of the records up to here: apply before serving */
+    uint64_t settings_changed_ms;
+
+    bool attention; /* a tick is due */
+    uint64_t tick_due_ms, ticked_osn, destaged_ms;
+
+    enum outcome outcome;
+    uint64_t peer_seen_ms;
+    struct error peer_trouble; /* why there is no session, as far as is known */
+    struct error mismatch;     /* not empty: the copies differ, and the operator must decide */
+    struct buffer mismatch_report;
+    bool force_digest;
+    bool diverged_again; /* the secondary would have to overwrite what it keeps already */
+    bool full;           /* this secondary has had to refuse a change for lack of space */
+    uint64_t full_free_bytes, full_until_ms;
+    uint64_t resync_sent_bytes;
+
+    struct list commands, remote_commands, verifications, markers;
+    uint64_t command_serial;
+    uint64_t next_verify_ms, next_deep_verify_ms, verified_ms, opened_ms;
+    struct error last_event;
+};
+
+static inline uint64_t replica_now_ms(const struct replica *replica)
+{
+    return host_now_ms(replica->config.host);
+}
+
+static inline bool replica_is_primary(const struct replica *replica)
+{
+    return replica->standing.record.primary;
+}
+
+static inline bool session_established(const struct replica *replica)
+{
+    return replica->session.phase >= SESSION_WAITING;
+}
+
+static inline bool error_is_set(const struct error *error)
+{
+    return error->text[0] != '\0';
+}
+
+/* replica.c */
+
+/* Asks for a tick. */
+void replica_attend(struct replica *replica);
+/* Says a thing once, however often it is repeated in a row. */
+void replica_event(struct replica *replica, const char *format, ...) PRINTF_LIKE(2);
+/* The storage cannot be trusted any more. Safe from any callback. */
+void replica_fail(struct replica *replica, const struct error *error);
+/* Makes `meta` durable. False, with the copy failed, if that cannot be done. */
+bool replica_save(struct replica *replica);
+bool replica_adopt_settings(struct replica *replica, const struct settings *settings);
+bool replica_persist_standing(void *context, const struct standing_record *next,
+                              const char *reason);
+/* Brings the standing's view of the node up to date. */
+struct standing *replica_standing(struct replica *replica);
+uint64_t replica_serve_until_ms(void *context);
+bool replica_may_change(void *context);
+bool replica_is_serving(struct replica *replica);
+
+/* session.c */
+
+void session_step(struct replica *replica);
+/* Hangs up now. Not from a callback of another module: use session_end_later there. */
+void session_end(struct replica *replica, const char *reason);
+void session_end_later(struct replica *replica, const char *reason);
+void session_say_goodbye(struct replica *replica, enum goodbye goodbye);
+void session_establish(struct replica *replica, struct id id);
+void session_dispatch(struct replica *replica, struct bytes message);
+void session_position(struct replica *replica, struct position *position);
+void session_free(struct session *session);
+
+/* lead.c and follow.c: the two sides of a session */
+
+void lead_meet(struct replica *replica);
+void lead_step(struct replica *replica);
+void lead_post_bulletin(struct replica *replica);
+/* Returns the milliseconds until the resync has more to do. */
+uint32_t lead_run_resync(struct replica *replica);
+int lead_receive(struct replica *replica, uint8_t type, struct reader *body);
+void lead_note_mismatch(struct replica *replica, const char *summary);
+
+void follow_step(struct replica *replica);
+int follow_receive(struct replica *replica, uint8_t type, struct reader *body);
+
+/* commands.c, and the files that hold each command */
+
+/* What a command's step returns while it is not done. */
+#define COMMAND_PENDING 1
+
+void commands_step(struct replica *replica);
+int commands_receive(struct replica *replica, uint8_t type, struct reader *body);
+void commands_free(struct replica *replica);
+bool commands_has(const struct replica *replica, enum command_kind kind);
+bool commands_only_stop(const struct replica *replica);
+/* -EBUSY with the reason, unless this node serves. */
+int command_needs_serving(struct replica *replica, struct command *command);
+
+int pair_step(struct replica *replica, struct command *command);
+int unpair_step(struct replica *replica, struct command *command);
+int set_step(struct replica *replica, struct command *command);
+/* Ends replication on this copy alone. */
+bool unpair_locally(struct replica *replica);
+
+int switchover_step(struct replica *replica, struct command *command);
+int promote_step(struct replica *replica, struct command *command);
+int stop_step(struct replica *replica, struct command *command);
+
+int verify_step(struct replica *replica, struct command *command);
+/* Starts the verifies that are due. */
+void verify_schedule(struct replica *replica);
+void verify_mark(void *context, uint64_t tag);
+void verify_free(struct replica *replica);
+
+/* status.c */
+
+enum replica_state replica_state(struct replica *replica);
+/* Fills two texts of ERROR_TEXT_SIZE. */
+void replica_explain(struct replica *replica, char *problem, char *action);
+/* The same, for the problems that a primary shares with its secondary. */
+void replica_explain_pair(struct replica *replica, char *problem, char *action);

@@ -1,0 +1,191 @@
+/* The primary's side of a session: choosing how to recover the secondary, and keeping it posted. */
+#include "cmd/replica/internal.h"
+#include "fs/changemap.h"
+
+#define RESYNC_IDLE_MS 100
+
+static struct recovery decide(struct replica *replica)
+{
+    const struct hello *hello = &replica->session.hello;
+    struct position position;
+    session_position(replica, &position);
+    return recovery_decide(
+        &position, &hello->position,
+        rank_compare(replica->standing.record.rank, hello->standing.record.rank) == 0);
+}
+
+static void send_plan(struct replica *replica, uint8_t type, struct recovery recovery)
+{
+    struct plan plan = {replica->session.id, recovery, replica->pipeline.last,
+                        replica->standing.record.rank, replica->meta.history};
+    struct buffer body = {0};
+    put_plan(&body, &plan);
+    wire_send(replica->config.wire, type, &body);
+}
+
+void lead_meet(struct replica *replica)
+{
+    if (decide(replica).outcome == OUTCOME_PRIMARY_BEHIND) {
+        replica->outcome = OUTCOME_PRIMARY_BEHIND;
+        standing_step_down(replica_standing(replica), true,
+                           "stepping down: primary behind: the peer has applied operations that "
+                           "this copy has lost");
+        return;
+    }
+    session_establish(replica, host_new_id(replica->config.host));
+    standing_lead(replica_standing(replica), replica->session.hello.standing.record.ticket);
+    send_plan(replica, MESSAGE_PLAN, (struct recovery){0});
+}
+
+void lead_note_mismatch(struct replica *replica, const char *summary)
+{
+    error_set(&replica->mismatch, 0, "%s", summary);
+    buffer_free(&replica->mismatch_report);
+    replica_event(replica, "taking the secondary out of sync: %s", summary);
+    session_end_later(replica, "the copies differ");
+}
+
+static void start_streaming(struct replica *replica, uint64_t peer_last)
+{
+    struct session *session = &replica->session;
+    struct pipeline *pipeline = &replica->pipeline;
+    /* Records that only the secondary has may have been acknowledged before a crash. */
+    if (peer_last > pipeline->last)
+        replica->inherited_osn = peer_last;
+    else
+        replica->inherited_osn = MIN(replica->inherited_osn, pipeline->last);
+    session->phase = SESSION_STREAMING;
+    session->catch_up_osn = MAX(pipeline->commit, replica->inherited_osn);
+    pipeline_lead(pipeline, peer_last);
+    replica_attend(replica);
+}
+
+static bool needs_resync(enum outcome outcome)
+{
+    return outcome != OUTCOME_UP_TO_DATE && outcome != OUTCOME_LOG_CATCH_UP;
+}
+
+static bool map_will_do(struct replica *replica, uint64_t keep_osn)
+{
+    const struct hello *hello = &replica->session.hello;
+    if (hello->position.partial && hello->progress.map == 0 && keep_osn != hello->position.last_osn)
+        return false;
+    return map_covers(replica->store, keep_osn, &hello->progress);
+}
+
+static void plan(struct replica *replica)
+{
+    struct session *session = &replica->session;
+    const struct hello *hello = &session->hello;
+    struct recovery recovery = decide(replica);
+    if (recovery.outcome == OUTCOME_PRIMARY_BEHIND) {
+        session_end(replica, "the secondary is ahead");
+        return;
+    }
+    replica->diverged_again = recovery.outcome == OUTCOME_DIVERGED && hello->kept_diverged;
+    if (hello->refusal[0] != '\0')
+        replica_event(replica, "the secondary is out of sync: %s", hello->refusal);
+    if (hello->refusal[0] != '\0' || error_is_set(&replica->mismatch) || replica->diverged_again)
+        return;
+
+    bool alone = standing_is_alone(&replica->standing);
+    if (recovery.outcome != OUTCOME_DIVERGED &&
+        (replica->force_digest || needs_resync(recovery.outcome))) {
+        recovery.keep_osn =
+            MIN(recovery.keep_osn, MAX(replica->pipeline.applied, hello->position.applied_osn));
+        recovery.outcome = !replica->force_digest && map_will_do(replica, recovery.keep_osn)
+                               ? OUTCOME_SNAPSHOT_RESYNC
+                               : OUTCOME_DIGEST_RESYNC;
+    }
+    if (needs_resync(recovery.outcome) ? !alone || !changemap_active(replica->store) ||
+                                             replica->pipeline.applied < replica->inherited_osn
+                                       : !alone && replica->standing.record.wrote_alone)
+        return;
+
+    replica->outcome = recovery.outcome;
+    replica_event(replica, "recovering the secondary: %s", outcome_name(recovery.outcome));
+    send_plan(replica, MESSAGE_PLAN, recovery);
+    if (!needs_resync(recovery.outcome)) {
+        start_streaming(replica, recovery.keep_osn);
+        return;
+    }
+    session->phase = SESSION_RESYNCING;
+    sender_start(replica->sender, recovery.outcome != OUTCOME_SNAPSHOT_RESYNC, &hello->progress);
+}
+
+uint32_t lead_run_resync(struct replica *replica)
+{
+    if (error_is_set(&replica->session.ending) || !replica_is_primary(replica))
+        return RESYNC_IDLE_MS;
+    int result = sender_run(replica->sender, replica->meta.settings.resync_rate_bytes);
+    if (result < 0) {
+        session_end_later(replica, "the resync could not read this copy");
+        return RESYNC_IDLE_MS;
+    }
+    /* From here on, an interrupted resync resumes. */
+    if (sender_has_delivered(replica->sender))
+        replica->force_digest = false;
+    if (sender_finished(replica->sender)) {
+        uint64_t osn = replica->pipeline.applied;
+        sender_stop(replica->sender);
+        send_plan(replica, MESSAGE_RESYNC_END, (struct recovery){OUTCOME_LOG_CATCH_UP, osn});
+        start_streaming(replica, osn);
+    }
+    return (uint32_t)result;
+}
+
+void lead_step(struct replica *replica)
+{
+    struct session *session = &replica->session;
+    const struct pipeline *pipeline = &replica->pipeline;
+    if (session->phase == SESSION_WAITING)
+        plan(replica);
+    if (session->phase == SESSION_STREAMING && !session->caught_up && pipeline->peer_acked &&
+        pipeline->peer_durable >= session->catch_up_osn) {
+        session->caught_up = true;
+        changemap_stop(replica->store);
+    }
+}
+
+void lead_post_bulletin(struct replica *replica)
+{
+    struct session *session = &replica->session;
+    const struct standing *standing = replica_standing(replica);
+    struct bulletin bulletin = {standing_offer(standing), replica->meta.settings,
+                                replica_state(replica), standing->situation.peer_current,
+                                .resync = sender_describe(replica->sender)};
+    replica_explain_pair(replica, bulletin.problem, bulletin.action);
+    struct buffer body = {0};
+    put_bulletin(&body, &bulletin);
+    if (bytes_compare(buffer_bytes(&body), buffer_bytes(&session->posted)) == 0) {
+        buffer_free(&body);
+        return;
+    }
+    if (bulletin.state == STATE_IN_SYNC && session->bulletin.state != STATE_IN_SYNC)
+        replica_event(replica, "in sync");
+    session->bulletin_serial++;
+    if (session->offer_serial == 0 || !ticket_equal(bulletin.ticket, session->bulletin.ticket))
+        session->offer_serial = session->bulletin_serial;
+    session->bulletin = bulletin;
+    buffer_free(&session->posted);
+    session->posted = body;
+
+    uint8_t serial[8];
+    store_be64(serial, session->bulletin_serial);
+    replica->config.wire->send(replica->config.wire, MESSAGE_BULLETIN,
+                               (struct bytes){serial, sizeof(serial)}, buffer_bytes(&body));
+}
+
+int lead_receive(struct replica *replica, uint8_t type, struct reader *body)
+{
+    struct session *session = &replica->session;
+    if (type != MESSAGE_ECHO)
+        return sender_receive(replica->sender, type, body);
+    uint64_t serial = get_u64(body);
+    if (!reader_done(body) || serial == 0 || serial > session->bulletin_serial)
+        return -EPROTO;
+    session->echoed_serial = serial;
+    if (serial >= session->offer_serial)
+        standing_offer_taken(replica_standing(replica), session->bulletin.ticket);
+    return 0;
+}

@@ -1,0 +1,125 @@
+/* The commands that change who the peer is and how the pair behaves: pair, unpair and set. */
+#include "cmd/replica/internal.h"
+#include "fs/changemap.h"
+
+#define PEER_ANSWER_TIMEOUT_MS 10000
+
+static int save_failed(struct replica *replica, struct command *command)
+{
+    return error_set(&command->error, -EIO, "%s", replica->failure.text);
+}
+
+static int parse(struct replica *replica, struct command *command, struct settings *settings)
+{
+    *settings = replica->meta.settings;
+    int result =
+        command->text != NULL ? settings_parse(settings, command->text, &command->error) : 0;
+    return result != 0 ? result : command_needs_serving(replica, command);
+}
+
+int pair_step(struct replica *replica, struct command *command)
+{
+    struct meta *meta = &replica->meta;
+    struct settings settings;
+    int result = parse(replica, command, &settings);
+    if (result != 0)
+        return result;
+    bool same = meta->paired && strcmp(command->peer_address, meta->peer.address) == 0;
+    if (strlen(command->peer_address) >= sizeof(meta->peer.address))
+        return error_set(&command->error, -EINVAL, "the peer's address is too long");
+    if (!same && (session_established(replica) || !standing_is_alone(&replica->standing)))
+        return error_set(&command->error, -EBUSY,
+                         "the directory is paired with %s, which is still there; unpair it first",
+                         meta->peer.address);
+    if (!same) {
+        session_end(replica, "the peer was replaced");
+        meta->paired = true;
+        meta->peer = (struct replica_peer){0};
+        meta->peer_claimed_address[0] = '\0';
+        text_copy(meta->peer.address, sizeof(meta->peer.address), command->peer_address);
+        replica->peer_seen_ms = replica_now_ms(replica);
+        replica->peer_trouble = replica->mismatch = (struct error){0};
+        replica->diverged_again = false;
+        replica_event(replica, "paired with %s", meta->peer.address);
+    }
+    return replica_adopt_settings(replica, &settings) ? 0 : save_failed(replica, command);
+}
+
+int set_step(struct replica *replica, struct command *command)
+{
+    const struct session *session = &replica->session;
+    if (command->stage == 0) {
+        struct settings settings;
+        int result = parse(replica, command, &settings);
+        if (result != 0)
+            return result;
+        if (!replica_adopt_settings(replica, &settings))
+            return save_failed(replica, command);
+        replica_event(replica, "the settings have changed");
+        if (session_established(replica))
+            lead_post_bulletin(replica);
+        command->stage = 1;
+        command->session = session->number;
+        command->serial = session->bulletin_serial;
+        command->deadline_ms = replica_now_ms(replica) + PEER_ANSWER_TIMEOUT_MS;
+    }
+    /* A secondary that is away gets the settings before it can take over again. */
+    bool done = command->session != session->number || session->echoed_serial >= command->serial ||
+                replica_now_ms(replica) >= command->deadline_ms;
+    return done ? 0 : COMMAND_PENDING;
+}
+
+bool unpair_locally(struct replica *replica)
+{
+    struct meta *meta = &replica->meta;
+    struct settings settings = meta->settings;
+    bool keeps_identity = replica_is_serving(replica);
+    if (replica->failed)
+        return false;
+    session_end(replica, "the directory was unpaired");
+    meta->paired = false;
+    meta->peer = (struct replica_peer){0};
+    meta->peer_claimed_address[0] = settings.witness[0] = settings.spare[0] = '\0';
+    replica->peer_trouble = replica->mismatch = (struct error){0};
+    replica->diverged_again = replica->force_digest = replica->full = false;
+    replica->outcome = 0;
+    changemap_stop(replica->store);
+
+    /* The other copy may be serving, so this one must not pass for it with clients or a witness. */
+    if (!keeps_identity) {
+        meta->directory = host_new_id(replica->config.host);
+        settings.cluster_ip[0] = '\0';
+    }
+    meta->settings = settings;
+    standing_witness_changed(&replica->standing);
+    if (keeps_identity)
+        replica_event(replica, "unpaired");
+    else if (meta->partial || meta->damaged)
+        standing_step_down(replica_standing(replica), false, "unpaired: this copy is not whole");
+    else
+        standing_separate(replica_standing(replica));
+    return replica_adopt_settings(replica, &settings);
+}
+
+int unpair_step(struct replica *replica, struct command *command)
+{
+    if (command->stage == 0) {
+        if (!replica->meta.paired)
+            return error_set(&command->error, -EBUSY, "the directory is not paired");
+        command->stage = 1;
+        command->deadline_ms = replica_now_ms(replica) + PEER_ANSWER_TIMEOUT_MS;
+    }
+    if (!replica->meta.paired)
+        return 0;
+    if (replica->stopping)
+        return error_set(&command->error, -EBUSY, "the daemon is stopping");
+    /* While this command is pending, the standing asks the ticket back. */
+    if (replica->front_ends_up && standing_has_ticket(&replica->standing) &&
+        (session_established(replica) || replica_is_serving(replica)))
+        return replica_now_ms(replica) < command->deadline_ms
+                   ? COMMAND_PENDING
+                   : error_set(&command->error, -ETIMEDOUT, "the peer does not answer");
+    if (session_established(replica) && replica_is_primary(replica))
+        session_say_goodbye(replica, GOODBYE_UNPAIRED);
+    return unpair_locally(replica) ? 0 : save_failed(replica, command);
+}

@@ -1,0 +1,226 @@
+/* When verifies run, and what follows from them. */
+#include <stdlib.h>
+
+#include "cmd/replica/internal.h"
+
+#define RETRY_MS 1000
+#define DEEP_RETRY_MS 60000
+#define FIRST_DEEP_VERIFY_MS ((uint64_t)24 * 60 * 60 * 1000)
+#define REPAIR_PATIENCE_MS 30000 /* without a resync under way */
+
+enum stage {
+    STAGE_START,
+    STAGE_VERIFYING,
+    STAGE_VERIFIED,
+    STAGE_REPAIRING,
+};
+
+struct verification {
+    struct verify verify;
+    struct replica *replica;
+    struct command *command; /* NULL for one that ran by itself */
+    uint64_t session;
+    struct list link;
+};
+
+struct marker_request {
+    struct fs_request request;
+    struct list link;
+};
+
+static void marked(struct fs_request *request)
+{
+    struct marker_request *marker = container_of(request, struct marker_request, request);
+    list_remove(&marker->link);
+    free(marker);
+}
+
+void verify_mark(void *context, uint64_t tag)
+{
+    struct replica *replica = context;
+    struct marker_request *marker = xzalloc(sizeof(*marker));
+    marker->request = (struct fs_request){.op = FS_MARK,
+                                          .caller.permitted = true,
+                                          .flags = MARKER_VERIFY,
+                                          .offset = tag,
+                                          .done = marked};
+    list_append(&replica->markers, &marker->link);
+    replica->service.fs.submit(&replica->service.fs, &marker->request);
+}
+
+static void verification_free(struct verification *verification)
+{
+    buffer_free(&verification->verify.report);
+    free(verification);
+}
+
+static void report(struct command *command, struct verify *verify)
+{
+    command->stage = STAGE_VERIFIED;
+    command->result = verify->result == -ENOTCONN ? -EBUSY : verify->result;
+    if (verify->result == 0 && verify->differences + verify->unrepaired > 0)
+        command->result = -EBADMSG;
+    command->error = verify->summary;
+    buffer_free(&command->output);
+    put_raw(&command->output, verify->report.data, verify->report.size);
+}
+
+static void verified(struct verify *verify)
+{
+    struct verification *verification = container_of(verify, struct verification, verify);
+    struct replica *replica = verification->replica;
+    uint64_t now_ms = replica_now_ms(replica);
+    if (verify->result == 0 && !verify->alone) {
+        replica->verified_ms = now_ms;
+        if (verify->differences > 0) {
+            lead_note_mismatch(replica, verify->summary.text);
+            buffer_free(&replica->mismatch_report);
+            put_raw(&replica->mismatch_report, verify->report.data, verify->report.size);
+        } else if (verification->session == replica->session.number) {
+            replica->session.verified = true;
+        }
+    }
+    if (verify->deep)
+        replica->next_deep_verify_ms = now_ms + DEEP_RETRY_MS;
+    else if (verify->result != 0 && verification->session == replica->session.number)
+        replica->next_verify_ms = now_ms + RETRY_MS;
+    if (verification->command != NULL)
+        report(verification->command, verify);
+    list_remove(&verification->link);
+    verification_free(verification);
+    replica_attend(replica);
+}
+
+static bool can_compare(const struct replica *replica)
+{
+    const struct session *session = &replica->session;
+    return session->phase == SESSION_STREAMING && session->caught_up &&
+           !error_is_set(&session->ending);
+}
+
+static void start(struct replica *replica, bool deep, struct command *command)
+{
+    struct verification *verification = xzalloc(sizeof(*verification));
+    *verification =
+        (struct verification){{.deep = deep,
+                               .rate_bytes = replica->meta.settings.deep_verify_rate_bytes,
+                               .alone = !can_compare(replica),
+                               .done = verified},
+                              replica,
+                              command,
+                              .session = replica->session.number};
+    list_append(&replica->verifications, &verification->link);
+    integrity_verify(replica->integrity, &verification->verify);
+}
+
+static bool is_running(const struct replica *replica, bool deep)
+{
+    list_each (link, &replica->verifications) {
+        if (container_of(link, struct verification, link)->verify.deep == deep)
+            return true;
+    }
+    return false;
+}
+
+static bool deep_verify_is_due(struct replica *replica, uint64_t now_ms)
+{
+    uint64_t interval_ms = replica->meta.settings.deep_verify_interval_ms;
+    if (interval_ms == 0 || now_ms < replica->next_deep_verify_ms)
+        return false;
+    struct integrity_status status;
+    integrity_describe(replica->integrity, &status);
+    if (status.last_deep_verify_ns == 0)
+        return now_ms >= replica->opened_ms + MIN(interval_ms, FIRST_DEEP_VERIFY_MS);
+    /* A wall clock that was set back must not put it off. */
+    int64_t wall_ns = replica->config.host->wall_ns(replica->config.host);
+    return (uint64_t)llabs(wall_ns - status.last_deep_verify_ns) / 1000000 >= interval_ms;
+}
+
+void verify_schedule(struct replica *replica)
+{
+    if (!replica_is_serving(replica) || replica->stopping)
+        return;
+    uint64_t now_ms = replica_now_ms(replica);
+    uint64_t interval_ms = replica->meta.settings.verify_interval_ms;
+    bool rejoining = replica->standing.record.wrote_alone && !replica->session.verified;
+    bool due = interval_ms != 0 && now_ms >= replica->verified_ms + interval_ms;
+    if (can_compare(replica) && (rejoining || due) && now_ms >= replica->next_verify_ms &&
+        !is_running(replica, false))
+        start(replica, false, NULL);
+    if ((can_compare(replica) ? !rejoining : !replica->meta.paired) && !is_running(replica, true) &&
+        deep_verify_is_due(replica, now_ms))
+        start(replica, true, NULL);
+}
+
+/* The primary is the good copy: clients have been reading it. */
+static int start_repair(struct replica *replica, struct command *command)
+{
+    replica_event(replica, "repairing the secondary from this copy");
+    replica->mismatch = (struct error){0};
+    replica->force_digest = true;
+    command->flags &= ~(unsigned)COMMAND_REPAIR;
+    command->stage = STAGE_REPAIRING;
+    command->deadline_ms = replica_now_ms(replica) + REPAIR_PATIENCE_MS;
+    return COMMAND_PENDING;
+}
+
+static int start_command(struct replica *replica, struct command *command)
+{
+    bool deep = (command->flags & COMMAND_DEEP) != 0;
+    int result = command_needs_serving(replica, command);
+    if (result != 0)
+        return result;
+    if (error_is_set(&replica->mismatch)) {
+        if ((command->flags & COMMAND_REPAIR) != 0)
+            return start_repair(replica, command);
+        buffer_free(&command->output);
+        put_raw(&command->output, replica->mismatch_report.data, replica->mismatch_report.size);
+        return error_set(&command->error, -EBADMSG, "%s", replica->mismatch.text);
+    }
+    if (!can_compare(replica) && (!deep || replica->session.phase > SESSION_WAITING))
+        return error_set(&command->error, -EBUSY,
+                         "comparing needs both copies in sync, and the state is %s%s",
+                         replica_state_name(replica_state(replica)),
+                         deep ? "" : "; --deep checks this copy alone");
+    command->stage = STAGE_VERIFYING;
+    start(replica, deep, command);
+    return COMMAND_PENDING;
+}
+
+static int await_repair(struct replica *replica, struct command *command)
+{
+    uint64_t now_ms = replica_now_ms(replica);
+    if (replica->session.phase > SESSION_WAITING)
+        command->deadline_ms = now_ms + REPAIR_PATIENCE_MS;
+    if (replica->stopping || !replica->front_ends_up || now_ms >= command->deadline_ms)
+        return error_set(&command->error, -EBUSY, "the repair goes on once the peer is back");
+    if (replica_state(replica) == STATE_IN_SYNC || error_is_set(&replica->mismatch))
+        return start_command(replica, command);
+    return COMMAND_PENDING;
+}
+
+int verify_step(struct replica *replica, struct command *command)
+{
+    switch (command->stage) {
+    case STAGE_START:
+        return start_command(replica, command);
+    case STAGE_VERIFIED:
+        if ((command->flags & COMMAND_REPAIR) != 0 && error_is_set(&replica->mismatch))
+            return start_repair(replica, command);
+        return command->result;
+    case STAGE_REPAIRING:
+        return await_repair(replica, command);
+    default:
+        return COMMAND_PENDING;
+    }
+}
+
+void verify_free(struct replica *replica)
+{
+    while (!list_empty(&replica->verifications))
+        verification_free(
+            container_of(list_shift(&replica->verifications), struct verification, link));
+    while (!list_empty(&replica->markers))
+        free(container_of(list_shift(&replica->markers), struct marker_request, link));
+    buffer_free(&replica->mismatch_report);
+}

@@ -1,0 +1,111 @@
+/* The availability state machine: whether this copy may serve, commit alone, or take over.
+ * docs/failover.md gives the rules and why they hold. No I/O; the directory's thread only. */
+#pragma once
+
+#include "quorum/lease.h"
+#include "quorum/witness.h"
+
+/* The durable part. Every change to it goes through one gate: validate, persist, then act. */
+struct standing_record {
+    bool primary;
+    struct rank rank;
+    /* A primary with a ticket needs a lease, since the secondary may hold the same one. A secondary
+     * without one has promised not to take over. */
+    struct ticket ticket;
+    bool wrote_alone; /* this copy may hold acknowledged operations that the peer lacks */
+    bool yielded;     /* a former primary: its peer had everything, and is to take over */
+};
+
+void put_standing_record(struct buffer *buffer, const struct standing_record *record);
+struct standing_record get_standing_record(struct reader *reader);
+
+/* What the rest of the node knows. The owner keeps it current before each call. */
+struct situation {
+    uint64_t now_ms, timeout_ms;
+    struct id directory, self, peer;
+    bool paired, has_witness;
+    bool whole;        /* this copy is not partial, damaged or failed */
+    bool hung;         /* its disk does not answer */
+    bool streaming;    /* records flow to the secondary, and commits wait for it */
+    bool following;    /* this secondary has a session with its primary */
+    bool peer_current; /* the secondary has caught up, and is verified */
+    bool unpairing;
+    uint64_t last_osn;
+};
+
+/* What the peer said of itself when the two met. */
+struct peer_standing {
+    struct standing_record record;
+    bool whole, failed, has_witness;
+    uint64_t last_osn;
+};
+
+struct standing_config {
+    struct lease *lease;
+    void *context;
+    /* Makes `next` durable. False if that failed; nothing is acted on then. */
+    bool (*persist)(void *context, const struct standing_record *next, const char *reason);
+    void (*ask_witness)(void *context, const struct witness_request *request);
+};
+
+struct standing {
+    struct standing_config config;
+    struct situation situation;
+    struct standing_record record;
+    bool confirmed;   /* the peer or the witness has vouched for this primary since it started */
+    bool epoch_fresh; /* this run began the epoch, so no OSN of it was lost in a crash */
+    bool recalling;   /* the ticket is being asked back */
+    bool ticket_held; /* the secondary has said that it holds the ticket */
+    uint64_t await_peer_until_ms, serve_after_ms;
+
+    bool heard; /* whether `latest` is from the present witness */
+    struct witness_reply latest;
+    uint64_t asked_serial, asked_ms, unanswered_since_ms;
+    unsigned unanswered;
+};
+
+/* Call it with `situation` filled in. */
+void standing_init(struct standing *standing, const struct standing_config *config,
+                   const struct standing_record *record, uint64_t first_serial);
+/* Makes every move that the situation allows, and talks to the witness. */
+void standing_step(struct standing *standing);
+
+/* Until when this node may answer clients: zero, the end of its lease, or UINT64_MAX. */
+uint64_t standing_serve_until_ms(const struct standing *standing);
+/* Whether this primary may commit without its peer. */
+bool standing_is_alone(const struct standing *standing);
+bool standing_has_ticket(const struct standing *standing);
+/* Whether the witness has shown that no swap can start from the ticket any more. */
+bool standing_ticket_is_spent(const struct standing *standing);
+
+void standing_witness_replied(struct standing *standing, const struct witness_reply *reply);
+/* The settings name another witness, or none. */
+void standing_witness_changed(struct standing *standing);
+bool standing_witness_lost(const struct standing *standing);
+bool standing_witness_reachable(const struct standing *standing);
+
+/* The two copies are connected, with no session yet: settles which of them is the primary. */
+void standing_meet(struct standing *standing, const struct peer_standing *peer);
+/* The peer accepts this primary, and holds `ticket`. */
+void standing_lead(struct standing *standing, struct ticket ticket);
+/* A session has ended, so there is no point in waiting for the peer. */
+void standing_peer_lost(struct standing *standing);
+/* The peer is about to be back, so the primary waits this long before it goes on alone. */
+void standing_await_peer(struct standing *standing, uint64_t delay_ms);
+/* The ticket that the secondary is to hold, or none. */
+struct ticket standing_offer(const struct standing *standing);
+/* The secondary durably holds `ticket`, and no other offer is on its way. */
+void standing_offer_taken(struct standing *standing, struct ticket ticket);
+
+/* Each of these returns false if it could not be made durable. */
+
+/* The secondary keeps the ticket that its primary offers, or gives its own back. */
+bool standing_hold(struct standing *standing, struct ticket ticket);
+/* The secondary's content now follows the primary of this rank. */
+bool standing_follow(struct standing *standing, struct rank rank);
+/* Becomes a secondary with no ticket. With `yield`, a peer that has everything may take over. */
+bool standing_step_down(struct standing *standing, bool yield, const char *reason);
+/* Becomes a primary that outranks all before it, on the operator's word. */
+bool standing_force(struct standing *standing);
+/* Becomes the primary of a directory that no other copy can serve. */
+bool standing_separate(struct standing *standing);

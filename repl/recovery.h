@@ -1,0 +1,36 @@
+/* Distributed recovery: what it takes to make a secondary equal to its primary. */
+#pragma once
+
+#include "repl/history.h"
+
+/* Where one copy stands. */
+struct position {
+    struct history history;
+    uint64_t applied_osn, last_osn; /* records between these are held back in the log */
+    bool wrote_alone;               /* then held-back records may have been acknowledged */
+    bool partial;                   /* a resync has begun to change the copy */
+    bool damaged;                   /* its log lost records that the store may hold parts of */
+};
+
+enum outcome {
+    OUTCOME_UP_TO_DATE = 1,
+    OUTCOME_LOG_CATCH_UP,    /* the longer log sends what the shorter lacks */
+    OUTCOME_SNAPSHOT_RESYNC, /* send what the change map marks */
+    OUTCOME_DIGEST_RESYNC,   /* no map covers the difference: compare to make one */
+    OUTCOME_DIVERGED,        /* the same, but first keep what only the secondary has */
+    OUTCOME_PRIMARY_BEHIND,  /* the primary has lost what its secondary applied, and is stale */
+};
+
+struct recovery {
+    enum outcome outcome;
+    uint64_t keep_osn; /* the secondary keeps its records up to here, and drops the rest */
+};
+
+/* `same_rank`: the secondary last followed this very primary, in its present epoch. It gives
+ * OUTCOME_SNAPSHOT_RESYNC wherever a map could do; the caller checks that it has one. */
+struct recovery recovery_decide(const struct position *primary, const struct position *secondary,
+                                bool same_rank);
+const char *outcome_name(enum outcome outcome);
+
+void put_position(struct buffer *buffer, const struct position *position);
+void get_position(struct reader *reader, struct position *position);

@@ -1,0 +1,51 @@
+/* The file system that a primary offers its front ends. It holds requests back while the node may
+ * not answer, reads from the committed state, and feeds changes to the pipeline. The directory's
+ * thread only. */
+#pragma once
+
+#include "fs/posix.h"
+#include "repl/pipeline.h"
+
+struct service_config {
+    struct host *host;
+    void *context;
+    /* Until when clients may be answered. */
+    uint64_t (*serve_until_ms)(void *context);
+    /* Whether a change may be proposed now. */
+    bool (*may_change)(void *context);
+    /* See integrity_heal. */
+    void (*heal)(void *context, file_id file, uint64_t block,
+                 void (*done)(void *context, int result), void *done_context);
+    /* There is something to flush. */
+    void (*wake)(void *context);
+};
+
+struct service {
+    struct fs fs;
+    struct service_config config;
+    struct list observers;
+    struct fs_observer observer; /* its own, and the first */
+    struct pipeline *pipeline;   /* NULL while stopped */
+    uint64_t epoch;              /* the owner keeps these two current */
+    file_id first_free_id;
+    bool no_caching;          /* set before a handover */
+    uint64_t cached_until_ms; /* no front end holds an answer beyond this */
+    struct list queries, changes, misses;
+    bool resuming;
+    bool reap_wanted, reaping;
+    struct fs_request reap;
+    uint64_t reads, read_bytes, written_bytes;
+};
+
+void service_init(struct service *service, const struct service_config *config);
+/* Answers no request. */
+void service_destroy(struct service *service);
+void service_start(struct service *service, struct pipeline *pipeline);
+/* Ends every request with FS_NOT_SERVING, now and until the next start. */
+void service_stop(struct service *service);
+/* Runs the requests that were waiting, as far as they may now. */
+void service_resume(struct service *service);
+/* Frees files without a link that were let go. Calls are far apart, so that they share a record. */
+void service_reap(struct service *service);
+/* Whether a request waits for the right to serve or for room. */
+bool service_waits(const struct service *service);
