@@ -51,6 +51,8 @@ static inline void list_splice(struct list *list, struct list *from)
 }
 
 /* The body may remove `link`, and no other. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): `link` is a name to declare */
 #define list_each(link, head)                                                         \
     for (struct list *link = (head)->next, *link##_next = link->next; link != (head); \
          link = link##_next, link##_next = link->next)
+/* NOLINTEND(bugprone-macro-parentheses) */

@@ -1,0 +1,187 @@
+/* replica-witness: the third vote that decides which node of a pair may serve. */
+#include <signal.h>
+#include <sys/epoll.h>
+#include <sys/resource.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "cmd/common/notify.h"
+#include "cmd/common/options.h"
+#include "cmd/common/state_folder.h"
+#include "cmd/replica-witness/server.h"
+
+#define STATE_FORMAT 1
+
+struct witness {
+    const char *state_path, *listen, *key_path;
+    int lock_fd;
+    struct keyring *keyring;
+    struct loop *loop;
+    struct disk *disk;
+    struct witness_state *state;
+    struct witness_server *server;
+    struct watch signals;
+    int status;
+};
+
+static int check_address(const char *value, struct error *error)
+{
+    struct endpoint endpoint;
+    return endpoint_parse(value, 0, &endpoint, error);
+}
+
+static void read_options(struct witness *witness, int argc, char **argv)
+{
+    witness->state_path = "/var/lib/replicafs-witness";
+    witness->listen = "[::]:7401";
+    witness->key_path = "/etc/replicafs/cluster.key";
+    const struct option_spec options[] = {
+        {.name = "state",
+         .argument = "DIR",
+         .help = "the folder that holds the registers",
+         .value = &witness->state_path},
+        {.name = "listen",
+         .argument = "ADDR",
+         .help = "where nodes connect, as HOST:PORT",
+         .value = &witness->listen,
+         .check = check_address},
+        {.name = "key",
+         .argument = "FILE",
+         .help = "the cluster key, or a witness key made from it; SIGHUP reads it again",
+         .value = &witness->key_path},
+        {0},
+    };
+    const struct usage usage = {
+        .program = "replica-witness",
+        .summary = "Decides which node serves when the two of a pair lose each other. One witness\n"
+                   "serves many pairs, and holds none of their data. Run it on a third machine.",
+        .examples = "  replica-witness --state /srv/witness --listen 192.0.2.3:7401 --key "
+                    "cluster.key\n"
+                    "  replica-witness --config /etc/replicafs/witness.conf\n",
+        .options = options,
+        .config = true,
+    };
+    options_parse(&usage, argc, argv);
+}
+
+static void on_signal(struct watch *watch, uint32_t events)
+{
+    (void)events;
+    struct witness *witness = container_of(watch, struct witness, signals);
+    struct signalfd_siginfo signal;
+    struct error error;
+    if (read(watch->fd, &signal, sizeof(signal)) != sizeof(signal))
+        return;
+    if (signal.ssi_signo != SIGHUP)
+        loop_stop(witness->loop);
+    else if (keyring_reload(witness->keyring, &error) < 0)
+        log_error("keeping the present keys: %s", error.text);
+    else
+        log_info("read the keys in %s again", witness->key_path);
+}
+
+static int watch_signals(struct witness *witness, struct error *error)
+{
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, SIGTERM);
+    sigaddset(&set, SIGINT);
+    sigaddset(&set, SIGHUP);
+    sigprocmask(SIG_BLOCK, &set, NULL);
+    signal(SIGPIPE, SIG_IGN);
+    int fd = signalfd(-1, &set, SFD_NONBLOCK | SFD_CLOEXEC);
+    witness->signals = (struct watch){.fd = fd, .ready = on_signal};
+    int result = fd < 0 ? -errno : loop_watch(witness->loop, &witness->signals, EPOLLIN);
+    return result < 0 ? error_system(error, result, "cannot watch for signals") : 0;
+}
+
+static void allow_many_connections(void)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+}
+
+static void on_disk_failed(void *context, const struct error *error)
+{
+    struct witness *witness = context;
+    log_error("stopping, since nothing more can be promised: %s: %s", witness->state_path,
+              error->text);
+    witness->status = EXIT_FAILED;
+    loop_stop(witness->loop);
+}
+
+static int open_state(struct witness *witness, struct error *error)
+{
+    const struct state_folder folder = {witness->state_path, "replica-witness", STATE_FORMAT, true};
+    int result = state_folder_lock(&folder, &witness->lock_fd, error);
+    if (result == 0)
+        result = disk_open(witness->state_path, witness->loop, &witness->disk, error);
+    if (result < 0)
+        return result;
+    const struct witness_state_config config = {
+        .host = loop_host(witness->loop),
+        .disk = witness->disk,
+        .registers_max = WITNESS_REGISTERS_MAX,
+        .context = witness,
+        .failed = on_disk_failed,
+    };
+    struct error cause;
+    result = witness_state_open(&config, &witness->state, &cause);
+    if (result < 0)
+        error_set(error, result, "%s: %s%s", witness->state_path, cause.text,
+                  result == -EBADMSG ? ". Start with an empty folder, never with a backup: the "
+                                       "nodes seed an empty witness by themselves"
+                                     : "");
+    return result;
+}
+
+static int start(struct witness *witness, struct error *error)
+{
+    int result = loop_new(&witness->loop, error);
+    if (result == 0)
+        result = watch_signals(witness, error);
+    if (result == 0)
+        result = keyring_open(witness->key_path, SERVICE_WITNESS, &witness->keyring, error);
+    if (result == 0)
+        result = open_state(witness, error);
+    if (result == 0)
+        result = witness_server_start(witness->loop, witness->keyring, witness->state,
+                                      witness->listen, &witness->server, error);
+    return result;
+}
+
+static void finish(struct witness *witness)
+{
+    witness_server_stop(witness->server);
+    loop_free(witness->loop);
+    witness_state_close(witness->state);
+    if (witness->disk != NULL)
+        witness->disk->ops->close(witness->disk);
+    keyring_free(witness->keyring);
+}
+
+int main(int argc, char **argv)
+{
+    struct witness witness = {0};
+    struct error error;
+    read_options(&witness, argc, argv);
+    allow_many_connections();
+    if (start(&witness, &error) < 0) {
+        log_error("%s", error.text);
+        witness.status = EXIT_FAILED;
+    } else {
+        char text[NET_TEXT_SIZE];
+        log_info("witness listening on %s; directories known: %u",
+                 address_format(witness_server_address(witness.server), text),
+                 witness_state_registers(witness.state));
+        notify_service_manager("READY=1");
+        loop_run(witness.loop);
+        notify_service_manager("STOPPING=1");
+    }
+    finish(&witness);
+    return witness.status;
+}
