@@ -26,3 +26,16 @@ int posix_plan(struct posix_context *context, struct fs_request *request, struct
 file_id posix_row_owner(struct bytes key);
 /* Appends one path of the file from the root, terminated. -ENOENT if it has none. */
 int posix_path(struct view *view, file_id file, struct buffer *path);
+/* What the row holds for its owner, such as "attributes" or "entry 'NAME'". */
+void posix_row_describe(struct bytes key, struct error *words);
+
+struct posix_checker {
+    void *context;
+    /* The rows of this file contradict others. Zero stands for the directory as a whole. */
+    void (*problem)(void *context, file_id file, const char *text);
+    /* Called for each regular file. */
+    void (*file)(void *context, file_id file);
+};
+
+/* Reads every row of a view that stands still. An error means that one could not be read. */
+int posix_check(struct view *view, const struct posix_checker *checker);

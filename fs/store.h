@@ -98,3 +98,7 @@ void store_prefetch(struct view *view, struct prefetch *prefetch);
 int store_mend(struct store *store, file_id file, uint64_t block, const void *data);
 /* Opens a data file for reading past the page cache. The caller closes it. */
 int store_open_data(struct store *store, file_id file, struct file **opened);
+/* Reads every committed row, and names each file whose digests do not follow from its checksums.
+ * It blocks. An error means that a row is damaged. */
+int store_check(struct store *store, void (*inconsistent)(void *context, file_id file),
+                void *context);

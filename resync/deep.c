@@ -7,14 +7,14 @@
 void deep_init(struct deep *deep)
 {
     list_init(&deep->inquiries);
-    scan_init(&deep->scan);
+    scrub_init(&deep->scrub);
 }
 
 void deep_free(struct deep *deep)
 {
     list_each (link, &deep->inquiries)
         inquiry_free(container_of(link, struct inquiry, link));
-    scan_free(&deep->scan);
+    scrub_free(&deep->scrub);
 }
 
 static struct inquiry *first_inquiry(struct deep *deep)
@@ -24,7 +24,7 @@ static struct inquiry *first_inquiry(struct deep *deep)
 
 static void send_tally(struct integrity *integrity)
 {
-    const struct tally *tally = &integrity->deep.scan.tally;
+    const struct tally *tally = &integrity->deep.scrub.tally;
     struct buffer body = {0};
     put_u8(&body, tally->finished);
     put_u8(&body, tally->result != 0);
@@ -64,7 +64,7 @@ static void send_begin(struct integrity *integrity)
 {
     uint8_t body[16];
     store_be64(body, integrity->history.bookmark.id);
-    store_be64(body + 8, integrity->deep.scan.rate_bytes);
+    store_be64(body + 8, integrity->deep.scrub.rate_bytes);
     integrity_send(integrity, MESSAGE_DEEP_BEGIN, integrity->deep.tag,
                    (struct bytes){body, sizeof(body)});
 }
@@ -73,7 +73,7 @@ static void send_begin(struct integrity *integrity)
 static void leave(struct integrity *integrity, bool complete)
 {
     struct deep *deep = &integrity->deep;
-    scan_stop(integrity, &deep->scan);
+    scrub_stop(integrity, &deep->scrub);
     if (deep->part == DEEP_LEADING)
         integrity_send(integrity, MESSAGE_DEEP_END, deep->tag,
                        (struct bytes){&(uint8_t){complete}, 1});
@@ -109,13 +109,13 @@ static void add_tally(struct integrity *integrity, struct inquiry *inquiry,
     }
 }
 
-/* The comparison comes after the scan, so that its verdict is fresh. */
+/* The comparison comes after the scrub, so that its verdict is fresh. */
 static void complete(struct integrity *integrity)
 {
     struct deep *deep = &integrity->deep;
     struct inquiry *inquiry = first_inquiry(deep);
-    inquiry->scanned = true;
-    add_tally(integrity, inquiry, &deep->scan.tally, "primary");
+    inquiry->scrubbed = true;
+    add_tally(integrity, inquiry, &deep->scrub.tally, "primary");
     add_tally(integrity, inquiry, &deep->peer, "secondary");
     leave(integrity, true);
     list_remove(&inquiry->link);
@@ -130,7 +130,7 @@ static void lead(struct integrity *integrity)
     struct inquiry *inquiry = first_inquiry(deep);
     struct bookmark *bookmark = &integrity->history.bookmark;
     leave(integrity, false);
-    /* A follower cannot tell whether the scan of its bookmark was completed, so it starts anew. */
+    /* A follower cannot tell whether the scrub of its bookmark was completed, so it starts anew. */
     inquiry->resumed = bookmark->id != 0 && bookmark->leads;
     if (!inquiry->resumed)
         *bookmark = (struct bookmark){.id = integrity_new_tag(integrity), .leads = true};
@@ -138,7 +138,7 @@ static void lead(struct integrity *integrity)
     deep->tag = integrity_new_tag(integrity);
     deep->peer = (struct tally){.finished = deep->part == DEEP_ALONE};
     deep->deadline_ms = integrity_now_ms(integrity) + PEER_PATIENCE_MS;
-    scan_start(integrity, &deep->scan, inquiry->verify->rate_bytes);
+    scrub_start(integrity, &deep->scrub, inquiry->verify->rate_bytes);
     if (deep->part == DEEP_LEADING)
         send_begin(integrity);
 }
@@ -146,14 +146,14 @@ static void lead(struct integrity *integrity)
 static void advance_leader(struct integrity *integrity)
 {
     struct deep *deep = &integrity->deep;
-    int result = deep->scan.tally.result;
+    int result = deep->scrub.tally.result;
     struct error cause;
     if (result != 0) {
-        error_system(&cause, result, "cannot scan this copy");
+        error_system(&cause, result, "cannot scrub this copy");
         give_up(integrity, result, cause.text);
     } else if (deep->peer.result != 0) {
-        give_up(integrity, deep->peer.result, "the peer cannot scan its copy");
-    } else if (deep->scan.tally.finished && deep->peer.finished) {
+        give_up(integrity, deep->peer.result, "the peer cannot scrub its copy");
+    } else if (deep->scrub.tally.finished && deep->peer.finished) {
         complete(integrity);
     } else if (!deep->peer.finished && integrity_now_ms(integrity) >= deep->deadline_ms) {
         give_up(integrity, -ETIMEDOUT, "the peer does not answer");
@@ -173,12 +173,12 @@ void deep_advance(struct integrity *integrity)
     if (!list_empty(&deep->inquiries) && (deep->part == DEEP_IDLE || deep->part == DEEP_FOLLOWING))
         lead(integrity);
 
-    bool was_running = deep->scan.running;
-    scan_advance(integrity, &deep->scan);
+    bool was_running = deep->scrub.running;
+    scrub_advance(integrity, &deep->scrub);
     uint64_t now_ms = integrity_now_ms(integrity);
     if (deep->part == DEEP_ALONE || deep->part == DEEP_LEADING) {
         advance_leader(integrity);
-    } else if (was_running && (!deep->scan.running || now_ms >= deep->deadline_ms)) {
+    } else if (was_running && (!deep->scrub.running || now_ms >= deep->deadline_ms)) {
         deep->deadline_ms = now_ms + TALLY_INTERVAL_MS;
         send_tally(integrity);
     }
@@ -198,7 +198,7 @@ static int follow(struct integrity *integrity, uint64_t tag, struct reader *body
     if (!reader_done(body))
         return -EPROTO;
     if (deep->part == DEEP_FOLLOWING && deep->tag == tag) {
-        scan_set_rate(integrity, &deep->scan, rate_bytes);
+        scrub_set_rate(integrity, &deep->scrub, rate_bytes);
         return 0;
     }
     give_up(integrity, -ENOTCONN, "the peer has become the primary");
@@ -208,7 +208,7 @@ static int follow(struct integrity *integrity, uint64_t tag, struct reader *body
     deep->tag = tag;
     deep->peer = (struct tally){0};
     deep->deadline_ms = 0;
-    scan_start(integrity, &deep->scan, rate_bytes);
+    scrub_start(integrity, &deep->scrub, rate_bytes);
     return 0;
 }
 
@@ -239,9 +239,9 @@ void integrity_set_deep_rate(struct integrity *integrity, uint64_t rate_bytes)
 {
     struct deep *deep = &integrity->deep;
     if ((deep->part != DEEP_ALONE && deep->part != DEEP_LEADING) ||
-        deep->scan.rate_bytes == rate_bytes)
+        deep->scrub.rate_bytes == rate_bytes)
         return;
-    scan_set_rate(integrity, &deep->scan, rate_bytes);
+    scrub_set_rate(integrity, &deep->scrub, rate_bytes);
     if (deep->part == DEEP_LEADING)
         send_begin(integrity);
 }

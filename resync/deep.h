@@ -1,8 +1,8 @@
-/* Deep verify: the primary leads a scan on both nodes, and gathers what they found. */
+/* Deep verify: the primary leads a scrub on both nodes, and gathers what they found. */
 #pragma once
 
 #include "resync/report.h"
-#include "resync/scan.h"
+#include "resync/scrub.h"
 
 struct deep {
     struct list inquiries; /* the first is the one under way */
@@ -13,7 +13,7 @@ struct deep {
         DEEP_FOLLOWING,
     } part;
     uint64_t tag;
-    struct scan scan;
+    struct scrub scrub;
     struct tally peer;    /* when leading */
     uint64_t deadline_ms; /* leading: for the peer's next tally; following: for sending one */
 };

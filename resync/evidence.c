@@ -114,9 +114,13 @@ json_t *evidence_join(const struct mismatch *mismatch, struct reader *primary,
     json_object_set_new(*sides, "secondary", take_side(mismatch, secondary, &other_path));
     json_t *place = report_place(mismatch->range, path.size > 0 ? path : other_path);
     json_object_set_new(place, "kind", json_string(mismatch->key_size > 0 ? "metadata" : "data"));
-    if (mismatch->key_size > 0)
-        json_object_set_new(place, "key",
-                            report_hex((struct bytes){mismatch->key, mismatch->key_size}));
+    if (mismatch->key_size > 0) {
+        struct bytes key = {mismatch->key, mismatch->key_size};
+        struct error what;
+        posix_row_describe(key, &what);
+        json_object_set_new(place, "what", report_words(what.text));
+        json_object_set_new(place, "key", report_hex(key));
+    }
     return place;
 }
 

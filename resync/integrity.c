@@ -221,7 +221,7 @@ int integrity_receive(struct integrity *integrity, uint8_t type, struct reader *
 uint32_t integrity_tick(struct integrity *integrity)
 {
     integrity_run(integrity);
-    bool timed = integrity->deep.scan.running || !list_empty(&integrity->healer.fetches);
+    bool timed = integrity->deep.scrub.running || !list_empty(&integrity->healer.fetches);
     return timed ? TICK_BUSY_MS : TICK_IDLE_MS;
 }
 
@@ -237,14 +237,14 @@ void integrity_describe(const struct integrity *integrity, struct integrity_stat
 {
     const struct deep *deep = &integrity->deep;
     const struct history *history = &integrity->history;
-    bool scanning = deep->part != DEEP_IDLE;
+    bool scrubbing = deep->part != DEEP_IDLE;
     *status = (struct integrity_status){
-        .deep = scanning || !list_empty(&deep->inquiries),
-        .deep_bytes_total = scanning ? deep->scan.tally.bytes_total + deep->peer.bytes_total : 0,
-        .deep_bytes_done = scanning ? deep->scan.tally.bytes_done + deep->peer.bytes_done : 0,
+        .deep = scrubbing || !list_empty(&deep->inquiries),
+        .deep_bytes_total = scrubbing ? deep->scrub.tally.bytes_total + deep->peer.bytes_total : 0,
+        .deep_bytes_done = scrubbing ? deep->scrub.tally.bytes_done + deep->peer.bytes_done : 0,
         .last_verify_ns = history->last_verify_ns,
         .last_deep_verify_ns = history->last_deep_verify_ns,
-        .deep_interrupted = !scanning && history->bookmark.id != 0 && history->bookmark.leads,
+        .deep_interrupted = !scrubbing && history->bookmark.id != 0 && history->bookmark.leads,
         .blocks_repaired = integrity->healer.repaired,
         .blocks_unrepairable = integrity->healer.lost_count,
     };

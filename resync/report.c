@@ -39,6 +39,11 @@ json_t *report_text(struct bytes text)
     return string;
 }
 
+json_t *report_words(const char *text)
+{
+    return report_text((struct bytes){(const uint8_t *)text, strlen(text)});
+}
+
 json_t *report_hex(struct bytes bytes)
 {
     struct buffer text = {0};
@@ -88,6 +93,7 @@ static uint64_t number_of(const json_t *object, const char *key)
 void report_describe(const json_t *place, struct error *words)
 {
     const char *path = json_string_value(json_object_get(place, "path"));
+    const char *what = json_string_value(json_object_get(place, "what"));
     uint64_t file = number_of(place, "file_id");
     struct error name;
     if (path != NULL && strlen(path) > PATH_WORDS_MAX) {
@@ -100,14 +106,16 @@ void report_describe(const json_t *place, struct error *words)
     } else if (file != 0) {
         error_set(&name, 0, "file %" PRIu64 " (it has no name)", file);
     } else {
-        error_set(&name, 0, "the directory's own records");
+        error_set(&name, 0, "the directory");
     }
     uint64_t offset = number_of(place, "offset"), length = number_of(place, "length");
     if (length > 0)
         error_set(words, 0, "%s, bytes %" PRIu64 "-%" PRIu64, name.text, offset,
                   offset + length - 1);
+    else if (what != NULL)
+        error_set(words, 0, "%s, %s", name.text, what);
     else
-        error_set(words, 0, "%s%s", name.text, file != 0 ? ", metadata" : "");
+        *words = name;
 }
 
 static int append_text(const char *text, size_t size, void *buffer)
@@ -178,16 +186,16 @@ static void summarize(const struct inquiry *inquiry, struct error *summary)
                   inquiry->repaired, plural(inquiry->repaired), first.text);
     } else if (inquiry->compared) {
         error_set(summary, 0, "the copies agree at OSN %" PRIu64 "%s", inquiry->osn,
-                  inquiry->scanned ? ", and all data is intact" : "");
+                  inquiry->scrubbed ? ", and all data is intact" : "");
     } else {
         error_set(summary, 0, "%sthere is no peer to compare with",
-                  inquiry->scanned ? "all data is intact; " : "");
+                  inquiry->scrubbed ? "all data is intact; " : "");
     }
 }
 
 static json_t *deep_report(const struct inquiry *inquiry)
 {
-    if (!inquiry->scanned)
+    if (!inquiry->scrubbed)
         return json_null();
     json_t *deep = json_pack("{sb}", "resumed", inquiry->resumed);
     report_set_number(deep, "bytes_read", inquiry->bytes_read);
@@ -208,11 +216,10 @@ void inquiry_conclude(const struct inquiry *inquiry, int result, const char *cau
     else
         summarize(inquiry, &verify->summary);
 
-    const char *summary = verify->summary.text;
     bool ok = result == 0 && inquiry->differences == 0 && inquiry->unrepaired == 0;
     json_t *report =
         json_pack("{sb sb so so}", "ok", ok, "finished", result == 0, "summary",
-                  report_text((struct bytes){(const uint8_t *)summary, strlen(summary)}), "osn",
+                  report_words(verify->summary.text), "osn",
                   inquiry->compared ? json_integer((json_int_t)inquiry->osn) : json_null());
     report_set_number(report, "differences", inquiry->differences);
     json_object_set(report, "mismatches", inquiry->mismatches);

@@ -14,7 +14,7 @@ struct inquiry {
     json_t *mismatches; /* an array */
     char evidence[64];  /* the name of its file, or empty */
 
-    bool scanned, resumed;
+    bool scrubbed, resumed;
     uint64_t bytes_read, repaired, unrepaired;
     json_t *damage; /* an array */
 };
@@ -26,6 +26,7 @@ void inquiry_conclude(const struct inquiry *inquiry, int result, const char *cau
 
 /* A string of any bytes. Where they are not UTF-8, those past ASCII are written as \xNN. */
 json_t *report_text(struct bytes text);
+json_t *report_words(const char *text);
 json_t *report_hex(struct bytes bytes);
 /* Appends the file's path, not terminated, or nothing if it has none. */
 void report_find_path(struct view *view, file_id file, struct buffer *path);
@@ -33,7 +34,7 @@ void report_find_path(struct view *view, file_id file, struct buffer *path);
 json_t *report_place(struct miss range, struct bytes path);
 /* The same, with the path that the view gives. */
 json_t *report_place_in(struct view *view, struct miss range);
-/* Such an object in words: "PATH, bytes FIRST-LAST". */
+/* Such an object in words: "PATH, bytes FIRST-LAST", or "PATH, WHAT" if it has a "what". */
 void report_describe(const json_t *place, struct error *words);
 /* Appends the value as text that is not terminated. */
 void report_dump(const json_t *value, size_t flags, struct buffer *text);

@@ -9,7 +9,7 @@ struct tally {
     uint64_t digest, blocks;
 };
 
-static uint64_t contribution(uint64_t block, uint64_t sum)
+uint64_t sums_contribution(uint64_t block, uint64_t sum)
 {
     if (block_sums_agree(sum, SUM_HOLE))
         return 0;
@@ -99,7 +99,7 @@ static void set_in_chunk(struct view *view, file_id file, uint64_t block, uint64
         if (before == after)
             continue;
         changed = true;
-        change.digest += contribution(block + i, after) - contribution(block + i, before);
+        change.digest += sums_contribution(block + i, after) - sums_contribution(block + i, before);
         change.blocks += (uint64_t)(after != SUM_HOLE) - (before != SUM_HOLE);
         store_be64(at, after);
     }

@@ -86,6 +86,9 @@ int sums_next_chunk(struct view *view, file_id file, uint64_t chunk, uint64_t en
 bool sums_is_full(struct view *view, file_id file, uint64_t region);
 uint64_t sums_used_bytes(struct view *view, file_id file);
 
+/* What a block adds to the digests of its region and its file. */
+uint64_t sums_contribution(uint64_t block, uint64_t sum);
+
 /* These keep the digests in step. */
 void sums_set(struct view *view, file_id file, uint64_t block, uint64_t count,
               const uint64_t *sums);

@@ -1,4 +1,4 @@
-#include "resync/scan.h"
+#include "resync/scrub.h"
 
 #include <stdlib.h>
 
@@ -8,7 +8,7 @@
 #define PIECES_MAX 4
 #define MEASURE_FILES 500
 #define SAVE_INTERVAL_MS 1000
-/* How far a throttled scan may catch up after a delay. */
+/* How far a throttled scrub may catch up after a delay. */
 #define BURST_US 250000
 
 _Static_assert(PIECE_BLOCKS % CHUNK_BLOCKS == 0, "a piece is made of whole chunks");
@@ -32,10 +32,10 @@ struct piece {
     uint8_t *memory;
 };
 
-void scan_init(struct scan *scan)
+void scrub_init(struct scrub *scrub)
 {
-    list_init(&scan->pieces);
-    list_init(&scan->abandoned);
+    list_init(&scrub->pieces);
+    list_init(&scrub->abandoned);
 }
 
 static void close_data(struct piece *piece)
@@ -54,10 +54,10 @@ static void piece_free(struct piece *piece)
     free(piece);
 }
 
-void scan_free(struct scan *scan)
+void scrub_free(struct scrub *scrub)
 {
-    list_splice(&scan->abandoned, &scan->pieces);
-    list_each (link, &scan->abandoned)
+    list_splice(&scrub->abandoned, &scrub->pieces);
+    list_each (link, &scrub->abandoned)
         piece_free(container_of(link, struct piece, link));
 }
 
@@ -180,12 +180,12 @@ static void add_finding(struct tally *tally, file_id file, uint64_t block, bool 
     }
 }
 
-/* The bookmark stays before the first block that is still damaged, so that a resumed scan reports
+/* The bookmark stays before the first block that is still damaged, so that a resumed scrub reports
  * it again. */
-static void retire(struct integrity *integrity, struct scan *scan, struct piece *piece)
+static void retire(struct integrity *integrity, struct scrub *scrub, struct piece *piece)
 {
     const struct fetch *fetch = &piece->fetch;
-    struct tally *tally = &scan->tally;
+    struct tally *tally = &scrub->tally;
     for (size_t i = 0; i < PIECE_BLOCKS; i++)
         if (piece->damaged[i])
             add_finding(tally, fetch->file, fetch->block + i, fetch->sums[i] == SUM_HOLE);
@@ -199,15 +199,15 @@ static void retire(struct integrity *integrity, struct scan *scan, struct piece 
         bookmark->repaired = tally->repaired;
     }
     piece_free(piece);
-    scan->piece_count--;
+    scrub->piece_count--;
 }
 
 /* Copies the checksums of the next piece that has written blocks. -ENOENT at the end. */
-static int find_piece(struct view *view, struct scan *scan, struct piece *piece)
+static int find_piece(struct view *view, struct scrub *scrub, struct piece *piece)
 {
     uint8_t key[17] = {TABLE_BLOCK_SUMS};
-    store_be64(key + 1, scan->file);
-    store_be64(key + 9, scan->block / CHUNK_BLOCKS);
+    store_be64(key + 1, scrub->file);
+    store_be64(key + 9, scrub->block / CHUNK_BLOCKS);
     struct fetch *fetch = &piece->fetch;
     struct row row;
     int result = view_seek(view, (struct bytes){key, sizeof(key)}, 1, &row);
@@ -230,12 +230,12 @@ static int find_piece(struct view *view, struct scan *scan, struct piece *piece)
         }
         result = view_next(view, row.key, 9, &row);
     }
-    scan->file = fetch->file;
-    scan->block = fetch->block + PIECE_BLOCKS;
+    scrub->file = fetch->file;
+    scrub->block = fetch->block + PIECE_BLOCKS;
     return result == -ENOENT ? 0 : result;
 }
 
-static int launch(struct integrity *integrity, struct scan *scan, uint64_t now_us)
+static int launch(struct integrity *integrity, struct scrub *scrub, uint64_t now_us)
 {
     struct piece *piece = xzalloc(sizeof(*piece));
     piece->integrity = integrity;
@@ -243,128 +243,129 @@ static int launch(struct integrity *integrity, struct scan *scan, uint64_t now_u
     piece->fetch.state = FETCH_FINISHED;
     list_init(&piece->fetch.link);
     list_init(&piece->link);
-    int result = find_piece(store_committed(integrity->config.store), scan, piece);
-    scan->at_end = result == -ENOENT;
+    int result = find_piece(store_committed(integrity->config.store), scrub, piece);
+    scrub->at_end = result == -ENOENT;
     if (result == 0)
         result = open_data(piece);
     if (result != 0) {
         piece_free(piece);
-        return scan->at_end ? 0 : result;
+        return scrub->at_end ? 0 : result;
     }
-    if (scan->rate_bytes > 0)
-        scan->due_us = MAX(scan->due_us + BURST_US, now_us) - BURST_US +
-                       piece->written_bytes * 1000000 / scan->rate_bytes;
+    if (scrub->rate_bytes > 0)
+        scrub->due_us = MAX(scrub->due_us + BURST_US, now_us) - BURST_US +
+                        piece->written_bytes * 1000000 / scrub->rate_bytes;
     piece->memory = xmalloc((size_t)PIECE_BLOCKS * FS_BLOCK_SIZE + DISK_ALIGNMENT);
-    list_append(&scan->pieces, &piece->link);
-    scan->piece_count++;
+    list_append(&scrub->pieces, &piece->link);
+    scrub->piece_count++;
     integrity_start_job(integrity, &piece->job);
     return 0;
 }
 
-static int measure(struct integrity *integrity, struct scan *scan)
+static int measure(struct integrity *integrity, struct scrub *scrub)
 {
     struct view *view = store_committed(integrity->config.store);
     for (unsigned i = 0; i < MEASURE_FILES; i++) {
         uint8_t key[9] = {TABLE_FILE_DIGEST};
-        store_be64(key + 1, scan->measured);
+        store_be64(key + 1, scrub->measured);
         struct row row;
         int result = view_next(view, (struct bytes){key, sizeof(key)}, 1, &row);
         if (result == -ENOENT) {
-            scan->measuring = false;
-            scan->tally.bytes_total = MAX(scan->tally.bytes_total, scan->tally.bytes_done);
+            scrub->measuring = false;
+            scrub->tally.bytes_total = MAX(scrub->tally.bytes_total, scrub->tally.bytes_done);
             return 0;
         }
         if (result != 0 || row.key.size != sizeof(key))
             return -EIO;
-        scan->measured = load_be64(row.key.data + 1);
-        scan->tally.bytes_total += view_used_bytes(view, scan->measured);
+        scrub->measured = load_be64(row.key.data + 1);
+        scrub->tally.bytes_total += view_used_bytes(view, scrub->measured);
     }
     integrity_wake(integrity);
     return 0;
 }
 
-static void save(struct integrity *integrity, struct scan *scan)
+static void save(struct integrity *integrity, struct scrub *scrub)
 {
-    scan->save_ms = integrity_now_ms(integrity) + SAVE_INTERVAL_MS;
+    scrub->save_ms = integrity_now_ms(integrity) + SAVE_INTERVAL_MS;
     if (integrity->stopped)
         return;
     integrity_save_history(integrity);
     store_destage(integrity->config.store);
 }
 
-static int advance_pieces(struct integrity *integrity, struct scan *scan)
+static int advance_pieces(struct integrity *integrity, struct scrub *scrub)
 {
     bool leading = true;
-    list_each (link, &scan->pieces) {
+    list_each (link, &scrub->pieces) {
         struct piece *piece = container_of(link, struct piece, link);
         int result = piece->state == PIECE_READ ? check_suspects(piece) : 0;
         if (result != 0)
             return result;
         leading &= piece->state == PIECE_CHECKED && piece->fetch.state == FETCH_FINISHED;
         if (leading)
-            retire(integrity, scan, piece);
+            retire(integrity, scrub, piece);
     }
     uint64_t now_us = integrity->config.host->now_us(integrity->config.host);
     int result = 0;
-    while (result == 0 && !scan->at_end && scan->piece_count < PIECES_MAX && now_us >= scan->due_us)
-        result = launch(integrity, scan, now_us);
+    while (result == 0 && !scrub->at_end && scrub->piece_count < PIECES_MAX &&
+           now_us >= scrub->due_us)
+        result = launch(integrity, scrub, now_us);
     return result;
 }
 
-void scan_advance(struct integrity *integrity, struct scan *scan)
+void scrub_advance(struct integrity *integrity, struct scrub *scrub)
 {
-    list_each (link, &scan->abandoned) {
+    list_each (link, &scrub->abandoned) {
         struct piece *piece = container_of(link, struct piece, link);
         if (piece->state != PIECE_READING)
             piece_free(piece);
     }
-    if (!scan->running)
+    if (!scrub->running)
         return;
-    int result = scan->measuring ? measure(integrity, scan) : 0;
-    if (result == 0 && !scan->measuring)
-        result = advance_pieces(integrity, scan);
-    if (result != 0 || (scan->at_end && scan->piece_count == 0)) {
-        scan_stop(integrity, scan);
-        scan->tally.finished = true;
-        scan->tally.result = result;
-        scan->tally.bytes_total = scan->tally.bytes_done;
-    } else if (integrity_now_ms(integrity) >= scan->save_ms) {
-        save(integrity, scan);
+    int result = scrub->measuring ? measure(integrity, scrub) : 0;
+    if (result == 0 && !scrub->measuring)
+        result = advance_pieces(integrity, scrub);
+    if (result != 0 || (scrub->at_end && scrub->piece_count == 0)) {
+        scrub_stop(integrity, scrub);
+        scrub->tally.finished = true;
+        scrub->tally.result = result;
+        scrub->tally.bytes_total = scrub->tally.bytes_done;
+    } else if (integrity_now_ms(integrity) >= scrub->save_ms) {
+        save(integrity, scrub);
     }
 }
 
-void scan_set_rate(struct integrity *integrity, struct scan *scan, uint64_t rate_bytes)
+void scrub_set_rate(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes)
 {
-    scan->rate_bytes = rate_bytes;
-    scan->due_us = integrity->config.host->now_us(integrity->config.host);
+    scrub->rate_bytes = rate_bytes;
+    scrub->due_us = integrity->config.host->now_us(integrity->config.host);
 }
 
-void scan_start(struct integrity *integrity, struct scan *scan, uint64_t rate_bytes)
+void scrub_start(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes)
 {
-    ASSERT(!scan->running);
+    ASSERT(!scrub->running);
     const struct bookmark *bookmark = &integrity->history.bookmark;
-    scan->running = scan->measuring = true;
-    scan->at_end = false;
-    scan->measured = 0;
-    scan->file = bookmark->file;
-    scan->block = bookmark->block;
-    scan->tally =
+    scrub->running = scrub->measuring = true;
+    scrub->at_end = false;
+    scrub->measured = 0;
+    scrub->file = bookmark->file;
+    scrub->block = bookmark->block;
+    scrub->tally =
         (struct tally){.bytes_done = bookmark->bytes_done, .repaired = bookmark->repaired};
-    scan->save_ms = 0;
-    scan_set_rate(integrity, scan, rate_bytes);
+    scrub->save_ms = 0;
+    scrub_set_rate(integrity, scrub, rate_bytes);
 }
 
-void scan_stop(struct integrity *integrity, struct scan *scan)
+void scrub_stop(struct integrity *integrity, struct scrub *scrub)
 {
-    if (!scan->running)
+    if (!scrub->running)
         return;
-    scan->running = false;
-    scan->piece_count = 0;
-    list_each (link, &scan->pieces) {
+    scrub->running = false;
+    scrub->piece_count = 0;
+    list_each (link, &scrub->pieces) {
         struct piece *piece = container_of(link, struct piece, link);
         if (piece->state != PIECE_READING)
             piece_free(piece);
     }
-    list_splice(&scan->abandoned, &scan->pieces);
-    save(integrity, scan);
+    list_splice(&scrub->abandoned, &scrub->pieces);
+    save(integrity, scrub);
 }

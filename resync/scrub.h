@@ -8,7 +8,7 @@
 
 struct integrity;
 
-/* Where an interrupted scan goes on. All before it was intact, or has been repaired. */
+/* Where an interrupted scrub goes on. All before it was intact, or has been repaired. */
 struct bookmark {
     uint64_t id; /* of the deep verify, the same on both nodes; zero if none is unfinished */
     bool leads;  /* this node began it */
@@ -31,7 +31,7 @@ struct tally {
     struct finding findings[FINDINGS_MAX];
 };
 
-struct scan {
+struct scrub {
     bool running;
     uint64_t rate_bytes;
     struct tally tally;
@@ -42,16 +42,16 @@ struct scan {
     uint64_t block;
     bool at_end;
     struct list pieces;    /* being read or healed, in order */
-    struct list abandoned; /* pieces of a stopped scan, until their jobs end */
+    struct list abandoned; /* pieces of a stopped scrub, until their jobs end */
     unsigned piece_count;
     uint64_t due_us, save_ms;
 };
 
-void scan_init(struct scan *scan);
-void scan_free(struct scan *scan);
+void scrub_init(struct scrub *scrub);
+void scrub_free(struct scrub *scrub);
 /* Starts at the history's bookmark, which it keeps up to date. */
-void scan_start(struct integrity *integrity, struct scan *scan, uint64_t rate_bytes);
-void scan_set_rate(struct integrity *integrity, struct scan *scan, uint64_t rate_bytes);
-void scan_stop(struct integrity *integrity, struct scan *scan);
+void scrub_start(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes);
+void scrub_set_rate(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes);
+void scrub_stop(struct integrity *integrity, struct scrub *scrub);
 /* In the end it sets `tally.finished`, and stops. */
-void scan_advance(struct integrity *integrity, struct scan *scan);
+void scrub_advance(struct integrity *integrity, struct scrub *scrub);
