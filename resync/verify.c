@@ -63,17 +63,22 @@ static void writing_done(struct job *job)
     integrity_job_done(writing->integrity);
 }
 
-static void write_evidence(struct integrity *integrity, const struct pin *pin, int64_t wall_ns,
-                           struct bytes text)
+/* The body of a MESSAGE_VERIFY_KEEP: the time and the OSN, which name the file, and its text. */
+static int write_evidence(struct integrity *integrity, uint64_t tag, struct reader body)
 {
+    int64_t wall_ns = (int64_t)get_u64(&body);
+    uint64_t osn = get_u64(&body);
+    if (body.failed)
+        return -EPROTO;
     struct writing *writing = xzalloc(sizeof(*writing));
     writing->integrity = integrity;
     writing->job = (struct job){.work = writing_work, .done = writing_done};
-    writing->tag = pin->tag;
-    evidence_name(writing->name, wall_ns, pin->osn);
-    put_raw(&writing->text, text.data, text.size);
+    writing->tag = tag;
+    evidence_name(writing->name, wall_ns, osn);
+    put_raw(&writing->text, body.at, body.left);
     list_append(&integrity->verifier.writings, &writing->link);
     integrity_start_job(integrity, &writing->job);
+    return 0;
 }
 
 /* The answering side. Every request but the last gets one reply: u8 failed, then the answer. */
@@ -117,13 +122,8 @@ static int answer_request(struct integrity *integrity, uint8_t type, struct read
     }
     if (pin->view == NULL)
         return -EPROTO;
-    if (type == MESSAGE_VERIFY_KEEP) {
-        int64_t wall_ns = (int64_t)get_u64(body);
-        if (body->failed)
-            return -EPROTO;
-        write_evidence(integrity, pin, wall_ns, get_span(body, body->left));
-        return 0;
-    }
+    if (type == MESSAGE_VERIFY_KEEP)
+        return write_evidence(integrity, pin->tag, *body);
     struct buffer answer = {0};
     int result = type == MESSAGE_VERIFY_QUERY
                      ? compare_answer(pin->view, get_span(body, body->left), &answer)
@@ -267,14 +267,13 @@ static int keep_evidence(struct integrity *integrity, struct reader *theirs)
     report_set_number(evidence, "differences", verifier->differences);
     json_object_set_new(evidence, "mismatches", details);
 
-    int64_t wall_ns = integrity_wall_ns(integrity);
     struct buffer body = {0};
-    put_u64(&body, (uint64_t)wall_ns);
+    put_u64(&body, (uint64_t)integrity_wall_ns(integrity));
+    put_u64(&body, verifier->asking.osn);
     report_dump(evidence, JSON_INDENT(1), &body);
     put_u8(&body, '\n');
     json_decref(evidence);
-    write_evidence(integrity, &verifier->asking, wall_ns,
-                   (struct bytes){body.data + 8, body.size - 8});
+    write_evidence(integrity, verifier->asking.tag, reader_of(buffer_bytes(&body)));
     verifier->stage = VERIFY_KEEPING;
     ask(integrity, MESSAGE_VERIFY_KEEP, &body);
     return 0;
