@@ -55,7 +55,7 @@ void call_deliver(struct call *call)
     if (call->connection != NULL)
         connection_deliver(call);
     else
-        listener_deliver(call);
+        nfs_listener_deliver(call);
 }
 
 static void on_returned(struct task *task)

@@ -17,7 +17,7 @@
 
 struct call;
 struct connection;
-struct listener;
+struct nfs_listener;
 struct nfs_export;
 struct nfs_server;
 
@@ -78,7 +78,7 @@ union arguments {
 struct call {
     /* The server thread's, always. */
     struct connection *connection; /* NULL for a datagram */
-    struct listener *listener;     /* of a datagram */
+    struct nfs_listener *listener; /* of a datagram */
     struct list link;              /* among its export's calls in flight, then in the output */
     size_t cost;                   /* bytes charged to the connection */
 

@@ -51,7 +51,7 @@ static struct client *add(struct clients *clients, const struct ends *ends)
 
 static void put_address(struct buffer *key, const union address *address)
 {
-    put_bytes(key, address_host_bytes(address));
+    put_bytes(key, address_bytes(address));
     put_u16(key, address_port(address));
 }
 

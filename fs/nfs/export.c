@@ -118,7 +118,7 @@ static void squash_root(struct fs_caller *caller)
 static struct id retry_id_of(const struct call *call)
 {
     uint8_t head[12 + 16] = {0};
-    struct bytes host = address_host_bytes(&call->ends.peer), arguments = call->encoded_arguments;
+    struct bytes host = address_bytes(&call->ends.peer), arguments = call->encoded_arguments;
     store_be32(head, call->xid);
     store_be32(head + 4, call->number);
     store_be32(head + 8, call->request.caller.uid);

@@ -17,7 +17,7 @@ struct wish {
     struct list link;
 };
 
-struct listener {
+struct nfs_listener {
     struct nfs_server *server;
     union address address;
     bool portmap_only;
@@ -76,7 +76,7 @@ static bool is_needed(struct nfs_server *server, const union address *address, b
     return needed;
 }
 
-uint16_t listener_port_at(struct nfs_server *server, const union address *local)
+uint16_t nfs_port_at(struct nfs_server *server, const union address *local)
 {
     uint16_t port = 0;
     list_each (link, &server->wishes) {
@@ -102,7 +102,7 @@ static void read_destination(struct msghdr *message, union address *local)
 static void on_datagram(struct watch *watch, uint32_t events)
 {
     (void)events;
-    struct listener *listener = container_of(watch, struct listener, datagrams);
+    struct nfs_listener *listener = container_of(watch, struct nfs_listener, datagrams);
     struct nfs_server *server = listener->server;
     struct ends ends = {.local = listener->address};
     union packet_info info;
@@ -163,15 +163,15 @@ static void send_datagram(int fd, struct call *call)
 }
 
 /* A closed listener lasts as long as its calls. */
-static void settle(struct listener *listener)
+static void settle(struct nfs_listener *listener)
 {
     if (listener->datagrams.fd < 0 && listener->call_count == 0)
         free(listener);
 }
 
-void listener_deliver(struct call *call)
+void nfs_listener_deliver(struct call *call)
 {
-    struct listener *listener = call->listener;
+    struct nfs_listener *listener = call->listener;
     if (listener->datagrams.fd >= 0 && !call->unserved)
         send_datagram(listener->datagrams.fd, call);
     call_free(call);
@@ -181,11 +181,11 @@ void listener_deliver(struct call *call)
 
 static void on_accepted(struct acceptor *acceptor, int fd, const union address *from)
 {
-    struct listener *listener = container_of(acceptor, struct listener, acceptor);
+    struct nfs_listener *listener = container_of(acceptor, struct nfs_listener, acceptor);
     connection_open(listener->server, fd, from, listener->portmap_only);
 }
 
-static void listener_close(struct listener *listener)
+static void close_listener(struct nfs_listener *listener)
 {
     acceptor_stop(&listener->acceptor);
     if (listener->datagrams.fd >= 0) {
@@ -197,7 +197,7 @@ static void listener_close(struct listener *listener)
     settle(listener);
 }
 
-static int open_datagrams(struct listener *listener, struct error *error)
+static int open_datagrams(struct nfs_listener *listener, struct error *error)
 {
     int fd = net_listen_at(&listener->address, NET_UDP | NET_FREE_BIND, error);
     if (fd < 0)
@@ -211,19 +211,19 @@ static int open_datagrams(struct listener *listener, struct error *error)
     return result < 0 ? error_system(error, result, "cannot watch for datagrams") : 0;
 }
 
-static int listener_open(struct nfs_server *server, const union address *address, bool portmap,
+static int open_listener(struct nfs_server *server, const union address *address, bool portmap,
                          struct error *error)
 {
     list_each (link, &server->listeners) {
-        struct listener *listener = container_of(link, struct listener, link);
+        struct nfs_listener *listener = container_of(link, struct nfs_listener, link);
         if (address_same(&listener->address, address) && listener->portmap_only == portmap)
             return 0;
     }
     int fd = net_listen_at(address, NET_FREE_BIND, error);
     if (fd < 0)
         return fd;
-    struct listener *listener = xmalloc(sizeof(*listener));
-    *listener = (struct listener){
+    struct nfs_listener *listener = xmalloc(sizeof(*listener));
+    *listener = (struct nfs_listener){
         .server = server,
         .address = *address,
         .portmap_only = portmap,
@@ -238,16 +238,16 @@ static int listener_open(struct nfs_server *server, const union address *address
     list_append(&server->listeners, &listener->link);
     result = open_datagrams(listener, error);
     if (result < 0)
-        listener_close(listener);
+        close_listener(listener);
     return result;
 }
 
 static void close_unneeded(struct nfs_server *server)
 {
     list_each (link, &server->listeners) {
-        struct listener *listener = container_of(link, struct listener, link);
+        struct nfs_listener *listener = container_of(link, struct nfs_listener, link);
         if (!is_needed(server, &listener->address, listener->portmap_only))
-            listener_close(listener);
+            close_listener(listener);
     }
 }
 
@@ -259,12 +259,12 @@ static int open_needed(struct nfs_server *server, struct error *error)
     list_each (link, &server->wishes) {
         union address address = wished_address(link, false), mapper = wished_address(link, true);
         int code =
-            is_needed(server, &address, false) ? listener_open(server, &address, false, error) : 0;
+            is_needed(server, &address, false) ? open_listener(server, &address, false, error) : 0;
         if (code < 0)
             result = code;
         else if (is_needed(server, &mapper, true) &&
-                 listener_open(server, &mapper, true, NULL) < 0 && unmapped_port != NFS_PORT)
-            unmapped_port = listener_port_at(server, &address);
+                 open_listener(server, &mapper, true, NULL) < 0 && unmapped_port != NFS_PORT)
+            unmapped_port = nfs_port_at(server, &address);
     }
     if (result == 0)
         registration_want(&server->registration, unmapped_port);
@@ -347,7 +347,7 @@ void nfs_unlisten(struct nfs_server *server, const char *address)
     server_run(server, remove_wish, &(struct listening){.text = address});
 }
 
-void listeners_close(struct nfs_server *server)
+void nfs_listeners_close(struct nfs_server *server)
 {
     list_each (link, &server->wishes)
         wish_free(container_of(link, struct wish, link));

@@ -6,8 +6,8 @@
 #include "fs/nfs/node.h"
 
 /* Sends the reply to a datagram, if there is one, and frees the call. */
-void listener_deliver(struct call *call);
+void nfs_listener_deliver(struct call *call);
 /* The port of NFS at this address of ours, or zero. */
-uint16_t listener_port_at(struct nfs_server *server, const union address *local);
+uint16_t nfs_port_at(struct nfs_server *server, const union address *local);
 /* Drops every wish, and closes the listeners and the connections. */
-void listeners_close(struct nfs_server *server);
+void nfs_listeners_close(struct nfs_server *server);

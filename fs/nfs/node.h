@@ -45,22 +45,10 @@ struct nfs_export *server_find_export(struct nfs_server *server, uint64_t serial
 
 static inline bool address_same_host(const union address *left, const union address *right)
 {
-    if (left->any.sa_family != right->any.sa_family)
-        return false;
-    if (left->any.sa_family == AF_INET)
-        return left->v4.sin_addr.s_addr == right->v4.sin_addr.s_addr;
-    return IN6_ARE_ADDR_EQUAL(&left->v6.sin6_addr, &right->v6.sin6_addr);
+    return bytes_compare(address_bytes(left), address_bytes(right)) == 0;
 }
 
 static inline bool address_same(const union address *left, const union address *right)
 {
     return address_same_host(left, right) && address_port(left) == address_port(right);
-}
-
-/* The 4 or 16 bytes of the IP address. */
-static inline struct bytes address_host_bytes(const union address *address)
-{
-    if (address->any.sa_family == AF_INET)
-        return (struct bytes){(const uint8_t *)&address->v4.sin_addr, 4};
-    return (struct bytes){address->v6.sin6_addr.s6_addr, 16};
 }

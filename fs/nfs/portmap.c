@@ -14,7 +14,7 @@ static uint16_t port_of(const struct call *call, const struct program *program, 
         return 0;
     if (program->number == PORTMAP_PROGRAM)
         return address_port(&call->ends.local);
-    return listener_port_at(call->server, &call->ends.local);
+    return nfs_port_at(call->server, &call->ends.local);
 }
 
 /* As with rpcbind, another version will do: the program itself then says which it has. */

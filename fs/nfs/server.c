@@ -169,7 +169,7 @@ static void shut_down(struct nfs_server *server, void *context)
 {
     (void)context;
     server->registration.closing = true;
-    listeners_close(server);
+    nfs_listeners_close(server);
     callbacks_abandon(server);
     list_each (link, &server->declarations)
         declaration_free(container_of(link, struct declaration, link));

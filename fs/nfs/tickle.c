@@ -15,8 +15,8 @@ static uint32_t sum_words(struct bytes bytes)
 
 static uint16_t checksum(const struct ends *ends, const struct tcphdr *header)
 {
-    uint32_t sum = sum_words(address_host_bytes(&ends->local)) +
-                   sum_words(address_host_bytes(&ends->peer)) + IPPROTO_TCP + sizeof(*header) +
+    uint32_t sum = sum_words(address_bytes(&ends->local)) + sum_words(address_bytes(&ends->peer)) +
+                   IPPROTO_TCP + sizeof(*header) +
                    sum_words((struct bytes){(const uint8_t *)header, sizeof(*header)});
     while (sum > UINT16_MAX)
         sum = (sum & UINT16_MAX) + (sum >> 16);

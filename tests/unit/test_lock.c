@@ -1,0 +1,243 @@
+#include "fs/lock.h"
+#include "tests/support/random.h"
+#include "tests/unit/scripted_fs.h"
+#include "tests/unit/unit.h"
+
+#define PENDING 1
+#define NONE LOCK_TYPE_NONE
+#define SHARED LOCK_TYPE_SHARED
+#define EXCLUSIVE LOCK_TYPE_EXCLUSIVE
+
+static const struct lock_owner ann = {"192.0.2.1", "ann", .id = 1, .pid = 1};
+static const struct lock_owner bob = {"192.0.2.2", "bob", .id = 1, .pid = 1};
+static const struct lock_owner local = {.id = 1}, other_local = {.id = 2};
+static const struct lock_owner flocker = {.id = 1, .flock = true};
+static const struct lock_owner other_flocker = {.id = 2, .flock = true};
+
+static struct scripted_fs fs;
+static struct lock_table *table;
+
+static void start(void)
+{
+    scripted_fs_init(&fs);
+    table = lock_table_new(&fs.fs);
+}
+
+static void fail_over(void)
+{
+    lock_table_free(table);
+    table = lock_table_new(&fs.fs);
+}
+
+static void ignore(struct lock_request *request)
+{
+    (void)request;
+}
+
+static int submit(struct lock_request *request)
+{
+    request->done = ignore;
+    request->result = PENDING;
+    lock_submit(table, request);
+    return request->result;
+}
+
+static int set(struct lock_owner owner, enum lock_type type, uint64_t first, uint64_t last)
+{
+    return submit(&(struct lock_request){LOCK_OP_SET, .lock = {7, first, last, type, owner}});
+}
+
+static int wait_for(struct lock_request *request, struct lock_owner owner, uint64_t byte)
+{
+    *request = (struct lock_request){LOCK_OP_SET, {7, byte, byte, EXCLUSIVE, owner}, .wait = true};
+    return submit(request);
+}
+
+static bool any(struct lock_request *request, const struct lock *lock)
+{
+    (void)request;
+    (void)lock;
+    return true;
+}
+
+static size_t count_locks(void)
+{
+    struct lock_request request = {LOCK_OP_LIST, .each = any};
+    ck_assert_int_eq(submit(&request), 0);
+    return request.count;
+}
+
+enum {
+    MODEL_OWNERS = 3,
+    MODEL_BYTES = 24
+};
+
+/* The last byte of the model stands for all from there on. */
+static int model_set(enum lock_type held[MODEL_OWNERS][MODEL_BYTES], size_t who,
+                     enum lock_type type, size_t first, size_t last)
+{
+    for (size_t other = 0; other < MODEL_OWNERS && type != NONE; other++) {
+        for (size_t at = first; at <= last && other != who; at++) {
+            if (held[other][at] == EXCLUSIVE || (held[other][at] == SHARED && type == EXCLUSIVE))
+                return -EAGAIN;
+        }
+    }
+    for (size_t at = first; at <= last; at++)
+        held[who][at] = type;
+    return 0;
+}
+
+START_TEST(ranges_split_and_merge_like_a_map_of_bytes_across_failovers)
+{
+    const struct lock_owner owners[MODEL_OWNERS] = {ann, bob, local};
+    enum lock_type held[MODEL_OWNERS][MODEL_BYTES] = {{NONE}};
+    struct random random = {1};
+    start();
+    for (int step = 0; step < 20000; step++) {
+        size_t who = random_below(&random, MODEL_OWNERS),
+               first = random_below(&random, MODEL_BYTES);
+        size_t last = first + random_below(&random, MODEL_BYTES - first);
+        enum lock_type type = random_below(&random, 3);
+        ck_assert_int_eq(
+            set(owners[who], type, first, last == MODEL_BYTES - 1 ? LOCK_TO_END : last),
+            model_set(held, who, type, first, last));
+        if (step % 50 == 0) {
+            fail_over();
+            memset(held[2], 0, sizeof(held[2]));
+            ck_assert_uint_eq(count_locks(), fs.note_count);
+        }
+        size_t runs = 0;
+        for (who = 0; who < MODEL_OWNERS; who++) {
+            for (size_t at = 0; at < MODEL_BYTES; at++)
+                runs += held[who][at] != NONE && (at == 0 || held[who][at] != held[who][at - 1]);
+        }
+        ck_assert_uint_eq(count_locks(), runs);
+    }
+}
+
+START_TEST(a_remote_lock_is_granted_only_once_replicated)
+{
+    struct lock_request first, second;
+    start();
+    fs.hold = true;
+    ck_assert_int_eq(wait_for(&first, ann, 0), PENDING);
+    ck_assert(!lock_cancel(table, &first));
+    ck_assert_int_eq(wait_for(&second, bob, 0), PENDING);
+    scripted_fs_release(&fs);
+    ck_assert_int_eq(first.result, 0);
+    ck_assert_int_eq(second.result, PENDING);
+    fail_over();
+    ck_assert_int_eq(second.result, FS_NOT_SERVING);
+    ck_assert_int_eq(set(bob, SHARED, 0, 0), -EAGAIN);
+}
+
+START_TEST(a_change_that_was_not_replicated_has_no_effect)
+{
+    start();
+    ck_assert_int_eq(set(ann, EXCLUSIVE, 0, 9), 0);
+    fs.failure = -ENOSPC;
+    ck_assert_int_eq(set(ann, NONE, 3, 4), -ENOSPC);
+    ck_assert_int_eq(set(bob, EXCLUSIVE, 20, 29), -ENOSPC);
+    ck_assert_int_eq(set(local, SHARED, 3, 3), -EAGAIN);
+    ck_assert_int_eq(set(local, SHARED, 20, 20), 0);
+}
+
+START_TEST(nothing_is_granted_before_the_locks_are_loaded)
+{
+    struct lock_request request;
+    start();
+    ck_assert_int_eq(set(ann, EXCLUSIVE, 0, 0), 0);
+    fs.failure = -EIO;
+    fail_over();
+    ck_assert_int_eq(set(local, EXCLUSIVE, 0, 0), -ENOLCK);
+    fs.failure = 0;
+    fs.hold = true;
+    ck_assert_int_eq(wait_for(&request, local, 0), PENDING);
+    scripted_fs_release(&fs);
+    ck_assert_int_eq(request.result, PENDING);
+    ck_assert_int_eq(set(ann, NONE, 0, 0), 0);
+    ck_assert_int_eq(request.result, 0);
+}
+
+START_TEST(a_lock_from_a_newer_version_refuses_all_locks)
+{
+    start();
+    scripted_fs_set_note(&fs, (struct bytes){(const uint8_t *)"L12345678", 9},
+                         (struct bytes){(const uint8_t *)"\2", 1});
+    fail_over();
+    ck_assert_int_eq(set(ann, SHARED, 0, 0), -ENOLCK);
+}
+
+START_TEST(waiters_go_in_order_and_can_be_cancelled)
+{
+    struct lock_request first, second, third;
+    start();
+    ck_assert_int_eq(set(ann, EXCLUSIVE, 0, LOCK_TO_END), 0);
+    wait_for(&first, local, 5);
+    wait_for(&second, bob, 5);
+    wait_for(&third, other_local, 5);
+    ck_assert(lock_cancel(table, &first));
+    ck_assert_int_eq(first.result, -EINTR);
+    ck_assert_int_eq(set(ann, NONE, 0, 4), 0);
+    ck_assert_int_eq(second.result, PENDING);
+    ck_assert_int_eq(set(ann, NONE, 5, 5), 0);
+    ck_assert_int_eq(second.result, 0);
+    ck_assert_int_eq(third.result, PENDING);
+    ck_assert_int_eq(set(bob, NONE, 5, 5), 0);
+    ck_assert_int_eq(third.result, 0);
+}
+
+START_TEST(local_locks_cost_no_change_and_detect_deadlock)
+{
+    struct lock_request first, second;
+    start();
+    ck_assert_int_eq(set(local, EXCLUSIVE, 0, 0), 0);
+    ck_assert_int_eq(set(other_local, EXCLUSIVE, 1, 1), 0);
+    ck_assert_int_eq(wait_for(&first, local, 1), PENDING);
+    ck_assert_int_eq(wait_for(&second, other_local, 0), -EDEADLK);
+    ck_assert_uint_eq(fs.submitted[FS_SET_NOTES], 0);
+    fail_over();
+}
+
+START_TEST(flock_ignores_local_ranges_but_not_remote_ones)
+{
+    start();
+    ck_assert_int_eq(set(local, EXCLUSIVE, 0, 0), 0);
+    ck_assert_int_eq(set(flocker, SHARED, 0, LOCK_TO_END), 0);
+    ck_assert_int_eq(set(other_flocker, SHARED, 0, LOCK_TO_END), 0);
+    ck_assert_int_eq(set(ann, EXCLUSIVE, 9, 9), -EAGAIN);
+    /* A conversion that fails has given up the old lock. */
+    ck_assert_int_eq(set(flocker, EXCLUSIVE, 0, LOCK_TO_END), -EAGAIN);
+    ck_assert_int_eq(set(other_flocker, EXCLUSIVE, 0, LOCK_TO_END), 0);
+}
+
+START_TEST(limits_refuse_and_breaking_frees_everything)
+{
+    struct lock_request waiter, breaking = {LOCK_OP_BREAK, .client = "ann"};
+    start();
+    ck_assert_int_eq(set(local, SHARED, 100000, 100000), 0);
+    for (uint64_t i = 1; i < LOCKS_PER_FILE_MAX; i++)
+        ck_assert_int_eq(set(ann, EXCLUSIVE, 2 * i, 2 * i), 0);
+    ck_assert_int_eq(set(bob, EXCLUSIVE, 0, 0), -ENOLCK);
+    ck_assert_int_eq(wait_for(&waiter, bob, 2), PENDING);
+    ck_assert_int_eq(submit(&breaking), 0);
+    ck_assert_uint_eq(breaking.count, LOCKS_PER_FILE_MAX - 1);
+    ck_assert_int_eq(waiter.result, 0);
+    ck_assert_uint_eq(fs.note_count, 1);
+
+    breaking.client = "";
+    ck_assert_int_eq(submit(&breaking), 0);
+    ck_assert_uint_eq(breaking.count, 0);
+    breaking.client = bob.address;
+    ck_assert_int_eq(submit(&breaking), 0);
+    ck_assert_uint_eq(count_locks(), 1);
+}
+
+UNIT_MAIN("lock", ranges_split_and_merge_like_a_map_of_bytes_across_failovers,
+          a_remote_lock_is_granted_only_once_replicated,
+          a_change_that_was_not_replicated_has_no_effect,
+          nothing_is_granted_before_the_locks_are_loaded,
+          a_lock_from_a_newer_version_refuses_all_locks, waiters_go_in_order_and_can_be_cancelled,
+          local_locks_cost_no_change_and_detect_deadlock,
+          flock_ignores_local_ranges_but_not_remote_ones,
+          limits_refuse_and_breaking_frees_everything)
