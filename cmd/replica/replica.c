@@ -73,6 +73,7 @@ bool replica_adopt_settings(struct replica *replica, const struct settings *sett
         replica->meta.settings = before;
         return false;
     }
+    integrity_set_deep_rate(replica->integrity, settings->deep_verify_rate_bytes);
     if (other_witness)
         standing_witness_changed(&replica->standing);
     if (session_established(replica))

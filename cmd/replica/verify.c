@@ -129,6 +129,8 @@ static bool deep_verify_is_due(struct replica *replica, uint64_t now_ms)
         return false;
     struct integrity_status status;
     integrity_describe(replica->integrity, &status);
+    if (status.deep_interrupted)
+        return true;
     if (status.last_deep_verify_ns == 0)
         return now_ms >= replica->opened_ms + MIN(interval_ms, FIRST_DEEP_VERIFY_MS);
     /* A wall clock that was set back must not put it off. */
