@@ -1,10 +1,13 @@
 #include "nvlog/ring.h"
 
 #include <stdlib.h>
+#include <string.h>
+
+#define FIRST_CAPACITY 4
 
 static struct extent *extent_at(const struct ring *ring, size_t index)
 {
-    return &ring->extents[(ring->first + index) % ring->capacity];
+    return &ring->extents[(ring->first + index) & (ring->capacity - 1)];
 }
 
 static uint64_t ring_head(const struct ring *ring)
@@ -34,12 +37,10 @@ bool ring_place(const struct ring *ring, uint64_t size, uint64_t *offset)
 void ring_push(struct ring *ring, struct extent extent)
 {
     if (ring->count == ring->capacity) {
-        size_t capacity = MAX(64, 2 * ring->capacity);
-        struct extent *extents = xmalloc(capacity * sizeof(*extents));
-        for (size_t i = 0; i < ring->count; i++)
-            extents[i] = *extent_at(ring, i);
-        free(ring->extents);
-        *ring = (struct ring){ring->size, extents, capacity, 0, ring->count};
+        ring->capacity = MAX(FIRST_CAPACITY, 2 * ring->count);
+        ring->extents = xrealloc(ring->extents, ring->capacity * sizeof(extent));
+        /* What had wrapped now follows the rest. */
+        memcpy(ring->extents + ring->count, ring->extents, ring->first * sizeof(extent));
     }
     *extent_at(ring, ring->count++) = extent;
 }
@@ -48,7 +49,7 @@ void ring_release(struct ring *ring, uint64_t osn, uint64_t last_osn)
 {
     while (ring->count > 0 &&
            (ring->count > 1 ? extent_at(ring, 1)->first_osn - 1 : last_osn) <= osn) {
-        ring->first = (ring->first + 1) % ring->capacity;
+        ring->first = (ring->first + 1) & (ring->capacity - 1);
         ring->count--;
     }
 }

@@ -12,7 +12,7 @@ struct extent {
 struct ring {
     uint64_t size;
     struct extent *extents;
-    size_t capacity, first, count;
+    size_t capacity, first, count; /* the capacity is a power of two */
 };
 
 void ring_free(struct ring *ring);
