@@ -39,6 +39,7 @@ struct cache_drop {
     /* On the loop's thread: never from within mount_drop_caches, at the latest in mount_stop. */
     void (*done)(struct cache_drop *drop);
     struct list link; /* the mount's */
+    uint64_t mark;    /* the mount's */
 };
 
 /* Makes the kernel forget every name, attribute and page that it has cached, also of open files.

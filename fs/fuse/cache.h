@@ -1,0 +1,19 @@
+/* Keeps track of what the kernel has cached, and takes it back when it goes out of date. */
+#pragma once
+
+#include "fs/fuse/call.h"
+
+int cache_start(struct mount *mount, struct error *error);
+/* Stops following the file system. The notifier is the caller's to stop. */
+void cache_stop(struct mount *mount);
+
+/* Describes a file for the kernel, which may keep that for `cache_us`. */
+struct fuse_attr_out cache_attr(const struct fs_attr *attr, uint64_t cache_us);
+/* Likewise with its name, and counts a lookup. Take that back if the answer is not delivered. */
+struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *name,
+                                  const struct fs_attr *attr, uint64_t cache_us);
+void cache_forget(struct mount *mount, file_id file, uint64_t lookups);
+/* Sends an answer that the kernel will cache, and returns whether it was delivered. */
+bool cache_reply(struct call *call, const void *answer, size_t size, uint64_t cache_us);
+/* The kernel has given a name that it had cached another meaning. */
+void cache_note_name(struct mount *mount, file_id dir, const char *name);

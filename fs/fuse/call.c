@@ -1,0 +1,211 @@
+#include "fs/fuse/call.h"
+
+#include <stdlib.h>
+
+#define CALLS_MAX 1024
+#define MESSAGES_MAX 128
+#define TIMER_MS 500
+/* Programs do not expect EINTR from a file, so a signal ends only a wait that is longer than the
+ * pause after the loss of the peer. */
+#define INTERRUPT_AFTER_US 5000000
+
+static void *pool_take(struct pool *pool)
+{
+    void **block = pool->spare;
+    pool->used++;
+    if (block == NULL)
+        return xmalloc(pool->block_size);
+    pool->spare = *block;
+    return block;
+}
+
+static void pool_give(struct pool *pool, void *block)
+{
+    *(void **)block = pool->spare;
+    pool->spare = block;
+    pool->used--;
+}
+
+static void pool_trim(struct pool *pool)
+{
+    while (pool->spare != NULL) {
+        void **block = pool->spare;
+        pool->spare = *block;
+        free(block);
+    }
+}
+
+static void cancel_interrupted(struct mount *mount, uint64_t now_us)
+{
+    /* Ending one call may end others, so the search starts afresh each time. */
+    for (struct list *link = mount->calls.next; link != &mount->calls;) {
+        struct call *call = container_of(link, struct call, link);
+        link = link->next;
+        if (call->interrupted && call->request.cancellable &&
+            now_us - call->started_us >= INTERRUPT_AFTER_US) {
+            call->interrupted = false;
+            mount->config.fs->cancel(mount->config.fs, &call->request);
+            link = mount->calls.next;
+        }
+    }
+}
+
+static void on_timer(struct timer *timer)
+{
+    struct mount *mount = container_of(timer, struct mount, call_timer);
+    uint64_t now_us = mount->host->now_us(mount->host);
+    cancel_interrupted(mount, now_us);
+    if (!list_empty(&mount->calls) || now_us - mount->last_call_us < (uint64_t)TIMER_MS * 1000) {
+        loop_timer_start(mount->config.loop, timer, TIMER_MS);
+        return;
+    }
+    pool_trim(&mount->call_pool);
+    pool_trim(&mount->message_pool);
+}
+
+void calls_init(struct mount *mount)
+{
+    list_init(&mount->calls);
+    mount->call_pool.block_size = sizeof(struct call);
+    mount->message_pool.block_size = MESSAGE_SIZE_MAX;
+    mount->call_timer.fire = on_timer;
+}
+
+bool calls_make_room(struct mount *mount)
+{
+    if (mount->message == NULL && mount->message_pool.used < MESSAGES_MAX)
+        mount->message = pool_take(&mount->message_pool);
+    return mount->message != NULL && mount->call_pool.used < CALLS_MAX;
+}
+
+void calls_interrupt(struct mount *mount, uint64_t unique)
+{
+    list_each (link, &mount->calls) {
+        struct call *call = container_of(link, struct call, link);
+        call->interrupted |= call->unique == unique;
+    }
+    cancel_interrupted(mount, mount->host->now_us(mount->host));
+}
+
+void calls_abandon(struct mount *mount)
+{
+    loop_timer_stop(mount->config.loop, &mount->call_timer);
+    list_each (link, &mount->calls) {
+        struct call *call = container_of(link, struct call, link);
+        fuse_reply_err(call->kernel, ENOTCONN);
+        call->kernel = NULL;
+    }
+}
+
+void calls_free(struct mount *mount)
+{
+    free(mount->message);
+    pool_trim(&mount->call_pool);
+    pool_trim(&mount->message_pool);
+}
+
+static int errno_for(const struct call *call)
+{
+    switch (call->request.result) {
+    case -EBADMSG:
+    case -EUCLEAN:
+    case -EAGAIN:
+        return EIO;
+    case -EEXIST:
+        /* Another front end was quicker. This makes the kernel look the name up again, and check
+         * the caller's right to open that file. */
+        return (call->open_flags & (O_CREAT | O_EXCL)) == O_CREAT ? ESTALE : EEXIST;
+    default:
+        return -call->request.result;
+    }
+}
+
+static void on_done(struct fs_request *request)
+{
+    struct call *call = container_of(request, struct call, request);
+    struct mount *mount = call->mount;
+    if (call->kernel != NULL && request->result == 0)
+        call->reply(call);
+    else if (call->kernel != NULL)
+        fuse_reply_err(call->kernel, errno_for(call));
+
+    list_remove(&call->link);
+    buffer_free(&call->entries);
+    if (call->message != NULL)
+        pool_give(&mount->message_pool, call->message);
+    pool_give(&mount->call_pool, call);
+    mount_call_ended(mount);
+}
+
+struct call *call_new(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call))
+{
+    struct mount *mount = fuse_req_userdata(kernel);
+    struct call *call = pool_take(&mount->call_pool);
+    memset(call, 0, offsetof(struct call, names));
+    call->mount = mount;
+    call->kernel = kernel;
+    call->unique = mount->header.unique;
+    call->started_us = mount->last_call_us = mount->host->now_us(mount->host);
+    call->reply = reply;
+    call->request.op = op;
+    call->request.caller.uid = mount->header.uid;
+    call->request.caller.gid = mount->header.gid;
+    call->request.caller.permitted = true;
+    call->request.origin = mount;
+    call->request.done = on_done;
+    list_append(&mount->calls, &call->link);
+    if (mount->call_timer.due_us == 0)
+        loop_timer_start(mount->config.loop, &mount->call_timer, TIMER_MS);
+    return call;
+}
+
+void call_set_name(struct call *call, file_id dir, const char *name)
+{
+    text_copy(call->names[0], sizeof(call->names[0]), name);
+    call->request.dir = dir;
+    call->request.name = call->names[0];
+}
+
+void call_set_new_name(struct call *call, file_id dir, const char *name)
+{
+    text_copy(call->names[1], sizeof(call->names[1]), name);
+    call->request.new_dir = dir;
+    call->request.new_name = call->names[1];
+}
+
+static uint8_t *take_message(struct call *call)
+{
+    call->message = call->mount->message;
+    call->mount->message = NULL;
+    return call->message;
+}
+
+void call_set_data(struct call *call, const void *data, size_t size)
+{
+    if (size > sizeof(call->data))
+        take_message(call);
+    else
+        data = memcpy(call->data, data, size);
+    call->request.data = (struct bytes){data, size};
+}
+
+void call_set_out(struct call *call, size_t size)
+{
+    call->request.out = size > sizeof(call->data) ? take_message(call) : call->data;
+    call->request.out_size = MIN(size, FS_IO_MAX);
+}
+
+void call_submit(struct call *call)
+{
+    struct fs *fs = call->mount->config.fs;
+    fs->submit(fs, &call->request);
+}
+
+uint64_t call_cache_us(const struct call *call)
+{
+    /* The answer was made at some time after the call started, so counting from there is safe. */
+    struct host *host = call->mount->host;
+    uint64_t end_us = call->started_us + (uint64_t)call->request.cache_ms * 1000;
+    uint64_t now_us = host->now_us(host);
+    return end_us > now_us ? end_us - now_us : 0;
+}

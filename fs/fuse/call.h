@@ -1,0 +1,47 @@
+/* A request of the kernel while the file system has it. */
+#pragma once
+
+#include "fs/fuse/state.h"
+
+/* More than this takes the buffer that the message came in, and is never copied. */
+#define CALL_DATA_SIZE (16 * KIB)
+
+struct call {
+    struct mount *mount;
+    fuse_req_t kernel; /* NULL once the mount has stopped */
+    uint64_t unique;
+    uint64_t started_us;
+    bool interrupted;
+    /* Answers a request that succeeded. */
+    void (*reply)(struct call *call);
+    struct fs_request request;
+    int open_flags;
+    size_t size_limit;
+    struct buffer entries; /* of a listing */
+    uint8_t *message;
+    struct list link;
+
+    char names[2][FS_NAME_MAX + 2]; /* one byte more shows that a name is too long */
+    uint8_t data[CALL_DATA_SIZE];
+};
+
+void calls_init(struct mount *mount);
+/* Whether another message may be read. If so, there is a buffer for it. */
+bool calls_make_room(struct mount *mount);
+void calls_interrupt(struct mount *mount, uint64_t unique);
+/* Fails the calls in flight towards the kernel. They stay until the file system ends them. */
+void calls_abandon(struct mount *mount);
+void calls_free(struct mount *mount);
+
+struct call *call_new(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call));
+/* These make what lies in the message last as long as the call. */
+void call_set_name(struct call *call, file_id dir, const char *name);
+void call_set_new_name(struct call *call, file_id dir, const char *name);
+void call_set_data(struct call *call, const void *data, size_t size);
+/* Gives the request room for its answer. Nothing of the message may be used afterwards. */
+void call_set_out(struct call *call, size_t size);
+/* The call may be gone when this returns. */
+void call_submit(struct call *call);
+
+/* For how much longer the kernel may cache the answer. */
+uint64_t call_cache_us(const struct call *call);

@@ -1,0 +1,18 @@
+/* Passes fcntl and flock locks to the directory's lock table. */
+#pragma once
+
+#include "fs/fuse/state.h"
+
+void op_getlk(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info, struct flock *range);
+void op_setlk(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info, struct flock *range,
+              int wait);
+void op_flock(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info, int operation);
+/* Closing is what releases locks. There is no data to flush. */
+void op_flush(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info);
+void op_release(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info);
+
+void locks_interrupt(struct mount *mount, uint64_t unique);
+/* Releases whatever is still locked in the file. */
+void locks_forget(struct mount *mount, struct node *node);
+/* Fails the requests that wait. */
+void locks_abandon(struct mount *mount);

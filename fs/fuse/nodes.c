@@ -1,0 +1,86 @@
+#include "fs/fuse/nodes.h"
+
+#include <stdlib.h>
+
+#define BUCKETS_MIN 256
+
+/* FileIds are consecutive, so their low bits spread well. */
+static size_t bucket_of(const struct nodes *nodes, file_id file)
+{
+    return file & (nodes->bucket_count - 1);
+}
+
+struct node *nodes_find(const struct nodes *nodes, file_id file)
+{
+    struct node *node = nodes->count > 0 ? nodes->buckets[bucket_of(nodes, file)] : NULL;
+    while (node != NULL && node->file != file)
+        node = node->next;
+    return node;
+}
+
+static void insert(struct nodes *nodes, struct node *node)
+{
+    struct node **bucket = &nodes->buckets[bucket_of(nodes, node->file)];
+    node->next = *bucket;
+    *bucket = node;
+    nodes->count++;
+}
+
+static void grow(struct nodes *nodes)
+{
+    struct nodes old = *nodes;
+    nodes->bucket_count = MAX(old.bucket_count * 2, BUCKETS_MIN);
+    nodes->buckets = xzalloc(nodes->bucket_count * sizeof(void *));
+    nodes->count = 0;
+    for (struct node *node = nodes_next(&old, NULL), *next; node != NULL; node = next) {
+        next = nodes_next(&old, node);
+        insert(nodes, node);
+    }
+    free(old.buckets);
+}
+
+struct node *nodes_get(struct nodes *nodes, file_id file)
+{
+    struct node *node = nodes_find(nodes, file);
+    if (node != NULL)
+        return node;
+    if (nodes->count == nodes->bucket_count)
+        grow(nodes);
+    node = xzalloc(sizeof(*node));
+    node->file = file;
+    list_init(&node->lockers);
+    insert(nodes, node);
+    return node;
+}
+
+void nodes_remove(struct nodes *nodes, struct node *node)
+{
+    struct node **link = &nodes->buckets[bucket_of(nodes, node->file)];
+    while (*link != node)
+        link = &(*link)->next;
+    *link = node->next;
+    nodes->count--;
+    free(node);
+}
+
+struct node *nodes_next(const struct nodes *nodes, const struct node *node)
+{
+    if (node != NULL && node->next != NULL)
+        return node->next;
+    for (size_t i = node != NULL ? bucket_of(nodes, node->file) + 1 : 0; i < nodes->bucket_count;
+         i++) {
+        if (nodes->buckets[i] != NULL)
+            return nodes->buckets[i];
+    }
+    return NULL;
+}
+
+void nodes_free(struct nodes *nodes)
+{
+    for (struct node *node = nodes_next(nodes, NULL), *next; node != NULL; node = next) {
+        next = nodes_next(nodes, node);
+        free(node);
+    }
+    free(nodes->buckets);
+    *nodes = (struct nodes){0};
+}

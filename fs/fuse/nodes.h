@@ -1,0 +1,28 @@
+/* The files that the kernel knows, each with the count of lookups that it has yet to forget. */
+#pragma once
+
+#include "fs/request.h"
+
+struct node {
+    file_id file;
+    uint64_t lookups;
+    uint64_t pages_notice;  /* see notifier_pages */
+    bool unlinked;          /* it may have outlived its last link for the kernel's sake */
+    bool changed_elsewhere; /* the kernel's idea of its size may lag */
+    struct list lockers;    /* see locks.c */
+    struct node *next;
+};
+
+/* All zero is an empty table. */
+struct nodes {
+    struct node **buckets;
+    size_t bucket_count, count;
+};
+
+struct node *nodes_find(const struct nodes *nodes, file_id file);
+/* Finds the node, or adds one with no lookups. */
+struct node *nodes_get(struct nodes *nodes, file_id file);
+void nodes_remove(struct nodes *nodes, struct node *node);
+/* Goes through all nodes, from NULL to NULL. */
+struct node *nodes_next(const struct nodes *nodes, const struct node *node);
+void nodes_free(struct nodes *nodes);
