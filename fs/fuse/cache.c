@@ -1,5 +1,6 @@
 #include "fs/fuse/cache.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "fs/fuse/locks.h"

@@ -1,6 +1,7 @@
 /* The kernel's operations as requests, and their results as answers. There is no fsync: what has
  * been answered is durable, and the kernel stops asking once it hears ENOSYS. */
 #include <limits.h>
+#include <stdio.h>
 
 #include "fs/fuse/cache.h"
 #include "fs/fuse/listing.h"

@@ -175,7 +175,7 @@ int plan_link(struct plan *plan)
         return -EPERM;
     if (inode.attr.nlink == 0)
         return -ENOENT;
-    if (inode.attr.nlink >= FILE_LINKS_MAX)
+    if (inode.attr.nlink >= FS_LINKS_MAX)
         return -EMLINK;
 
     inode.attr.nlink++;

@@ -5,7 +5,6 @@
 
 #define FOLDER_SIZE FS_BLOCK_SIZE
 #define SYMLINK_SIZE_MAX 4095
-#define FILE_LINKS_MAX 65000
 #define FOLDER_LINKS_MAX INT32_MAX
 
 int plan_create(struct plan *plan);
