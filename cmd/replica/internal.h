@@ -184,7 +184,7 @@ int verify_step(struct replica *replica, struct command *command);
 /* Starts the verifies that are due. */
 void verify_schedule(struct replica *replica);
 void verify_mark(void *context, uint64_t tag);
-void verify_free(struct replica *replica);
+void verifications_free(struct replica *replica);
 
 /* status.c */
 

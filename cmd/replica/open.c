@@ -249,7 +249,7 @@ void replica_free(struct replica *replica)
     }
     if (replica->log != NULL)
         nvlog_close(replica->log);
-    verify_free(replica);
+    verifications_free(replica);
     service_destroy(&replica->service);
     lease_destroy(&replica->lease);
     superblock_close(replica->superblock);

@@ -217,7 +217,7 @@ int verify_step(struct replica *replica, struct command *command)
     }
 }
 
-void verify_free(struct replica *replica)
+void verifications_free(struct replica *replica)
 {
     while (!list_empty(&replica->verifications))
         verification_free(
