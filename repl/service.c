@@ -70,9 +70,12 @@ static bool handle_miss(struct service *service, struct fs_request *request,
     return true;
 }
 
-static struct posix_context context_for(struct service *service, const struct fs_request *request,
-                                        struct view *view)
+static struct posix_context context_for(struct service *service, const struct fs_request *request)
 {
+    struct view *view =
+        fs_op_changes(request->op) ? store_staged(service->store) : store_committed(service->store);
+    if (service->pipeline == NULL)
+        view = snapshot_view(service->store, service->snapshot);
     return (struct posix_context){.view = view,
                                   .read_mode = request->retries == 0 ? READ_CACHED : READ_BLOCKING,
                                   .first_free_id = service->first_free_id,
@@ -81,12 +84,16 @@ static struct posix_context context_for(struct service *service, const struct fs
 
 static void run_query(struct service *service, struct fs_request *request)
 {
-    struct store *store = service->pipeline->config.store;
     if (request->op == FS_STATFS) {
-        finish(service, request, store_space(store, &request->space));
+        finish(service, request, store_space(service->store, &request->space));
         return;
     }
-    struct posix_context context = context_for(service, request, store_committed(store));
+    /* A snapshot starts with no locks and no clients: those in it belong to the directory. */
+    if (request->op == FS_NOTES && service->pipeline == NULL) {
+        finish(service, request, 0);
+        return;
+    }
+    struct posix_context context = context_for(service, request);
     int result = posix_query(&context, request);
     if (handle_miss(service, request, &context, result))
         return;
@@ -95,7 +102,8 @@ static void run_query(struct service *service, struct fs_request *request)
         service->read_bytes += request->done_size;
     }
     /* A store that has just failed speaks for this copy, not for the file: the peer may serve. */
-    if (result == -EIO && service->config.serve_until_ms(service->config.context) == 0)
+    if ((result == -EIO || result == -ESTALE) &&
+        service->config.serve_until_ms(service->config.context) == 0)
         result = FS_NOT_SERVING;
     finish(service, request, result);
 }
@@ -105,8 +113,7 @@ static bool run_change(struct service *service, struct fs_request *request)
 {
     struct pipeline *pipeline = service->pipeline;
     struct host *host = service->config.host;
-    struct posix_context context =
-        context_for(service, request, store_staged(pipeline->config.store));
+    struct posix_context context = context_for(service, request);
     context.now_ns = host->wall_ns(host);
     struct buffer change = {0};
     int result = posix_plan(&context, request, &change);
@@ -115,9 +122,11 @@ static bool run_change(struct service *service, struct fs_request *request)
         return true;
     }
 
-    bool proposed = result == 0 && change.size > 0;
+    bool proposed = result == 0 && change.size > 0 && pipeline != NULL;
     if (proposed)
         result = pipeline_propose(pipeline, service->epoch, &change, request);
+    else if (result == 0 && change.size > 0)
+        result = snapshot_write(service->store, service->snapshot, buffer_bytes(&change));
     buffer_free(&change);
     if (result == -EAGAIN)
         return false;
@@ -125,6 +134,8 @@ static bool run_change(struct service *service, struct fs_request *request)
         service->written_bytes += request->op == FS_WRITE ? request->data.size : 0;
     else if (result != 0 && service->config.serve_until_ms(service->config.context) == 0)
         finish(service, request, FS_NOT_SERVING);
+    else if (pipeline == NULL)
+        finish(service, request, result);
     else
         pipeline_answer_after(pipeline, request, result);
     return true;
@@ -169,7 +180,8 @@ static bool run_next(struct service *service)
             run_query(service, request);
         return request != NULL;
     }
-    if (list_empty(&service->changes) || !pipeline_has_room(service->pipeline) ||
+    if (list_empty(&service->changes) ||
+        (service->pipeline != NULL && !pipeline_has_room(service->pipeline)) ||
         !service->config.may_change(service->config.context))
         return false;
     struct fs_request *request = admit(service, &service->changes);
@@ -190,7 +202,7 @@ void service_resume(struct service *service)
     if (service->resuming)
         return;
     service->resuming = true;
-    while (service->pipeline != NULL && run_next(service))
+    while (service->store != NULL && run_next(service))
         continue;
     service->resuming = false;
 }
@@ -205,7 +217,7 @@ static void submit(struct fs *fs, struct fs_request *request)
     struct service *service = container_of(fs, struct service, fs);
     request->retries = 0;
     request->submitted_us = service->config.host->now_us(service->config.host);
-    if (service->pipeline == NULL)
+    if (service->store == NULL)
         finish(service, request, FS_NOT_SERVING);
     else
         enqueue(service, request);
@@ -233,7 +245,7 @@ static void reaped(struct fs_request *request)
 
 void service_reap(struct service *service)
 {
-    if (service->pipeline == NULL || !service->reap_wanted || service->reaping)
+    if (service->store == NULL || !service->reap_wanted || service->reaping)
         return;
     service->reap_wanted = false;
     service->reaping = true;
@@ -261,8 +273,16 @@ void service_destroy(struct service *service)
 
 void service_start(struct service *service, struct pipeline *pipeline)
 {
+    service->store = pipeline->config.store;
     service->pipeline = pipeline;
     service->reap_wanted = true;
+}
+
+void service_start_on_snapshot(struct service *service, struct store *store,
+                               enum snapshot_kind kind)
+{
+    service->store = store;
+    service->snapshot = kind;
 }
 
 static void end_all(struct service *service, struct list *queue)
@@ -274,8 +294,10 @@ static void end_all(struct service *service, struct list *queue)
 void service_stop(struct service *service)
 {
     struct pipeline *pipeline = service->pipeline;
+    service->store = NULL;
     service->pipeline = NULL;
-    pipeline_abandon_requests(pipeline);
+    if (pipeline != NULL)
+        pipeline_abandon_requests(pipeline);
     end_all(service, &service->queries);
     end_all(service, &service->changes);
     list_each (link, &service->misses) {

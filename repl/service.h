@@ -4,6 +4,7 @@
 #pragma once
 
 #include "fs/posix.h"
+#include "fs/snapshot.h"
 #include "repl/pipeline.h"
 
 struct service_config {
@@ -25,8 +26,10 @@ struct service {
     struct service_config config;
     struct list observers;
     struct fs_observer observer; /* its own, and the first */
-    struct pipeline *pipeline;   /* NULL while stopped */
-    uint64_t epoch;              /* the owner keeps these two current */
+    struct store *store;         /* NULL while stopped */
+    struct pipeline *pipeline;   /* NULL if it serves a snapshot */
+    enum snapshot_kind snapshot;
+    uint64_t epoch; /* the owner keeps these two current */
     file_id first_free_id;
     bool no_caching;          /* set before a handover */
     uint64_t cached_until_ms; /* no front end holds an answer beyond this */
@@ -41,6 +44,9 @@ void service_init(struct service *service, const struct service_config *config);
 /* Answers no request. */
 void service_destroy(struct service *service);
 void service_start(struct service *service, struct pipeline *pipeline);
+/* Serves a writable snapshot instead. Its changes are neither logged nor replicated. */
+void service_start_on_snapshot(struct service *service, struct store *store,
+                               enum snapshot_kind kind);
 /* Ends every request with FS_NOT_SERVING, now and until the next start. */
 void service_stop(struct service *service);
 /* Runs the requests that were waiting, as far as they may now. */

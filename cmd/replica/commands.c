@@ -67,11 +67,18 @@ static const struct {
     int (*step)(struct replica *replica, struct command *command);
     bool forwarded;
 } kinds[] = {
-    [COMMAND_PAIR] = {pair_step, false},       [COMMAND_UNPAIR] = {unpair_step, true},
-    [COMMAND_SET] = {set_step, true},          [COMMAND_SWITCHOVER] = {switchover_step, true},
-    [COMMAND_PROMOTE] = {promote_step, false}, [COMMAND_RESYNC] = {resync_step, true},
-    [COMMAND_VERIFY] = {verify_step, true},    [COMMAND_DISCARD] = {discard_step, false},
+    [COMMAND_PAIR] = {pair_step, false},
+    [COMMAND_UNPAIR] = {unpair_step, true},
+    [COMMAND_SET] = {set_step, true},
+    [COMMAND_SWITCHOVER] = {switchover_step, true},
+    [COMMAND_PROMOTE] = {promote_step, false},
+    [COMMAND_RESYNC] = {resync_step, true},
+    [COMMAND_VERIFY] = {verify_step, true},
+    [COMMAND_DISCARD] = {discard_step, false},
     [COMMAND_STOP] = {stop_step, false},
+    [COMMAND_CHECKPOINT] = {checkpoint_step, true},
+    [COMMAND_STANDBY_START] = {standby_start_step, false},
+    [COMMAND_STANDBY_STOP] = {standby_stop_step, false},
 };
 
 /* Passing commands on */
@@ -125,6 +132,7 @@ static void remote_done(struct command *command)
         struct buffer body = {0};
         put_u64(&body, remote->serial);
         put_u32(&body, (uint32_t)-command->result);
+        put_u64(&body, command->osn);
         put_text(&body, command->error.text);
         put_bytes(&body, buffer_bytes(&command->output));
         wire_send(remote->replica->config.wire, MESSAGE_RESULT, &body);
@@ -157,6 +165,7 @@ static int receive_result(struct replica *replica, struct reader *body)
 {
     uint64_t serial = get_u64(body);
     uint32_t code = get_u32(body);
+    uint64_t osn = get_u64(body);
     struct error error;
     get_text(body, error.text, sizeof(error.text));
     struct bytes output = get_bytes(body);
@@ -168,6 +177,7 @@ static int receive_result(struct replica *replica, struct reader *body)
             continue;
         command->stage = STAGE_ANSWERED;
         command->result = -(int)code;
+        command->osn = osn;
         command->error = error;
         put_raw(&command->output, output.data, output.size);
         /* The session is about to end: until then this copy must not look in sync. */

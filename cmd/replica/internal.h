@@ -7,6 +7,9 @@
 #include "repl/service.h"
 #include "resync/receiver.h"
 
+/* After a forced promotion, FileIds jump past any that the other side may have given out. */
+#define FILE_IDS_PER_PROMOTION ((file_id)1 << 40)
+
 enum session_phase {
     SESSION_DOWN,
     SESSION_MEETING, /* connected; the roles are not settled */
@@ -36,13 +39,22 @@ struct session {
     uint64_t catch_up_osn; /* the secondary is current once it has acknowledged this */
     bool caught_up, verified;
     uint64_t bulletin_serial, offer_serial, echoed_serial;
-    struct buffer posted; /* `bulletin`, encoded */
+    struct buffer posted;    /* `bulletin`, encoded */
+    uint64_t checkpoint_osn; /* the last one that the secondary has answered */
+    struct error checkpoint_refusal;
 
     /* The secondary's */
     struct plan plan;
     bool destage_asked; /* by the present phase */
     uint64_t destage_number;
     struct buffer backlog; /* messages that came while finishing */
+};
+
+struct standby {
+    struct service service;
+    struct fs_observer observer;
+    bool shown;
+    struct error trouble; /* why the last view ended by itself */
 };
 
 struct replica {
@@ -53,6 +65,7 @@ struct replica {
     struct standing standing;
     struct service service;
     struct session session;
+    struct standby standby;
 
     /* These are NULL or unused if the storage could not be opened. */
     struct store *store;
@@ -68,7 +81,7 @@ struct replica {
     bool log_void;      /* the log is damaged, and is reset once its good part is destaged */
     bool front_ends_up; /* what `serve` was last told */
     bool paused;        /* a handover admits no change */
-    bool promoting;     /* a forced promotion admits no peer */
+    bool promoting;     /* a forced promotion admits no peer and no client */
     bool meta_changed;
     uint64_t inherited_osn; /* clients may know of the records up to here: apply before serving */
     uint64_t settings_changed_ms;
@@ -131,6 +144,9 @@ struct standing *replica_standing(struct replica *replica);
 uint64_t replica_serve_until_ms(void *context);
 bool replica_may_change(void *context);
 bool replica_is_serving(struct replica *replica);
+/* Puts a marker into the stream, as soon as changes may be made. */
+void replica_mark(struct replica *replica, enum marker kind, uint64_t tag);
+void replica_free_markers(struct replica *replica);
 
 /* session.c */
 
@@ -183,8 +199,25 @@ int stop_step(struct replica *replica, struct command *command);
 int verify_step(struct replica *replica, struct command *command);
 /* Starts the verifies that are due. */
 void verify_schedule(struct replica *replica);
-void verify_mark(void *context, uint64_t tag);
+
 void verifications_free(struct replica *replica);
+
+int checkpoint_step(struct replica *replica, struct command *command);
+int standby_start_step(struct replica *replica, struct command *command);
+int standby_stop_step(struct replica *replica, struct command *command);
+
+/* standby.c */
+
+void standby_init(struct replica *replica);
+/* Ends a view that has met trouble, and keeps a healthy one moving. */
+void standby_watch(struct replica *replica);
+/* Stops serving the view, but keeps its snapshot. */
+void standby_hide(struct replica *replica);
+/* A checkpoint's marker has been applied: on the primary, and on the secondary. */
+void standby_marked(struct replica *replica, uint64_t serial, uint64_t osn);
+void standby_checkpoint(struct replica *replica, uint64_t osn);
+int standby_receive(struct replica *replica, struct reader *body);
+void standby_describe(struct replica *replica, struct standby_status *status);
 
 /* status.c */
 

@@ -179,6 +179,8 @@ void lead_post_bulletin(struct replica *replica)
 int lead_receive(struct replica *replica, uint8_t type, struct reader *body)
 {
     struct session *session = &replica->session;
+    if (type == MESSAGE_CHECKPOINTED)
+        return standby_receive(replica, body);
     if (type != MESSAGE_ECHO)
         return sender_receive(replica->sender, type, body);
     uint64_t serial = get_u64(body);

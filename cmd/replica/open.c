@@ -73,8 +73,10 @@ static void record_applied(void *context, uint64_t osn, struct bytes change)
     pipeline_tell_commit(&replica->pipeline);
     if (item.marker == MARKER_VERIFY)
         integrity_marker(replica->integrity, item.tag, replica_is_primary(replica));
-    else if (replica->started && !replica_is_primary(replica) && replica->config.checkpoint != NULL)
-        replica->config.checkpoint(replica->config.context, item.tag);
+    else if (replica_is_primary(replica))
+        standby_marked(replica, item.tag, osn);
+    else
+        standby_checkpoint(replica, osn);
     replica_attend(replica);
 }
 
@@ -84,6 +86,11 @@ static void heal(void *context, file_id file, uint64_t block,
     struct replica *replica = context;
     integrity_heal(replica->integrity, file, block, done, done_context);
     replica_attend(replica);
+}
+
+static void mark_verify(void *context, uint64_t tag)
+{
+    replica_mark(context, MARKER_VERIFY, tag);
 }
 
 static void integrity_event(void *context, const char *text)
@@ -129,7 +136,7 @@ static int open_storage(struct replica *replica, struct error *error)
     }
 
     replica->integrity = integrity_new(&(struct integrity_config){
-        host, replica->store, wire, storage->home, replica, verify_mark, integrity_event});
+        host, replica->store, wire, storage->home, replica, mark_verify, integrity_event});
     replica->sender =
         sender_new(&(struct sender_config){host, replica->store, wire, replica->integrity,
                                            &replica->resync_sent_bytes, replica, wake});
@@ -196,6 +203,7 @@ static void init_parts(struct replica *replica)
     lease_init(&replica->lease, now_ms + replica->meta.promise_ms);
     service_init(&replica->service, &(struct service_config){host, replica, replica_serve_until_ms,
                                                              replica_may_change, heal, wake});
+    standby_init(replica);
     uint32_t first_serial;
     host->random(host, &first_serial, sizeof(first_serial));
     standing_init(
@@ -250,7 +258,9 @@ void replica_free(struct replica *replica)
     if (replica->log != NULL)
         nvlog_close(replica->log);
     verifications_free(replica);
+    replica_free_markers(replica);
     service_destroy(&replica->service);
+    service_destroy(&replica->standby.service);
     lease_destroy(&replica->lease);
     superblock_close(replica->superblock);
     free(replica);

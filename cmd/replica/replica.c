@@ -1,6 +1,7 @@
 /* The copy's main step: acting on its standing, and keeping the pipeline moving. */
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "cmd/replica/internal.h"
 #include "fs/changemap.h"
@@ -9,8 +10,6 @@
 #define TICK_BUSY_MS 10
 #define TICK_IDLE_MS 250
 #define DESTAGE_INTERVAL_MS 5000
-/* After a forced promotion, FileIds jump past any that the other side may have given out. */
-#define FILE_IDS_PER_PROMOTION ((file_id)1 << 40)
 
 void replica_attend(struct replica *replica)
 {
@@ -207,7 +206,7 @@ static void act_on_standing(struct replica *replica)
 {
     const struct standing_record *record = &replica->standing.record;
     struct session *session = &replica->session;
-    bool active = record->primary && !replica->failed && !replica->stopped;
+    bool active = record->primary && !replica->failed && !replica->stopped && !replica->promoting;
     /* Clients and the cluster IP go first, before the peer can hear of the change. */
     if (!active)
         set_front_ends(replica, false);
@@ -232,6 +231,35 @@ static void act_on_standing(struct replica *replica)
     pipeline_advance(&replica->pipeline);
     if (replica_serve_until_ms(replica) > replica_now_ms(replica))
         set_front_ends(replica, true);
+}
+
+/* Markers */
+
+struct marker_request {
+    struct fs_request request;
+    struct list link;
+};
+
+static void marked(struct fs_request *request)
+{
+    struct marker_request *marker = container_of(request, struct marker_request, request);
+    list_remove(&marker->link);
+    free(marker);
+}
+
+void replica_mark(struct replica *replica, enum marker kind, uint64_t tag)
+{
+    struct marker_request *marker = xzalloc(sizeof(*marker));
+    marker->request = (struct fs_request){
+        .op = FS_MARK, .caller.permitted = true, .flags = kind, .offset = tag, .done = marked};
+    list_append(&replica->markers, &marker->link);
+    replica->service.fs.submit(&replica->service.fs, &marker->request);
+}
+
+void replica_free_markers(struct replica *replica)
+{
+    while (!list_empty(&replica->markers))
+        free(container_of(list_shift(&replica->markers), struct marker_request, link));
 }
 
 /* Storage */
@@ -310,6 +338,7 @@ static void step(struct replica *replica)
     session_step(replica);
     if (!replica->failed && !replica->stopped)
         standing_step(replica_standing(replica));
+    standby_watch(replica);
     commands_step(replica);
     act_on_standing(replica);
 }

@@ -52,8 +52,11 @@ struct replica_config {
     void (*changed)(void *context);
     /* A decision and its reason, for the log and for `replicactl events`. */
     void (*event)(void *context, const char *text);
-    /* The secondary has just applied a MARKER_CHECKPOINT. May be NULL. May use the store. */
-    void (*checkpoint)(void *context, uint64_t tag);
+    /* Like `serve`, for the front ends of replica_standby_fs. May be NULL. */
+    void (*show_standby)(void *context, bool show);
+    /* The standby view has moved to this OSN. Drop what its front ends have cached, and then call
+     * replica_checkpoint_shown, here or later. May be NULL. */
+    void (*checkpoint)(void *context, uint64_t osn);
 };
 
 struct replica_origin {
@@ -92,7 +95,10 @@ void replica_received(struct replica *replica, struct bytes message);
 void replica_disconnected(struct replica *replica, const char *reason);
 void replica_witness_replied(struct replica *replica, const struct witness_reply *reply);
 
+void replica_checkpoint_shown(struct replica *replica, uint64_t osn);
+
 struct fs *replica_fs(struct replica *replica);
+struct fs *replica_standby_fs(struct replica *replica);
 /* For the heartbeat thread; valid until replica_free. */
 struct lease *replica_lease(struct replica *replica);
 /* For snapshots and exports. NULL while the copy is failed. */
@@ -118,6 +124,13 @@ struct replica_counters {
     uint64_t resync_sent_bytes;
 };
 
+struct standby_status {
+    bool shown;
+    uint64_t osn; /* of its last checkpoint */
+    uint64_t used_bytes;
+    char trouble[ERROR_TEXT_SIZE]; /* why the last view ended by itself, or empty */
+};
+
 struct replica_status {
     struct id directory, copy;
     bool primary, serving;
@@ -135,6 +148,7 @@ struct replica_status {
     uint64_t resync_bytes_total, resync_bytes_done;
     int64_t resync_eta_seconds; /* negative if unknown */
     struct integrity_status integrity;
+    struct standby_status standby;
     struct replica_counters counters;
     /* Empty if all is well. "NAME" in the action stands for the directory's name. */
     char problem[ERROR_TEXT_SIZE], action[ERROR_TEXT_SIZE];
@@ -153,6 +167,9 @@ enum command_kind {
     COMMAND_VERIFY,     /* * DEEP, REPAIR -> output (JSON); -EBADMSG: trouble is still there */
     COMMAND_DISCARD,    /* drops what was kept of a diverged copy */
     COMMAND_STOP,       /* hands over if it can, stops serving, and waits for all I/O */
+    COMMAND_CHECKPOINT, /* * -> osn */
+    COMMAND_STANDBY_START,
+    COMMAND_STANDBY_STOP,
 };
 
 enum {
@@ -174,6 +191,7 @@ struct command {
     int result; /* -EBUSY: refused in this state; -ETIMEDOUT; -EINVAL: a bad setting */
     struct error error;
     struct buffer output; /* the caller frees it */
+    uint64_t osn;
 
     /* The replica's. */
     struct list link;

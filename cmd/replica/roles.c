@@ -144,13 +144,11 @@ static int refuse_promotion(struct replica *replica, struct command *command)
 static int start_promotion(struct replica *replica, struct command *command)
 {
     bool from_standby = (command->flags & COMMAND_FROM_STANDBY) != 0;
-    struct snapshot_info view;
-    snapshot_describe(replica->store, SNAPSHOT_STANDBY, &view);
-    if (from_standby && (!view.exists || view.ended != 0 || replica_is_primary(replica)))
+    if (from_standby && !replica->standby.shown)
         return error_set(&command->error, -EBUSY, "this node has no standby view");
     if (from_standby && replica->meta.partial)
         return error_set(&command->error, -EBUSY, "a resync has not finished");
-    if (replica_is_serving(replica))
+    if (replica_is_serving(replica) && !from_standby)
         return 0;
     if ((command->flags & COMMAND_ACCEPT_DATA_LOSS) != 0) {
         enter(replica, command, STAGE_FORCING, PROMOTE_TIMEOUT_MS);
@@ -203,8 +201,10 @@ static int restore_standby_view(struct replica *replica, struct error *error)
 {
     struct snapshot_info view;
     snapshot_describe(replica->store, SNAPSHOT_STANDBY, &view);
-    if (!view.exists || view.ended != 0)
-        return error_set(error, -EBUSY, "the standby view has ended");
+    if (!view.exists || view.ended != 0) {
+        snapshot_drop(replica->store, SNAPSHOT_STANDBY);
+        return error_set(error, -EBUSY, "the standby view has ended: %s", view.cause.text);
+    }
     replica->meta.promoting_osn = replica->pipeline.last + 1;
     if (!replica_save(replica))
         return error_set(error, -EIO, "%s", replica->failure.text);
@@ -217,12 +217,15 @@ static int force(struct replica *replica, struct command *command)
     bool from_standby = (command->flags & COMMAND_FROM_STANDBY) != 0;
     if (replica_is_serving(replica) && !from_standby)
         return 0;
-    if (replica_is_primary(replica) && from_standby)
-        return error_set(&command->error, -EBUSY, "this node has taken over by itself meanwhile");
+
     session_end(replica, "this copy is being promoted");
     replica->promoting = true;
     if (from_standby) {
-        if (!changemap_active(replica->store))
+        /* This node may have taken over by itself; then its clients go first. */
+        if (replica->front_ends_up)
+            return COMMAND_PENDING;
+        standby_hide(replica);
+        if (replica->meta.paired && !changemap_active(replica->store))
             map_begin(replica->store, replica->config.host, pipeline->applied);
         pipeline_commit(pipeline, pipeline->last);
     }
@@ -239,6 +242,7 @@ static int force(struct replica *replica, struct command *command)
     if (result != 0)
         return result;
     standing_force(replica_standing(replica));
+    replica->promoting = false;
     command->stage = STAGE_FORCED;
     return COMMAND_PENDING;
 }

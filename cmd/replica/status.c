@@ -139,6 +139,11 @@ static void explain_own_copy(struct replica *replica, struct advice *advice)
     if (integrity.blocks_unrepairable > 0) {
         error_set(&advice->problem, 0, "damaged blocks with no good copy were found");
         advice->action = "To list them, run: replicactl verify NAME --deep. Restore those files";
+    } else if (error_is_set(&replica->standby.trouble)) {
+        error_set(&advice->problem, 0, "the standby view has ended, and replication goes on: %s",
+                  replica->standby.trouble.text);
+        advice->action = "For a new view, run: replicactl standby NAME start. To dismiss this, "
+                         "run: replicactl standby NAME stop";
     } else if (replica->meta.kept_diverged) {
         error_set(&advice->problem, 0,
                   "this copy diverged at a forced promotion; what it held then is kept");
@@ -235,5 +240,6 @@ void replica_describe(struct replica *replica, struct replica_status *status)
     };
     if (replica->store != NULL)
         integrity_describe(replica->integrity, &status->integrity);
+    standby_describe(replica, &status->standby);
     replica_explain(replica, status->problem, status->action);
 }

@@ -23,31 +23,6 @@ struct verification {
     struct list link;
 };
 
-struct marker_request {
-    struct fs_request request;
-    struct list link;
-};
-
-static void marked(struct fs_request *request)
-{
-    struct marker_request *marker = container_of(request, struct marker_request, request);
-    list_remove(&marker->link);
-    free(marker);
-}
-
-void verify_mark(void *context, uint64_t tag)
-{
-    struct replica *replica = context;
-    struct marker_request *marker = xzalloc(sizeof(*marker));
-    marker->request = (struct fs_request){.op = FS_MARK,
-                                          .caller.permitted = true,
-                                          .flags = MARKER_VERIFY,
-                                          .offset = tag,
-                                          .done = marked};
-    list_append(&replica->markers, &marker->link);
-    replica->service.fs.submit(&replica->service.fs, &marker->request);
-}
-
 static void verification_free(struct verification *verification)
 {
     buffer_free(&verification->verify.report);
@@ -222,7 +197,5 @@ void verifications_free(struct replica *replica)
     while (!list_empty(&replica->verifications))
         verification_free(
             container_of(list_shift(&replica->verifications), struct verification, link));
-    while (!list_empty(&replica->markers))
-        free(container_of(list_shift(&replica->markers), struct marker_request, link));
     buffer_free(&replica->mismatch_report);
 }
