@@ -231,9 +231,11 @@ static void keep_register(struct standing *standing)
 static void step_without_ticket(struct standing *standing)
 {
     const struct situation *situation = &standing->situation;
-    /* An empty register may have been wiped, so it vouches for nobody. */
-    if (!situation->paired || (standing->heard && standing->latest.ticket.generation != 0 &&
-                               done_awaiting_peer(standing)))
+    /* A peer that was never met cannot have taken over. An empty register may have been wiped, so
+     * it vouches for nobody. */
+    if (!id_is_set(situation->known_peer) ||
+        (standing->heard && standing->latest.ticket.generation != 0 &&
+         done_awaiting_peer(standing)))
         standing->confirmed = true;
 
     if (situation->peer_current && standing->record.wrote_alone) {

@@ -23,6 +23,7 @@ struct standing_record get_standing_record(struct reader *reader);
 struct situation {
     uint64_t now_ms, timeout_ms;
     struct id directory, self, peer;
+    struct id known_peer; /* unset until a copy has been accepted as the peer */
     bool paired, has_witness;
     bool whole;        /* this copy is not partial, damaged or failed */
     bool hung;         /* its disk does not answer */

@@ -109,12 +109,9 @@ static int forwarded_step(struct replica *replica, struct command *command)
         return COMMAND_PENDING;
     if (command->deadline_ms == 0)
         command->deadline_ms = replica_now_ms(replica) + FORWARDED_TIMEOUT_MS;
-    if (command->kind == COMMAND_SWITCHOVER && !replica->stopping &&
-        replica_now_ms(replica) < command->deadline_ms)
-        return COMMAND_PENDING;
     /* A verify that finds a difference ends the session too; asking again tells what it found. */
-    if (command->kind == COMMAND_VERIFY && !replica->stopping &&
-        replica_now_ms(replica) < command->deadline_ms) {
+    if ((command->kind == COMMAND_SWITCHOVER || command->kind == COMMAND_VERIFY) &&
+        !replica->stopping && replica_now_ms(replica) < command->deadline_ms) {
         if (session_established(replica) && !replica_is_primary(replica)) {
             command->deadline_ms = 0;
             forward(replica, command);

@@ -124,6 +124,7 @@ struct standing *replica_standing(struct replica *replica)
         .directory = meta->directory,
         .self = meta->copy,
         .peer = session->phase != SESSION_DOWN ? session->peer.copy : meta->peer.copy,
+        .known_peer = meta->peer.copy,
         .paired = meta->paired,
         .has_witness = meta->paired && meta->settings.witness[0] != '\0',
         .whole = !replica->failed && !replica->stopping && !replica->promoting && !meta->partial &&
