@@ -1,0 +1,352 @@
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <sys/stat.h>
+
+#include "tests/sim/sim.h"
+
+#define BULK_FILE_BYTES (1400 * KIB) /* several resync patches */
+#define HOT_BYTES (48 * KIB)         /* where actions meet each other */
+#define NOTE_BYTES_MAX (12 * KIB)
+#define DISK_CHECK_PERCENT 2
+
+struct request {
+    struct fs_request request;
+    struct attempt attempt;
+    struct node *node;
+    struct buffer data;
+    struct list link;
+};
+
+/* Choosing an action */
+
+/* A change must fit a quarter of the log, with its rows and partial blocks. */
+static uint64_t write_size_max(const struct sim *sim)
+{
+    return sim->profile.log_size / 4 - (uint64_t)3 * FS_BLOCK_SIZE;
+}
+
+static uint64_t pick_offset(struct sim *sim, uint64_t file_size)
+{
+    uint64_t dice = sim_between(sim, 0, 99);
+    if (dice < 45)
+        return sim_between(sim, 0, HOT_BYTES);
+    if (dice < 80)
+        return sim_between(sim, 0, MIN(file_size, BULK_FILE_BYTES));
+    if (dice < 92)
+        return file_size - sim_between(sim, 0, MIN(file_size, 16 * KIB));
+    /* Around the edge of a row of checksums, or of a region. */
+    uint64_t edge = (uint64_t)FS_BLOCK_SIZE * CHUNK_BLOCKS * (dice < 98 ? 1 : REGION_CHUNKS);
+    return edge * sim_between(sim, 1, 2) - sim_between(sim, 0, 16 * KIB);
+}
+
+static void pick_range(struct sim *sim, struct action *action, uint64_t file_size)
+{
+    uint64_t size_max =
+        sim_chance(sim, 75) ? MIN(8 * KIB, write_size_max(sim)) : write_size_max(sim);
+    if (action->kind == ACTION_READ || action->kind == ACTION_PUNCH)
+        size_max = sim_chance(sim, 90) ? 24 * KIB : 256 * KIB;
+    action->offset = pick_offset(sim, file_size);
+    action->size = sim_between(sim, 1, size_max);
+    if (sim_chance(sim, 50)) {
+        action->offset -= action->offset % FS_BLOCK_SIZE;
+        action->size = roundup(action->size, FS_BLOCK_SIZE);
+    }
+}
+
+static enum action_kind pick_kind(struct sim *sim)
+{
+    static const unsigned percents[] = {
+        [ACTION_LOOKUP] = 5,   [ACTION_READ] = 22, [ACTION_WRITE] = 42, [ACTION_APPEND] = 5,
+        [ACTION_TRUNCATE] = 4, [ACTION_PUNCH] = 5, [ACTION_CREATE] = 4, [ACTION_UNLINK] = 3,
+        [ACTION_RENAME] = 3,   [ACTION_NOTE] = 7,
+    };
+    enum action_kind kind = 0;
+    for (uint64_t dice = sim_between(sim, 0, 99); dice >= percents[kind]; kind++)
+        dice -= percents[kind];
+    return kind;
+}
+
+static struct action pick_action(struct sim *sim, const struct tree *tree)
+{
+    struct action action = {.kind = pick_kind(sim), .serial = ++sim->serial};
+    bool fills = sim->bulk > 0;
+    /* The first name holds the large file, and is left alone more often. */
+    action.name = fills ? 0 : sim_between(sim, sim_chance(sim, 50), TREE_NAMES - 1);
+    const struct tree_file *file = &tree->files[action.name];
+    if (fills)
+        action.kind = ACTION_WRITE;
+
+    if (action.kind == ACTION_NOTE) {
+        action.name = sim_between(sim, 0, TREE_NOTES - 1);
+        action.size = sim_chance(sim, 20) ? 0 : sim_between(sim, 1, NOTE_BYTES_MAX);
+    } else if (action.kind == ACTION_RENAME) {
+        action.new_name = (action.name + sim_between(sim, 1, TREE_NAMES - 1)) % TREE_NAMES;
+    } else if (action.kind >= ACTION_READ && action.kind <= ACTION_PUNCH && file->owner == 0) {
+        action.kind = ACTION_CREATE;
+    } else if (fills) {
+        action.file = file->id;
+        action.size = write_size_max(sim);
+        action.offset = --sim->bulk * action.size % BULK_FILE_BYTES;
+    } else if (action.kind >= ACTION_READ && action.kind <= ACTION_PUNCH) {
+        action.file = file->id;
+        pick_range(sim, &action, file->content->size);
+    }
+    return action;
+}
+
+/* Submitting it */
+
+static void fill_note(struct request *request)
+{
+    const struct action *action = &request->attempt.action;
+    uint8_t key[] = {NOTE_PREFIX, action->name};
+    put_bytes(&request->data, (struct bytes){key, sizeof(key)});
+    put_u32(&request->data, action->size);
+    action_data(action, buffer_extend(&request->data, action->size));
+}
+
+static void fill_request(struct request *request)
+{
+    static const enum fs_op ops[] = {
+        [ACTION_LOOKUP] = FS_LOOKUP,  [ACTION_READ] = FS_READ,        [ACTION_WRITE] = FS_WRITE,
+        [ACTION_APPEND] = FS_WRITE,   [ACTION_TRUNCATE] = FS_SETATTR, [ACTION_PUNCH] = FS_FALLOCATE,
+        [ACTION_CREATE] = FS_CREATE,  [ACTION_UNLINK] = FS_UNLINK,    [ACTION_RENAME] = FS_RENAME,
+        [ACTION_NOTE] = FS_SET_NOTES,
+    };
+    const struct action *action = &request->attempt.action;
+    struct fs_request *fs = &request->request;
+    *fs = (struct fs_request){
+        .op = ops[action->kind], .file = action->file, .caller.permitted = true};
+    if (action->file == 0 && action->kind != ACTION_NOTE) {
+        fs->dir = FS_ROOT;
+        fs->name = tree_name(action->name);
+    }
+    switch (action->kind) {
+    case ACTION_READ:
+        fs->offset = action->offset;
+        fs->out = buffer_extend(&request->data, fs->out_size = action->size);
+        return;
+    case ACTION_WRITE:
+    case ACTION_APPEND:
+        fs->offset = action->offset;
+        fs->flags = action->kind == ACTION_APPEND ? FS_APPEND : 0;
+        action_data(action, buffer_extend(&request->data, action->size));
+        break;
+    case ACTION_TRUNCATE:
+        fs->set = FS_SET_SIZE;
+        fs->values.size = action->offset;
+        break;
+    case ACTION_PUNCH:
+        fs->offset = action->offset;
+        fs->length = action->size;
+        fs->flags = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
+        break;
+    case ACTION_CREATE:
+        fs->caller.uid = action->serial;
+        fs->values.mode = S_IFREG | 0666;
+        break;
+    case ACTION_RENAME:
+        fs->new_dir = FS_ROOT;
+        fs->new_name = tree_name(action->new_name);
+        break;
+    case ACTION_NOTE:
+        fill_note(request);
+        break;
+    default:
+        break;
+    }
+    fs->data = buffer_bytes(&request->data);
+}
+
+static void request_free(struct request *request)
+{
+    list_remove(&request->link);
+    buffer_free(&request->data);
+    free(request);
+}
+
+static void abandon(struct request *request)
+{
+    if (request->attempt.action.kind >= ACTION_WRITE)
+        story_count(COVER_IN_DOUBT);
+    oracle_abandon(&request->attempt);
+}
+
+static struct answer answer_of(const struct fs_request *fs)
+{
+    struct answer answer = {.result = fs->result};
+    if (fs->result == 0 && fs->op == FS_LOOKUP)
+        answer.details = lookup_details(fs->attr.uid, fs->attr.id, fs->attr.size);
+    else if (fs->result == 0 && fs->op == FS_READ)
+        answer.details = read_details(fs->out, fs->done_size, fs->attr.size);
+    return answer;
+}
+
+/* Whether a fault of this run gives the node a right to this error. */
+static bool is_excused(struct node *node, int result)
+{
+    const struct disk_fault *fault = &node->box.data->fault;
+    if (result == -ENOSPC)
+        return node->ran_out_of_space;
+    return result == -EIO && (story_expects_rot || (fault->struck > 0 && fault->error == -EIO));
+}
+
+static void count_answer(struct node *node, const struct fs_request *fs)
+{
+    struct sim *sim = node->sim;
+    if (!fs_op_changes(fs->op)) {
+        uint64_t cache_us = fs->cache_ms > 1 ? (fs->cache_ms - 1) * MS : 0;
+        cache_us = memory_host_world_us(&node->box.machine.host, cache_us) - 2;
+        node->tenure->cached_until_us =
+            MAX(node->tenure->cached_until_us, sim->world.now_us + cache_us);
+        story_count(COVER_READ);
+    } else if (fs->result == 0) {
+        node->disks_due |= sim_chance(sim, DISK_CHECK_PERCENT);
+        sim->acknowledged++;
+        story_count(COVER_ACKNOWLEDGED);
+    }
+}
+
+static void submit_more(void *context);
+
+static void request_done(struct fs_request *fs)
+{
+    struct request *request = container_of(fs, struct request, request);
+    struct node *node = request->node;
+    struct sim *sim = node->sim;
+    if (fs->result == FS_NOT_SERVING || node->box.machine.crashed) {
+        story(node->name, "#%u gets no answer", request->attempt.action.serial);
+        abandon(request);
+    } else if (is_excused(node, fs->result)) {
+        story(node->name, "#%u: %s", request->attempt.action.serial, strerror(-fs->result));
+        story_coverage[COVER_REFUSED] += fs->result == -ENOSPC;
+        sim->bulk = 0;
+        oracle_refuse(&request->attempt);
+    } else {
+        story(node->name, "#%u: %s", request->attempt.action.serial, strerror(-fs->result));
+        oracle_answer(&sim->oracle, &request->attempt, answer_of(fs), fs->attr.id);
+        count_answer(node, fs);
+    }
+    request_free(request);
+    if (sim->burst > 0 || sim->bulk > 0)
+        world_after(&sim->world, node_thread(node), sim_between(sim, 0, 100), submit_more, node);
+}
+
+static bool may_submit(const struct node *node)
+{
+    const struct tenure *tenure = node->tenure;
+    return node->serving && tenure != NULL && !node->sim->clients_rest &&
+           tenure->attempt_count + tenure->told.count < node->sim->profile.clients;
+}
+
+static void submit(struct node *node)
+{
+    struct request *request = xzalloc(sizeof(*request));
+    request->node = node;
+    struct action *action = &request->attempt.action;
+    *action = pick_action(node->sim, &node->tenure->told.tree);
+    story(node->name, "#%u %s name %u file %" PRIx64 " offset %" PRIu64 " size %" PRIu64,
+          action->serial, action_name(action->kind), action->name, action->file, action->offset,
+          action->size);
+    fill_request(request);
+    request->request.done = request_done;
+    list_append(&node->requests, &request->link);
+    story_coverage[COVER_LATE_REQUEST] += node->tenure->succeeded;
+    oracle_submit(node->tenure, &request->attempt);
+    struct fs *fs = replica_fs(node->replica);
+    fs->submit(fs, &request->request);
+}
+
+static void submit_more(void *context)
+{
+    struct node *node = context;
+    struct sim *sim = node->sim;
+    while ((sim->burst > 0 || sim->bulk > 0) && may_submit(node)) {
+        sim->burst -= sim->burst > 0;
+        submit(node);
+    }
+}
+
+void clients_burst(struct sim *sim, unsigned actions)
+{
+    sim->burst = MAX(sim->burst, actions);
+    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
+        if (node->serving)
+            world_after(&sim->world, node_thread(node), sim_between(sim, 0, 200), submit_more,
+                        node);
+}
+
+/* A new spell of serving */
+
+static void probe_done(struct fs_request *probe)
+{
+    struct node *node = container_of(probe, struct node, probe);
+    struct sim *sim = node->sim;
+    node->probing = false;
+    if (probe->result == FS_NOT_SERVING || node->box.machine.crashed)
+        return;
+    if (probe->result != 0)
+        story_fail("%s cannot read its root: %s", node->name, strerror(-probe->result));
+    story(node->name, "answers clients");
+    story_coverage[COVER_TAKEOVER] += sim->last_server != NULL && sim->last_server != node;
+    sim->last_server = node;
+
+    struct disk_fault fault = node->box.data->fault;
+    node->box.data->fault = (struct disk_fault){0};
+    node->tenure = oracle_begin(&sim->oracle, node->line, node->name,
+                                store_committed(replica_store(node->replica)), sim->world.now_us);
+    node->box.data->fault = fault;
+    clients_burst(sim, sim_between(sim, 0, 4));
+}
+
+static void probe(void *context)
+{
+    struct node *node = context;
+    if (!node->serving || node->tenure != NULL || node->probing)
+        return;
+    node->probing = true;
+    node->probe = (struct fs_request){
+        .op = FS_GETATTR, .caller.permitted = true, .file = FS_ROOT, .done = probe_done};
+    struct fs *fs = replica_fs(node->replica);
+    fs->submit(fs, &node->probe);
+}
+
+void clients_serve(struct node *node, bool serve)
+{
+    if (!serve && (node->probing || !list_empty(&node->requests)))
+        story_fail("%s stops serving with requests unanswered", node->name);
+    node->serving = serve;
+    node->tenure = NULL;
+    if (serve)
+        world_after(&node->sim->world, node_thread(node), 0, probe, node);
+}
+
+static void think(void *context)
+{
+    struct node *node = context;
+    struct sim *sim = node->sim;
+    probe(node);
+    if (may_submit(node))
+        submit(node);
+    submit_more(node);
+    world_after(&sim->world, node_thread(node), sim_between(sim, 0, 2 * sim->profile.think_us),
+                think, node);
+}
+
+void clients_start(struct node *node)
+{
+    world_after(&node->sim->world, node_thread(node), 0, think, node);
+}
+
+void clients_abandon(struct node *node)
+{
+    list_each (link, &node->requests) {
+        abandon(container_of(link, struct request, link));
+        request_free(container_of(link, struct request, link));
+    }
+    if (node->tenure != NULL)
+        node->tenure->cached_until_us = 0;
+    node->serving = node->probing = node->disks_due = false;
+    node->tenure = NULL;
+}

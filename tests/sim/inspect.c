@@ -1,0 +1,94 @@
+#include <stdio.h>
+
+#include "fs/snapshot.h"
+#include "tests/sim/sim.h"
+
+/* Opens what the node's storage would hold after a power cut now. */
+static bool inspect(struct node *node, struct inspection *inspection)
+{
+    struct box *box = &node->sim->scratch;
+    memory_disk_assign(box->home, node->box.home);
+    memory_disk_assign(box->data, node->box.data);
+    memory_disk_assign(box->log, node->box.log);
+    memory_database_assign(box->database, node->box.database);
+    machine_crash(&box->machine, CRASH_POWER);
+    machine_restart(&box->machine);
+
+    struct replica_storage storage = box_storage(box);
+    struct error error;
+    if (replica_inspect(&box->machine.host.host, &storage, inspection, &error) != 0)
+        story_fail("the copy of %s cannot be inspected: %s", node->name, error.text);
+    if (inspection->log_damage.text[0] != '\0')
+        story_fail("a power cut damages the log of %s: %s", node->name,
+                   inspection->log_damage.text);
+    return inspection->view != NULL;
+}
+
+static void expect_on_disk(struct node *node, const struct tenure *tenure)
+{
+    char what[32];
+    snprintf(what, sizeof(what), "the disk of %s", node->name);
+    struct inspection inspection;
+    if (!inspect(node, &inspection) || inspection.partial)
+        story_fail("%s has no whole, current copy", what);
+    oracle_expect(tenure, inspection.view, what);
+    inspection_close(&inspection);
+}
+
+void inspect_acknowledged(struct node *node)
+{
+    if (node->tenure == NULL || node->tenure->succeeded)
+        return;
+    expect_on_disk(node, node->tenure);
+    const struct replica_status *status = node_status(node);
+    struct node *peer = node_peer(node);
+    bool on_both = status->state == STATE_IN_SYNC || (status->paired && node->sim->profile.strict);
+    if (on_both && peer->has_copy && id_equal(peer->status.copy, status->peer.copy) &&
+        !node->sim->oracle.forked) {
+        expect_on_disk(peer, node->tenure);
+        story_count(COVER_BOTH_DISKS);
+    }
+}
+
+void inspect_older_copy(struct node *node)
+{
+    if (!node->has_copy)
+        return;
+    struct inspection inspection;
+    bool whole = inspect(node, &inspection);
+    if (!whole && node->was_whole)
+        story_fail("%s has no whole copy any more", node->name);
+    if (whole && inspection.partial) {
+        story(node->name, "holds older copy %zu",
+              node->sim->oracle.older_copies.size / sizeof(uint64_t) + 1);
+        oracle_expect_past(&node->sim->oracle, inspection.view);
+        story_count(COVER_OLDER_COPY);
+    }
+    inspection_close(&inspection);
+}
+
+static void expect_equal_rows(struct view *left, struct view *right)
+{
+    static const uint8_t first = TABLE_NAMESPACE;
+    struct row rows[2] = {{.key = {&first, 1}}};
+    for (;;) {
+        struct bytes after = rows[0].key;
+        int results[] = {view_next(left, after, 0, &rows[0]), view_next(right, after, 0, &rows[1])};
+        if (results[0] == -ENOENT && results[1] == -ENOENT)
+            return;
+        if (results[0] != 0 || results[1] != 0 || bytes_compare(rows[0].key, rows[1].key) != 0 ||
+            bytes_compare(rows[0].value, rows[1].value) != 0)
+            story_fail("the copies' rows differ");
+    }
+}
+
+void inspect_equal(struct node *primary, struct node *secondary)
+{
+    struct view *views[] = {store_committed(replica_store(primary->replica)),
+                            store_committed(replica_store(secondary->replica))};
+    oracle_expect(primary->tenure, views[0], "the primary");
+    oracle_expect(primary->tenure, views[1], "the secondary");
+    expect_equal_rows(views[0], views[1]);
+    expect_on_disk(primary, primary->tenure);
+    expect_on_disk(secondary, primary->tenure);
+}

@@ -1,0 +1,253 @@
+#include "tests/sim/sim.h"
+
+#define RESERVE_BYTES (64 * KIB)
+#define FLUSH_DELAY_MAX_US 40
+
+static const char *const names[NODES] = {"a", "b", "c"};
+static const char *const addresses[NODES] = {"a:7001", "b:7001", "c:7001"};
+
+void box_init(struct box *box, struct world *world)
+{
+    machine_init(&box->machine, world);
+    box->home = memory_disk_new(&box->machine);
+    box->data = memory_disk_new(&box->machine);
+    box->log = memory_disk_new(&box->machine);
+    box->database = memory_database_new(&box->machine);
+}
+
+struct replica_storage box_storage(struct box *box)
+{
+    return (struct replica_storage){.home = &box->home->disk,
+                                    .data = &box->data->disk,
+                                    .log = &box->log->disk,
+                                    .log_name = "nvlog",
+                                    .database = &box->database->database,
+                                    .reserve_bytes = RESERVE_BYTES};
+}
+
+const struct replica_status *node_status(struct node *node)
+{
+    if (node->replica != NULL && !node->box.machine.crashed)
+        replica_describe(node->replica, &node->status);
+    return &node->status;
+}
+
+struct node *node_peer(struct node *node)
+{
+    for (unsigned index = 0; index < NODES && node->status.paired; index++)
+        if (strcmp(node->status.peer.address, addresses[index]) == 0)
+            return &node->sim->nodes[index];
+    return NULL;
+}
+
+/* The directory's thread */
+
+static void tick_when_due(void *context);
+
+static void tick(struct node *node)
+{
+    struct world *world = &node->sim->world;
+    uint64_t delay_us =
+        memory_host_world_us(&node->box.machine.host, replica_tick(node->replica) * MS);
+    bool sooner = world->now_us + delay_us < node->tick_due_us;
+    if (sooner || node->tick_due_us <= world->now_us) {
+        node->tick_due_us = world->now_us + delay_us;
+        world_after(world, node_thread(node), delay_us, tick_when_due, node);
+    }
+}
+
+static void tick_when_due(void *context)
+{
+    struct node *node = context;
+    if (node->tick_due_us <= node->sim->world.now_us)
+        tick(node);
+}
+
+static void flush(void *context)
+{
+    struct node *node = context;
+    node->flush_due = false;
+    if (replica_flush(node->replica))
+        tick(node);
+    operator_watch(node);
+}
+
+void node_wake(struct node *node)
+{
+    if (!node->flush_due)
+        world_after(&node->sim->world, node_thread(node),
+                    sim_between(node->sim, 0, FLUSH_DELAY_MAX_US), flush, node);
+    node->flush_due = true;
+}
+
+/* What the replica calls */
+
+static void on_wake(void *context)
+{
+    node_wake(context);
+}
+
+static void on_hang_up(void *context)
+{
+    peering_hang_up(context);
+}
+
+static void on_ask_witness(void *context, const struct witness_request *request)
+{
+    network_ask_witness(context, request);
+}
+
+static void on_serve(void *context, bool serve)
+{
+    struct node *node = context;
+    story(node->name, "%s its front ends", serve ? "starts" : "stops");
+    clients_serve(node, serve);
+}
+
+static void on_changed(void *context)
+{
+    struct node *node = context;
+    node->sim->turns++;
+}
+
+static void on_event(void *context, const char *text)
+{
+    struct node *node = context;
+    if (!node->box.machine.crashed)
+        story(node->name, "event: %s", text);
+    node->sim->turns++;
+}
+
+static void wire_send_message(struct wire *wire, uint8_t type, struct bytes head, struct bytes tail)
+{
+    struct node *node = container_of(wire, struct node, wire);
+    if (head.size + tail.size >= MESSAGE_SIZE_MAX)
+        story_fail("%s sends a message that is too long", node->name);
+    if (node->connections[CHANNEL_DATA] == NULL)
+        return;
+    struct buffer message = {0};
+    put_u8(&message, type);
+    put_raw(&message, head.data, head.size);
+    put_raw(&message, tail.data, tail.size);
+    socket_send(node->connections[CHANNEL_DATA], PACKET_DATA, message);
+}
+
+/* Its life */
+
+void node_init(struct node *node, struct sim *sim, unsigned index)
+{
+    *node = (struct node){.sim = sim,
+                          .index = index,
+                          .name = names[index],
+                          .address = addresses[index],
+                          .wire = {wire_send_message}};
+    list_init(&node->requests);
+    list_init(&node->commands);
+    box_init(&node->box, &sim->world);
+    struct memory_host *host = &node->box.machine.host;
+    host->drift_ppm = sim_chance(sim, 50) ? (int64_t)sim_between(sim, 0, 80000) - 40000 : 0;
+    host->latency_us =
+        sim_chance(sim, 70) ? sim_between(sim, 50, 500) : sim_between(sim, 1, 8) * MS;
+    host->clock_offset_us = sim_between(sim, MS, 1000 * SECOND);
+    node->box.data->uncached_percent = sim_chance(sim, 50) ? 0 : sim_between(sim, 1, 40);
+}
+
+static void open_replica(struct node *node)
+{
+    struct replica_config config = {.host = node_host(node),
+                                    .storage = box_storage(&node->box),
+                                    .wire = &node->wire,
+                                    .context = node,
+                                    .wake = on_wake,
+                                    .hang_up = on_hang_up,
+                                    .ask_witness = on_ask_witness,
+                                    .serve = on_serve,
+                                    .changed = on_changed,
+                                    .event = on_event};
+    struct error error;
+    if (replica_open(&config, &node->replica, &error) != 0) {
+        if (!node->hurt)
+            story_fail("%s cannot open its copy: %s", node->name, error.text);
+        story(node->name, "cannot open its copy: %s", error.text);
+        node->replica = NULL;
+        machine_crash(&node->box.machine, CRASH_PROCESS);
+        return;
+    }
+    node_status(node);
+    node->tick_due_us = 0;
+    tick(node);
+    clients_start(node);
+    peering_start(node);
+}
+
+void node_create(struct node *node, const struct replica_origin *origin)
+{
+    struct replica_storage storage = box_storage(&node->box);
+    struct error error;
+    ASSERT(!node->has_copy && node->up);
+    if (replica_create(node_host(node), &storage, origin, &error) != 0 && !node->hurt)
+        story_fail("%s cannot make a copy: %s", node->name, error.text);
+    else if (node->hurt || node->box.machine.crashed) {
+        /* The daemon makes a copy aside, so one that is half made is never seen. */
+        machine_crash(&node->box.machine, CRASH_PROCESS);
+        return;
+    }
+    story(node->name, "makes a copy");
+    node->has_copy = true;
+    node->was_whole = !id_is_set(origin->directory);
+    open_replica(node);
+}
+
+void node_start(struct node *node)
+{
+    story(node->name, "starts");
+    node->up = true;
+    node->hurt = node->sim->world.now_us < node->disk_fault_until_us;
+    node->start_due_us = NEVER;
+    if (node->has_copy)
+        open_replica(node);
+    else
+        node_wipe(node);
+}
+
+void node_kill(struct node *node, enum crash crash)
+{
+    struct machine *machine = &node->box.machine;
+    story(node->name, crash == CRASH_POWER ? "loses power" : "exits");
+    machine_crash(machine, crash);
+    if (node->replica != NULL)
+        replica_free(node->replica);
+    node->replica = NULL;
+    node->box.database->database.ops->close(&node->box.database->database);
+    if (node->box.data->open_files + node->box.log->open_files + node->box.home->open_files > 0 &&
+        node->stopping)
+        story_fail("%s leaves files open", node->name);
+    machine_restart(machine);
+    node->heart = (struct actor){.life = node->heart.life + 1};
+    node->up = node->flush_due = node->stopping = false;
+
+    list_each (link, &node->sim->sockets) {
+        struct socket *socket = container_of(link, struct socket, link);
+        if (socket->node == node && socket->open)
+            socket_close(socket, crash == CRASH_PROCESS);
+    }
+    for (enum channel channel = 0; channel < CHANNELS; channel++)
+        node->connections[channel] = node->dials[channel] = NULL;
+    clients_abandon(node);
+    operator_abandon(node);
+    /* The monotonic clock starts again at boot. */
+    if (crash == CRASH_POWER)
+        machine->host.clock_offset_us -=
+            node_host(node)->now_us(node_host(node)) - sim_between(node->sim, MS, 20 * SECOND);
+}
+
+void node_wipe(struct node *node)
+{
+    ASSERT(node->replica == NULL);
+    memory_disk_assign(node->box.home, NULL);
+    memory_disk_assign(node->box.data, NULL);
+    memory_disk_assign(node->box.log, NULL);
+    memory_database_assign(node->box.database, NULL);
+    node->has_copy = node->was_whole = false;
+    node->status = (struct replica_status){0};
+}

@@ -1,0 +1,217 @@
+#include <stdlib.h>
+
+#include "fs/snapshot.h"
+#include "tests/sim/sim.h"
+
+#define ROUND_US SECOND
+/* Longer than any takeover, so that the operator is the last resort. */
+#define SURVIVOR_PATIENCE_US (20 * SECOND)
+
+struct order {
+    struct command command;
+    struct node *node;
+    char text[256];
+    struct list link;
+};
+
+static const char *const command_names[] = {
+    [COMMAND_PAIR] = "pair",       [COMMAND_UNPAIR] = "unpair",
+    [COMMAND_SET] = "set",         [COMMAND_SWITCHOVER] = "switchover",
+    [COMMAND_PROMOTE] = "promote", [COMMAND_RESYNC] = "resync",
+    [COMMAND_VERIFY] = "verify",   [COMMAND_DISCARD] = "discard",
+    [COMMAND_STOP] = "stop",
+};
+
+static void order_free(struct order *order)
+{
+    list_remove(&order->link);
+    buffer_free(&order->command.output);
+    free(order);
+}
+
+static void exit_cleanly(void *context)
+{
+    struct node *node = context;
+    story_count(COVER_CLEAN_STOP);
+    node_kill(node, CRASH_PROCESS);
+    node->start_due_us = node->sim->world.now_us + sim_between(node->sim, 0, 4 * SECOND);
+}
+
+static void order_done(struct command *command)
+{
+    struct order *order = container_of(command, struct order, command);
+    struct node *node = order->node;
+    story(node->name, "%s: %s", command_names[command->kind],
+          command->result == 0 ? "done" : command->error.text);
+    if (command->result == -EINVAL || (command->result == -EBADMSG && !story_expects_rot &&
+                                       !node->hurt && !node_peer(node)->hurt))
+        story_fail("%s: %s", command_names[command->kind], command->error.text);
+    if (command->result == 0 && command->kind == COMMAND_VERIFY)
+        story_count(COVER_VERIFY);
+    if (command->result == 0 && command->kind == COMMAND_SWITCHOVER)
+        story_count(COVER_SWITCHOVER);
+    if (command->kind == COMMAND_STOP)
+        world_after(&node->sim->world, node_thread(node), 0, exit_cleanly, node);
+    order_free(order);
+}
+
+static struct order *order_new(struct node *node, enum command_kind kind, const char *text)
+{
+    struct order *order = xzalloc(sizeof(*order));
+    text_copy(order->text, sizeof(order->text), text);
+    order->node = node;
+    order->command = (struct command){.kind = kind, .text = order->text, .done = order_done};
+    return order;
+}
+
+static void order_arrives(void *context)
+{
+    struct order *order = context;
+    struct node *node = order->node;
+    story(node->name, "command: %s %x %.*s", command_names[order->command.kind],
+          order->command.flags, (int)strcspn(order->text, "\n"), order->text);
+    replica_command(node->replica, &order->command);
+}
+
+static void give(struct order *order)
+{
+    struct node *node = order->node;
+    if (node->replica == NULL || node->stopping) {
+        free(order);
+        return;
+    }
+    node->stopping = order->command.kind == COMMAND_STOP;
+    list_append(&node->commands, &order->link);
+    world_after(&node->sim->world, node_thread(node), 0, order_arrives, order);
+}
+
+void operator_command(struct node *node, enum command_kind kind, unsigned flags, const char *text)
+{
+    struct order *order = order_new(node, kind, text);
+    order->command.flags = flags;
+    give(order);
+}
+
+void operator_pair(struct node *primary, struct node *peer, const char *settings)
+{
+    struct order *order = order_new(primary, COMMAND_PAIR, settings);
+    order->command.peer_address = peer->address;
+    give(order);
+}
+
+void operator_force(struct node *node)
+{
+    oracle_fork(&node->sim->oracle);
+    node->line = LINE_FORCED;
+    operator_command(node, COMMAND_PROMOTE, COMMAND_ACCEPT_DATA_LOSS, "");
+}
+
+bool operator_idle(struct sim *sim)
+{
+    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
+        if (!list_empty(&node->commands))
+            return false;
+    return true;
+}
+
+void operator_abandon(struct node *node)
+{
+    list_each (link, &node->commands)
+        order_free(container_of(link, struct order, link));
+}
+
+/* Once the copies are in sync again, the primary's line is the only one. */
+static void merge_lines(struct sim *sim)
+{
+    if (!sim->oracle.forked || !operator_idle(sim) || !sim_is_in_sync(sim))
+        return;
+    struct node *primary = sim_primary_in(sim, STATE_IN_SYNC);
+    struct node *secondary = node_peer(primary);
+    struct view *kept = NULL;
+    if (secondary->status.kept_diverged)
+        kept = snapshot_view(replica_store(secondary->replica), SNAPSHOT_DIVERGED);
+    story(primary->name, "leads the only line now");
+    if (oracle_merge(&sim->oracle, primary->line, store_committed(replica_store(primary->replica)),
+                     kept))
+        story_count(COVER_DIVERGED_KEPT);
+    primary->line = secondary->line = LINE_MAIN;
+}
+
+static void count_outcome(struct node *node)
+{
+    static const char *const outcomes[] = {"up to date", "log catch-up", "snapshot resync",
+                                           "digest resync", "diverged"};
+    const struct replica_status *status = &node->status;
+    for (unsigned at = 0; at < ARRAY_SIZE(outcomes); at++)
+        if (status->outcome != NULL && strcmp(status->outcome, outcomes[at]) == 0) {
+            story_count(COVER_UP_TO_DATE + at);
+            if (COVER_UP_TO_DATE + at == COVER_SNAPSHOT_RESYNC && node->was_partial)
+                story_count(COVER_RESUMED_RESYNC);
+        }
+}
+
+void operator_watch(struct node *node)
+{
+    struct sim *sim = node->sim;
+    if (node->watched_turns == sim->turns || node->box.machine.crashed)
+        return;
+    node->watched_turns = sim->turns;
+    const struct replica_status *status = node_status(node);
+    peering_beat(node);
+    if (node->plan_arrived)
+        count_outcome(node);
+    node->plan_arrived = false;
+    node->was_whole |= status->state == STATE_IN_SYNC;
+    if (status->state == STATE_FAILED && !node->hurt)
+        story_fail("%s has failed on a sound disk: %s", node->name, status->problem);
+    merge_lines(sim);
+}
+
+static void look_after(struct node *node)
+{
+    struct sim *sim = node->sim;
+    const struct replica_status *status = node_status(node);
+    if (status->state == STATE_FAILED && sim->world.now_us >= node->disk_fault_until_us) {
+        story_count(COVER_FAILED_COPY);
+        fault_crash(node, sim_chance(sim, 50) ? CRASH_POWER : CRASH_PROCESS, 0);
+    } else if (status->state == STATE_DIVERGED && status->kept_diverged) {
+        story_count(COVER_DISCARD);
+        operator_command(node, COMMAND_DISCARD, 0, "");
+    }
+}
+
+/* A lost disk needs a new copy, and the last copy may need a promotion. It must lose nothing. */
+static void look_after_survivor(struct node *node)
+{
+    struct sim *sim = node->sim;
+    const struct replica_status *status = node_status(node);
+    struct node *peer = node_peer(node);
+    if (node->tenure != NULL && node->tenure->attempt_count < sim->profile.clients)
+        sim->survivor_idle_since_us = sim->world.now_us;
+    if (status->primary && status->state != STATE_NO_QUORUM) {
+        if (!peer->has_copy && !status->invites)
+            operator_pair(node, peer, "");
+    } else if (sim->world.now_us > sim->survivor_idle_since_us + SURVIVOR_PATIENCE_US) {
+        operator_command(node, COMMAND_PROMOTE, COMMAND_ACCEPT_DATA_LOSS, "");
+        sim->survivor_idle_since_us = sim->world.now_us;
+    }
+}
+
+static void make_round(void *context)
+{
+    struct sim *sim = context;
+    world_after(&sim->world, NULL, ROUND_US, make_round, sim);
+    merge_lines(sim);
+    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++) {
+        if (node->replica == NULL || !list_empty(&node->commands))
+            continue;
+        if (node == sim->survivor)
+            look_after_survivor(node);
+        look_after(node);
+    }
+}
+
+void operator_start(struct sim *sim)
+{
+    world_after(&sim->world, NULL, ROUND_US, make_round, sim);
+}

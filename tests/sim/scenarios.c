@@ -1,0 +1,6 @@
+#include "tests/sim/sim.h"
+
+const struct scenario scenarios[] = {
+    {"random", faults_at_random},
+    {0},
+};

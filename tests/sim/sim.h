@@ -1,0 +1,246 @@
+/* One run of the simulator: three nodes, a witness, the network between them, and clients. Two of
+ * the nodes hold the directory, and the third stands by to replace one. See docs/simulator.md. */
+#pragma once
+
+#include "cmd/replica/replica.h"
+#include "tests/sim/oracle.h"
+#include "tests/sim/story.h"
+#include "tests/support/memory_database.h"
+#include "tests/support/memory_disk.h"
+
+#define MS ((uint64_t)1000)
+#define SECOND (1000 * MS)
+#define NEVER (UINT64_MAX / 4)
+
+#define NODES 3
+#define WITNESS NODES /* as a place in the network */
+#define PLACES (NODES + 1)
+#define WITNESS_ADDRESS "witness:7000"
+
+struct sim;
+struct socket;
+
+enum channel {
+    CHANNEL_DATA,
+    CHANNEL_HEARTBEAT,
+    CHANNELS,
+};
+
+/* A machine with one copy's storage. */
+struct box {
+    struct machine machine;
+    struct memory_disk *home, *data, *log;
+    struct memory_database *database;
+};
+
+struct node {
+    struct sim *sim;
+    unsigned index;
+    const char *name, *address;
+    struct box box;
+    struct actor heart; /* the heartbeat thread; the directory's is the host's */
+
+    bool up, has_copy, was_whole; /* its copy has been in sync, or is the first */
+    struct replica *replica;      /* NULL while down or empty */
+    struct wire wire;
+    uint64_t tick_due_us, beat_due_us, start_due_us;
+    bool flush_due, stopping;
+    struct replica_status status; /* as of the last node_status */
+    bool was_partial;             /* when its connection began */
+    bool plan_arrived;
+    uint64_t watched_turns;
+
+    struct socket *connections[CHANNELS], *dials[CHANNELS];
+    struct list requests, commands;
+
+    bool serving, probing;
+    struct fs_request probe;
+    struct tenure *tenure; /* NULL until the probe is answered */
+    enum line line;
+    bool disks_due; /* an acknowledgement is to be checked on the disks */
+    bool ran_out_of_space;
+    bool hurt; /* its disk has had a fault since it started */
+    uint64_t disk_fault_until_us;
+};
+
+/* What a seed decides once. Scenarios may change it before sim_pair. */
+struct profile {
+    bool witness, strict, forces, rots;
+    uint64_t timeout_ms, resync_rate_bytes, log_size, network_us, think_us;
+    unsigned clients, witness_loss_percent;
+};
+
+struct sim {
+    struct world world;
+    struct profile profile;
+    struct oracle oracle;
+    struct node nodes[NODES];
+    struct box scratch; /* where copies of a node's storage are inspected */
+
+    struct ticket ticket; /* the witness's register */
+    struct members members;
+
+    struct list sockets, witness_calls;
+    uint64_t blocked_until_us[PLACES][PLACES]; /* from, to */
+    uint64_t slow_until_us;
+
+    uint32_t serial;
+    unsigned burst, bulk; /* actions that follow with no pause, and that fill a file */
+    bool clients_rest;
+    struct node *last_server;
+    uint64_t turns; /* steps of the protocol: other messages than records and heartbeats */
+    uint64_t events;
+    uint64_t acknowledged;
+
+    struct node *pair[2];  /* when it was last in sync */
+    bool unsettled;        /* a copy is being replaced, so `pair` may be out of date */
+    struct node *survivor; /* of a pair that has lost a disk */
+    uint64_t survivor_idle_since_us;
+};
+
+static inline uint64_t sim_between(struct sim *sim, uint64_t low, uint64_t high)
+{
+    return random_between(&sim->world.random, low, high);
+}
+
+static inline bool sim_chance(struct sim *sim, unsigned percent)
+{
+    return random_percent(&sim->world.random, percent);
+}
+
+static inline struct host *node_host(struct node *node)
+{
+    return &node->box.machine.host.host;
+}
+
+static inline struct actor *node_thread(struct node *node)
+{
+    return &node->box.machine.host.thread;
+}
+
+/* sim.c: a run. */
+
+/* Starts the nodes. The first serves a new, unpaired directory. */
+struct sim *sim_new(uint64_t seed);
+void sim_free(struct sim *sim);
+void sim_run(struct sim *sim, uint64_t duration_us);
+/* Stops early after this many more turns. */
+void sim_run_turns(struct sim *sim, uint64_t duration_us, uint64_t turns);
+/* Fails the run unless `reached` comes to hold in time. */
+void sim_await(struct sim *sim, bool (*reached)(struct sim *sim), const char *what);
+/* Pairs the first two nodes, and returns once they have met. */
+void sim_pair(struct sim *sim);
+/* The primary of a connected pair in which both nodes report this state, or NULL. */
+struct node *sim_primary_in(struct sim *sim, enum replica_state state);
+bool sim_is_in_sync(struct sim *sim);
+/* In sync, and the secondary would take over by itself if there is a witness. */
+bool sim_is_protected(struct sim *sim);
+/* Ends every fault, and requires equal copies that hold all that was acknowledged. */
+void sim_converge(struct sim *sim);
+
+/* node.c: what the daemon does for a replica. */
+
+void box_init(struct box *box, struct world *world);
+struct replica_storage box_storage(struct box *box);
+void node_init(struct node *node, struct sim *sim, unsigned index);
+void node_create(struct node *node, const struct replica_origin *origin);
+void node_start(struct node *node);
+/* Call it between events. The node stays down until `start_due_us`. */
+void node_kill(struct node *node, enum crash crash);
+/* Of a node that is down. */
+void node_wipe(struct node *node);
+const struct replica_status *node_status(struct node *node);
+/* The node at the address of this one's peer, or NULL. */
+struct node *node_peer(struct node *node);
+void node_wake(struct node *node);
+
+/* network.c: ordered connections. */
+
+enum packet_kind {
+    PACKET_OPEN,
+    PACKET_ACCEPT,
+    PACKET_DATA,
+    PACKET_CLOSE,
+};
+
+struct socket {
+    struct node *node;
+    struct socket *other;
+    enum channel channel;
+    bool open, dialed, delivering;
+    uint64_t node_life, opened_us;
+    struct list inbound, link;
+};
+
+struct socket *socket_dial(struct node *from, struct node *to, enum channel channel);
+void socket_send(struct socket *socket, enum packet_kind kind, struct buffer body);
+/* With `tell`, the other end learns of it after what was sent before. */
+void socket_close(struct socket *socket, bool tell);
+/* Both ends lose what is on its way. */
+void socket_reset(struct socket *socket);
+void network_ask_witness(struct node *node, const struct witness_request *request);
+void network_free(struct sim *sim);
+
+/* peering.c: dialing, invitations and heartbeats. */
+
+void peering_start(struct node *node);
+void peering_receive(struct socket *socket, enum packet_kind kind, struct bytes body);
+void peering_hang_up(struct node *node);
+/* Looks for a heartbeat to send now. */
+void peering_beat(struct node *node);
+
+/* clients.c */
+
+void clients_start(struct node *node);
+void clients_serve(struct node *node, bool serve);
+/* The node has died with these requests unanswered. */
+void clients_abandon(struct node *node);
+/* The next actions come with no pause, so that a fault finds some under way. */
+void clients_burst(struct sim *sim, unsigned actions);
+
+/* operator.c: commands, and what an operator does when told to. */
+
+void operator_command(struct node *node, enum command_kind kind, unsigned flags, const char *text);
+/* `settings` may be empty. */
+void operator_pair(struct node *primary, struct node *peer, const char *settings);
+/* Promotes with --accept-data-loss. */
+void operator_force(struct node *node);
+/* Whether no command is under way. */
+bool operator_idle(struct sim *sim);
+/* Once a second: does what the status asks of an operator. */
+void operator_start(struct sim *sim);
+/* Looks at a node after each round of its work. */
+void operator_watch(struct node *node);
+void operator_abandon(struct node *node);
+
+/* inspect.c: checks of what the disks hold. */
+
+/* The tenure of `node` has just acknowledged a change. */
+void inspect_acknowledged(struct node *node);
+/* If a resync has begun to change the node's copy, it must have a whole older one. */
+void inspect_older_copy(struct node *node);
+void inspect_equal(struct node *primary, struct node *secondary);
+
+/* faults.c */
+
+void fault_crash(struct node *node, enum crash crash, uint64_t down_us);
+void fault_freeze(struct node *node, uint64_t duration_us);
+void fault_block(struct sim *sim, unsigned from, unsigned to, uint64_t duration_us);
+void fault_cut(struct sim *sim, unsigned first, unsigned second, uint64_t duration_us);
+void fault_fill_disk(struct node *node, uint64_t room_bytes, uint64_t duration_us);
+void fault_wipe_witness(struct sim *sim);
+/* The pair must be in sync. */
+void fault_lose_disk(struct node *node);
+void faults_heal(struct sim *sim);
+/* The script of a plain seed. */
+void faults_at_random(struct sim *sim);
+
+/* scenarios.c */
+
+struct scenario {
+    const char *name;
+    void (*script)(struct sim *sim);
+};
+
+/* Ends with an entry that has no name. */
+extern const struct scenario scenarios[];
