@@ -55,8 +55,9 @@ static void verified(struct verify *verify)
             replica->session.verified = true;
         }
     }
-    if (verify->deep)
-        replica->next_deep_verify_ms = now_ms + DEEP_RETRY_MS;
+    if (verify->deep && verify->result != 0)
+        replica->next_deep_verify_ms =
+            now_ms + (verify->result == -ENOTCONN ? RETRY_MS : DEEP_RETRY_MS);
     else if (verify->result != 0 && verification->session == replica->session.number)
         replica->next_verify_ms = now_ms + RETRY_MS;
     if (verification->command != NULL)
@@ -100,12 +101,12 @@ static bool is_running(const struct replica *replica, bool deep)
 static bool deep_verify_is_due(struct replica *replica, uint64_t now_ms)
 {
     uint64_t interval_ms = replica->meta.settings.deep_verify_interval_ms;
-    if (interval_ms == 0 || now_ms < replica->next_deep_verify_ms)
+    if (now_ms < replica->next_deep_verify_ms)
         return false;
     struct integrity_status status;
     integrity_describe(replica->integrity, &status);
-    if (status.deep_interrupted)
-        return true;
+    if (status.deep_interrupted || interval_ms == 0)
+        return status.deep_interrupted;
     if (status.last_deep_verify_ns == 0)
         return now_ms >= replica->opened_ms + MIN(interval_ms, FIRST_DEEP_VERIFY_MS);
     /* A wall clock that was set back must not put it off. */
@@ -119,6 +120,7 @@ void verify_schedule(struct replica *replica)
         return;
     uint64_t now_ms = replica_now_ms(replica);
     uint64_t interval_ms = replica->meta.settings.verify_interval_ms;
+    integrity_set_deep_rate(replica->integrity, replica->meta.settings.deep_verify_rate_bytes);
     bool rejoining = replica->standing.record.wrote_alone && !replica->session.verified;
     bool due = interval_ms != 0 && now_ms >= replica->verified_ms + interval_ms;
     if (can_compare(replica) && (rejoining || due) && now_ms >= replica->next_verify_ms &&

@@ -5,10 +5,13 @@ SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) $(PYTHON) -B -m pytest test
 
 test:: test-system
 
-test-system: all
+$(BUILD)/tests/system/plant: $(BUILD)/tests/system/plant.o $(LIBRARY)
+	$(LINK)
+
+test-system: all $(BUILD)/tests/system/plant
 	$(SYSTEM_TESTS) -n $(SYSTEM_TEST_WORKERS) -m 'not torture' $(PYTEST_FLAGS)
 
-torture::
+torture:: $(BUILD)/tests/system/plant
 	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
 
 demo::

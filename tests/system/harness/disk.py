@@ -37,15 +37,15 @@ class Disk:
         if image.volatile_cache:
             self._cache = Disk(DiskImage(size=2 * image.size), folder / "outer", folder / "cache")
             folder = self._cache.path
-        self._file = folder / "image"
-        with open(self._file, "wb") as file:
+        self.image = folder / "image"
+        with open(self.image, "wb") as file:
             file.truncate(image.size)
-        run(*MKFS[image.kind], self._file)
-        run("sync", "-f", self._file)
+        run(*MKFS[image.kind], self.image)
+        run("sync", "-f", self.image)
         self._mount()
 
     def _mount(self):
-        run("mount", "-t", self._kind, "-o", MOUNT_OPTIONS[self._kind], self._file, self.path)
+        run("mount", "-t", self._kind, "-o", MOUNT_OPTIONS[self._kind], self.image, self.path)
 
     def die(self):
         """Fails all I/O from now on. What was not flushed is lost."""

@@ -1,0 +1,69 @@
+"""Ways to harm a copy behind its daemon's back."""
+
+import fcntl
+import os
+import struct
+from pathlib import Path
+
+from .commands import BIN, run
+
+BLOCK = 4096
+FIBMAP = 1
+
+
+def copy_folder(node, name="vms"):
+    return node.state / "dirs" / name
+
+
+def data_file(node, file_id):
+    return copy_folder(node) / "data" / f"{file_id:016x}"
+
+
+def flip(path, *offsets):
+    """Inverts these bytes, in the page cache and on the disk."""
+    with open(path, "r+b", buffering=0) as file:
+        for offset in offsets:
+            os.pwrite(file.fileno(), bytes([os.pread(file.fileno(), 1, offset)[0] ^ 0xff]), offset)
+        os.fsync(file.fileno())
+
+
+def flip_matches(path, pattern):
+    """Harms every place in the file that holds these bytes."""
+    content, offsets = path.read_bytes(), []
+    while (offset := content.find(pattern, offsets[-1] + 1 if offsets else 0)) >= 0:
+        offsets.append(offset)
+    assert offsets, f"{path} does not hold the pattern"
+    flip(path, *(offset + len(pattern) - 1 for offset in offsets))
+
+
+def flip_beneath_cache(node, path, block):
+    """Harms a block in the node's disk image, and leaves its good page in memory."""
+    with open(path, "rb") as file:
+        os.fsync(file.fileno())
+        file.read()
+        sector, = struct.unpack("i", fcntl.ioctl(file, FIBMAP, struct.pack("i", block)))
+    flip(node.disk.image, sector * BLOCK + 9)
+
+
+def plant(node, *words):
+    """Gives a stopped node other content with valid checksums. See plant.c."""
+    run(BIN.parent / "tests/system/plant", copy_folder(node), *words)
+
+
+class BadSector:
+    """Give `environment` to a node. A block that `strike` names is unreadable until written."""
+
+    def __init__(self, cluster):
+        folder = cluster.scratch("sector")
+        self._control = folder / "where"
+        run("cc", "-shared", "-fPIC", "-D_GNU_SOURCE", "-D_FILE_OFFSET_BITS=64", "-o",
+            folder / "shim.so", Path(__file__).parents[1] / "bad_sector.c")
+        self.environment = {"LD_PRELOAD": str(folder / "shim.so"), "BAD_SECTOR": str(self._control),
+                            "ASAN_OPTIONS": "verify_asan_link_order=0"}
+
+    def strike(self, path, block):
+        self._control.write_text(f"{path.stat().st_ino} {block * BLOCK}")
+
+    @property
+    def present(self):
+        return self._control.exists()
