@@ -120,7 +120,6 @@ void verify_schedule(struct replica *replica)
         return;
     uint64_t now_ms = replica_now_ms(replica);
     uint64_t interval_ms = replica->meta.settings.verify_interval_ms;
-    integrity_set_deep_rate(replica->integrity, replica->meta.settings.deep_verify_rate_bytes);
     bool rejoining = replica->standing.record.wrote_alone && !replica->session.verified;
     bool due = interval_ms != 0 && now_ms >= replica->verified_ms + interval_ms;
     if (can_compare(replica) && (rejoining || due) && now_ms >= replica->next_verify_ms &&
