@@ -181,6 +181,10 @@ int lead_receive(struct replica *replica, uint8_t type, struct reader *body)
     struct session *session = &replica->session;
     if (type == MESSAGE_CHECKPOINTED)
         return standby_receive(replica, body);
+    /* The last patches are acknowledged after the resync has ended. */
+    if (type == MESSAGE_PATCH_ACK && session->phase == SESSION_STREAMING &&
+        !replica->pipeline.peer_acked)
+        return 0;
     if (type != MESSAGE_ECHO)
         return sender_receive(replica->sender, type, body);
     uint64_t serial = get_u64(body);

@@ -323,7 +323,7 @@ static bool is_settled(struct replica *replica)
         replica->pipeline.last != replica->ticked_osn || replica->log_void)
         return false;
     if (replica->failed)
-        return true;
+        return session->phase != SESSION_MEETING || session->greeted;
     if (replica_is_primary(replica) && !replica_is_serving(replica))
         return false;
     if (session->phase == SESSION_STREAMING)

@@ -136,6 +136,7 @@ struct replica_status {
     bool primary, serving;
     enum replica_state state;
     uint64_t epoch, osn;
+    uint64_t forced_promotions; /* that this copy's content descends from */
     bool paired, connected;
     bool invites; /* a node at the peer's address that lacks the directory should make a copy */
     struct replica_peer peer;

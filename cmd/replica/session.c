@@ -142,6 +142,10 @@ static void greet(struct replica *replica)
         (!primary && !replica->failed && (replica->log_void || !nvlog_idle(replica->log))))
         return;
 
+    /* The peer may take over at the word of a failed copy, so its cached answers expire first. */
+    if (replica->failed && situation->now_ms < replica->service.cached_until_ms)
+        return;
+
     struct hello hello = {.standing = {replica->standing.record, .failed = replica->failed,
                                        .has_witness = situation->has_witness},
                           .kept_diverged = replica->meta.kept_diverged};

@@ -218,6 +218,7 @@ void replica_describe(struct replica *replica, struct replica_status *status)
         .serving = replica_is_serving(replica),
         .state = replica_state(replica),
         .epoch = standing->record.rank.epoch,
+        .forced_promotions = standing->record.rank.forced,
         .osn = primary ? replica->pipeline.applied : replica->pipeline.durable,
         .paired = meta->paired,
         .connected = established || session->met,
