@@ -303,13 +303,18 @@ static int receive_goodbye(struct replica *replica, struct reader *body)
 static int route(struct replica *replica, uint8_t type, struct reader *body)
 {
     const struct session *session = &replica->session;
+    /* A secondary may win the witness, or fail, just as its primary accepts it. */
+    if (session_established(replica)
+            ? type == MESSAGE_HELLO || session->as_primary != replica_is_primary(replica)
+            : type == MESSAGE_PLAN && (replica_is_primary(replica) || replica->failed)) {
+        session_end(replica, "the roles have changed");
+        return 0;
+    }
     if (type == MESSAGE_HELLO)
         return receive_hello(replica, body);
-    if (type == MESSAGE_PLAN && session->greeted && session->met && !session->as_primary &&
-        !replica_is_primary(replica) && !replica->failed)
+    if (type == MESSAGE_PLAN && session->greeted && session->met && !session->as_primary)
         return follow_receive(replica, type, body);
-    if (!session_established(replica) || replica->failed ||
-        session->as_primary != replica_is_primary(replica))
+    if (!session_established(replica))
         return -EPROTO;
 
     if (type >= MESSAGE_INTEGRITY)
@@ -348,7 +353,7 @@ static void refuse(struct replica *replica, int result)
 void session_dispatch(struct replica *replica, struct bytes message)
 {
     struct session *session = &replica->session;
-    if (session->phase == SESSION_DOWN)
+    if (session->phase == SESSION_DOWN || (replica->failed && session_established(replica)))
         return;
     if (session->phase == SESSION_FINISHING) {
         if (session->backlog.size > 2 * PIPELINE_WINDOW_BYTES)
