@@ -50,7 +50,8 @@ int store_stage(struct store *store, struct bytes change, enum stage_mode mode);
 void store_unstage(struct store *store);
 /* Applies the oldest staged change, as `osn`. -EAGAIN, with nothing applied, while blocks that a
  * snapshot needs are not yet durable: the store preserves them for all staged changes, destages,
- * and the caller tries again after `destaged`. Any other error has failed the store. */
+ * and the caller tries again after `destaged`. The same if other programs have taken the space
+ * that the change needs. Any other error has failed the store. */
 int store_apply(struct store *store, uint64_t osn);
 
 uint64_t store_applied_osn(const struct store *store);
@@ -63,6 +64,9 @@ void store_set_applied_osn(struct store *store, uint64_t osn);
  * destages by itself to bound its memory. With nothing to do, the number is reached at once and
  * `destaged` is not called. */
 uint64_t store_destage(struct store *store);
+/* Call it after each round of events. A destage or an apply that found the disk full does not fail
+ * the store, but is tried again from here. Returns the milliseconds until that, or UINT32_MAX. */
+uint32_t store_tick(struct store *store);
 bool store_is_destaged(const struct store *store, uint64_t number);
 /* Whether a destage is under way. */
 bool store_destaging(const struct store *store);

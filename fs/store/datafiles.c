@@ -7,6 +7,7 @@
 #define OPEN_FILES_MAX 64
 #define WRITE_BACK_BYTES (2 * MIB)
 #define HEX_DIGITS 16
+#define BALLAST_NAME ".ballast"
 
 struct name_text data_name_text(struct data_name name)
 {
@@ -103,6 +104,36 @@ static int open_on_disk(struct datafiles *files, struct data_name name, unsigned
     return result;
 }
 
+void datafiles_hold_ballast(struct datafiles *files, uint64_t bytes)
+{
+    struct file *file;
+    if (files->disk->ops->open(files->disk, BALLAST_NAME, FILE_CREATE, &file) < 0)
+        return;
+    if (file->ops->allocate(file, 0, bytes) == 0)
+        files->ballast_bytes = bytes;
+    file->ops->close(file);
+    if (files->ballast_bytes == 0)
+        files->disk->ops->remove(files->disk, BALLAST_NAME);
+}
+
+bool datafiles_drop_ballast(struct datafiles *files)
+{
+    files->ballast_bytes = 0;
+    return files->disk->ops->remove(files->disk, BALLAST_NAME) == 0;
+}
+
+static int create_on_disk(struct datafiles *files, struct data_name name, struct file **file)
+{
+    /* If the new name survived a power cut and the rename did not, the old file would be lost. */
+    if (name.place == PLACE_LIVE && name.file < files->renamed_below) {
+        if (files->disk->ops->sync_names(files->disk) < 0)
+            return -EIO;
+        files->renamed_below = 0;
+    }
+    files->unsynced.names = true;
+    return open_on_disk(files, name, FILE_CREATE, file);
+}
+
 int datafiles_open(struct datafiles *files, struct data_name name, bool create,
                    struct datafile **opened)
 {
@@ -114,10 +145,8 @@ int datafiles_open(struct datafiles *files, struct data_name name, bool create,
             evict(files, container_of(files->by_use.next, struct datafile, link));
         struct file *handle;
         int result = open_on_disk(files, name, files->read_only ? FILE_READ_ONLY : 0, &handle);
-        if (result == -ENOENT && create) {
-            result = open_on_disk(files, name, FILE_CREATE, &handle);
-            files->unsynced.names = true;
-        }
+        if (result == -ENOENT && create)
+            result = create_on_disk(files, name, &handle);
         if (result < 0)
             return result;
         file = xmalloc(sizeof(*file));
@@ -170,8 +199,8 @@ static void write_back_finish(struct task *task, bool abandoned)
     free(ended);
 }
 
-int datafiles_write(struct datafiles *files, struct data_name name, uint64_t block, uint64_t count,
-                    const void *data)
+static int write_blocks(struct datafiles *files, struct data_name name, uint64_t block,
+                        uint64_t count, const void *data)
 {
     struct datafile *file;
     int result = datafiles_open(files, name, true, &file);
@@ -186,6 +215,15 @@ int datafiles_write(struct datafiles *files, struct data_name name, uint64_t blo
         start_file_task(files, datafile_hold(file),
                         (struct task){.work = write_back_work, .finish = write_back_finish});
     }
+    return result;
+}
+
+int datafiles_write(struct datafiles *files, struct data_name name, uint64_t block, uint64_t count,
+                    const void *data)
+{
+    int result = write_blocks(files, name, block, count, data);
+    if (is_disk_full(result) && datafiles_drop_ballast(files))
+        result = write_blocks(files, name, block, count, data);
     return result;
 }
 

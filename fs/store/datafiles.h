@@ -62,6 +62,9 @@ struct datafiles {
     size_t open_count;
     bool writing_back;
     struct unsynced unsynced;
+    /* A live file below this FileId may have been renamed, and that may not be durable yet. */
+    file_id renamed_below;
+    uint64_t ballast_bytes; /* held now */
 };
 
 void datafiles_init(struct datafiles *files, struct disk *disk, struct tasks *tasks,
@@ -90,6 +93,16 @@ int datafiles_rename(struct datafiles *files, struct data_name from, struct data
 void datafiles_reopen(struct datafiles *files, struct data_name name);
 /* Closes a snapshot's files. */
 void datafiles_forget(struct datafiles *files, uint64_t snapshot);
+
+/* The ballast is space that is held back for when other programs fill the disk. A write that finds
+ * no room gives it up. Dropping it returns whether there was any. */
+void datafiles_hold_ballast(struct datafiles *files, uint64_t bytes);
+bool datafiles_drop_ballast(struct datafiles *files);
+
+static inline bool is_disk_full(int code)
+{
+    return code == -ENOSPC || code == -EDQUOT;
+}
 
 /* Has the next destage sync this file. */
 void datafiles_need_sync(struct datafiles *files, struct data_name name);

@@ -1,6 +1,7 @@
 /* Making the applied state durable: data files first, then one commit of the rows and the OSN. */
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "fs/store/state.h"
 
 #define STORE_FORMAT 1
@@ -10,6 +11,8 @@
 /* On a full disk a commit must fit into the room that the database keeps for itself. */
 #define HEAVY_WEIGHT_WHEN_SCARCE MIB
 #define HEAVY_LAYERS 4
+#define RETRY_DELAY_US 200000
+#define QUIET_US 10000000 /* after which a full disk is news again */
 
 struct destage {
     struct task task;
@@ -19,6 +22,7 @@ struct destage {
     struct layers layers;
     struct unsynced unsynced;
     uint64_t osn;
+    bool synced; /* the data files are */
     int result;
     struct error error;
 };
@@ -63,6 +67,7 @@ static void destage_work(struct task *task)
     destage->result = unsynced_flush(&destage->unsynced, destage->disk, &destage->error);
     if (destage->result < 0)
         return;
+    destage->synced = true;
     destage->result = commit_rows(destage);
     if (destage->result < 0)
         error_system(&destage->error, destage->result, "cannot commit to the database");
@@ -74,14 +79,42 @@ static void destage_free(struct destage *destage)
     free(destage);
 }
 
-static void conclude(struct destage *destage)
+static uint64_t now_us(const struct store *store)
+{
+    return store->config.host->now_us(store->config.host);
+}
+
+bool destage_waits_for_room(struct store *store, int code)
+{
+    if (!is_disk_full(code) || store->blocking)
+        return false;
+    struct destaging *state = &store->destaging;
+    if (state->retry_us == 0 || now_us(store) > state->retry_us + QUIET_US)
+        log_warn("the disk is full: waiting for room to store what is committed");
+    if (!state->wanted)
+        state->retry_us = now_us(store) + RETRY_DELAY_US;
+    state->dirty = state->wanted = true;
+    return true;
+}
+
+/* Returns whether the destage took place. A commit that found no room is simply made again: unlike
+ * a failed sync of data, it has lost nothing, because the layers still hold all of it. */
+static bool conclude(struct destage *destage)
 {
     struct store *store = destage->store;
     struct destaging *state = &store->destaging;
     struct error error = destage->error;
     uint64_t osn = destage->osn;
     int result = destage->result;
+    bool synced = destage->synced;
     destage_free(destage);
+    if (synced && destage_waits_for_room(store, result)) {
+        state->retry_us = now_us(store) + RETRY_DELAY_US;
+        datafiles_drop_ballast(&store->files);
+        state->layer_count = 0;
+        state->started--;
+        return false;
+    }
     if (result == 0) {
         result =
             layers_rebase(&store->committed.layers, store->config.database, state->layer_count);
@@ -91,13 +124,12 @@ static void conclude(struct destage *destage)
     state->layer_count = 0;
     if (result < 0) {
         store_fail(store, result, &error);
-        return;
+        return false;
     }
     state->finished = state->started;
     state->osn = osn;
+    return true;
 }
-
-static void start(struct store *store);
 
 static void destage_finish(struct task *task, bool abandoned)
 {
@@ -107,12 +139,12 @@ static void destage_finish(struct task *task, bool abandoned)
         destage_free(destage);
         return;
     }
-    conclude(destage);
-    if (store->failure < 0)
+    if (!conclude(destage) || store->failure < 0)
         return;
     sweeps_start_due(store);
+    space_hold_ballast(store);
     if (store->destaging.wanted)
-        start(store);
+        store_destage(store);
     else
         destage_if_heavy(store);
     if (store->config.destaged != NULL)
@@ -168,12 +200,22 @@ uint64_t store_destage(struct store *store)
         return UINT64_MAX;
     if (!state->dirty || store->config.read_only)
         return state->started;
-    if (store_destaging(store)) {
+    if (store_destaging(store) || (now_us(store) < state->retry_us && !store->blocking)) {
         state->wanted = true;
         return state->started + 1;
     }
     start(store);
     return state->started;
+}
+
+uint32_t store_tick(struct store *store)
+{
+    struct destaging *state = &store->destaging;
+    if (state->wanted)
+        store_destage(store);
+    if (!state->wanted || store_destaging(store) || store->failure < 0)
+        return UINT32_MAX;
+    return (uint32_t)howmany(state->retry_us - MIN(state->retry_us, now_us(store)), 1000);
 }
 
 bool store_is_destaged(const struct store *store, uint64_t number)
@@ -214,5 +256,9 @@ void destage_if_heavy(struct store *store)
 
 bool store_congested(const struct store *store)
 {
-    return store_destaging(store) && is_heavy(store, 2);
+    /* While no commit finds room, deletions must still get through. */
+    if (!store_destaging(store))
+        return store->destaging.wanted &&
+               layers_load(&store->committed.layers, 0).weight >= 2 * HEAVY_WEIGHT;
+    return is_heavy(store, 2);
 }

@@ -81,6 +81,18 @@ static int run(int (*action)(void *context), struct call *call)
     return -EIO;
 }
 
+/* LMDB reports a write that a full disk cut short as EIO. */
+static int run_writing(int (*action)(void *context), struct call *call)
+{
+    int result = run(action, call), descriptor;
+    struct statvfs system;
+    if (result == -EIO && !call->lmdb->damaged &&
+        mdb_env_get_fd(call->lmdb->env, &descriptor) == 0 && fstatvfs(descriptor, &system) == 0 &&
+        system.f_bavail * system.f_frsize < MIB)
+        return -ENOSPC;
+    return result;
+}
+
 static uint64_t row_checksum(struct bytes key, struct bytes value)
 {
     return hash_seeded(value.data, value.size, hash_bytes(key.data, key.size));
@@ -195,7 +207,8 @@ static int lmdb_put(struct database *database, struct bytes key, struct bytes va
 {
     ASSERT(key.size > 0 && key.size <= LONG_KEY_MAX);
     ASSERT(CHECKSUM_SIZE + value.size <= STORED_VALUE_MAX);
-    return run(put_action, &(struct call){.lmdb = lmdb_of(database), .key = key, .value = value});
+    return run_writing(put_action,
+                       &(struct call){.lmdb = lmdb_of(database), .key = key, .value = value});
 }
 
 static int erase_action(void *context)
@@ -218,7 +231,8 @@ static int erase_action(void *context)
 
 static int lmdb_erase(struct database *database, struct bytes from, struct bytes to)
 {
-    return run(erase_action, &(struct call){.lmdb = lmdb_of(database), .key = from, .to = to});
+    return run_writing(erase_action,
+                       &(struct call){.lmdb = lmdb_of(database), .key = from, .to = to});
 }
 
 static int abort_action(void *context)
@@ -285,7 +299,7 @@ static int commit_action(void *context)
 static int lmdb_commit(struct database *database)
 {
     struct lmdb *lmdb = lmdb_of(database);
-    int result = lmdb->damaged ? -EIO : run(commit_action, &(struct call){.lmdb = lmdb});
+    int result = lmdb->damaged ? -EIO : run_writing(commit_action, &(struct call){.lmdb = lmdb});
     lmdb_abort(database);
     return result;
 }

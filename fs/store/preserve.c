@@ -61,6 +61,8 @@ void preserve_by_moving(struct store *store, file_id file)
     if (snapshot_charge(heir, 0) < 0)
         return;
     sweep_note_file(heir, file);
+    if (snapshot_is_durable(heir))
+        store->files.renamed_below = MAX(store->files.renamed_below, file + 1);
     int result = datafiles_rename(&store->files, live_name(file),
                                   view_data_name(&heir->view, PLACE_MOVED, file));
     if (result < 0)
@@ -98,6 +100,10 @@ static int copy_run(struct snapshot *snapshot, file_id file, uint64_t block, uin
     if (result == 0)
         result = datafiles_write(&store->files, name, block, count, data);
     free(data);
+    if (snapshot_is_durable(snapshot) && destage_waits_for_room(store, result)) {
+        snapshot->info.used_bytes -= count * FS_BLOCK_SIZE;
+        return result;
+    }
     if (result < 0)
         return snapshot_trouble(snapshot, result, "cannot preserve a block for the snapshot");
     if (snapshot_is_durable(snapshot)) {
@@ -121,7 +127,8 @@ static chunk_bits written_in(struct snapshot *snapshot, file_id file, uint64_t b
     return written;
 }
 
-static void copy_in_chunk(struct pass *pass, file_id file, uint64_t block, uint64_t count)
+/* False if it could not. */
+static bool copy_in_chunk(struct pass *pass, file_id file, uint64_t block, uint64_t count)
 {
     struct snapshot *snapshot = pass->snapshot;
     chunk_bits written = written_in(snapshot, file, block, count);
@@ -129,15 +136,16 @@ static void copy_in_chunk(struct pass *pass, file_id file, uint64_t block, uint6
     chunk_bits missing = written & ~kept;
     pass->needed |= written != 0;
     if (missing == 0)
-        return;
+        return true;
     for (uint64_t at = block, run; at < block + count; at += run + 1) {
         for (run = 0; at + run < block + count && (missing & chunk_mask(at + run, 1)) != 0;)
             run++;
         if (run > 0 && (!needs_shield(snapshot) || copy_run(snapshot, file, at, run) < 0))
-            return;
+            return false;
     }
     overlay_set_kept(snapshot, file, block / CHUNK_BLOCKS, kept | missing);
     pass->effort -= (int64_t)chunk_bits_count(missing);
+    return true;
 }
 
 /* Moves `block` on to the next chunk that matters for the item. False at its end. */
@@ -173,7 +181,7 @@ static bool must_copy(struct pass *pass, const struct item *item, unsigned flags
     return false;
 }
 
-/* Goes on from `block`. False if the effort ran out first. */
+/* Goes on from `block`. False if the effort or the room ran out first. */
 static bool shield_item(struct pass *pass, const struct item *item, uint64_t *block)
 {
     struct snapshot *snapshot = pass->snapshot;
@@ -196,8 +204,8 @@ static bool shield_item(struct pass *pass, const struct item *item, uint64_t *bl
         overlay_keep_row(snapshot,
                          PART_KEY(TABLE_REGION_DIGEST, item->file, *block / REGION_BLOCKS));
         overlay_keep_row(snapshot, PART_KEY(TABLE_BLOCK_SUMS, item->file, *block / CHUNK_BLOCKS));
-        if (copy)
-            copy_in_chunk(pass, item->file, *block, count);
+        if (copy && !copy_in_chunk(pass, item->file, *block, count))
+            return !needs_shield(snapshot);
         pass->effort -= item->kind == ITEM_PUNCH ? CHUNK_EFFORT : 0;
         *block += count;
     }

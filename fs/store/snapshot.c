@@ -63,6 +63,7 @@ static int load_one(struct snapshot *snapshot, struct error *error)
     snapshot->info.used_bytes = get_u64(&reader);
     snapshot->restoring = get_u8(&reader) != 0;
     snapshot->must_list = true;
+    snapshot->view.store->files.renamed_below = UINT64_MAX;
     if (!reader_done(&reader))
         return error_set(error, -EIO, "the database is damaged: a snapshot's row is malformed");
     return 0;

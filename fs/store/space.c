@@ -13,6 +13,7 @@
 /* A truncate or a punch may rewrite the blocks at its two edges. */
 #define EDGE_BYTES ((uint64_t)2 * FS_BLOCK_SIZE)
 #define PROBES_MAX 512
+#define BALLAST_BYTES_MAX (16 * MIB)
 
 static uint64_t less(uint64_t amount, uint64_t taken)
 {
@@ -22,7 +23,8 @@ static uint64_t less(uint64_t amount, uint64_t taken)
 static uint64_t available_bytes(const struct store *store, uint64_t reserve_bytes)
 {
     uint64_t rows = ROW_FACTOR * layers_load(&store->committed.layers, 0).bytes;
-    return less(store->space.disk.free_bytes, reserve_bytes + store->space.reserved.bytes + rows);
+    return less(store->space.disk.free_bytes + store->files.ballast_bytes,
+                reserve_bytes + store->space.reserved.bytes + rows);
 }
 
 static uint64_t room_bytes(const struct store *store)
@@ -74,6 +76,16 @@ int store_space(struct store *store, struct disk_space *space)
     if (space->total_files != 0)
         space->free_files = room_files(store);
     return 0;
+}
+
+void space_hold_ballast(struct store *store)
+{
+    uint64_t bytes = MIN(store->config.reserve_bytes / 4, BALLAST_BYTES_MAX);
+    if (bytes > 0 && store->files.ballast_bytes == 0 && !store->config.read_only &&
+        space_has_room(store, bytes)) {
+        datafiles_hold_ballast(&store->files, bytes);
+        measure(store);
+    }
 }
 
 bool space_has_room(struct store *store, uint64_t bytes)
@@ -216,7 +228,7 @@ int space_reserve(struct store *store, struct staged_change *change)
         result = reserve_tightly(store, change, copies, &need);
     if (store->failure < 0)
         return -EIO;
-    if (result == -ENOSPC || result == -EDQUOT)
+    if (is_disk_full(result))
         return -ENOSPC;
     if (result == -EFBIG || result == -EMFILE || result == -ENFILE)
         return result;

@@ -15,7 +15,8 @@ struct destaging {
     uint64_t started, finished; /* their numbers */
     size_t layer_count;         /* that the running one writes */
     bool dirty, wanted;
-    uint64_t osn; /* of the last finished one */
+    uint64_t osn;      /* of the last finished one */
+    uint64_t retry_us; /* the disk was full, and none starts before this time */
 };
 
 struct space {
@@ -66,7 +67,13 @@ uint64_t destage_gate(struct store *store);
 /* Starts a destage if memory asks for one. */
 void destage_if_heavy(struct store *store);
 
+/* If `code` says that the disk is full, has a destage run a little later, so that whoever waits for
+ * one tries again. False for other codes, and where nobody can wait. */
+bool destage_waits_for_room(struct store *store, int code);
+
 /* space.c */
+/* Takes the ballast, if it is missing and there is room. */
+void space_hold_ballast(struct store *store);
 int space_reserve(struct store *store, struct staged_change *change);
 void space_release(struct store *store, struct staged_change *change, bool used);
 /* Takes space for a snapshot that is not durable, if the directory can do without it. */

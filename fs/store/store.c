@@ -47,6 +47,7 @@ int store_open(const struct store_config *config, struct store **opened, struct 
         store_close(store);
         return result;
     }
+    space_hold_ballast(store);
     store->opened = true;
     *opened = store;
     return 0;
@@ -117,32 +118,46 @@ static int data_changed(struct store *store, file_id file, int result)
     return store_fail(store, result, &error);
 }
 
-static void remove_data(struct store *store, file_id file)
+static int remove_data(struct store *store, file_id file)
 {
-    struct bytes key = FILE_KEY(TABLE_PREALLOCATED, file);
-    bool preallocated = table_has(store, key);
-    bool large = preallocated || sums_used_bytes(&store->committed.view, file) >= LARGE_FILE_BYTES;
-    if (preallocated)
-        table_delete(store, key);
+    bool large = table_has(store, FILE_KEY(TABLE_PREALLOCATED, file)) ||
+                 sums_used_bytes(&store->committed.view, file) >= LARGE_FILE_BYTES;
     preserve_by_moving(store, file);
-    int result = store->failure == 0 ? datafiles_remove(&store->files, live_name(file), large) : 0;
-    if (result < 0)
-        data_changed(store, file, result);
+    return store->failure < 0 ? store->failure
+                              : datafiles_remove(&store->files, live_name(file), large);
 }
 
-static void preallocate(struct store *store, const struct item *item)
+/* It can be repeated, like a replay. */
+static int apply_data(struct store *store, const struct staged_item *staged)
 {
-    int result = datafiles_allocate(&store->files, live_name(item->file), item->block, item->count);
-    table_put(store, FILE_KEY(TABLE_PREALLOCATED, item->file), NO_BYTES);
-    /* No content depends on it: the writes that follow find their own space or are refused. */
-    data_changed(store, item->file, result == -ENOSPC || result == -EDQUOT ? 0 : result);
+    const struct item *item = &staged->item;
+    struct data_name name = live_name(item->file);
+    int result;
+    if (item->kind == ITEM_WRITE) {
+        result = staged_item_write(staged, &store->files, name);
+    } else if (item->kind == ITEM_PUNCH && item->count == FILE_BLOCKS_MAX) {
+        result = remove_data(store, item->file);
+        if (result == 0)
+            return 0;
+    } else if (item->kind == ITEM_PUNCH) {
+        result = datafiles_punch(&store->files, name, item->block, item->count);
+    } else if (item->kind == ITEM_ALLOCATE) {
+        result = datafiles_allocate(&store->files, name, item->block, item->count);
+        /* No content depends on it: the writes that follow find their own space or are refused. */
+        if (is_disk_full(result))
+            result = 0;
+    } else {
+        return 0;
+    }
+    if (destage_waits_for_room(store, result))
+        return -EAGAIN;
+    return data_changed(store, item->file, result);
 }
 
-static void apply_item(struct store *store, const struct staged_item *staged)
+static void apply_rows(struct store *store, const struct staged_item *staged)
 {
     const struct item *item = &staged->item;
     struct view *view = &store->committed.view;
-    struct data_name name = live_name(item->file);
     switch (item->kind) {
     case ITEM_PUT:
         table_put(store, item->key, item->value);
@@ -151,19 +166,15 @@ static void apply_item(struct store *store, const struct staged_item *staged)
         table_delete(store, item->key);
         break;
     case ITEM_WRITE:
-        data_changed(store, item->file, staged_item_write(staged, &store->files, name));
         sums_set(view, item->file, item->block, item->count, staged->sums);
         break;
     case ITEM_PUNCH:
         if (item->count == FILE_BLOCKS_MAX)
-            remove_data(store, item->file);
-        else
-            data_changed(store, item->file,
-                         datafiles_punch(&store->files, name, item->block, item->count));
+            table_delete(store, FILE_KEY(TABLE_PREALLOCATED, item->file));
         sums_punch(view, item->file, item->block, item->count);
         break;
     case ITEM_ALLOCATE:
-        preallocate(store, item);
+        table_put(store, FILE_KEY(TABLE_PREALLOCATED, item->file), NO_BYTES);
         break;
     case ITEM_LOST:
         sums_set(view, item->file, item->block, 1, &item->sum);
@@ -180,18 +191,17 @@ int store_apply(struct store *store, uint64_t osn)
     if (store->config.read_only)
         return -EROFS;
     ASSERT(!list_empty(&store->staged.changes));
-    int result = preserve_for_apply(store);
-    if (result < 0)
-        return result;
     struct staged_change *change = staged_change_of(store->staged.changes.next);
+    int result = preserve_for_apply(store);
+    for (size_t i = 0; i < change->item_count && result == 0; i++)
+        result = apply_data(store, &change->items[i]);
+    if (result < 0)
+        return store->failure < 0 ? store->failure : result;
     store_set_applied_osn(store, osn);
-    for (size_t i = 0; i < change->item_count && store->failure == 0; i++) {
+    for (size_t i = 0; i < change->item_count; i++) {
         changemap_note(store, &change->items[i].item);
-        if (store->failure == 0)
-            apply_item(store, &change->items[i]);
+        apply_rows(store, &change->items[i]);
     }
-    if (store->failure < 0)
-        return store->failure;
     retire(store, change, true);
     destage_if_heavy(store);
     return store->failure;
@@ -221,7 +231,7 @@ int store_mend(struct store *store, file_id file, uint64_t block, const void *da
     /* The cached descriptor may be that of a file which has lost its name. */
     datafiles_reopen(&store->files, live_name(file));
     result = datafiles_write(&store->files, live_name(file), block, 1, data);
-    if (result == -ENOSPC || result == -EDQUOT)
+    if (is_disk_full(result))
         return result;
     return data_changed(store, file, result);
 }

@@ -1,0 +1,356 @@
+/* Everything that a store does, at random, against a plain model. STORE_SEEDS sets how many runs
+ * there are, and STORE_FIRST_SEED where they start. */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "tests/unit/store_model.h"
+
+#define STEPS 500
+#define PINS 3
+#define ALL (CHECK_DATA | CHECK_DIGESTS)
+
+struct run {
+    struct rig rig;
+    struct random random;
+    /* By OSN: the applied ones, then the staged ones. A restore has an OSN and no change. */
+    struct model states[STEPS + 1];
+    struct buffer changes[STEPS + 1];
+    uint64_t applied, staged;
+    struct model snapshots[SNAPSHOT_KINDS];
+    bool taken[SNAPSHOT_KINDS];
+    struct view *pins[PINS];
+    uint64_t pinned_osns[PINS];
+    /* The OSN of the last change, plus one; zero is unmarked. */
+    uint64_t row_marks[MODEL_KEYS], block_marks[MODEL_FILES][MODEL_SPOTS];
+};
+
+static bool is_durable(enum snapshot_kind kind)
+{
+    return kind == SNAPSHOT_RESYNC || kind == SNAPSHOT_DIVERGED;
+}
+
+static void stage(struct run *run)
+{
+    uint64_t osn = ++run->staged;
+    run->states[osn] = run->states[osn - 1];
+    run->changes[osn].size = 0;
+    model_invent(&run->states[osn], &run->random, &run->changes[osn]);
+    require(store_stage(run->rig.store, buffer_bytes(&run->changes[osn]), STAGE_CHECKED) == 0);
+}
+
+static void unstage(struct run *run)
+{
+    if (run->staged > run->applied) {
+        store_unstage(run->rig.store);
+        run->staged--;
+    }
+}
+
+static void mark_item(struct run *run, const struct item *item, uint64_t mark)
+{
+    for (unsigned number = 0; number < MODEL_KEYS; number++)
+        if (bytes_compare(item->key, model_key(number)) == 0)
+            run->row_marks[number] = mark;
+    for (unsigned file = 0; file < MODEL_FILES; file++)
+        for (unsigned spot = 0; spot < MODEL_SPOTS; spot++)
+            if (model_item_covers(item, file, spot))
+                run->block_marks[file][spot] = mark;
+}
+
+static void apply(struct run *run)
+{
+    if (run->applied == run->staged)
+        return;
+    int result = store_apply(run->rig.store, run->applied + 1);
+    require(result == 0 || (result == -EAGAIN && store_destaging(run->rig.store)));
+    if (result < 0)
+        return;
+    struct reader reader = reader_of(buffer_bytes(&run->changes[++run->applied]));
+    for (struct item item; changemap_active(run->rig.store) && change_next(&reader, &item);)
+        mark_item(run, &item, run->applied + 1);
+}
+
+static void reset_marks(struct run *run)
+{
+    (random_percent(&run->random, 80) ? changemap_start : changemap_stop)(run->rig.store);
+    memset(run->row_marks, 0, sizeof(run->row_marks));
+    memset(run->block_marks, 0, sizeof(run->block_marks));
+}
+
+static void edit_marks(struct run *run)
+{
+    struct store *store = run->rig.store;
+    unsigned spot = random_below(&run->random, MODEL_SPOTS);
+    struct item item = {
+        .kind = ITEM_PUNCH,
+        .key = model_key(random_below(&run->random, MODEL_KEYS)),
+        .file = random_between(&run->random, 1, MODEL_FILES),
+        .block = model_block(spot),
+    };
+    uint8_t key[ROW_KEY_MAX];
+    item.key.data = memcpy(key, item.key.data, item.key.size);
+    struct marked_blocks marked;
+    if (random_percent(&run->random, 30)) {
+        item.count =
+            model_block(random_between(&run->random, spot, MODEL_SPOTS - 1)) + 1 - item.block;
+        changemap_mark_row(store, item.key);
+        changemap_mark_blocks(store, item.file, item.block, item.count);
+        mark_item(run, &item, run->applied + 1);
+    } else if (changemap_next_blocks(store, item.file, item.block, &marked) == 0) {
+        if (random_percent(&run->random, 50))
+            marked.count = random_between(&run->random, 1, marked.count);
+        changemap_clear_row(store, item.key);
+        changemap_clear_blocks(store, &marked);
+        item.file = marked.file;
+        item.block = marked.block;
+        item.count = marked.count;
+        mark_item(run, &item, 0);
+    }
+}
+
+static void check_marks(struct run *run)
+{
+    struct marked_row row = {0};
+    for (unsigned number = 0; number < MODEL_KEYS; number++) {
+        if (run->row_marks[number] == 0)
+            continue;
+        require(changemap_next_row(run->rig.store, row.key, &row) == 0);
+        require(bytes_compare(row.key, model_key(number)) == 0);
+        require(row.stamp == run->row_marks[number] - 1);
+    }
+    require(changemap_next_row(run->rig.store, row.key, &row) == -ENOENT);
+    for (unsigned file = 0; file < MODEL_FILES; file++) {
+        for (unsigned spot = 0; spot < MODEL_SPOTS; spot++) {
+            struct marked_blocks blocks;
+            uint64_t mark = run->block_marks[file][spot], block = model_block(spot);
+            bool marked = changemap_next_blocks(run->rig.store, file + 1, block, &blocks) == 0 &&
+                          blocks.file == file + 1 && blocks.block == block;
+            require(marked == (mark != 0));
+            require(!marked || (blocks.stamp >= mark - 1 && blocks.stamp <= run->applied));
+            for (unsigned at = spot; marked && at < MODEL_SPOTS; at++)
+                require(model_block(at) >= block + blocks.count || run->block_marks[file][at] != 0);
+        }
+    }
+}
+
+static void check_snapshot(struct run *run, enum snapshot_kind kind)
+{
+    struct view *view = snapshot_view(run->rig.store, kind);
+    struct bytes value;
+    if (run->taken[kind])
+        model_check(&run->snapshots[kind], view, ALL);
+    else
+        require(view_get(view, model_key(0), &value) == -ESTALE);
+}
+
+static void check(struct run *run)
+{
+    unsigned choice = random_below(&run->random, 4 + SNAPSHOT_KINDS);
+    unsigned pin = random_below(&run->random, PINS);
+    if (choice < SNAPSHOT_KINDS)
+        check_snapshot(run, choice);
+    else if (choice == SNAPSHOT_KINDS)
+        model_check(&run->states[run->applied], store_committed(run->rig.store), ALL);
+    else if (choice == SNAPSHOT_KINDS + 1)
+        model_check(&run->states[run->staged], store_staged(run->rig.store), CHECK_DATA);
+    else if (choice == SNAPSHOT_KINDS + 2)
+        check_marks(run);
+    else if (run->pins[pin] != NULL)
+        model_check(&run->states[run->pinned_osns[pin]], run->pins[pin], CHECK_DIGESTS);
+}
+
+static void unpin(struct run *run, unsigned pin)
+{
+    if (run->pins[pin] != NULL)
+        store_unpin(run->pins[pin]);
+    run->pins[pin] = NULL;
+}
+
+static void repin(struct run *run)
+{
+    unsigned pin = random_below(&run->random, PINS);
+    unpin(run, pin);
+    run->pins[pin] = store_pin(run->rig.store);
+    run->pinned_osns[pin] = run->applied;
+}
+
+static void take_or_drop(struct run *run)
+{
+    enum snapshot_kind kind = random_below(&run->random, SNAPSHOT_KINDS);
+    run->taken[kind] = random_percent(&run->random, 70);
+    run->snapshots[kind] = run->states[run->applied];
+    if (run->taken[kind])
+        snapshot_take(run->rig.store, kind, 0);
+    else
+        snapshot_drop(run->rig.store, kind);
+}
+
+static void write_to_standby(struct run *run)
+{
+    struct buffer change = {0};
+    model_invent(&run->snapshots[SNAPSHOT_STANDBY], &run->random, &change);
+    int result = snapshot_write(run->rig.store, SNAPSHOT_STANDBY, buffer_bytes(&change));
+    require(result == (run->taken[SNAPSHOT_STANDBY] ? 0 : -ESTALE));
+    buffer_free(&change);
+}
+
+static void reopen(struct run *run)
+{
+    for (unsigned pin = 0; pin < PINS; pin++)
+        unpin(run, pin);
+    rig_crash(&run->rig, random_percent(&run->random, 70) ? CRASH_POWER : CRASH_PROCESS);
+    /* Durable snapshots must be whole before anything is replayed. */
+    for (enum snapshot_kind kind = 0; kind < SNAPSHOT_KINDS; kind++) {
+        struct snapshot_info info;
+        snapshot_describe(run->rig.store, kind, &info);
+        require(is_durable(kind) || !info.exists);
+        run->taken[kind] = info.exists;
+        run->snapshots[kind] = run->states[info.osn];
+        check_snapshot(run, kind);
+    }
+}
+
+static void replay(struct run *run)
+{
+    struct store *store = run->rig.store;
+    for (uint64_t osn = store_applied_osn(store) + 1; osn <= run->applied; osn++)
+        require(store_stage(store, buffer_bytes(&run->changes[osn]), STAGE_LOGGED) == 0);
+    model_check(&run->states[run->applied], store_staged(store), CHECK_DATA);
+    while (store_applied_osn(store) < run->applied)
+        require(rig_apply(&run->rig) == 0);
+    model_check(&run->states[run->applied], store_committed(store), ALL);
+    run->staged = run->applied;
+    reset_marks(run);
+}
+
+static void crash(struct run *run)
+{
+    uint64_t destaged = store_destaged_osn(run->rig.store);
+    if (random_percent(&run->random, 50)) {
+        store_destage(run->rig.store);
+        machine_crash_after(&run->rig.machine, random_below(&run->random, 5), CRASH_POWER);
+        world_settle(&run->rig.world);
+    }
+    reopen(run);
+    require(store_applied_osn(run->rig.store) >= destaged);
+    replay(run);
+}
+
+static void check_differences_are_marked(struct run *run, const struct model *before,
+                                         const struct model *after)
+{
+    for (unsigned file = 0; file < MODEL_FILES; file++) {
+        for (unsigned spot = 0; spot < MODEL_SPOTS; spot++) {
+            struct marked_blocks blocks;
+            if (before->sums[file][spot] == after->sums[file][spot])
+                continue;
+            require(changemap_next_blocks(run->rig.store, file + 1, model_block(spot), &blocks) ==
+                    0);
+            require(blocks.file == file + 1 && blocks.block == model_block(spot));
+        }
+    }
+}
+
+static void restore(struct run *run)
+{
+    enum snapshot_kind kind = random_below(&run->random, SNAPSHOT_EXPORT);
+    if (!run->taken[kind])
+        return;
+    while (run->staged > run->applied)
+        unstage(run);
+    world_settle(&run->rig.world);
+    changemap_start(run->rig.store);
+    uint64_t osn = run->applied + 1;
+    run->states[osn] = run->snapshots[kind];
+    run->taken[kind] = false;
+    bool crashes = random_percent(&run->random, 60);
+    if (crashes)
+        machine_crash_after(&run->rig.machine, random_below(&run->random, 30), CRASH_POWER);
+    require(snapshot_restore(run->rig.store, kind, osn, NULL) == 0);
+    if (crashes)
+        reopen(run);
+    if (store_applied_osn(run->rig.store) == osn) {
+        check_differences_are_marked(run, &run->states[osn - 1], &run->states[osn]);
+        run->applied = osn;
+    }
+    replay(run);
+}
+
+static void start_destage(struct run *run)
+{
+    store_destage(run->rig.store);
+}
+
+static void run_event(struct run *run)
+{
+    world_step(&run->rig.world, UINT64_MAX);
+}
+
+static void take_step(struct run *run)
+{
+    static const struct {
+        void (*action)(struct run *run);
+        unsigned weight;
+    } actions[] = {
+        {stage, 44},       {apply, 56}, {unstage, 3},           {run_event, 36},
+        {check, 20},       {repin, 3},  {start_destage, 4},     {reset_marks, 1},
+        {edit_marks, 8},   {crash, 3},  {write_to_standby, 12}, {restore, 3},
+        {take_or_drop, 7},
+    };
+    unsigned choice = random_below(&run->random, 200), at = 0;
+    for (; choice >= actions[at].weight; at++)
+        choice -= actions[at].weight;
+    actions[at].action(run);
+}
+
+static void run_seed(uint64_t seed)
+{
+    struct run *run = xzalloc(sizeof(*run));
+    run->random.state = ~seed;
+    rig_init(&run->rig, seed);
+    /* A small disk takes the path that allocates at staging. */
+    if (seed % 3 == 0)
+        run->rig.disk->capacity_bytes = 100 * MIB;
+    rig_open(&run->rig);
+    for (unsigned step = 0; step < STEPS; step++)
+        take_step(run);
+
+    for (enum snapshot_kind kind = 0; kind < SNAPSHOT_KINDS; kind++) {
+        check_snapshot(run, kind);
+        snapshot_drop(run->rig.store, kind);
+    }
+    rig_destage(&run->rig);
+    require(rig_count_files(&run->rig, "km") == 0 && run->rig.failures == 0);
+    for (unsigned pin = 0; pin < PINS; pin++)
+        unpin(run, pin);
+    rig_stop(&run->rig);
+    for (unsigned osn = 0; osn <= STEPS; osn++)
+        buffer_free(&run->changes[osn]);
+    free(run);
+}
+
+static uint64_t setting(const char *name, uint64_t otherwise)
+{
+    const char *text = getenv(name);
+    return text != NULL ? strtoull(text, NULL, 10) : otherwise;
+}
+
+static uint64_t current_seed;
+
+static void name_failed_seed(void)
+{
+    if (current_seed != 0)
+        fprintf(stderr, "failed with STORE_FIRST_SEED=%llu\n", (unsigned long long)current_seed);
+}
+
+START_TEST(the_store_matches_the_model)
+{
+    uint64_t first = setting("STORE_FIRST_SEED", 1);
+    atexit(name_failed_seed);
+    for (current_seed = first; current_seed < first + setting("STORE_SEEDS", 100); current_seed++)
+        run_seed(current_seed);
+    current_seed = 0;
+}
+END_TEST
+
+UNIT_MAIN("store model", the_store_matches_the_model)
