@@ -2,7 +2,7 @@
  * windows around the edges of chunks, regions and the largest file. */
 #pragma once
 
-#include "tests/unit/store_rig.h"
+#include "tests/unit/store_bed.h"
 
 #define MODEL_KEYS 24
 #define MODEL_FILES 3

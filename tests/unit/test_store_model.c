@@ -10,7 +10,7 @@
 #define ALL (CHECK_DATA | CHECK_DIGESTS)
 
 struct run {
-    struct rig rig;
+    struct bed bed;
     struct random random;
     /* By OSN: the applied ones, then the staged ones. A restore has an OSN and no change. */
     struct model states[STEPS + 1];
@@ -35,13 +35,13 @@ static void stage(struct run *run)
     run->states[osn] = run->states[osn - 1];
     run->changes[osn].size = 0;
     model_invent(&run->states[osn], &run->random, &run->changes[osn]);
-    require(store_stage(run->rig.store, buffer_bytes(&run->changes[osn]), STAGE_CHECKED) == 0);
+    require(store_stage(run->bed.store, buffer_bytes(&run->changes[osn]), STAGE_CHECKED) == 0);
 }
 
 static void unstage(struct run *run)
 {
     if (run->staged > run->applied) {
-        store_unstage(run->rig.store);
+        store_unstage(run->bed.store);
         run->staged--;
     }
 }
@@ -61,25 +61,25 @@ static void apply(struct run *run)
 {
     if (run->applied == run->staged)
         return;
-    int result = store_apply(run->rig.store, run->applied + 1);
-    require(result == 0 || (result == -EAGAIN && store_destaging(run->rig.store)));
+    int result = store_apply(run->bed.store, run->applied + 1);
+    require(result == 0 || (result == -EAGAIN && store_destaging(run->bed.store)));
     if (result < 0)
         return;
     struct reader reader = reader_of(buffer_bytes(&run->changes[++run->applied]));
-    for (struct item item; changemap_active(run->rig.store) && change_next(&reader, &item);)
+    for (struct item item; changemap_active(run->bed.store) && change_next(&reader, &item);)
         mark_item(run, &item, run->applied + 1);
 }
 
 static void reset_marks(struct run *run)
 {
-    (random_percent(&run->random, 80) ? changemap_start : changemap_stop)(run->rig.store);
+    (random_percent(&run->random, 80) ? changemap_start : changemap_stop)(run->bed.store);
     memset(run->row_marks, 0, sizeof(run->row_marks));
     memset(run->block_marks, 0, sizeof(run->block_marks));
 }
 
 static void edit_marks(struct run *run)
 {
-    struct store *store = run->rig.store;
+    struct store *store = run->bed.store;
     unsigned spot = random_below(&run->random, MODEL_SPOTS);
     struct item item = {
         .kind = ITEM_PUNCH,
@@ -114,16 +114,16 @@ static void check_marks(struct run *run)
     for (unsigned number = 0; number < MODEL_KEYS; number++) {
         if (run->row_marks[number] == 0)
             continue;
-        require(changemap_next_row(run->rig.store, row.key, &row) == 0);
+        require(changemap_next_row(run->bed.store, row.key, &row) == 0);
         require(bytes_compare(row.key, model_key(number)) == 0);
         require(row.stamp == run->row_marks[number] - 1);
     }
-    require(changemap_next_row(run->rig.store, row.key, &row) == -ENOENT);
+    require(changemap_next_row(run->bed.store, row.key, &row) == -ENOENT);
     for (unsigned file = 0; file < MODEL_FILES; file++) {
         for (unsigned spot = 0; spot < MODEL_SPOTS; spot++) {
             struct marked_blocks blocks;
             uint64_t mark = run->block_marks[file][spot], block = model_block(spot);
-            bool marked = changemap_next_blocks(run->rig.store, file + 1, block, &blocks) == 0 &&
+            bool marked = changemap_next_blocks(run->bed.store, file + 1, block, &blocks) == 0 &&
                           blocks.file == file + 1 && blocks.block == block;
             require(marked == (mark != 0));
             require(!marked || (blocks.stamp >= mark - 1 && blocks.stamp <= run->applied));
@@ -135,7 +135,7 @@ static void check_marks(struct run *run)
 
 static void check_snapshot(struct run *run, enum snapshot_kind kind)
 {
-    struct view *view = snapshot_view(run->rig.store, kind);
+    struct view *view = snapshot_view(run->bed.store, kind);
     struct bytes value;
     if (run->taken[kind])
         model_check(&run->snapshots[kind], view, ALL);
@@ -150,9 +150,9 @@ static void check(struct run *run)
     if (choice < SNAPSHOT_KINDS)
         check_snapshot(run, choice);
     else if (choice == SNAPSHOT_KINDS)
-        model_check(&run->states[run->applied], store_committed(run->rig.store), ALL);
+        model_check(&run->states[run->applied], store_committed(run->bed.store), ALL);
     else if (choice == SNAPSHOT_KINDS + 1)
-        model_check(&run->states[run->staged], store_staged(run->rig.store), CHECK_DATA);
+        model_check(&run->states[run->staged], store_staged(run->bed.store), CHECK_DATA);
     else if (choice == SNAPSHOT_KINDS + 2)
         check_marks(run);
     else if (run->pins[pin] != NULL)
@@ -170,7 +170,7 @@ static void repin(struct run *run)
 {
     unsigned pin = random_below(&run->random, PINS);
     unpin(run, pin);
-    run->pins[pin] = store_pin(run->rig.store);
+    run->pins[pin] = store_pin(run->bed.store);
     run->pinned_osns[pin] = run->applied;
 }
 
@@ -180,16 +180,16 @@ static void take_or_drop(struct run *run)
     run->taken[kind] = random_percent(&run->random, 70);
     run->snapshots[kind] = run->states[run->applied];
     if (run->taken[kind])
-        snapshot_take(run->rig.store, kind, 0);
+        snapshot_take(run->bed.store, kind, 0);
     else
-        snapshot_drop(run->rig.store, kind);
+        snapshot_drop(run->bed.store, kind);
 }
 
 static void write_to_standby(struct run *run)
 {
     struct buffer change = {0};
     model_invent(&run->snapshots[SNAPSHOT_STANDBY], &run->random, &change);
-    int result = snapshot_write(run->rig.store, SNAPSHOT_STANDBY, buffer_bytes(&change));
+    int result = snapshot_write(run->bed.store, SNAPSHOT_STANDBY, buffer_bytes(&change));
     require(result == (run->taken[SNAPSHOT_STANDBY] ? 0 : -ESTALE));
     buffer_free(&change);
 }
@@ -198,11 +198,11 @@ static void reopen(struct run *run)
 {
     for (unsigned pin = 0; pin < PINS; pin++)
         unpin(run, pin);
-    rig_crash(&run->rig, random_percent(&run->random, 70) ? CRASH_POWER : CRASH_PROCESS);
+    bed_crash(&run->bed, random_percent(&run->random, 70) ? CRASH_POWER : CRASH_PROCESS);
     /* Durable snapshots must be whole before anything is replayed. */
     for (enum snapshot_kind kind = 0; kind < SNAPSHOT_KINDS; kind++) {
         struct snapshot_info info;
-        snapshot_describe(run->rig.store, kind, &info);
+        snapshot_describe(run->bed.store, kind, &info);
         require(is_durable(kind) || !info.exists);
         run->taken[kind] = info.exists;
         run->snapshots[kind] = run->states[info.osn];
@@ -212,12 +212,12 @@ static void reopen(struct run *run)
 
 static void replay(struct run *run)
 {
-    struct store *store = run->rig.store;
+    struct store *store = run->bed.store;
     for (uint64_t osn = store_applied_osn(store) + 1; osn <= run->applied; osn++)
         require(store_stage(store, buffer_bytes(&run->changes[osn]), STAGE_LOGGED) == 0);
     model_check(&run->states[run->applied], store_staged(store), CHECK_DATA);
     while (store_applied_osn(store) < run->applied)
-        require(rig_apply(&run->rig) == 0);
+        require(bed_apply(&run->bed) == 0);
     model_check(&run->states[run->applied], store_committed(store), ALL);
     run->staged = run->applied;
     reset_marks(run);
@@ -225,14 +225,14 @@ static void replay(struct run *run)
 
 static void crash(struct run *run)
 {
-    uint64_t destaged = store_destaged_osn(run->rig.store);
+    uint64_t destaged = store_destaged_osn(run->bed.store);
     if (random_percent(&run->random, 50)) {
-        store_destage(run->rig.store);
-        machine_crash_after(&run->rig.machine, random_below(&run->random, 5), CRASH_POWER);
-        world_settle(&run->rig.world);
+        store_destage(run->bed.store);
+        machine_crash_after(&run->bed.machine, random_below(&run->random, 5), CRASH_POWER);
+        world_settle(&run->bed.world);
     }
     reopen(run);
-    require(store_applied_osn(run->rig.store) >= destaged);
+    require(store_applied_osn(run->bed.store) >= destaged);
     replay(run);
 }
 
@@ -244,7 +244,7 @@ static void check_differences_are_marked(struct run *run, const struct model *be
             struct marked_blocks blocks;
             if (before->sums[file][spot] == after->sums[file][spot])
                 continue;
-            require(changemap_next_blocks(run->rig.store, file + 1, model_block(spot), &blocks) ==
+            require(changemap_next_blocks(run->bed.store, file + 1, model_block(spot), &blocks) ==
                     0);
             require(blocks.file == file + 1 && blocks.block == model_block(spot));
         }
@@ -258,18 +258,18 @@ static void restore(struct run *run)
         return;
     while (run->staged > run->applied)
         unstage(run);
-    world_settle(&run->rig.world);
-    changemap_start(run->rig.store);
+    world_settle(&run->bed.world);
+    changemap_start(run->bed.store);
     uint64_t osn = run->applied + 1;
     run->states[osn] = run->snapshots[kind];
     run->taken[kind] = false;
     bool crashes = random_percent(&run->random, 60);
     if (crashes)
-        machine_crash_after(&run->rig.machine, random_below(&run->random, 30), CRASH_POWER);
-    require(snapshot_restore(run->rig.store, kind, osn, NULL) == 0);
+        machine_crash_after(&run->bed.machine, random_below(&run->random, 30), CRASH_POWER);
+    require(snapshot_restore(run->bed.store, kind, osn, NULL) == 0);
     if (crashes)
         reopen(run);
-    if (store_applied_osn(run->rig.store) == osn) {
+    if (store_applied_osn(run->bed.store) == osn) {
         check_differences_are_marked(run, &run->states[osn - 1], &run->states[osn]);
         run->applied = osn;
     }
@@ -278,12 +278,12 @@ static void restore(struct run *run)
 
 static void start_destage(struct run *run)
 {
-    store_destage(run->rig.store);
+    store_destage(run->bed.store);
 }
 
 static void run_event(struct run *run)
 {
-    world_step(&run->rig.world, UINT64_MAX);
+    world_step(&run->bed.world, UINT64_MAX);
 }
 
 static void take_step(struct run *run)
@@ -307,23 +307,23 @@ static void run_seed(uint64_t seed)
 {
     struct run *run = xzalloc(sizeof(*run));
     run->random.state = ~seed;
-    rig_init(&run->rig, seed);
+    bed_init(&run->bed, seed);
     /* A small disk takes the path that allocates at staging. */
     if (seed % 3 == 0)
-        run->rig.disk->capacity_bytes = 100 * MIB;
-    rig_open(&run->rig);
+        run->bed.disk->capacity_bytes = 100 * MIB;
+    bed_open(&run->bed);
     for (unsigned step = 0; step < STEPS; step++)
         take_step(run);
 
     for (enum snapshot_kind kind = 0; kind < SNAPSHOT_KINDS; kind++) {
         check_snapshot(run, kind);
-        snapshot_drop(run->rig.store, kind);
+        snapshot_drop(run->bed.store, kind);
     }
-    rig_destage(&run->rig);
-    require(rig_count_files(&run->rig, "km") == 0 && run->rig.failures == 0);
+    bed_destage(&run->bed);
+    require(bed_count_files(&run->bed, "km") == 0 && run->bed.failures == 0);
     for (unsigned pin = 0; pin < PINS; pin++)
         unpin(run, pin);
-    rig_stop(&run->rig);
+    bed_stop(&run->bed);
     for (unsigned osn = 0; osn <= STEPS; osn++)
         buffer_free(&run->changes[osn]);
     free(run);

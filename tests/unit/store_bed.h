@@ -10,7 +10,7 @@
 /* Like ck_assert, but it costs nothing when it holds. */
 #define require(condition) ((condition) ? (void)0 : ck_abort_msg("%s does not hold", #condition))
 
-struct rig {
+struct bed {
     struct world world;
     struct machine machine;
     struct memory_disk *disk;
@@ -21,24 +21,24 @@ struct rig {
     struct error failure;
 };
 
-void rig_init(struct rig *rig, uint64_t seed);
-void rig_open(struct rig *rig);
+void bed_init(struct bed *bed, uint64_t seed);
+void bed_open(struct bed *bed);
 /* Both of those. */
-void rig_start(struct rig *rig);
-void rig_crash(struct rig *rig, enum crash crash);
+void bed_start(struct bed *bed);
+void bed_crash(struct bed *bed, enum crash crash);
 /* Also checks that the store leaves nothing open. */
-void rig_stop(struct rig *rig);
-void rig_destage(struct rig *rig);
+void bed_stop(struct bed *bed);
+void bed_destage(struct bed *bed);
 
 /* Applies the oldest staged change as the next OSN, and waits for destages where it must. */
-int rig_apply(struct rig *rig);
+int bed_apply(struct bed *bed);
 /* Stages and applies one item. */
-int rig_item(struct rig *rig, struct item item);
-int rig_put(struct rig *rig, const char *key, const char *value);
-int rig_delete(struct rig *rig, const char *key);
+int bed_item(struct bed *bed, struct item item);
+int bed_put(struct bed *bed, const char *key, const char *value);
+int bed_delete(struct bed *bed, const char *key);
 /* Fills the blocks with one byte. */
-int rig_write(struct rig *rig, file_id file, uint64_t block, uint64_t count, uint8_t fill);
-int rig_punch(struct rig *rig, file_id file, uint64_t block, uint64_t count);
+int bed_write(struct bed *bed, file_id file, uint64_t block, uint64_t count, uint8_t fill);
+int bed_punch(struct bed *bed, file_id file, uint64_t block, uint64_t count);
 
 struct bytes text_bytes(const char *text);
 void add_filled(struct buffer *change, file_id file, uint64_t block, uint64_t count, uint8_t fill);
@@ -46,4 +46,4 @@ void add_filled(struct buffer *change, file_id file, uint64_t block, uint64_t co
 int block_fill(struct view *view, file_id file, uint64_t block);
 bool row_is(struct view *view, const char *key, const char *value);
 /* The files in the data folder whose names start with one of these characters. */
-unsigned rig_count_files(struct rig *rig, const char *initials);
+unsigned bed_count_files(struct bed *bed, const char *initials);
