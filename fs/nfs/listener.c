@@ -251,6 +251,12 @@ static void close_unneeded(struct nfs_server *server)
     }
 }
 
+/* A trial on loopback, with a port of its own, should not speak for the machine. */
+static bool is_private(const union address *address)
+{
+    return address_is_loopback(address) && address_port(address) != NFS_PORT;
+}
+
 /* Where the portmapper's port cannot be had, rpcbind probably has it. */
 static int open_needed(struct nfs_server *server, struct error *error)
 {
@@ -262,7 +268,7 @@ static int open_needed(struct nfs_server *server, struct error *error)
             is_needed(server, &address, false) ? open_listener(server, &address, false, error) : 0;
         if (code < 0)
             result = code;
-        else if (is_needed(server, &mapper, true) &&
+        else if (!is_private(&address) && is_needed(server, &mapper, true) &&
                  open_listener(server, &mapper, true, NULL) < 0 && unmapped_port != NFS_PORT)
             unmapped_port = nfs_port_at(server, &address);
     }

@@ -15,6 +15,13 @@ static bool add(const struct program *program, struct netconfig *transport, uint
     address_set_port(&address, port);
     struct netbuf where = {address_size(&address), address_size(&address), &address};
     /* This also succeeds if the very same mapping is left from before a crash. */
+    if (rpcb_set(program->number, program->version, transport, &where))
+        return true;
+    /* Asked for a mapping whose server is gone, rpcbind drops it. */
+    struct sockaddr_storage other;
+    struct netbuf found = {sizeof(other), 0, &other};
+    const char *here = address.any.sa_family == AF_INET ? "127.0.0.1" : "::1";
+    rpcb_getaddr(program->number, program->version, transport, &found, here);
     return rpcb_set(program->number, program->version, transport, &where);
 }
 

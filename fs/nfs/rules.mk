@@ -16,3 +16,11 @@ $(XDR_OBJECTS:.o=.c): $(BUILD)/%.c: %.x
 
 $(XDR_OBJECTS): %.o: %.c $(XDR_HEADERS) fs/nfs/span.h
 	$(call SAY,CC) $(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -Wno-unused-variable -c $< -o $@
+
+# The kernel of the virtual machine in the system tests.
+GUEST_KERNEL := $(BUILD)/guest/vmlinuz
+
+$(GUEST_KERNEL):
+	tests/system/nfs_clients/fetch-guest-kernel $(@D)
+
+test-system: | $(GUEST_KERNEL)

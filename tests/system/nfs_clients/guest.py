@@ -1,0 +1,71 @@
+"""A virtual machine whose disk QEMU opens over NFS. guest-init says what it does."""
+
+import hashlib
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+from harness import BIN, run
+from harness.commands import PATIENCE_SECONDS
+
+KERNEL = BIN.parent / "guest"
+
+
+def build_initramfs(folder):
+    root = folder / "root"
+    for name in ("bin", "dev", "proc", "mnt"):
+        (root / name).mkdir(parents=True)
+    shutil.copy(shutil.which("busybox"), root / "bin")
+    shutil.copy(Path(__file__).with_name("guest-init"), root / "init")
+    shutil.copytree(KERNEL / "modules", root / "modules")
+    run("sh", "-c", "find . | busybox cpio -o -H newc >../initramfs", cwd=root)
+    return folder / "initramfs"
+
+
+class Guest:
+    def __init__(self, cluster, url):
+        """Makes a qcow2 image with an empty ext4 at `url`, and boots."""
+        assert (KERNEL / "vmlinuz").exists(), f"run: make {KERNEL.parent.name}/guest/vmlinuz"
+        self.cluster, self.url = cluster, url
+        self._folder = cluster.scratch("guest")
+        self._raw, self._console = self._folder / "raw", self._folder / "console"
+        run("mkfs.ext4", "-q", "-b", "4096", self._raw, "64M")
+        cluster.client.run("qemu-img", "convert", "-f", "raw", "-O", "qcow2", self._raw, url)
+        command = cluster.client.command(
+            "qemu-system-x86_64", "-accel", "tcg", "-m", "256", "-nodefaults", "-display", "none",
+            "-no-reboot", "-serial", "stdio", "-kernel", KERNEL / "vmlinuz",
+            "-initrd", build_initramfs(self._folder), "-append", "console=ttyS0 quiet panic=-1",
+            "-drive", f"file={url},format=qcow2,if=virtio,cache=none,werror=report,rerror=report")
+        with open(self._console, "w") as output:
+            self._process = cluster.spawn(*command, stdin=subprocess.PIPE, stdout=output,
+                                          stderr=subprocess.STDOUT)
+
+    def console(self):
+        return self._console.read_text(errors="replace")
+
+    def _synced(self):
+        return re.findall(r"^([0-9a-f]{32})  /mnt/(\w+)$", self.console(), re.MULTILINE)
+
+    def wait_for_writes(self, count=10):
+        target = len(self._synced()) + count
+
+        def written():
+            assert self._process.poll() is None, f"the guest has stopped:\n{self.console()[-2000:]}"
+            return len(self._synced()) >= target
+        self.cluster.wait_until(written, "the guest to write")
+
+    def shut_down(self):
+        self._process.communicate(b"stop\n", PATIENCE_SECONDS)
+        assert "all is well" in self.console(), self.console()[-2000:]
+
+    def check_image(self):
+        """The image, its file system and every file that the guest synced are whole."""
+        self.cluster.client.run("qemu-img", "check", self.url)
+        self.cluster.client.run("qemu-img", "convert", "-O", "raw", self.url, self._raw)
+        run("e2fsck", "-fn", self._raw)
+        files = self.cluster.scratch("files")
+        run("debugfs", "-R", f"rdump / {files}", self._raw)
+        found = {file.name: hashlib.md5(file.read_bytes()).hexdigest()
+                 for file in files.glob("file*")}
+        assert found == {name: digest for digest, name in self._synced()}
