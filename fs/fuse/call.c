@@ -137,7 +137,7 @@ static void on_done(struct fs_request *request)
     mount_call_ended(mount);
 }
 
-struct call *call_new(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call))
+struct call *call_for(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call))
 {
     struct mount *mount = fuse_req_userdata(kernel);
     struct call *call = pool_take(&mount->call_pool);

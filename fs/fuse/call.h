@@ -33,7 +33,7 @@ void calls_interrupt(struct mount *mount, uint64_t unique);
 void calls_abandon(struct mount *mount);
 void calls_free(struct mount *mount);
 
-struct call *call_new(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call));
+struct call *call_for(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call));
 /* These make what lies in the message last as long as the call. */
 void call_set_name(struct call *call, file_id dir, const char *name);
 void call_set_new_name(struct call *call, file_id dir, const char *name);

@@ -71,7 +71,7 @@ static void reply_listing(struct call *call)
 static void list_folder(fuse_req_t kernel, fuse_ino_t dir, size_t size, off_t cookie,
                         bool with_attrs)
 {
-    struct call *call = call_new(kernel, FS_READDIR, reply_listing);
+    struct call *call = call_for(kernel, FS_READDIR, reply_listing);
     call->size_limit = size;
     call->request.file = dir;
     call->request.offset = cookie;

@@ -11,7 +11,7 @@
 static struct call *call_on(fuse_req_t kernel, enum fs_op op, file_id file,
                             void (*reply)(struct call *call))
 {
-    struct call *call = call_new(kernel, op, reply);
+    struct call *call = call_for(kernel, op, reply);
     call->request.file = file;
     return call;
 }
@@ -19,7 +19,7 @@ static struct call *call_on(fuse_req_t kernel, enum fs_op op, file_id file,
 static struct call *call_in(fuse_req_t kernel, enum fs_op op, file_id dir, const char *name,
                             void (*reply)(struct call *call))
 {
-    struct call *call = call_new(kernel, op, reply);
+    struct call *call = call_for(kernel, op, reply);
     call_set_name(call, dir, name);
     return call;
 }
