@@ -311,7 +311,8 @@ static uint32_t tend_storage(struct replica *replica)
     service_reap(&replica->service);
     verify_schedule(replica);
     pipeline_tell_commit(&replica->pipeline);
-    return integrity_tick(replica->integrity);
+    uint32_t retry_ms = store_tick(store), integrity_ms = integrity_tick(replica->integrity);
+    return MIN(retry_ms, integrity_ms);
 }
 
 /* Stepping */
