@@ -28,7 +28,7 @@ enum level {
 
 static const struct {
     uint8_t table;
-    size_t key_size;    /* zero: any */
+    uint8_t key_size;   /* zero: any */
     bool fingerprinted; /* the summary is a hash of the value, not the value */
     unsigned spans_max; /* in a query; one means that it is cut into hashed batches */
 } levels[LEVELS] = {
@@ -74,8 +74,10 @@ static bool is_before(struct bytes key, struct bytes end)
 
 static bool key_fits(enum level level, struct bytes key)
 {
+    if (key.size == 0)
+        return false;
     if (level == LEVEL_ROWS)
-        return key.size > 0 && key.size <= ROW_KEY_MAX && key.data[0] >= TABLE_NAMESPACE;
+        return key.size <= ROW_KEY_MAX && key.data[0] >= TABLE_NAMESPACE;
     return key.size == levels[level].key_size && key.data[0] == levels[level].table;
 }
 

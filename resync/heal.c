@@ -47,8 +47,8 @@ void heal_init(struct healer *healer)
 
 static void free_waiters(struct list *waiters)
 {
-    while (!list_empty(waiters))
-        free(container_of(list_shift(waiters), struct waiter, link));
+    list_each (link, waiters)
+        free(container_of(link, struct waiter, link));
 }
 
 void heal_free(struct healer *healer)

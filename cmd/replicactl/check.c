@@ -71,7 +71,7 @@ static void data_problem(struct survey *survey, struct miss damaged)
 static void check_file(void *context, file_id file)
 {
     struct survey *survey = context;
-    struct miss damaged = {.file = file}, miss;
+    struct miss damaged = {.file = file}, miss = {0};
     uint64_t block = 0, end;
     int result;
     survey->files++;
