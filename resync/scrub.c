@@ -49,7 +49,6 @@ static void piece_free(struct piece *piece)
 {
     close_data(piece);
     heal_cancel(&piece->fetch);
-    list_remove(&piece->link);
     free(piece->memory);
     free(piece);
 }
@@ -242,7 +241,6 @@ static int launch(struct integrity *integrity, struct scrub *scrub, uint64_t now
     piece->job = (struct job){.work = piece_work, .done = piece_done};
     piece->fetch.state = FETCH_FINISHED;
     list_init(&piece->fetch.link);
-    list_init(&piece->link);
     int result = find_piece(store_committed(integrity->config.store), scrub, piece);
     scrub->at_end = result == -ENOENT;
     if (result == 0)
@@ -292,18 +290,22 @@ static void save(struct integrity *integrity, struct scrub *scrub)
     store_destage(integrity->config.store);
 }
 
+static bool is_settled(struct list *link)
+{
+    const struct piece *piece = container_of(link, struct piece, link);
+    return piece->state == PIECE_CHECKED && piece->fetch.state == FETCH_FINISHED;
+}
+
 static int advance_pieces(struct integrity *integrity, struct scrub *scrub)
 {
-    bool leading = true;
     list_each (link, &scrub->pieces) {
         struct piece *piece = container_of(link, struct piece, link);
         int result = piece->state == PIECE_READ ? check_suspects(piece) : 0;
         if (result != 0)
             return result;
-        leading &= piece->state == PIECE_CHECKED && piece->fetch.state == FETCH_FINISHED;
-        if (leading)
-            retire(integrity, scrub, piece);
     }
+    while (!list_empty(&scrub->pieces) && is_settled(scrub->pieces.next))
+        retire(integrity, scrub, container_of(list_shift(&scrub->pieces), struct piece, link));
     uint64_t now_us = integrity->config.host->now_us(integrity->config.host);
     int result = 0;
     while (result == 0 && !scrub->at_end && scrub->piece_count < PIECES_MAX &&
@@ -312,13 +314,24 @@ static int advance_pieces(struct integrity *integrity, struct scrub *scrub)
     return result;
 }
 
-void scrub_advance(struct integrity *integrity, struct scrub *scrub)
+/* Frees the pieces, but for those that a job still uses. */
+static void drop_pieces(struct scrub *scrub, struct list *pieces)
 {
-    list_each (link, &scrub->abandoned) {
-        struct piece *piece = container_of(link, struct piece, link);
-        if (piece->state != PIECE_READING)
+    struct list reading;
+    list_init(&reading);
+    while (!list_empty(pieces)) {
+        struct piece *piece = container_of(list_shift(pieces), struct piece, link);
+        if (piece->state == PIECE_READING)
+            list_append(&reading, &piece->link);
+        else
             piece_free(piece);
     }
+    list_splice(&scrub->abandoned, &reading);
+}
+
+void scrub_advance(struct integrity *integrity, struct scrub *scrub)
+{
+    drop_pieces(scrub, &scrub->abandoned);
     if (!scrub->running)
         return;
     int result = scrub->measuring ? measure(integrity, scrub) : 0;
@@ -361,11 +374,6 @@ void scrub_stop(struct integrity *integrity, struct scrub *scrub)
         return;
     scrub->running = false;
     scrub->piece_count = 0;
-    list_each (link, &scrub->pieces) {
-        struct piece *piece = container_of(link, struct piece, link);
-        if (piece->state != PIECE_READING)
-            piece_free(piece);
-    }
-    list_splice(&scrub->abandoned, &scrub->pieces);
+    drop_pieces(scrub, &scrub->pieces);
     save(integrity, scrub);
 }
