@@ -17,6 +17,7 @@ struct database_ops {
 
     /* One write at a time, on any one thread from `begin` to `commit` or `abort`. */
     int (*begin)(struct database *database);
+    /* Keys do not start with a zero byte. */
     int (*put)(struct database *database, struct bytes key, struct bytes value);
     /* Removes the keys in [from, to). */
     int (*erase)(struct database *database, struct bytes from, struct bytes to);

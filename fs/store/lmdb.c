@@ -1,4 +1,5 @@
-/* The database on LMDB. Each value is stored behind a checksum of itself and its key. */
+/* The database on LMDB. Each value is stored behind a checksum and a link, the hash of the next
+ * key. The checksums prove the rows that are there, and the links prove that none is missing. */
 #include <fcntl.h>
 #include <lmdb.h>
 #include <stdatomic.h>
@@ -14,6 +15,8 @@
 
 #define DATABASE_FORMAT 1
 #define CHECKSUM_SIZE 8
+#define HEADER_SIZE 16
+#define LINK_END 0
 #define STORED_VALUE_MAX (ROW_VALUE_MAX + KIB)
 #define FREE_LIST_DBI 0
 
@@ -29,6 +32,8 @@ struct lmdb {
     MDB_env *env;
     MDB_dbi rows;
     MDB_txn *write;
+    MDB_cursor *write_cursor; /* `write` frees it */
+    struct buffer scratch;
     uint64_t allocated_bytes;
     atomic_bool damaged; /* then nothing more is written */
 };
@@ -45,7 +50,7 @@ struct call {
     struct lmdb *lmdb;
     struct database_reader *reader;
     struct bytes key, value, to;
-    struct row *row;
+    struct position *position;
     const char *path;
     enum database_mode mode;
     uint64_t map_bytes;
@@ -93,59 +98,113 @@ static int run_writing(int (*action)(void *context), struct call *call)
     return result;
 }
 
-static uint64_t row_checksum(struct bytes key, struct bytes value)
+/* A hidden row before all others. It links to the first, and names the commit that wrote it, so
+ * that a damaged root cannot lead to an older tree that is still lying around. */
+static const struct bytes anchor = {(const uint8_t *)"\0", 1};
+static const struct bytes after_anchor = {(const uint8_t *)"\0\0", 2};
+
+struct linked_row {
+    struct row row;
+    uint64_t link;
+};
+
+/* Where a key is or belongs. */
+struct position {
+    struct linked_row before, found;
+    bool exact, at_end;
+};
+
+static uint64_t link_to(struct bytes key)
 {
-    return hash_seeded(value.data, value.size, hash_bytes(key.data, key.size));
+    return hash_bytes(key.data, key.size);
+}
+
+static uint64_t row_checksum(struct bytes key, struct bytes stored)
+{
+    return hash_seeded(stored.data + CHECKSUM_SIZE, stored.size - CHECKSUM_SIZE, link_to(key));
 }
 
 /* Moves a cursor and checks the row that it lands on. */
-static int move(MDB_cursor *cursor, MDB_cursor_op op, struct bytes from, struct row *row)
+static int move(MDB_cursor *cursor, MDB_cursor_op op, struct bytes from, struct linked_row *linked)
 {
     MDB_val key = val_of(from), value;
     int code = mdb_cursor_get(cursor, &key, &value, op);
     if (code != 0)
         return code;
-    if (key.mv_size == 0 || key.mv_size > LONG_KEY_MAX || value.mv_size < CHECKSUM_SIZE ||
-        value.mv_size > STORED_VALUE_MAX)
+    struct bytes stored = bytes_of(value);
+    if (key.mv_size == 0 || key.mv_size > LONG_KEY_MAX || stored.size < HEADER_SIZE ||
+        stored.size > STORED_VALUE_MAX ||
+        load_be64(stored.data) != row_checksum(bytes_of(key), stored))
         return MDB_CORRUPTED;
-    const uint8_t *stored = value.mv_data;
-    *row = (struct row){bytes_of(key), {stored + CHECKSUM_SIZE, value.mv_size - CHECKSUM_SIZE}};
-    return load_be64(stored) == row_checksum(row->key, row->value) ? 0 : MDB_CORRUPTED;
+    linked->row =
+        (struct row){bytes_of(key), {stored.data + HEADER_SIZE, stored.size - HEADER_SIZE}};
+    linked->link = load_be64(stored.data + CHECKSUM_SIZE);
+    return 0;
+}
+
+/* Leaves the cursor on `before`, except on an exact match that does not `need_before`. */
+static int find(MDB_cursor *cursor, struct bytes key, bool need_before, struct position *position)
+{
+    if (bytes_compare(key, anchor) <= 0)
+        key = after_anchor;
+    int code = move(cursor, MDB_SET_RANGE, key, &position->found);
+    if (code != 0 && code != MDB_NOTFOUND)
+        return code;
+    position->at_end = code != 0;
+    int order = position->at_end ? 1 : bytes_compare(position->found.row.key, key);
+    position->exact = order == 0;
+    if (position->exact && !need_before)
+        return 0;
+    code = move(cursor, position->at_end ? MDB_LAST : MDB_PREV, NO_BYTES, &position->before);
+    if (code != 0)
+        return code == MDB_NOTFOUND ? MDB_CORRUPTED : code;
+    uint64_t link = position->at_end ? LINK_END : link_to(position->found.row.key);
+    bool sound = order >= 0 && bytes_compare(position->before.row.key, key) < 0 &&
+                 position->before.link == link;
+    return sound ? 0 : MDB_CORRUPTED;
+}
+
+/* With MDB_CURRENT it replaces the row under the cursor. */
+static int write_row(struct lmdb *lmdb, struct row row, uint64_t link, unsigned flags)
+{
+    /* The row may lie in the very page that is about to change. */
+    struct long_key room;
+    struct bytes key = key_copy(&room, row.key);
+    struct buffer *stored = &lmdb->scratch;
+    stored->size = 0;
+    store_be64(buffer_extend(stored, HEADER_SIZE) + CHECKSUM_SIZE, link);
+    put_raw(stored, row.value.data, row.value.size);
+    store_be64(stored->data, row_checksum(key, buffer_bytes(stored)));
+    MDB_val key_val = val_of(key), value = val_of(buffer_bytes(stored));
+    return mdb_cursor_put(lmdb->write_cursor, &key_val, &value, flags);
+}
+
+static int write_anchor(struct lmdb *lmdb, uint64_t link)
+{
+    uint8_t commit[8];
+    store_be64(commit, mdb_txn_id(lmdb->write));
+    return write_row(lmdb, (struct row){anchor, {commit, sizeof(commit)}}, link, 0);
 }
 
 static int seek_action(void *context)
 {
     struct call *call = context;
-    MDB_cursor *cursor = call->reader->cursor;
-    int code = move(cursor, call->key.size > 0 ? MDB_SET_RANGE : MDB_FIRST, call->key, call->row);
-    if (code != 0 && code != MDB_NOTFOUND)
-        return code;
-    int order = code == 0 ? bytes_compare(call->row->key, call->key) : 1;
-    if (order <= 0)
-        return order == 0 ? 0 : MDB_CORRUPTED;
-    /* A damaged key would pass for a missing row. Sound rows on both sides prove the absence. */
-    struct row before;
-    int back = move(cursor, code == 0 ? MDB_PREV : MDB_LAST, NO_BYTES, &before);
-    if (back == 0 && bytes_compare(before.key, call->key) >= 0)
-        return MDB_CORRUPTED;
-    if (code == MDB_NOTFOUND)
-        call->row = NULL;
-    return back == MDB_NOTFOUND ? 0 : back;
+    return find(call->reader->cursor, call->key, false, call->position);
 }
 
 static int lmdb_reader_seek(struct database_reader *reader, struct bytes key, struct row *row)
 {
     if (reader->spoiled)
         return -EIO;
-    struct row found;
-    struct call call = {.lmdb = reader->lmdb, .reader = reader, .key = key, .row = &found};
+    struct position position;
+    struct call call = {.lmdb = reader->lmdb, .reader = reader, .key = key, .position = &position};
     if (run(seek_action, &call) < 0) {
         reader->spoiled = true;
         return -EIO;
     }
-    if (call.row == NULL)
+    if (position.at_end)
         return -ENOENT;
-    *row = found;
+    *row = position.found.row;
     return 0;
 }
 
@@ -163,7 +222,15 @@ static int reader_action(void *context)
     struct call *call = context;
     struct database_reader *reader = call->reader;
     int code = mdb_txn_begin(call->lmdb->env, NULL, MDB_RDONLY, &reader->txn);
-    return code != 0 ? code : mdb_cursor_open(reader->txn, call->lmdb->rows, &reader->cursor);
+    if (code == 0)
+        code = mdb_cursor_open(reader->txn, call->lmdb->rows, &reader->cursor);
+    struct linked_row first;
+    if (code == 0)
+        code = move(reader->cursor, MDB_SET_KEY, anchor, &first);
+    if (code != 0)
+        return code;
+    struct reader value = reader_of(first.row.value);
+    return get_u64(&value) == mdb_txn_id(reader->txn) ? 0 : MDB_CORRUPTED;
 }
 
 static int lmdb_reader_open(struct database *database, struct database_reader **opened)
@@ -181,32 +248,41 @@ static int lmdb_reader_open(struct database *database, struct database_reader **
 static int begin_action(void *context)
 {
     struct lmdb *lmdb = ((struct call *)context)->lmdb;
-    return mdb_txn_begin(lmdb->env, NULL, 0, &lmdb->write);
+    int code = mdb_txn_begin(lmdb->env, NULL, 0, &lmdb->write);
+    if (code == 0)
+        code = mdb_cursor_open(lmdb->write, lmdb->rows, &lmdb->write_cursor);
+    struct linked_row first;
+    if (code == 0)
+        code = move(lmdb->write_cursor, MDB_SET_KEY, anchor, &first);
+    return code != 0 ? code : write_anchor(lmdb, first.link);
 }
 
 static int lmdb_begin(struct database *database)
 {
     struct lmdb *lmdb = lmdb_of(database);
-    return lmdb->damaged ? -EIO : run(begin_action, &(struct call){.lmdb = lmdb});
+    int result = lmdb->damaged ? -EIO : run(begin_action, &(struct call){.lmdb = lmdb});
+    if (result < 0)
+        database->ops->abort(database);
+    return result;
 }
 
 static int put_action(void *context)
 {
     struct call *call = context;
-    MDB_val key = val_of(call->key), value = {CHECKSUM_SIZE + call->value.size, NULL};
-    int code = mdb_put(call->lmdb->write, call->lmdb->rows, &key, &value, MDB_RESERVE);
+    struct position position;
+    int code = find(call->lmdb->write_cursor, call->key, false, &position);
+    if (code == 0 && !position.exact)
+        code = write_row(call->lmdb, position.before.row, link_to(call->key), MDB_CURRENT);
     if (code != 0)
         return code;
-    store_be64(value.mv_data, row_checksum(call->key, call->value));
-    if (call->value.size > 0)
-        memcpy((uint8_t *)value.mv_data + CHECKSUM_SIZE, call->value.data, call->value.size);
-    return 0;
+    return write_row(call->lmdb, (struct row){call->key, call->value},
+                     position.exact ? position.found.link : position.before.link, 0);
 }
 
 static int lmdb_put(struct database *database, struct bytes key, struct bytes value)
 {
-    ASSERT(key.size > 0 && key.size <= LONG_KEY_MAX);
-    ASSERT(CHECKSUM_SIZE + value.size <= STORED_VALUE_MAX);
+    ASSERT(bytes_compare(key, anchor) > 0 && key.size <= LONG_KEY_MAX);
+    ASSERT(HEADER_SIZE + value.size <= STORED_VALUE_MAX);
     return run_writing(put_action,
                        &(struct call){.lmdb = lmdb_of(database), .key = key, .value = value});
 }
@@ -214,19 +290,25 @@ static int lmdb_put(struct database *database, struct bytes key, struct bytes va
 static int erase_action(void *context)
 {
     struct call *call = context;
-    MDB_cursor *cursor; /* the transaction frees it, if this is cut short */
-    int code = mdb_cursor_open(call->lmdb->write, call->lmdb->rows, &cursor);
-    if (code != 0)
+    MDB_cursor *cursor = call->lmdb->write_cursor;
+    struct position position;
+    int code = find(cursor, call->key, true, &position);
+    if (code != 0 || position.at_end || bytes_compare(position.found.row.key, call->to) >= 0)
         return code;
-    struct row row;
-    code = move(cursor, call->key.size > 0 ? MDB_SET_RANGE : MDB_FIRST, call->key, &row);
-    while (code == 0 && bytes_compare(row.key, call->to) < 0) {
-        code = mdb_cursor_del(cursor, 0);
-        if (code == 0)
-            code = move(cursor, MDB_NEXT, NO_BYTES, &row);
+    struct long_key room;
+    struct bytes before = key_copy(&room, position.before.row.key);
+    uint64_t link = position.before.link;
+    struct linked_row next;
+    while ((code = move(cursor, MDB_NEXT, NO_BYTES, &next)) == 0 &&
+           bytes_compare(next.row.key, call->to) < 0) {
+        code = link == link_to(next.row.key) ? mdb_cursor_del(cursor, 0) : MDB_CORRUPTED;
+        if (code != 0)
+            return code;
+        link = next.link;
     }
-    mdb_cursor_close(cursor);
-    return code == MDB_NOTFOUND ? 0 : code;
+    if (code == 0 || code == MDB_NOTFOUND)
+        code = move(cursor, MDB_SET_KEY, before, &next);
+    return code != 0 ? code : write_row(call->lmdb, next.row, link, MDB_CURRENT);
 }
 
 static int lmdb_erase(struct database *database, struct bytes from, struct bytes to)
@@ -310,6 +392,7 @@ static void lmdb_close(struct database *database)
     lmdb_abort(database);
     if (lmdb->env != NULL)
         mdb_env_close(lmdb->env);
+    buffer_free(&lmdb->scratch);
     free(lmdb);
 }
 
@@ -350,7 +433,7 @@ static int walk(MDB_txn *txn, MDB_dbi dbi)
     if (code != 0)
         return code;
     while (code == 0) {
-        struct row row;
+        struct linked_row row;
         MDB_val key, value;
         if (dbi != FREE_LIST_DBI)
             code = move(cursor, MDB_NEXT, NO_BYTES, &row);
@@ -376,7 +459,11 @@ static int open_tables(struct call *call, MDB_txn *txn)
     call->format = load_be32(value.mv_data);
     if (call->format > DATABASE_FORMAT)
         return EPROTONOSUPPORT;
-    return mdb_dbi_open(txn, "rows", create ? MDB_CREATE : 0, &call->lmdb->rows);
+    code = mdb_dbi_open(txn, "rows", create ? MDB_CREATE : 0, &call->lmdb->rows);
+    if (code != 0 || !create)
+        return code;
+    code = mdb_cursor_open(txn, call->lmdb->rows, &call->lmdb->write_cursor);
+    return code != 0 ? code : write_anchor(call->lmdb, LINK_END);
 }
 
 static int open_action(void *context)

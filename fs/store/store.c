@@ -20,7 +20,7 @@ static int load(struct store *store, struct error *error)
 {
     int result = layers_open(&store->committed.layers, store->config.database);
     if (result < 0)
-        return error_system(error, result, "cannot read the database");
+        return error_system(error, result, "the database is damaged or unreadable");
     result = destage_load(store, error);
     if (result < 0)
         return result;

@@ -1,0 +1,216 @@
+/* A store on a disk that fills up, by its own writes or by those of other programs. */
+#include "tests/unit/store_bed.h"
+
+static struct bed bed;
+
+static void start_small(void)
+{
+    bed_init(&bed, 1);
+    bed.disk->capacity_bytes = 8 * MIB;
+    bed.config.reserve_bytes = MIB;
+    bed_open(&bed);
+}
+
+static void others_fill_the_disk(void)
+{
+    bed.disk->capacity_bytes = memory_disk_used_bytes(bed.disk);
+}
+
+static uint64_t fill(file_id file)
+{
+    uint64_t block = 0;
+    int result;
+    while ((result = bed_write(&bed, file, block, 1, 1)) == 0)
+        block++;
+    ck_assert_int_eq(result, -ENOSPC);
+    return block;
+}
+
+/* Lets the time pass that the store asks for. */
+static void tick(void)
+{
+    uint32_t wait_ms = store_tick(bed.store);
+    ck_assert(wait_ms > 0 && wait_ms <= 1000);
+    world_run(&bed.world, wait_ms * 1000);
+    store_tick(bed.store);
+    world_settle(&bed.world);
+}
+
+START_TEST(a_full_disk_takes_overwrites_and_deletions)
+{
+    struct disk_space space;
+    start_small();
+    bed_put(&bed, "a", "old");
+    struct item allocation = {.kind = ITEM_ALLOCATE, .file = 2, .count = 256};
+    ck_assert_int_eq(bed_item(&bed, allocation), 0);
+    ck_assert_uint_eq(view_used_bytes(store_committed(bed.store), 2), MIB);
+    uint64_t blocks = fill(1);
+    ck_assert(blocks * FS_BLOCK_SIZE > 5 * MIB && blocks * FS_BLOCK_SIZE <= 6 * MIB);
+    ck_assert(store_space(bed.store, &space) == 0 && space.free_bytes < FS_BLOCK_SIZE);
+
+    others_fill_the_disk();
+    ck_assert_int_eq(bed_put(&bed, "b", "new"), -ENOSPC);
+    ck_assert_int_eq(bed_put(&bed, "a", "new"), 0);
+    ck_assert_int_eq(bed_write(&bed, 1, 0, 100, 2), 0);
+    ck_assert_int_eq(bed_write(&bed, 2, 0, 100, 2), 0);
+    ck_assert_int_eq(bed_item(&bed, allocation), 0);
+    ck_assert_int_eq(bed_write(&bed, 2, 250, 10, 2), -ENOSPC);
+    ck_assert_int_eq(bed_delete(&bed, "a"), 0);
+    ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
+    world_settle(&bed.world);
+    ck_assert_uint_gt(fill(3) * FS_BLOCK_SIZE, 4 * MIB);
+    ck_assert_uint_eq(bed.failures, 0);
+    bed_stop(&bed);
+}
+END_TEST
+
+START_TEST(tight_space_is_taken_at_staging)
+{
+    struct buffer change = {0};
+    start_small();
+    add_filled(&change, 1, 0, 256, 1);
+    ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
+    others_fill_the_disk();
+    ck_assert_int_eq(store_apply(bed.store, 1), 0);
+    ck_assert_uint_eq(bed_count_files(&bed, "."), 1);
+    bed_stop(&bed);
+    buffer_free(&change);
+}
+END_TEST
+
+START_TEST(an_apply_without_room_spends_the_ballast_and_then_waits)
+{
+    struct buffer small = {0}, large = {0};
+    bed_init(&bed, 1);
+    bed.config.reserve_bytes = MIB;
+    bed_open(&bed);
+    add_filled(&small, 1, 0, 16, 1);
+    change_add(&large, &(struct item){.kind = ITEM_PUT, .key = text_bytes("a")});
+    add_filled(&large, 2, 0, 256, 2);
+    ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&small), STAGE_CHECKED), 0);
+    ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&large), STAGE_CHECKED), 0);
+    others_fill_the_disk();
+    ck_assert_int_eq(store_apply(bed.store, 1), 0);
+    ck_assert_uint_eq(bed_count_files(&bed, "."), 0);
+    ck_assert_int_eq(store_apply(bed.store, 2), -EAGAIN);
+    tick();
+    ck_assert_uint_eq(store_destaged_osn(bed.store), 1);
+    ck_assert(row_is(store_committed(bed.store), "a", NULL));
+
+    bed.disk->capacity_bytes = GIB;
+    ck_assert_int_eq(store_apply(bed.store, 2), 0);
+    ck_assert_int_eq(block_fill(store_committed(bed.store), 2, 255), 2);
+    bed_destage(&bed);
+    ck_assert(bed_count_files(&bed, ".") == 1 && bed.failures == 0);
+    bed_stop(&bed);
+    buffer_free(&small);
+    buffer_free(&large);
+}
+END_TEST
+
+START_TEST(a_commit_without_room_is_made_again)
+{
+    bed_start(&bed);
+    bed_put(&bed, "a", "value");
+    bed.database->commit_error = -ENOSPC;
+    uint64_t number = store_destage(bed.store);
+    world_settle(&bed.world);
+    tick();
+    ck_assert(!store_is_destaged(bed.store, number) && store_dirty(bed.store));
+    ck_assert_int_eq(bed_put(&bed, "b", "value"), 0);
+    bed.database->commit_error = 0;
+    tick();
+    ck_assert(store_is_destaged(bed.store, number) && bed.failures == 0);
+    ck_assert_uint_eq(store_tick(bed.store), UINT32_MAX);
+    bed_crash(&bed, CRASH_POWER);
+    ck_assert(row_is(store_committed(bed.store), "a", "value"));
+    ck_assert(row_is(store_committed(bed.store), "b", "value"));
+    bed_stop(&bed);
+}
+END_TEST
+
+START_TEST(a_durable_snapshot_needs_room_for_its_copies)
+{
+    start_small();
+    fill(1);
+    snapshot_take(bed.store, SNAPSHOT_RESYNC, 0);
+    ck_assert_int_eq(bed_write(&bed, 1, 0, 16, 2), -ENOSPC);
+    ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
+    ck_assert_int_eq(block_fill(snapshot_view(bed.store, SNAPSHOT_RESYNC), 1, 0), 1);
+    snapshot_drop(bed.store, SNAPSHOT_RESYNC);
+    bed_destage(&bed);
+    ck_assert_int_eq(bed_write(&bed, 1, 0, 16, 2), 0);
+    bed_stop(&bed);
+}
+END_TEST
+
+START_TEST(preserving_without_room_waits)
+{
+    struct buffer change = {0};
+    bed_start(&bed);
+    bed_write(&bed, 1, 0, 4, 1);
+    snapshot_take(bed.store, SNAPSHOT_RESYNC, 0);
+    add_filled(&change, 1, 0, 4, 2);
+    ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
+    others_fill_the_disk();
+    ck_assert_int_eq(store_apply(bed.store, 2), -EAGAIN);
+    bed.disk->capacity_bytes = GIB;
+    tick();
+    ck_assert_int_eq(bed_apply(&bed), 0);
+    ck_assert_int_eq(block_fill(snapshot_view(bed.store, SNAPSHOT_RESYNC), 1, 3), 1);
+    bed_stop(&bed);
+    buffer_free(&change);
+}
+END_TEST
+
+START_TEST(the_standby_view_gives_way_before_the_disk_is_full)
+{
+    struct snapshot_info info;
+    start_small();
+    bed_write(&bed, 1, 0, 256, 1);
+    snapshot_take(bed.store, SNAPSHOT_STANDBY, 0);
+    bed_write(&bed, 1, 0, 256, 2);
+    for (uint64_t block = 0; block < 1400; block++) {
+        require(bed_write(&bed, 2, block, 1, 1) == 0);
+        world_settle(&bed.world);
+    }
+    snapshot_describe(bed.store, SNAPSHOT_STANDBY, &info);
+    ck_assert_int_eq(info.ended, -ENOSPC);
+    assert_contains(info.cause.text, "the disk is too full");
+    bed_stop(&bed);
+}
+END_TEST
+
+static const struct disk_ops *plain_ops;
+
+static int space_with_few_inodes(struct disk *disk, struct disk_space *space)
+{
+    int result = plain_ops->space(disk, space);
+    space->total_files = 40;
+    space->free_files = space->total_files - bed_count_files(&bed, "0");
+    return result;
+}
+
+START_TEST(running_out_of_inodes_is_a_full_disk)
+{
+    bed_start(&bed);
+    plain_ops = bed.disk->disk.ops;
+    struct disk_ops ops = *plain_ops;
+    ops.space = space_with_few_inodes;
+    bed.disk->disk.ops = &ops;
+    file_id file = 1;
+    while (bed_write(&bed, file, 0, 1, 1) == 0)
+        require(++file < 40);
+    ck_assert_int_eq(bed_write(&bed, file, 0, 1, 1), -ENOSPC);
+    ck_assert_int_eq(bed_write(&bed, 1, 1, 1, 1), 0);
+    ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
+    ck_assert_int_eq(bed_write(&bed, file, 0, 1, 1), 0);
+    bed_stop(&bed);
+}
+END_TEST
+
+UNIT_MAIN("store space", a_full_disk_takes_overwrites_and_deletions,
+          tight_space_is_taken_at_staging, an_apply_without_room_spends_the_ballast_and_then_waits,
+          a_commit_without_room_is_made_again, a_durable_snapshot_needs_room_for_its_copies,
+          preserving_without_room_waits, the_standby_view_gives_way_before_the_disk_is_full,
+          running_out_of_inodes_is_a_full_disk)
