@@ -7,8 +7,6 @@
 #include <time.h>
 #include <unistd.h>
 
-#include "base/codec.h"
-
 #define LINE_SIZE 1536
 
 static _Thread_local const char *thread_subject;
@@ -36,7 +34,7 @@ static void put_time(struct buffer *line)
 }
 
 /* Terminals also act on the C1 controls, U+0080 to U+009F. */
-static void put_escaped(struct buffer *line, const char *text)
+void put_printable(struct buffer *line, const char *text)
 {
     uint8_t previous = 0;
     for (const uint8_t *at = (const uint8_t *)text; *at != '\0'; previous = *at++) {
@@ -59,12 +57,12 @@ static void emit(const char *level, const char *format, va_list arguments)
     struct buffer line = {0};
     if (line_sink == NULL)
         put_time(&line);
-    put_escaped(&line, level);
+    put_printable(&line, level);
     if (thread_subject != NULL) {
-        put_escaped(&line, thread_subject);
-        put_escaped(&line, ": ");
+        put_printable(&line, thread_subject);
+        put_printable(&line, ": ");
     }
-    put_escaped(&line, message);
+    put_printable(&line, message);
     if (line_sink != NULL) {
         put_u8(&line, '\0');
         line_sink((const char *)line.data);

@@ -1,0 +1,146 @@
+/* What helper threads ask of a directory's thread. */
+#include "cmd/replicad/directory.h"
+
+#include <unistd.h>
+
+#include "quorum/witness_client.h"
+
+#define REPORT_TIMEOUT_MS 10000
+#define POLL_US 5000
+#define LAST_CALL_MS 100 /* so that the last report of a wait is a fresh one */
+
+struct order {
+    struct command command;
+    struct directory *directory;
+    sem_t done;
+};
+
+static void gather(struct directory *directory, struct report *report)
+{
+    const struct frontends *frontends = &directory->frontends;
+    *report = (struct report){.readable = directory->replica != NULL};
+    if (report->readable) {
+        replica_describe(directory->replica, &directory->status);
+        report->settings = *replica_settings(directory->replica);
+        struct store *store = replica_store(directory->replica);
+        if (store != NULL && store_space(store, &report->space) != 0)
+            report->space = (struct disk_space){0};
+        /* So that a report never runs ahead of the front ends. */
+        if (directory->active)
+            frontends_update(directory);
+    }
+    report->status = directory->status;
+    report->serving = directory_is_serving(directory);
+    report->mounted = frontends->mount != NULL;
+    report->cluster_ip_up = frontends->ip != NULL;
+    const char *problem = frontends_problem(frontends);
+    if (problem != NULL)
+        error_set(&report->frontend_problem, 0, "%s", problem);
+    problem = directory->witness != NULL ? witness_client_problem(directory->witness) : NULL;
+    if (problem != NULL)
+        error_set(&report->witness_problem, 0, "%s", problem);
+}
+
+static void on_reporting(struct task *task)
+{
+    struct directory *directory = container_of(task, struct directory, reporting);
+    struct report report;
+    gather(directory, &report);
+    pthread_mutex_lock(&directory->mutex);
+    directory->report = report;
+    directory->report_count++;
+    pthread_cond_broadcast(&directory->reported);
+    pthread_mutex_unlock(&directory->mutex);
+}
+
+void directory_init_reports(struct directory *directory)
+{
+    pthread_mutex_init(&directory->mutex, NULL);
+    pthread_cond_init(&directory->reported, NULL);
+    directory->reporting.run = on_reporting;
+}
+
+static void mark_stale(struct report *report)
+{
+    struct replica_status *status = &report->status;
+    report->serving = status->connected = status->automatic_failover = false;
+    if (status->paired || !report->readable)
+        status->state = STATE_OUT_OF_SYNC;
+    text_copy(status->problem, sizeof(status->problem),
+              "The directory does not answer: it is recovering, or its disk hangs.");
+    text_copy(status->action, sizeof(status->action),
+              "If this lasts, look for disk errors in the kernel's log.");
+}
+
+bool directory_report_by(struct directory *directory, struct timespec deadline,
+                         struct report *report)
+{
+    pthread_mutex_lock(&directory->mutex);
+    uint64_t before = directory->report_count;
+    loop_post(directory->worker.loop, &directory->reporting);
+    while (directory->report_count == before &&
+           pthread_cond_clockwait(&directory->reported, &directory->mutex, CLOCK_MONOTONIC,
+                                  &deadline) == 0)
+        continue;
+    bool fresh = directory->report_count != before;
+    *report = directory->report;
+    pthread_mutex_unlock(&directory->mutex);
+    if (!fresh)
+        mark_stale(report);
+    return fresh;
+}
+
+int directory_report(struct directory *directory, struct report *report, struct error *error)
+{
+    if (!directory_report_by(directory, clock_after(REPORT_TIMEOUT_MS), report))
+        return error_set(error, -ETIMEDOUT, "%s", report->status.problem);
+    return report->readable ? 0 : error_set(error, -EBUSY, "%s", report->status.problem);
+}
+
+bool directory_wait(struct directory *directory, bool (*ready)(const struct report *report),
+                    uint64_t timeout_ms, struct report *report)
+{
+    uint64_t end_ms = clock_now_ms() + timeout_ms;
+    struct timespec deadline = clock_after(timeout_ms);
+    while (!directory_report_by(directory, deadline, report) || !ready(report)) {
+        if (directory->stopping || clock_now_ms() + LAST_CALL_MS >= end_ms)
+            return false;
+        usleep(POLL_US);
+    }
+    return true;
+}
+
+static void on_command_done(struct command *command)
+{
+    struct order *order = container_of(command, struct order, command);
+    directory_review(order->directory);
+    sem_post(&order->done);
+}
+
+static void start_command(void *argument)
+{
+    struct order *order = argument;
+    struct directory *directory = order->directory;
+    order->command.result = directory_check_usable(directory, &order->command.error);
+    if (order->command.result != 0) {
+        sem_post(&order->done);
+        return;
+    }
+    directory_review(directory);
+    replica_command(directory->replica, &order->command);
+}
+
+int directory_command(struct directory *directory, const struct command *command,
+                      struct buffer *output, struct error *error)
+{
+    struct order order = {.command = *command, .directory = directory};
+    order.command.done = on_command_done;
+    worker_await(&directory->worker, start_command, &order, &order.done);
+    if (output != NULL)
+        *output = order.command.output;
+    else
+        buffer_free(&order.command.output);
+    if (order.command.result != 0)
+        *error = order.command.error;
+    return order.command.result;
+}

@@ -1,0 +1,12 @@
+/* Asks another node or a witness a question that changes nothing. For helper threads. */
+#pragma once
+
+#include "cmd/replicad/directory.h"
+
+/* Asks what the node at `address` would say to this copy. A refusal is an answer, not an error.
+ * `cluster_ip` may be empty, and `round_trip_us` NULL. */
+int probe_peer(struct directory *directory, const struct replica_status *status,
+               const char *address, const char *cluster_ip, struct answer *answer,
+               uint64_t *round_trip_us, struct error *error);
+/* Reads the directory's register. */
+int probe_witness(struct node *node, const char *address, struct id directory, struct error *error);

@@ -1,0 +1,153 @@
+/* Requests that the replica carries out. */
+#include "cmd/replicad/session.h"
+
+#include <unistd.h>
+
+#include "cmd/replicad/pairing.h"
+#include "cmd/replicad/probe.h"
+
+#define CONNECT_PATIENCE_MS 20000 /* the peer first writes its whole log */
+#define SERVE_PATIENCE_MS 10000
+#define PEER_PATIENCE_MS 3000
+#define PEER_POLL_US 20000
+
+static int run(struct session *session, enum command_kind kind, unsigned flags)
+{
+    struct command command = {
+        .kind = kind, .flags = flags, .text = json_text_at(session->request, "settings")};
+    return directory_command(session->directory, &command, NULL, &session->error);
+}
+
+static unsigned flag(const struct session *session, const char *key, unsigned value)
+{
+    return json_true_at(session->request, key) ? value : 0;
+}
+
+static bool is_connected(const struct report *report)
+{
+    return report->status.connected || !report->status.paired;
+}
+
+int request_pair(struct session *session)
+{
+    struct pairing pairing = {.peer = json_text_at(session->request, "peer"),
+                              .settings = json_text_at(session->request, "settings"),
+                              .check_only = json_true_at(session->request, "check"),
+                              .checks = json_array()};
+    json_object_set_new(session->data, "checks", pairing.checks);
+    int result = pairing_run(session->directory, &pairing, &session->error);
+    if (result != 0 || pairing.check_only)
+        return result;
+    struct report report;
+    directory_wait(session->directory, is_connected, CONNECT_PATIENCE_MS, &report);
+    if (!report.status.connected)
+        return session_say(session, "Paired %s, but the peer has not connected yet. %s",
+                           session->name, report.status.problem);
+    return session_say(session,
+                       "Paired %s with node %s. To wait for the first copy: replicactl wait %s "
+                       "--for in-sync",
+                       session->name, report.status.peer.name, session->name);
+}
+
+int request_unpair(struct session *session)
+{
+    int result = run(session, COMMAND_UNPAIR, 0);
+    return result != 0 ? result
+                       : session_say(session, "Unpaired %s. The data is kept.", session->name);
+}
+
+int request_set(struct session *session)
+{
+    int result = run(session, COMMAND_SET, 0);
+    struct report report; /* taking one brings the front ends into line */
+    return result != 0 ? result : directory_report(session->directory, &report, &session->error);
+}
+
+static bool is_serving(const struct report *report)
+{
+    return report->serving;
+}
+
+static int await_service(struct session *session)
+{
+    struct report report;
+    if (!directory_wait(session->directory, is_serving, SERVE_PATIENCE_MS, &report))
+        return error_set(&session->error, -ETIMEDOUT,
+                         "this node has taken over, but does not serve yet. %s",
+                         report.status.problem);
+    if (report.frontend_problem.text[0] != '\0')
+        return error_set(&session->error, -EIO, "this node has taken over, but: %s",
+                         report.frontend_problem.text);
+    return session_say(session, "Node %s serves %s now.", session->node->name, session->name);
+}
+
+static int await_peer(struct session *session, const struct replica_status *status)
+{
+    struct answer answer = {0};
+    struct error ignored;
+    uint64_t end_ms = clock_now_ms() + PEER_PATIENCE_MS;
+    while (probe_peer(session->directory, status, status->peer.address, "", &answer, NULL,
+                      &ignored) == 0 &&
+           !answer.serving && clock_now_ms() < end_ms)
+        usleep(PEER_POLL_US);
+    return session_say(session,
+                       answer.serving ? "Node %s serves %s now." : "Node %s takes over %s.",
+                       status->peer.name, session->name);
+}
+
+int request_switchover(struct session *session)
+{
+    struct report before;
+    int result = directory_report(session->directory, &before, &session->error);
+    if (result == 0)
+        result = run(session, COMMAND_SWITCHOVER, 0);
+    if (result != 0)
+        return result;
+    return before.status.primary ? await_peer(session, &before.status) : await_service(session);
+}
+
+int request_promote(struct session *session)
+{
+    int result = run(session, COMMAND_PROMOTE,
+                     flag(session, "accept_data_loss", COMMAND_ACCEPT_DATA_LOSS) |
+                         flag(session, "from_standby", COMMAND_FROM_STANDBY));
+    return result != 0 ? result : await_service(session);
+}
+
+int request_resync(struct session *session)
+{
+    unsigned full = flag(session, "full", COMMAND_FULL);
+    struct report report;
+    if (full != 0 && directory_report(session->directory, &report, NULL) != -ETIMEDOUT &&
+        report.status.state == STATE_FAILED)
+        return request_rebuild(session);
+    int result = run(session, COMMAND_RESYNC, full);
+    if (result != 0)
+        return result;
+    return session_say(session, "To wait for the resync: replicactl wait %s --for in-sync",
+                       session->name);
+}
+
+int request_verify(struct session *session)
+{
+    struct command command = {.kind = COMMAND_VERIFY,
+                              .flags = flag(session, "deep", COMMAND_DEEP) |
+                                       flag(session, "repair", COMMAND_REPAIR)};
+    struct buffer output;
+    int result = directory_command(session->directory, &command, &output, &session->error);
+    put_u8(&output, 0);
+    json_t *report = json_loads((const char *)output.data, 0, NULL);
+    buffer_free(&output);
+    if (report != NULL)
+        json_object_set_new(session->data, "report", report);
+    return result;
+}
+
+int request_discard(struct session *session)
+{
+    int result = run(session, COMMAND_DISCARD, 0);
+    if (result != 0)
+        return result;
+    return session_say(session, "Discarded what was kept of the diverged copy of %s.",
+                       session->name);
+}

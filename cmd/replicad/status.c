@@ -1,0 +1,163 @@
+#include "cmd/replicad/status.h"
+
+#include "cmd/common/control.h"
+#include "cmd/common/version.h"
+#include "cmd/replicad/directory.h"
+
+#define PATIENCE_MS 3000      /* for all directories together */
+#define PATIENCE_LEAST_MS 100 /* for each, after one has used that up */
+
+static json_t *number(uint64_t value)
+{
+    return json_integer((json_int_t)MIN(value, (uint64_t)INT64_MAX));
+}
+
+static json_t *seconds_or_null(int64_t wall_ns)
+{
+    return wall_ns != 0 ? json_integer(wall_ns / 1000000000) : json_null();
+}
+
+static json_t *action_json(const char *action, const char *name)
+{
+    struct buffer text = {0};
+    for (const char *mark; (mark = strstr(action, "NAME")) != NULL; action = mark + 4) {
+        put_raw(&text, action, (size_t)(mark - action));
+        put_raw(&text, name, strlen(name));
+    }
+    put_raw(&text, action, strlen(action) + 1);
+    json_t *value = json_text_or_null((const char *)text.data);
+    buffer_free(&text);
+    return value;
+}
+
+static json_t *peer_json(const struct replica_status *status)
+{
+    if (!status->paired)
+        return json_null();
+    return json_pack("{so so sb so}", "name", json_text_or_null(status->peer.name), "address",
+                     json_text(status->peer.address), "connected", status->connected,
+                     "absent_seconds",
+                     status->connected ? json_null() : number(status->peer_absent_ms / 1000));
+}
+
+static json_t *witness_json(const struct report *report)
+{
+    bool reachable = report->status.witness_reachable;
+    if (!report->status.paired || report->settings.witness[0] == '\0')
+        return json_null();
+    return json_pack("{so sb so}", "address", json_text(report->settings.witness), "reachable",
+                     reachable, "problem",
+                     json_text_or_null(reachable ? NULL : report->witness_problem.text));
+}
+
+static json_t *resync_json(const struct replica_status *status)
+{
+    if (status->state != STATE_RESYNCING)
+        return json_null();
+    return json_pack("{so so so}", "bytes_total", number(status->resync_bytes_total), "bytes_done",
+                     number(status->resync_bytes_done), "eta_seconds",
+                     status->resync_eta_seconds < 0 ? json_null()
+                                                    : json_integer(status->resync_eta_seconds));
+}
+
+static json_t *integrity_json(const struct integrity_status *status)
+{
+    return json_pack("{sb sb so so so so so so}", "verifying", status->verifying, "deep",
+                     status->deep, "deep_bytes_total", number(status->deep_bytes_total),
+                     "deep_bytes_done", number(status->deep_bytes_done), "last_verify",
+                     seconds_or_null(status->last_verify_ns), "last_deep_verify",
+                     seconds_or_null(status->last_deep_verify_ns), "blocks_repaired",
+                     number(status->blocks_repaired), "blocks_unrepairable",
+                     number(status->blocks_unrepairable));
+}
+
+static json_t *counters_json(const struct replica_counters *counters)
+{
+    return json_pack(
+        "{so so so so so so so so so so}", "reads", number(counters->reads), "read_bytes",
+        number(counters->read_bytes), "changes", number(counters->changes), "written_bytes",
+        number(counters->written_bytes), "queue_us", number(counters->queue_us), "local_log_us",
+        number(counters->local_log_us), "network_us", number(counters->network_us), "remote_log_us",
+        number(counters->remote_log_us), "total_us", number(counters->total_us),
+        "resync_sent_bytes", number(counters->resync_sent_bytes));
+}
+
+static json_t *cluster_ip_json(const struct report *report)
+{
+    if (report->settings.cluster_ip[0] == '\0')
+        return json_null();
+    return json_pack("{so sb}", "address", json_text(report->settings.cluster_ip), "up",
+                     report->cluster_ip_up);
+}
+
+static json_t *space_json(const struct disk_space *space)
+{
+    if (space->total_bytes == 0)
+        return json_null();
+    return json_pack("{so so}", "total_bytes", number(space->total_bytes), "free_bytes",
+                     number(space->free_bytes));
+}
+
+static json_t *directory_json(const struct directory *directory, const struct report *report)
+{
+    const struct replica_status *status = &report->status;
+    struct error problem = report->frontend_problem;
+    const char *action = status->action;
+    if (problem.text[0] == '\0')
+        error_set(&problem, 0, "%s", status->problem);
+    else if (status->problem[0] != '\0')
+        error_wrap(&problem, 0, "%s Also", status->problem);
+    else
+        action = "Mend the cause; replicad tries again every second.";
+
+    const struct {
+        const char *key;
+        json_t *value;
+    } members[] = {
+        {"name", json_text(directory->name)},
+        {"role", json_string(status->primary ? "primary" : "secondary")},
+        {"serving", json_boolean(report->serving)},
+        {"state", json_string(replica_state_name(status->state))},
+        {"epoch", number(status->epoch)},
+        {"osn", number(status->osn)},
+        {"peer", peer_json(status)},
+        {"witness", witness_json(report)},
+        {"resync", resync_json(status)},
+        {"problem", json_text_or_null(problem.text)},
+        {"action", action_json(action, directory->name)},
+        {"mount", json_text_or_null(report->mounted ? directory->mount_path.text : NULL)},
+        {"cluster_ip", cluster_ip_json(report)},
+        {"strict", json_boolean(report->settings.strict)},
+        {"automatic_failover", json_boolean(status->automatic_failover)},
+        {"outcome", json_text_or_null(status->outcome)},
+        {"partial", json_boolean(status->partial)},
+        {"kept_diverged", json_boolean(status->kept_diverged)},
+        {"resync_sent_bytes", number(status->counters.resync_sent_bytes)},
+        {"space", space_json(&report->space)},
+        {"integrity", integrity_json(&status->integrity)},
+        {"counters", counters_json(&status->counters)},
+    };
+    json_t *object = json_object();
+    for (size_t i = 0; i < ARRAY_SIZE(members); i++)
+        json_object_set_new(object, members[i].key, members[i].value);
+    return object;
+}
+
+json_t *status_json(struct node *node, struct directory *directory)
+{
+    struct directory *all[NODE_DIRECTORIES_MAX] = {directory};
+    size_t count = directory != NULL ? 1 : node_list(node, all);
+    uint64_t end_ms = clock_now_ms() + PATIENCE_MS;
+    json_t *directories = json_array();
+    for (size_t i = 0; i < count; i++) {
+        uint64_t now_ms = clock_now_ms();
+        struct report report;
+        directory_report_by(all[i], clock_after(MAX(end_ms, now_ms + PATIENCE_LEAST_MS) - now_ms),
+                            &report);
+        json_array_append_new(directories, directory_json(all[i], &report));
+        if (directory == NULL)
+            node_release(node, all[i]);
+    }
+    return json_pack("{so ss so so}", "node", json_text(node->name), "version", REPLICAFS_VERSION,
+                     "address", json_text(node->address), "directories", directories);
+}
