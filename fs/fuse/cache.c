@@ -104,17 +104,19 @@ void cache_forget(struct mount *mount, file_id file, uint64_t lookups)
     nodes_remove(&mount->nodes, node);
 }
 
+bool cache_was_late(const struct call *call, uint64_t cache_us)
+{
+    struct host *host = call->mount->host;
+    uint64_t late_us = call->started_us + (uint64_t)call->request.cache_ms * 1000 + DELIVERY_US;
+    return cache_us > 0 && host->now_us(host) > late_us;
+}
+
 bool cache_reply(struct call *call, const void *answer, size_t size, uint64_t cache_us)
 {
-    struct mount *mount = call->mount;
     if (fuse_reply_buf(call->kernel, answer, size) != 0)
         return false;
-    /* This process was stopped between setting the timeout and sending it. */
-    uint64_t late_us = call->started_us + (uint64_t)call->request.cache_ms * 1000 + DELIVERY_US;
-    if (cache_us > 0 && mount->host->now_us(mount->host) > late_us) {
-        for (struct node *node = NULL; (node = nodes_next(&mount->nodes, node)) != NULL;)
-            notifier_attributes(mount->notifier, node->file);
-    }
+    if (cache_was_late(call, cache_us))
+        notifier_attributes(call->mount->notifier, call->request.attr.id);
     return true;
 }
 

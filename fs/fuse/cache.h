@@ -13,6 +13,9 @@ struct fuse_attr_out cache_attr(const struct fs_attr *attr, uint64_t cache_us);
 struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *name,
                                   const struct fs_attr *attr, uint64_t cache_us);
 void cache_forget(struct mount *mount, file_id file, uint64_t lookups);
+/* Whether this process was stopped between setting a timeout and sending it. The kernel's copy
+ * would then outlast the lease, and must be taken back. */
+bool cache_was_late(const struct call *call, uint64_t cache_us);
 /* Sends an answer that the kernel will cache, and returns whether it was delivered. */
 bool cache_reply(struct call *call, const void *answer, size_t size, uint64_t cache_us);
 /* The kernel has given a name that it had cached another meaning. */

@@ -3,6 +3,7 @@
 #include <dirent.h>
 
 #include "fs/fuse/cache.h"
+#include "fs/fuse/notifier.h"
 
 /* Entries are collected first, because how long they may be cached is known only at the end. */
 struct listed {
@@ -59,11 +60,13 @@ static void reply_listing(struct call *call)
         dirent->type = IFTODT(listed->attr.mode);
         memcpy(dirent->name, listed->name, dirent->namelen);
     }
-    if (!cache_reply(call, answer.data, answer.size, cache_us)) {
-        for (size_t i = 0; i < count; i++) {
-            if (counts_as_lookup(call, &entries[i]))
-                cache_forget(call->mount, entries[i].attr.id, 1);
-        }
+    bool delivered = cache_reply(call, answer.data, answer.size, cache_us);
+    bool late = cache_was_late(call, cache_us);
+    for (size_t i = 0; i < count; i++) {
+        if (!delivered && counts_as_lookup(call, &entries[i]))
+            cache_forget(call->mount, entries[i].attr.id, 1);
+        else if (late)
+            notifier_attributes(call->mount->notifier, entries[i].attr.id);
     }
     buffer_free(&answer);
 }
