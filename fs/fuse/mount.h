@@ -27,7 +27,7 @@ int mount_check(struct error *error);
 int mount_clear(const char *path, struct error *error);
 
 /* Clears `path` as above and mounts there. It submits no request before it returns. */
-int mount_start(const struct mount_config *config, struct mount **mount, struct error *error);
+int mount_start(const struct mount_config *config, struct mount **started, struct error *error);
 /* Aborts the connection, so that open files fail with ENOTCONN, unmounts and removes the folder.
  * It waits for no client. Requests that the file system still has may end later, and the last of
  * them frees the mount; nothing else of the config is used again. Not from within a request's

@@ -10,7 +10,7 @@ struct notifier;
 
 /* `progressed` runs on the loop after notifier_mark has been reached. */
 int notifier_start(struct loop *loop, int device, void (*progressed)(void *context), void *context,
-                   struct notifier **notifier, struct error *error);
+                   struct notifier **started, struct error *error);
 /* Gives up the notices not yet sent, and frees the notifier if its thread has ended. Answer the
  * kernel's requests and try again until it has. */
 bool notifier_try_stop(struct notifier *notifier);

@@ -24,7 +24,8 @@ static int query_lookup(struct posix_context *context, struct fs_request *reques
     struct view *view = context->view;
     struct inode dir, inode;
     /* This is how the kernel turns the handle of any type of file back into an inode. */
-    if (request->caller.permitted && request->name != NULL && strcmp(request->name, ".") == 0) {
+    if (request->caller.permitted && name_check(request->name) == 0 &&
+        strcmp(request->name, ".") == 0) {
         int result = describe(view, request, request->dir, &inode);
         request->dir_attr = request->attr;
         return result;

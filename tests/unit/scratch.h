@@ -19,8 +19,8 @@ struct scratch {
 
 void scratch_init(struct scratch *space);
 void scratch_destroy(struct scratch *space);
-/* Fits struct tree_access. */
-int scratch_call(void *space, struct fs_request *request);
+/* Fits struct tree_access, with the scratch directory as the context. */
+int scratch_call(void *context, struct fs_request *request);
 /* Runs the request as `space->caller`, and leaves it in `space->last`. */
 int scratch_run(struct scratch *space, struct fs_request request);
 #define DO(space, ...) scratch_run(space, (struct fs_request){__VA_ARGS__})
