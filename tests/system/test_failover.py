@@ -136,8 +136,10 @@ def test_switchover_is_refused_without_an_in_sync_peer(cluster, pair):
     load.finish()
 
 
-def test_promote_is_refused_while_the_primary_serves(cluster, pair):
+def test_promote_is_refused_while_the_primary_serves_alone(cluster, pair):
     load = cluster.workload(pair.path)
+    cluster.network.isolate(pair.b)
+    pair.a.wait_status(state="out-of-sync")
     pair.b.ctl("promote", "vms", code=3)
     load.finish()
 
