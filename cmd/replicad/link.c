@@ -178,7 +178,8 @@ void link_update(struct directory *directory)
 {
     struct link *link = &directory->link;
     const struct replica_status *status = &directory->status;
-    const char *address = status->paired && !directory->stopping ? status->peer.address : "";
+    /* Also while stopping: a handover ends on a new connection, and this node no longer listens. */
+    const char *address = status->paired ? status->peer.address : "";
     if (strcmp(address, link->address) == 0)
         return;
     text_copy(link->address, sizeof(link->address), address);

@@ -144,6 +144,6 @@ def test_events_tell_of_a_takeover_as_it_happens(cluster, pair):
     pair.a.power_cut()
     for line in events.stdout:
         event = json.loads(line)
-        if event["directory"] == "vms" and event.get("serving"):
+        if event["directory"] == "vms" and event["role"] == "primary":
             return
     pytest.fail("the stream ended")
