@@ -23,7 +23,7 @@ struct store_config {
 };
 
 /* -EPROTONOSUPPORT: a newer format. */
-int store_open(const struct store_config *config, struct store **store, struct error *error);
+int store_open(const struct store_config *config, struct store **opened, struct error *error);
 /* Whether no job of the store is running. */
 bool store_idle(const struct store *store);
 /* Only when idle, or when the host will run no further job. Does not destage. */

@@ -51,6 +51,7 @@ struct call {
     struct database_reader *reader;
     struct bytes key, value, to;
     struct position *position;
+    MDB_cursor *cursor; /* left open if a fault cuts a walk short */
     const char *path;
     enum database_mode mode;
     uint64_t map_bytes;
@@ -217,13 +218,22 @@ static void lmdb_reader_close(struct database_reader *reader)
     free(reader);
 }
 
+/* The first use of a tree reads its record. mdb_stat does that with no memory for a fault to leak.
+ */
+static int open_cursor(MDB_txn *txn, MDB_dbi dbi, MDB_cursor **cursor)
+{
+    MDB_stat tree;
+    int code = mdb_stat(txn, dbi, &tree);
+    return code != 0 ? code : mdb_cursor_open(txn, dbi, cursor);
+}
+
 static int reader_action(void *context)
 {
     struct call *call = context;
     struct database_reader *reader = call->reader;
     int code = mdb_txn_begin(call->lmdb->env, NULL, MDB_RDONLY, &reader->txn);
     if (code == 0)
-        code = mdb_cursor_open(reader->txn, call->lmdb->rows, &reader->cursor);
+        code = open_cursor(reader->txn, call->lmdb->rows, &reader->cursor);
     struct linked_row first;
     if (code == 0)
         code = move(reader->cursor, MDB_SET_KEY, anchor, &first);
@@ -250,7 +260,7 @@ static int begin_action(void *context)
     struct lmdb *lmdb = ((struct call *)context)->lmdb;
     int code = mdb_txn_begin(lmdb->env, NULL, 0, &lmdb->write);
     if (code == 0)
-        code = mdb_cursor_open(lmdb->write, lmdb->rows, &lmdb->write_cursor);
+        code = open_cursor(lmdb->write, lmdb->rows, &lmdb->write_cursor);
     struct linked_row first;
     if (code == 0)
         code = move(lmdb->write_cursor, MDB_SET_KEY, anchor, &first);
@@ -426,10 +436,10 @@ static int open_environment(struct call *call)
 }
 
 /* Touches every page of a tree, and for the rows checks each one. */
-static int walk(MDB_txn *txn, MDB_dbi dbi)
+static int walk(struct call *call, MDB_dbi dbi)
 {
-    MDB_cursor *cursor;
-    int code = mdb_cursor_open(txn, dbi, &cursor);
+    int code = mdb_cursor_open(call->lmdb->write, dbi, &call->cursor);
+    MDB_cursor *cursor = call->cursor;
     if (code != 0)
         return code;
     while (code == 0) {
@@ -441,6 +451,7 @@ static int walk(MDB_txn *txn, MDB_dbi dbi)
             (void)((volatile const uint8_t *)value.mv_data)[value.mv_size - 1];
     }
     mdb_cursor_close(cursor);
+    call->cursor = NULL;
     return code == MDB_NOTFOUND ? 0 : code;
 }
 
@@ -481,9 +492,9 @@ static int open_action(void *context)
         code = open_tables(call, lmdb->write);
     /* A short file is sound if only free pages are missing, as after a crash. */
     if (code == 0 && file.size < file.used_bytes) {
-        code = file.size % FS_BLOCK_SIZE == 0 ? walk(lmdb->write, lmdb->rows) : MDB_CORRUPTED;
+        code = file.size % FS_BLOCK_SIZE == 0 ? walk(call, lmdb->rows) : MDB_CORRUPTED;
         if (code == 0)
-            code = walk(lmdb->write, FREE_LIST_DBI);
+            code = walk(call, FREE_LIST_DBI);
     }
     if (code != 0)
         return code;
@@ -543,6 +554,8 @@ int database_open(const char *path, enum database_mode mode, struct database **d
         *database = &call.lmdb->database;
         return 0;
     }
+    if (call.cursor != NULL)
+        mdb_cursor_close(call.cursor);
     bool damaged = call.lmdb->damaged;
     lmdb_close(&call.lmdb->database);
     if (result == -EPROTONOSUPPORT)

@@ -312,20 +312,20 @@ static void write_item(struct snapshot *snapshot, const struct staged_item *stag
         write_blocks(snapshot, staged);
 }
 
-int snapshot_write(struct store *store, enum snapshot_kind kind, struct bytes bytes)
+int snapshot_write(struct store *store, enum snapshot_kind kind, struct bytes change)
 {
     struct snapshot *snapshot = &store->snapshots.of[kind];
     if (!snapshot_is_usable(snapshot))
         return -ESTALE;
     if (snapshot_is_durable(snapshot) || store->config.read_only)
         return -EROFS;
-    struct staged_change *change = staged_change_new(bytes);
-    if (change == NULL)
+    struct staged_change *parsed = staged_change_new(change);
+    if (parsed == NULL)
         return -EINVAL;
     for (size_t i = 0;
-         i < change->item_count && snapshot_is_usable(snapshot) && store->failure == 0; i++)
-        write_item(snapshot, &change->items[i]);
-    staged_change_free(change);
+         i < parsed->item_count && snapshot_is_usable(snapshot) && store->failure == 0; i++)
+        write_item(snapshot, &parsed->items[i]);
+    staged_change_free(parsed);
     destage_if_heavy(store);
     return store->failure < 0 ? -EIO : snapshot->info.ended;
 }

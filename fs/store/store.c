@@ -79,17 +79,17 @@ struct view *store_staged(struct store *store)
     return &store->staged.view;
 }
 
-int store_stage(struct store *store, struct bytes bytes, enum stage_mode mode)
+int store_stage(struct store *store, struct bytes change, enum stage_mode mode)
 {
     if (store->failure < 0)
         return -EIO;
-    struct staged_change *change;
-    int result = staged_add(&store->staged, bytes, mode == STAGE_CHECKED, &change);
+    struct staged_change *added;
+    int result = staged_add(&store->staged, change, mode == STAGE_CHECKED, &added);
     if (result < 0 || mode == STAGE_LOGGED || store->config.read_only)
         return result;
-    result = space_reserve(store, change);
+    result = space_reserve(store, added);
     if (result < 0)
-        staged_remove(&store->staged, change);
+        staged_remove(&store->staged, added);
     return result;
 }
 

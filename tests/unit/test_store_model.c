@@ -347,7 +347,7 @@ START_TEST(the_store_matches_the_model)
 {
     uint64_t first = setting("STORE_FIRST_SEED", 1);
     atexit(name_failed_seed);
-    for (current_seed = first; current_seed < first + setting("STORE_SEEDS", 100); current_seed++)
+    for (current_seed = first; current_seed < first + setting("STORE_SEEDS", 40); current_seed++)
         run_seed(current_seed);
     current_seed = 0;
 }

@@ -1,0 +1,2 @@
+torture:: $(BUILD)/tests/unit/test_store_model
+	@for seed in $$(seq 1 100 5000); do STORE_FIRST_SEED=$$seed STORE_SEEDS=100 $< || exit 1; done
