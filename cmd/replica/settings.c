@@ -173,8 +173,10 @@ static int parse_number(const struct setting *setting, const char *value, uint64
         return result;
     }
     char text[UNITS_TEXT_SIZE * 2], min[UNITS_TEXT_SIZE], max[UNITS_TEXT_SIZE];
+    size_t length = strlen(value);
+    if (length >= sizeof(text))
+        return error_set(error, -EINVAL, "the value is too long");
     text_copy(text, sizeof(text), value);
-    size_t length = strlen(text);
     if (strstr(setting->key, "-rate") != NULL && length > 2 && words_match(text + length - 2, "/s"))
         text[length - 2] = '\0';
     int result = 0;

@@ -9,6 +9,7 @@
 #define CONNECT_PATIENCE_MS 20000 /* the peer first writes its whole log */
 #define SERVE_PATIENCE_MS 10000
 #define PEER_PATIENCE_MS 3000
+#define SYNC_PATIENCE_MS 1000
 #define PEER_POLL_US 20000
 
 static int run(struct session *session, enum command_kind kind, unsigned flags)
@@ -95,6 +96,11 @@ static int await_peer(struct session *session, const struct replica_status *stat
                        status->peer.name, session->name);
 }
 
+static bool is_in_sync(const struct report *report)
+{
+    return report->status.state == STATE_IN_SYNC;
+}
+
 int request_switchover(struct session *session)
 {
     struct report before;
@@ -103,7 +109,11 @@ int request_switchover(struct session *session)
         result = run(session, COMMAND_SWITCHOVER, 0);
     if (result != 0)
         return result;
-    return before.status.primary ? await_peer(session, &before.status) : await_service(session);
+    result = before.status.primary ? await_peer(session, &before.status) : await_service(session);
+    /* So that a script may switch back at once. */
+    struct report after;
+    directory_wait(session->directory, is_in_sync, SYNC_PATIENCE_MS, &after);
+    return result;
 }
 
 int request_promote(struct session *session)
