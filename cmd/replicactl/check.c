@@ -105,6 +105,11 @@ static void check_file(void *context, file_id file)
         survey->failure = result;
 }
 
+static struct path folder_of(const char *name)
+{
+    return path_of("%s/" FOLDER_COPIES "/%s", ctl_state, name);
+}
+
 static int forget_cached(const char *path, const struct stat *status, int type, struct FTW *walk)
 {
     (void)walk;
@@ -119,7 +124,7 @@ static int forget_cached(const char *path, const struct stat *status, int type, 
 static void check_copy(struct survey *survey, const char *name, const struct inspection *inspection)
 {
     /* A good page in memory must not hide a bad block on the disk. */
-    (void)nftw(path_of("%s/" FOLDER_COPIES "/%s", ctl_state, name).text, forget_cached, 8, 0);
+    (void)nftw(folder_of(name).text, forget_cached, 8, 0);
     survey->view = inspection->view;
     if (inspection->log_damage.text[0] != '\0')
         add_problem(survey, "log", NULL, inspection->log_damage.text);
@@ -192,8 +197,10 @@ static const char *note_on(const struct inspection *inspection)
 }
 
 /* Whether an error of offline_open says something about the copy. */
-static bool is_damage(int result)
+static bool is_damage(int result, const char *name)
 {
+    if (result == -ENOENT || result == -ENOTDIR)
+        return access(folder_of(name).text, F_OK) == 0;
     return result == -EBADMSG || result == -EIO || result == -EUCLEAN;
 }
 
@@ -215,7 +222,7 @@ int ctl_check(int argc, char **argv)
     if (result == -EBUSY)
         error_wrap(&error, result, "stop the daemon first, or use `replicactl verify %s --deep`",
                    name);
-    if (result != 0 && !is_damage(result))
+    if (result != 0 && !is_damage(result, name))
         return ctl_fail(result, &error);
 
     struct survey survey = {.problems = json_array()};

@@ -48,15 +48,17 @@ static void print_report(const json_t *report)
     if (*json_text_at(report, "summary") != '\0')
         ctl_print(stdout, "%s", json_text_at(report, "summary"));
     const json_t *mismatches = json_object_get(report, "mismatches");
-    for (size_t i = 0; i < json_array_size(mismatches); i++)
-        print_place(json_text_at(json_array_get(mismatches, i), "kind"),
-                    json_array_get(mismatches, i));
+    for (size_t i = 0; i < json_array_size(mismatches); i++) {
+        const json_t *place = json_array_get(mismatches, i);
+        const char *what = json_text_at(place, "what");
+        print_place(*what != '\0' ? what : json_text_at(place, "kind"), place);
+    }
     const json_t *damage = json_object_get(json_object_get(report, "deep"), "damage");
     for (size_t i = 0; i < json_array_size(damage); i++)
         print_place(json_true_at(json_array_get(damage, i), "repaired") ? "repaired" : "damaged",
                     json_array_get(damage, i));
     if (*json_text_at(report, "evidence") != '\0')
-        ctl_print(stdout, "Evidence: %s, in the primary's folder of this directory.",
+        ctl_print(stdout, "Evidence: %s, in this directory's folder on both nodes.",
                   json_text_at(report, "evidence"));
 }
 

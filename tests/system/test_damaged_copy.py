@@ -1,7 +1,9 @@
 """Damage outside file data fails one copy, spreads no further, and one command rebuilds it."""
 
+import contextlib
 import json
 import os
+import re
 import shutil
 import struct
 
@@ -36,10 +38,11 @@ def garble_database(folder, _):
 def rot_checksum_row(folder, file_id):
     key = struct.pack(">BQQ", 0x12, file_id, 1)
     content = (folder / "rows.mdb").read_bytes()
-    starts = [at for at in range(len(content)) if content.startswith(key, at)]
     # A leaf holds the value right after the key, and 8 bytes before the key its length.
-    flip(folder / "rows.mdb", *(at + len(key) + 100 for at in starts
-                                if struct.unpack_from("<I", content, at - 8) == (1032,)))
+    rows = [match.end() for match in re.finditer(re.escape(key), content)
+            if struct.unpack_from("<I", content, match.start() - 8)[0] // KIB == 1]
+    assert rows
+    flip(folder / "rows.mdb", *(row + 100 for row in rows))
 
 
 HARMS = {
@@ -160,14 +163,16 @@ def test_a_rotten_log_loses_nothing(pair, role, place):
 
 def test_check_passes_a_sound_copy_and_changes_nothing(single):
     make_varied_tree(single.path() / "tree")
-    with open(single.path() / "unlinked", "wb", buffering=0) as held:
-        held.write(b"held")
-        os.unlink(held.name)
-        assert "stop the daemon" in single.ctl("check", "vms", code=3).stderr
-        single.kill()
-        before = describe_tree(copy_folder(single))
-        assert check(single, code=0)["problems"] == []
-        assert_same_tree(before, copy_folder(single))
+    held = os.open(single.path() / "unlinked", os.O_WRONLY | os.O_CREAT)
+    os.write(held, b"held")
+    (single.path() / "unlinked").unlink()
+    assert "stop the daemon" in single.ctl("check", "vms", code=3).stderr
+    single.kill()
+    with contextlib.suppress(OSError):  # its mount is dead
+        os.close(held)
+    before = describe_tree(copy_folder(single))
+    assert check(single, code=0)["problems"] == []
+    assert_same_tree(before, copy_folder(single))
     assert "no directory" in single.ctl("check", "other", code=1).stderr
 
 
