@@ -6,6 +6,7 @@
 #include "cmd/common/options.h"
 
 int ctl_check(int argc, char **argv);
+int ctl_checkpoint(int argc, char **argv);
 int ctl_create(int argc, char **argv);
 int ctl_destroy(int argc, char **argv);
 int ctl_discard(int argc, char **argv);
@@ -19,6 +20,7 @@ int ctl_promote(int argc, char **argv);
 int ctl_reload(int argc, char **argv);
 int ctl_resync(int argc, char **argv);
 int ctl_set(int argc, char **argv);
+int ctl_standby(int argc, char **argv);
 int ctl_status(int argc, char **argv);
 int ctl_switchover(int argc, char **argv);
 int ctl_unpair(int argc, char **argv);

@@ -18,6 +18,8 @@ static const struct subcommand {
     {"promote", ctl_promote, "take over by hand"},
     {"verify", ctl_verify, "compare the copies"},
     {"resync", ctl_resync, "bring the copies together, or rebuild a failed one"},
+    {"standby", ctl_standby, "start or stop a writable view on the secondary"},
+    {"checkpoint", ctl_checkpoint, "move that view to now"},
     {"check", ctl_check, "examine a copy while replicad is stopped"},
     {"export", ctl_export, "write a copy out as plain files"},
     {"set", ctl_set, "change settings"},

@@ -107,8 +107,12 @@ static void print_directory(const json_t *directory)
         ROW("cluster IP", "%s, %s", json_text_at(ip, "address"),
             json_true_at(ip, "up") ? "on this node" : "not on this node");
     print_pair(directory);
+    const json_t *standby = json_object_get(directory, "standby");
     const json_t *space = json_object_get(directory, "space");
     char room[UNITS_TEXT_SIZE];
+    if (json_true_at(standby, "running"))
+        ROW("standby", "view at OSN %lld, using %s", (long long)json_number_at(standby, "osn"),
+            size_describe((uint64_t)json_number_at(standby, "used_bytes"), room));
     if (json_is_object(space))
         ROW("free", "%s", size_describe((uint64_t)json_number_at(space, "free_bytes"), room));
     print_integrity(json_object_get(directory, "integrity"));

@@ -28,7 +28,7 @@ bool directory_is_serving(const struct directory *directory)
 {
     const struct frontends *frontends = &directory->frontends;
     return directory->status.serving &&
-           (directory->draft ? frontends->wanted : frontends->locks != NULL);
+           (directory->draft ? frontends->wanted : frontends->main.locks != NULL);
 }
 
 int directory_check_usable(const struct directory *directory, struct error *error)
@@ -70,7 +70,7 @@ static void declare(struct directory *directory)
     if (directory->draft || id_equal(directory->declared, directory->status.directory))
         return;
     directory->declared = directory->status.directory;
-    if (directory->frontends.export == NULL)
+    if (directory->frontends.main.export == NULL)
         nfs_declare(directory->node->nfs, directory->name, directory->declared);
 }
 
@@ -164,6 +164,21 @@ static void on_serve(void *context, bool serve)
     directory_review(directory);
 }
 
+static void on_show_standby(void *context, bool show)
+{
+    struct directory *directory = context;
+    if (show)
+        directory->frontends.standby_wanted = true;
+    else
+        frontends_stop_standby(directory);
+    directory_review(directory);
+}
+
+static void on_checkpoint(void *directory, uint64_t osn)
+{
+    frontends_checkpoint(directory, osn);
+}
+
 static void on_changed(void *directory)
 {
     directory_review(directory);
@@ -203,6 +218,8 @@ static void recover(void *argument)
                                     .hang_up = on_hang_up,
                                     .ask_witness = on_ask_witness,
                                     .serve = on_serve,
+                                    .show_standby = on_show_standby,
+                                    .checkpoint = on_checkpoint,
                                     .changed = on_changed,
                                     .event = on_event};
     if (result == 0)
@@ -293,6 +310,7 @@ static void tear_down(void *argument)
         return;
     directory->active = false;
     frontends_stop(directory);
+    frontends_stop_standby(directory);
     link_close(directory);
     use_witness(directory, "");
     heartbeat_free(directory->heartbeat);

@@ -11,7 +11,7 @@ struct report {
     struct settings settings;
     bool readable; /* otherwise only the state, the problem and the action are known */
     bool serving;  /* the replica serves, and the front ends have been started */
-    bool mounted, cluster_ip_up;
+    bool mounted, standby_mounted, cluster_ip_up;
     struct error frontend_problem, witness_problem;
     struct disk_space space;
 };
@@ -86,9 +86,9 @@ int directory_report(struct directory *directory, struct report *report, struct 
 /* Waits until the report satisfies `ready`. False after the timeout, or once it is stopping. */
 bool directory_wait(struct directory *directory, bool (*ready)(const struct report *report),
                     uint64_t timeout_ms, struct report *report);
-/* Runs a command to its end. `output` may be NULL. */
-int directory_command(struct directory *directory, const struct command *command,
-                      struct buffer *output, struct error *error);
+/* Runs a command to its end, and sets its `osn`. `output` may be NULL. */
+int directory_command(struct directory *directory, struct command *command, struct buffer *output,
+                      struct error *error);
 
 /* For the directory's thread. */
 

@@ -31,7 +31,8 @@ static void gather(struct directory *directory, struct report *report)
     }
     report->status = directory->status;
     report->serving = directory_is_serving(directory);
-    report->mounted = frontends->mount != NULL;
+    report->mounted = frontends->main.mount != NULL;
+    report->standby_mounted = frontends->standby.mount != NULL;
     report->cluster_ip_up = frontends->ip != NULL;
     const char *problem = frontends_problem(frontends);
     if (problem != NULL)
@@ -130,12 +131,13 @@ static void start_command(void *argument)
     replica_command(directory->replica, &order->command);
 }
 
-int directory_command(struct directory *directory, const struct command *command,
-                      struct buffer *output, struct error *error)
+int directory_command(struct directory *directory, struct command *command, struct buffer *output,
+                      struct error *error)
 {
     struct order order = {.command = *command, .directory = directory};
     order.command.done = on_command_done;
     worker_await(&directory->worker, start_command, &order, &order.done);
+    command->osn = order.command.osn;
     if (output != NULL)
         *output = order.command.output;
     else

@@ -113,7 +113,7 @@ static void start_locks(void *argument)
     struct lock_call *call = argument;
     struct directory *directory = call->directory;
     if (directory_is_serving(directory)) {
-        lock_submit(directory->frontends.locks, &call->request);
+        lock_submit(directory->frontends.main.locks, &call->request);
         directory_wake(directory);
     } else {
         call->request.result = FS_NOT_SERVING;

@@ -161,3 +161,33 @@ int request_discard(struct session *session)
     return session_say(session, "Discarded what was kept of the diverged copy of %s.",
                        session->name);
 }
+
+int request_checkpoint(struct session *session)
+{
+    struct command command = {.kind = COMMAND_CHECKPOINT};
+    int result = directory_command(session->directory, &command, NULL, &session->error);
+    if (result != 0)
+        return result;
+    json_object_set_new(session->data, "osn", json_integer((json_int_t)command.osn));
+    return session_say(session, "The standby view of %s is at OSN %llu.", session->name,
+                       (unsigned long long)command.osn);
+}
+
+int request_standby(struct session *session)
+{
+    bool start = json_true_at(session->request, "start");
+    struct report report;
+    int result = run(session, start ? COMMAND_STANDBY_START : COMMAND_STANDBY_STOP, 0);
+    if (result == 0)
+        result = directory_report(session->directory, &report, &session->error);
+    if (result != 0)
+        return result;
+    if (!start)
+        return session_say(session, "%s has no standby view now.", session->name);
+    if (report.frontend_problem.text[0] != '\0')
+        return error_set(&session->error, -EIO, "the view has started, but: %s",
+                         report.frontend_problem.text);
+    return session_say(session, "The standby view is %s" STANDBY_SUFFIX ", at OSN %llu.",
+                       report.standby_mounted ? session->directory->mount_path.text : session->name,
+                       (unsigned long long)report.status.standby.osn);
+}

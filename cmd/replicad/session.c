@@ -24,6 +24,7 @@ static const struct handler {
     int (*run)(struct session *session);
     enum subject subject;
 } handlers[] = {
+    {"checkpoint", request_checkpoint, ABOUT_DIRECTORY},
     {"create", request_create, ABOUT_NAME},
     {"destroy", request_destroy, ABOUT_DIRECTORY},
     {"discard", request_discard, ABOUT_DIRECTORY},
@@ -36,6 +37,7 @@ static const struct handler {
     {"reload", request_reload, ABOUT_EITHER},
     {"resync", request_resync, ABOUT_DIRECTORY},
     {"set", request_set, ABOUT_DIRECTORY},
+    {"standby", request_standby, ABOUT_DIRECTORY},
     {"status", request_status, ABOUT_EITHER},
     {"switchover", request_switchover, ABOUT_DIRECTORY},
     {"unpair", request_unpair, ABOUT_DIRECTORY},

@@ -29,6 +29,7 @@ bool session_abandoned(struct session *session);
 /* Sends the totals now and then. -ECANCELED once abandoned. */
 int session_progress(struct session *session);
 
+int request_checkpoint(struct session *session);
 int request_create(struct session *session);
 int request_destroy(struct session *session);
 int request_discard(struct session *session);
@@ -42,6 +43,7 @@ int request_rebuild(struct session *session);
 int request_reload(struct session *session);
 int request_resync(struct session *session);
 int request_set(struct session *session);
+int request_standby(struct session *session);
 int request_status(struct session *session);
 int request_switchover(struct session *session);
 int request_unpair(struct session *session);

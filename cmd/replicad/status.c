@@ -90,6 +90,19 @@ static json_t *cluster_ip_json(const struct report *report)
                      report->cluster_ip_up);
 }
 
+static json_t *standby_json(const struct directory *directory, const struct report *report)
+{
+    const struct standby_status *standby = &report->status.standby;
+    if (!standby->shown && standby->trouble[0] == '\0')
+        return json_null();
+    struct path mount = path_of("%s" STANDBY_SUFFIX, directory->mount_path.text);
+    return json_pack("{sb so so so so}", "running", standby->shown, "osn",
+                     standby->shown ? number(standby->osn) : json_null(), "used_bytes",
+                     number(standby->used_bytes), "mount",
+                     json_text_or_null(report->standby_mounted ? mount.text : NULL), "ended_by",
+                     json_text_or_null(standby->trouble));
+}
+
 static json_t *space_json(const struct disk_space *space)
 {
     if (space->total_bytes == 0)
@@ -133,6 +146,7 @@ static json_t *directory_json(const struct directory *directory, const struct re
         {"partial", json_boolean(status->partial)},
         {"kept_diverged", json_boolean(status->kept_diverged)},
         {"resync_sent_bytes", number(status->counters.resync_sent_bytes)},
+        {"standby", standby_json(directory, report)},
         {"space", space_json(&report->space)},
         {"integrity", integrity_json(&status->integrity)},
         {"counters", counters_json(&status->counters)},
