@@ -321,10 +321,16 @@ static void tear_down(void *argument)
     loop_undefer(directory->worker.loop, &directory->flush);
 }
 
-void directory_close(struct directory *directory)
+void directory_await_stop(struct directory *directory)
 {
     directory_begin_stop(directory);
     TEMP_FAILURE_RETRY(sem_wait(&directory->stopped));
+    sem_post(&directory->stopped);
+}
+
+void directory_close(struct directory *directory)
+{
+    directory_await_stop(directory);
     worker_post(&directory->worker, tear_down, directory);
     worker_stop(&directory->worker);
     sem_destroy(&directory->stopped);

@@ -75,6 +75,7 @@ void directory_begin_stop(struct directory *directory);
 
 /* These block, so they are for helper threads. */
 
+void directory_await_stop(struct directory *directory);
 /* Stops and frees a directory that nobody else holds. */
 void directory_close(struct directory *directory);
 /* False if the directory's thread has not answered by the deadline (of clock_after): the report is

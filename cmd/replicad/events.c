@@ -38,7 +38,7 @@ void events_add(struct events *events, const char *directory, const char *format
 void events_add_state(struct events *events, const char *directory, const char *role,
                       const char *state, bool serving)
 {
-    struct event event = {.role = role, .state = state};
+    struct event event = {.role = role, .state = state, .serving = serving};
     snprintf(event.text, sizeof(event.text), "now %s, %s, %s", role, state,
              serving ? "serving" : "not serving");
     add(events, directory, &event);

@@ -13,6 +13,7 @@ struct event {
     struct timespec time;
     char directory[DIRECTORY_NAME_SIZE]; /* empty if it is about the node */
     const char *role, *state;            /* constant text; set for a change of state */
+    bool serving;                        /* likewise */
     char text[ERROR_TEXT_SIZE];
 };
 

@@ -178,7 +178,7 @@ void link_update(struct directory *directory)
 {
     struct link *link = &directory->link;
     const struct replica_status *status = &directory->status;
-    /* Also while stopping: a handover ends on a new connection, and this node no longer listens. */
+    /* Also while stopping: a handover ends on a new connection. */
     const char *address = status->paired ? status->peer.address : "";
     if (strcmp(address, link->address) == 0)
         return;
@@ -211,8 +211,10 @@ static void judge(struct directory *directory, const struct introduction *caller
     answer->directory = status->directory;
     answer->copy = status->copy;
     answer->serving = directory_is_serving(directory);
-    if (directory->stopping || !directory->active)
-        answer_refuse(answer, VERDICT_LATER, "it is starting or stopping");
+    bool accepts = replica_accepts(directory->replica, caller->sender.copy, false);
+    bool known = status->paired && id_equal(status->peer.copy, caller->sender.copy);
+    if (!directory->active || (!accepts && (known || directory->stopping)))
+        answer_refuse(answer, VERDICT_LATER, "it is starting, stopping or taking over");
     else if (id_equal(status->copy, caller->sender.copy))
         answer_refuse(answer, VERDICT_REFUSED,
                       "it is this node itself, or has a clone of its state folder");
@@ -220,7 +222,7 @@ static void judge(struct directory *directory, const struct introduction *caller
         answer_refuse(answer, VERDICT_REFUSED,
                       "it has an unrelated directory named '%s', which must be destroyed first",
                       directory->name);
-    else if (!replica_accepts(directory->replica, caller->sender.copy, false))
+    else if (!accepts)
         answer_refuse(answer, VERDICT_REFUSED, "its copy of '%s' is %s%s%s", directory->name,
                       status->paired ? "paired with another copy, at " : "not paired",
                       status->paired ? status->peer.address : "",

@@ -128,7 +128,6 @@ static void begin_stop(void)
     notify_service_manager("STOPPING=1");
     acceptor_stop(&control);
     unlink(path_of("%s/" CONTROL_SOCKET, node.state.text).text);
-    reception_close(reception);
     stop_deadline.fire = on_stop_deadline;
     loop_timer_start(loop, &stop_deadline, STOP_PATIENCE_MS);
     if (pthread_create(&stopper, NULL, stop_node, NULL) != 0)
@@ -274,6 +273,7 @@ int main(int argc, char **argv)
     loop_run(loop);
 
     pthread_join(stopper, NULL);
+    reception_close(reception);
     nfs_server_free(node.nfs);
     worker_stop(&node.heartbeats);
     loop_free(loop);

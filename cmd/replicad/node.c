@@ -38,6 +38,8 @@ void node_stop(struct node *node)
     struct directory *all[NODE_DIRECTORIES_MAX];
     size_t count = node_list(node, all);
     for (size_t i = 0; i < count; i++) {
+        /* A handover ends on a new connection, so calls must reach the directory until then. */
+        directory_await_stop(all[i]);
         node_remove(node, all[i]);
         directory_close(all[i]);
     }
@@ -173,6 +175,8 @@ static struct claim *find_claim(struct node *node, const char *name)
 
 static int check_claim(struct node *node, const char *name, bool fresh, struct error *error)
 {
+    if (node->stopping)
+        return error_set(error, -EBUSY, "node %s is stopping", node->name);
     if (find_claim(node, name) != NULL)
         return error_set(error, -EBUSY, "a copy of '%s' is being made or removed", name);
     if (!fresh)

@@ -57,7 +57,8 @@ size_t node_list(struct node *node, struct directory *all[NODE_DIRECTORIES_MAX])
 void node_hold(struct node *node, struct directory *directory);
 void node_release(struct node *node, struct directory *directory);
 
-/* Reserves a name while its copy is made, removed or replaced. -EBUSY if it is reserved. With
- * `fresh`, -EEXIST if there is such a directory, and -EMLINK if there are too many. */
+/* Reserves a name while its copy is made, removed or replaced. -EBUSY if it is reserved or the node
+ * is stopping. With `fresh`, -EEXIST if there is such a directory, and -EMLINK if there are too
+ * many. */
 int node_claim(struct node *node, const char *name, bool fresh, struct error *error);
 void node_unclaim(struct node *node, const char *name);

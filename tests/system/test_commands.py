@@ -173,6 +173,10 @@ def test_a_pair_works_where_only_one_node_can_dial(cluster):
     b.ctl("switchover", "vms")
     (b.path() / "file").write_text("text")
     pair.wait_protected()
+    pair.witness.stop()
+    b.wait_status(state="in-sync", automatic_failover=False)
+    b.stop()  # only its handover lets the other serve now
+    assert (a.wait_serving() / "file").read_text() == "text"
 
 
 def test_a_log_on_another_device_is_found_whatever_the_flags_say_later(cluster):
@@ -230,7 +234,9 @@ def test_a_mount_that_someone_ends_comes_back(cluster, single):
 
 def test_followers_of_events_hold_up_neither_a_destroy_nor_a_stop(cluster, single):
     follower = cluster.spawn(*single.ctl_command("events", "vms", "--json"), stdout=subprocess.PIPE)
-    assert json.loads(follower.stdout.readline())["directory"] == "vms"
+    assert {"directory": "vms", "role": "primary", "state": "unpaired", "serving": True
+            }.items() <= next(event for event in map(json.loads, follower.stdout)
+                              if event["serving"]).items()
     single.ctl("destroy", "vms", "--delete-all-data")
     while "destroyed" not in json.loads(follower.stdout.readline())["text"]:
         pass
