@@ -294,7 +294,7 @@ static void probe_done(struct fs_request *probe)
 
     struct disk_fault fault = node->box.data->fault;
     node->box.data->fault = (struct disk_fault){0};
-    node->tenure = oracle_begin(&sim->oracle, node->line, node->name,
+    node->tenure = oracle_begin(&sim->oracle, operator_line(node), node->name,
                                 store_committed(replica_store(node->replica)), sim->world.now_us);
     node->box.data->fault = fault;
     clients_burst(sim, sim_between(sim, 0, 4));

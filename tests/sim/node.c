@@ -115,6 +115,8 @@ static void on_event(void *context, const char *text)
     struct node *node = context;
     if (!node->box.machine.crashed)
         story(node->name, "event: %s", text);
+    if (strstr(text, "out of turn") != NULL || strstr(text, "not as the primary expected") != NULL)
+        story_fail("%s refuses a message of a sound peer", node->name);
     node->sim->turns++;
 }
 

@@ -101,8 +101,11 @@ void operator_pair(struct node *primary, struct node *peer, const char *settings
 
 void operator_force(struct node *node)
 {
-    oracle_fork(&node->sim->oracle);
-    node->line = LINE_FORCED;
+    struct sim *sim = node->sim;
+    oracle_fork(&sim->oracle);
+    sim->promoted = node;
+    sim->promotions_before =
+        MAX(sim->pair[0]->status.forced_promotions, sim->pair[1]->status.forced_promotions);
     operator_command(node, COMMAND_PROMOTE, COMMAND_ACCEPT_DATA_LOSS, "");
 }
 
@@ -120,21 +123,26 @@ void operator_abandon(struct node *node)
         order_free(container_of(link, struct order, link));
 }
 
-/* Once the copies are in sync again, the primary's line is the only one. */
-static void merge_lines(struct sim *sim)
+enum line operator_line(struct node *node)
 {
-    if (!sim->oracle.forked || !operator_idle(sim) || !sim_is_in_sync(sim))
-        return;
-    struct node *primary = sim_primary_in(sim, STATE_IN_SYNC);
-    struct node *secondary = node_peer(primary);
-    struct view *kept = NULL;
-    if (secondary->status.kept_diverged)
-        kept = snapshot_view(replica_store(secondary->replica), SNAPSHOT_DIVERGED);
-    story(primary->name, "leads the only line now");
-    if (oracle_merge(&sim->oracle, primary->line, store_committed(replica_store(primary->replica)),
-                     kept))
-        story_count(COVER_DIVERGED_KEPT);
-    primary->line = secondary->line = LINE_MAIN;
+    struct sim *sim = node->sim;
+    bool forced = node_status(node)->forced_promotions > sim->promotions_before;
+    if (!sim->oracle.forked)
+        return LINE_MAIN;
+    if (node == sim->promoted) {
+        if (!forced && list_empty(&node->commands) && node->status.state != STATE_FAILED)
+            oracle_cancel_fork(&sim->oracle);
+        return forced ? LINE_FORCED : LINE_MAIN;
+    }
+    if (forced && node->status.state != STATE_FAILED) {
+        struct store *store = replica_store(node->replica);
+        story(node->name, "has joined the line of the promoted copy");
+        if (oracle_merge(&sim->oracle, store_committed(store),
+                         node->status.kept_diverged ? snapshot_view(store, SNAPSHOT_DIVERGED)
+                                                    : NULL))
+            story_count(COVER_DIVERGED_KEPT);
+    }
+    return LINE_MAIN;
 }
 
 static void count_outcome(struct node *node)
@@ -164,7 +172,7 @@ void operator_watch(struct node *node)
     node->was_whole |= status->state == STATE_IN_SYNC;
     if (status->state == STATE_FAILED && !node->hurt)
         story_fail("%s has failed on a sound disk: %s", node->name, status->problem);
-    merge_lines(sim);
+    operator_line(node);
 }
 
 static void look_after(struct node *node)
@@ -201,10 +209,10 @@ static void make_round(void *context)
 {
     struct sim *sim = context;
     world_after(&sim->world, NULL, ROUND_US, make_round, sim);
-    merge_lines(sim);
     for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++) {
         if (node->replica == NULL || !list_empty(&node->commands))
             continue;
+        operator_line(node);
         if (node == sim->survivor)
             look_after_survivor(node);
         look_after(node);

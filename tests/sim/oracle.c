@@ -126,7 +126,9 @@ struct tenure *oracle_begin(struct oracle *oracle, enum line line, const char *n
     tree = explain(previous, view, "the copy that begins to serve");
     previous->succeeded = true;
     previous->successor_digest = tree_digest(&tree);
-    return oracle->latest[line] = tenure_new(oracle, node_name, tree);
+    oracle->latest[line] = tenure_new(oracle, node_name, tree);
+    oracle->latest[line]->previous = previous;
+    return oracle->latest[line];
 }
 
 static uint64_t answer_digest(struct answer answer)
@@ -232,19 +234,36 @@ void oracle_fork(struct oracle *oracle)
     oracle->latest[LINE_FORCED] = NULL;
 }
 
-bool oracle_merge(struct oracle *oracle, enum line winner, struct view *winning, struct view *kept)
+void oracle_cancel_fork(struct oracle *oracle)
 {
-    struct tenure *loser = oracle->latest[winner == LINE_MAIN ? LINE_FORCED : LINE_MAIN];
-    oracle->latest[LINE_MAIN] = oracle->latest[winner];
+    if (oracle->latest[LINE_FORCED] != NULL)
+        story_fail("a forced promotion was undone after its node had served");
+    oracle->forked = false;
+}
+
+/* A tenure that has changed nothing leaves the doubts of the one before it open. */
+static bool loses_nothing(const struct tenure *tenure, uint64_t digest)
+{
+    for (;; tenure = tenure->previous) {
+        struct doubts doubts = doubts_of(tenure);
+        if (doubts_explain(&doubts, digest, NULL))
+            return true;
+        if (tenure->previous == NULL ||
+            tenure->previous->successor_digest != tree_digest(&tenure->told.tree))
+            return false;
+    }
+}
+
+bool oracle_merge(struct oracle *oracle, struct view *winning, struct view *kept)
+{
+    struct tenure *loser = oracle->latest[LINE_MAIN];
+    oracle->latest[LINE_MAIN] = oracle->latest[LINE_FORCED];
     oracle->forked = false;
     if (loser == NULL)
         return false;
-    if (winner == LINE_MAIN)
-        story_fail("a forced promotion was undone after its node had served");
-    if (oracle->latest[winner] == NULL)
+    if (oracle->latest[LINE_FORCED] == NULL)
         oracle->fork_digest = observe_digest(winning, "the promoted copy");
-    struct doubts doubts = doubts_of(loser);
-    if (doubts_explain(&doubts, oracle->fork_digest, NULL))
+    if (loses_nothing(loser, oracle->fork_digest))
         return false;
     if (kept == NULL)
         story_fail("what %s acknowledged before it lost to a promotion was not kept",

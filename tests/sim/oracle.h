@@ -24,6 +24,7 @@ struct tenure {
     struct list attempts;
     unsigned attempt_count;
     uint64_t cached_until_us;
+    struct tenure *previous;
     bool succeeded;
     uint64_t successor_digest; /* what the next tenure began with */
     struct list link;
@@ -66,6 +67,8 @@ void oracle_expect_past(struct oracle *oracle, struct view *view);
 void oracle_finish(struct oracle *oracle);
 
 void oracle_fork(struct oracle *oracle);
-/* The copies have met. What only the losing line acknowledged must be in `kept`, which may be NULL.
- * Returns whether there was any such thing. */
-bool oracle_merge(struct oracle *oracle, enum line winner, struct view *winning, struct view *kept);
+/* The promotion has not happened. */
+void oracle_cancel_fork(struct oracle *oracle);
+/* The loser now holds `winning`. What only its own line acknowledged must be in `kept`, which may
+ * be NULL. Returns whether there was any such thing. */
+bool oracle_merge(struct oracle *oracle, struct view *winning, struct view *kept);

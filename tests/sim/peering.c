@@ -153,6 +153,7 @@ static void establish(struct socket *socket, const struct greeting *greeting)
 {
     struct node *node = socket->node;
     if (node->replica == NULL || !id_equal(greeting->directory, node_status(node)->directory) ||
+        (socket->dialed && socket->other->node != node_peer(node)) ||
         !replica_accepts(node->replica, greeting->copy, socket->dialed)) {
         socket_close(socket, true);
         return;

@@ -56,8 +56,7 @@ struct node {
     bool serving, probing;
     struct fs_request probe;
     struct tenure *tenure; /* NULL until the probe is answered */
-    enum line line;
-    bool disks_due; /* an acknowledgement is to be checked on the disks */
+    bool disks_due;        /* an acknowledgement is to be checked on the disks */
     bool ran_out_of_space;
     bool hurt; /* its disk has had a fault since it started */
     uint64_t disk_fault_until_us;
@@ -96,6 +95,8 @@ struct sim {
     bool unsettled;        /* a copy is being replaced, so `pair` may be out of date */
     struct node *survivor; /* of a pair that has lost a disk */
     uint64_t survivor_idle_since_us;
+    struct node *promoted; /* while the oracle is forked */
+    uint64_t promotions_before;
 };
 
 static inline uint64_t sim_between(struct sim *sim, uint64_t low, uint64_t high)
@@ -205,6 +206,8 @@ void operator_command(struct node *node, enum command_kind kind, unsigned flags,
 void operator_pair(struct node *primary, struct node *peer, const char *settings);
 /* Promotes with --accept-data-loss. */
 void operator_force(struct node *node);
+/* The line that a running node is on. It also notices when only one is left. */
+enum line operator_line(struct node *node);
 /* Whether no command is under way. */
 bool operator_idle(struct sim *sim);
 /* Once a second: does what the status asks of an operator. */
