@@ -74,6 +74,7 @@ void standing_init(struct standing *standing, const struct standing_config *conf
     struct situation situation = standing->situation;
     *standing = (struct standing){.config = *config, .situation = situation, .record = *record};
     standing->asked_serial = standing->latest.serial = first_serial;
+    standing->started_ms = situation.now_ms;
     /* A peer that was in sync may have the longer log, so it gets a chance to show up. */
     if (!record->wrote_alone)
         standing->await_peer_until_ms = situation.now_ms + situation.timeout_ms;
@@ -228,14 +229,22 @@ static void keep_register(struct standing *standing)
     }
 }
 
+static bool may_confirm(const struct standing *standing)
+{
+    const struct situation *situation = &standing->situation;
+    /* An empty register may have been wiped, so it vouches for nobody. */
+    if (standing->heard && standing->latest.ticket.generation != 0)
+        return done_awaiting_peer(standing) || !situation->paired;
+    /* A peer that was never met cannot have taken over. The witness gets the time to object. */
+    return !situation->paired ||
+           (!id_is_set(situation->known_peer) &&
+            situation->now_ms >= standing->started_ms + situation->timeout_ms);
+}
+
 static void step_without_ticket(struct standing *standing)
 {
     const struct situation *situation = &standing->situation;
-    /* A peer that was never met cannot have taken over. An empty register may have been wiped, so
-     * it vouches for nobody. */
-    if (!id_is_set(situation->known_peer) ||
-        (standing->heard && standing->latest.ticket.generation != 0 &&
-         done_awaiting_peer(standing)))
+    if (may_confirm(standing))
         standing->confirmed = true;
 
     if (situation->peer_current && standing->record.wrote_alone) {
@@ -250,10 +259,25 @@ static void step_without_ticket(struct standing *standing)
     keep_register(standing);
 }
 
+/* In the epoch in which it commits alone, a primary is the only one that the register can name. */
+static bool has_gone_back_in_time(const struct standing *standing)
+{
+    struct members self = only_self(standing);
+    return standing->record.wrote_alone && standing->heard &&
+           standing->latest.ticket.generation != 0 &&
+           rank_compare(standing->latest.members.rank, self.rank) == 0 &&
+           !register_is(standing, &self);
+}
+
 static void step_primary(struct standing *standing)
 {
     if (standing->heard && rank_compare(standing->latest.members.rank, standing->record.rank) > 0) {
         standing_step_down(standing, false, "stepping down: the witness names a newer primary");
+        return;
+    }
+    if (has_gone_back_in_time(standing)) {
+        standing_step_down(standing, false,
+                           "stepping down: the witness knows of a later state than this copy does");
         return;
     }
     if (won(standing) && set_ticket(standing, no_ticket, NULL))

@@ -57,7 +57,7 @@ struct standing {
     bool epoch_fresh; /* this run began the epoch, so no OSN of it was lost in a crash */
     bool recalling;   /* the ticket is being asked back */
     bool ticket_held; /* the secondary has said that it holds the ticket */
-    uint64_t await_peer_until_ms, serve_after_ms;
+    uint64_t started_ms, await_peer_until_ms, serve_after_ms;
 
     bool heard; /* whether `latest` is from the present witness */
     struct witness_reply latest;

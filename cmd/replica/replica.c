@@ -69,7 +69,10 @@ bool replica_adopt_settings(struct replica *replica, const struct settings *sett
     replica->meta.settings = *settings;
     replica->settings_changed_ms = replica_now_ms(replica);
     if (!replica_save(replica)) {
-        replica->meta.settings = before;
+        /* Either may be found at the next start, so the peer must reckon with a witness if either
+         * has one. */
+        if (before.witness[0] != '\0' || settings->witness[0] == '\0')
+            replica->meta.settings = before;
         return false;
     }
     integrity_set_deep_rate(replica->integrity, settings->deep_verify_rate_bytes);
