@@ -277,6 +277,12 @@ void clients_burst(struct sim *sim, unsigned actions)
                         node);
 }
 
+void clients_fill(struct sim *sim, uint64_t bytes)
+{
+    sim->bulk = bytes / write_size_max(sim);
+    clients_burst(sim, 1);
+}
+
 /* A new spell of serving */
 
 static void probe_done(struct fs_request *probe)

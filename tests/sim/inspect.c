@@ -7,10 +7,7 @@
 static bool inspect(struct node *node, struct inspection *inspection)
 {
     struct box *box = &node->sim->scratch;
-    memory_disk_assign(box->home, node->box.home);
-    memory_disk_assign(box->data, node->box.data);
-    memory_disk_assign(box->log, node->box.log);
-    memory_database_assign(box->database, node->box.database);
+    box_assign(box, &node->box);
     machine_crash(&box->machine, CRASH_POWER);
     machine_restart(&box->machine);
 
@@ -65,6 +62,15 @@ void inspect_older_copy(struct node *node)
         story_count(COVER_OLDER_COPY);
     }
     inspection_close(&inspection);
+}
+
+void inspect_standby(struct node *node)
+{
+    if (node->replica == NULL || node->hurt || replica_store(node->replica) == NULL)
+        return;
+    oracle_expect_past(&node->sim->oracle,
+                       snapshot_view(replica_store(node->replica), SNAPSHOT_STANDBY));
+    story_count(COVER_STANDBY);
 }
 
 static void expect_equal_rows(struct view *left, struct view *right)

@@ -1,3 +1,4 @@
+#include <inttypes.h>
 #include <stdlib.h>
 
 #include "tests/sim/sim.h"
@@ -15,6 +16,7 @@ struct packet {
 struct witness_call {
     struct node *node;
     uint64_t node_life;
+    struct witness *witness;
     struct witness_request request;
     struct witness_reply reply;
     struct list link;
@@ -160,11 +162,17 @@ static bool is_lost(struct sim *sim, unsigned from, unsigned to)
     return is_blocked(sim, from, to) || sim_chance(sim, sim->profile.witness_loss_percent);
 }
 
+static struct witness *witness_of(struct node *node)
+{
+    return &node->sim
+                ->witnesses[strcmp(replica_settings(node->replica)->witness, WITNESS_ADDRESS) != 0];
+}
+
 static void witness_reply_arrives(void *context)
 {
     struct witness_call *call = context;
     struct node *node = call->node;
-    if (node->replica != NULL)
+    if (call->witness == witness_of(node))
         replica_witness_replied(node->replica, &call->reply);
     end_call(call);
 }
@@ -174,10 +182,11 @@ static void witness_request_arrives(void *context)
     struct witness_call *call = context;
     struct node *node = call->node;
     struct sim *sim = node->sim;
-    if (witness_execute(&sim->ticket, &sim->members, &call->request, &call->reply)) {
-        story("witness", "generation %lu: epoch %lu.%lu, %s %s", sim->ticket.generation,
-              sim->members.rank.forced, sim->members.rank.epoch, node->name,
-              id_is_set(sim->members.secondary) ? "and its peer" : "alone");
+    struct witness *witness = call->witness;
+    if (witness_execute(&witness->ticket, &witness->members, &call->request, &call->reply)) {
+        story("witness", "generation %" PRIu64 ": rank %" PRIu64 ".%" PRIu64 ", %s %s",
+              witness->ticket.generation, witness->members.rank.forced, witness->members.rank.epoch,
+              node->name, id_is_set(witness->members.secondary) ? "and its peer" : "alone");
         sim->turns++;
     }
     if (call->node_life != node_thread(node)->life || is_lost(sim, WITNESS, node->index))
@@ -192,7 +201,8 @@ void network_ask_witness(struct node *node, const struct witness_request *reques
     if (node->box.machine.crashed || is_lost(sim, node->index, WITNESS))
         return;
     struct witness_call *call = xmalloc(sizeof(*call));
-    *call = (struct witness_call){node, node_thread(node)->life, .request = *request};
+    *call =
+        (struct witness_call){node, node_thread(node)->life, witness_of(node), .request = *request};
     list_append(&sim->witness_calls, &call->link);
     /* A request on a connection that was given up may arrive long after later ones. */
     bool straggles = request->swap && sim->profile.witness_loss_percent > 0 && sim_chance(sim, 10);

@@ -15,6 +15,14 @@ void box_init(struct box *box, struct world *world)
     box->database = memory_database_new(&box->machine);
 }
 
+void box_assign(struct box *box, const struct box *source)
+{
+    memory_disk_assign(box->home, source != NULL ? source->home : NULL);
+    memory_disk_assign(box->data, source != NULL ? source->data : NULL);
+    memory_disk_assign(box->log, source != NULL ? source->log : NULL);
+    memory_database_assign(box->database, source != NULL ? source->database : NULL);
+}
+
 struct replica_storage box_storage(struct box *box)
 {
     return (struct replica_storage){.home = &box->home->disk,
@@ -44,7 +52,7 @@ struct node *node_peer(struct node *node)
 
 static void tick_when_due(void *context);
 
-static void tick(struct node *node)
+void node_tick(struct node *node)
 {
     struct world *world = &node->sim->world;
     uint64_t delay_us =
@@ -60,7 +68,7 @@ static void tick_when_due(void *context)
 {
     struct node *node = context;
     if (node->tick_due_us <= node->sim->world.now_us)
-        tick(node);
+        node_tick(node);
 }
 
 static void flush(void *context)
@@ -68,7 +76,7 @@ static void flush(void *context)
     struct node *node = context;
     node->flush_due = false;
     if (replica_flush(node->replica))
-        tick(node);
+        node_tick(node);
     operator_watch(node);
 }
 
@@ -177,7 +185,7 @@ static void open_replica(struct node *node)
     }
     node_status(node);
     node->tick_due_us = 0;
-    tick(node);
+    node_tick(node);
     clients_start(node);
     peering_start(node);
 }
@@ -189,7 +197,7 @@ void node_create(struct node *node, const struct replica_origin *origin)
     ASSERT(!node->has_copy && node->up);
     if (replica_create(node_host(node), &storage, origin, &error) != 0 && !node->hurt)
         story_fail("%s cannot make a copy: %s", node->name, error.text);
-    else if (node->hurt || node->box.machine.crashed) {
+    if (node->hurt || node->box.machine.crashed) {
         /* The daemon makes a copy aside, so one that is half made is never seen. */
         machine_crash(&node->box.machine, CRASH_PROCESS);
         return;
@@ -221,8 +229,7 @@ void node_kill(struct node *node, enum crash crash)
         replica_free(node->replica);
     node->replica = NULL;
     node->box.database->database.ops->close(&node->box.database->database);
-    if (node->box.data->open_files + node->box.log->open_files + node->box.home->open_files > 0 &&
-        node->stopping)
+    if (node->box.data->open_files + node->box.log->open_files + node->box.home->open_files > 0)
         story_fail("%s leaves files open", node->name);
     machine_restart(machine);
     node->heart = (struct actor){.life = node->heart.life + 1};
@@ -246,10 +253,7 @@ void node_kill(struct node *node, enum crash crash)
 void node_wipe(struct node *node)
 {
     ASSERT(node->replica == NULL);
-    memory_disk_assign(node->box.home, NULL);
-    memory_disk_assign(node->box.data, NULL);
-    memory_disk_assign(node->box.log, NULL);
-    memory_database_assign(node->box.database, NULL);
+    box_assign(&node->box, NULL);
     node->has_copy = node->was_whole = false;
     node->status = (struct replica_status){0};
 }

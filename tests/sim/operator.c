@@ -15,11 +15,18 @@ struct order {
 };
 
 static const char *const command_names[] = {
-    [COMMAND_PAIR] = "pair",       [COMMAND_UNPAIR] = "unpair",
-    [COMMAND_SET] = "set",         [COMMAND_SWITCHOVER] = "switchover",
-    [COMMAND_PROMOTE] = "promote", [COMMAND_RESYNC] = "resync",
-    [COMMAND_VERIFY] = "verify",   [COMMAND_DISCARD] = "discard",
+    [COMMAND_PAIR] = "pair",
+    [COMMAND_UNPAIR] = "unpair",
+    [COMMAND_SET] = "set",
+    [COMMAND_SWITCHOVER] = "switchover",
+    [COMMAND_PROMOTE] = "promote",
+    [COMMAND_RESYNC] = "resync",
+    [COMMAND_VERIFY] = "verify",
+    [COMMAND_DISCARD] = "discard",
     [COMMAND_STOP] = "stop",
+    [COMMAND_CHECKPOINT] = "checkpoint",
+    [COMMAND_STANDBY_START] = "standby start",
+    [COMMAND_STANDBY_STOP] = "standby stop",
 };
 
 static void order_free(struct order *order)
@@ -70,7 +77,13 @@ static void order_arrives(void *context)
     struct node *node = order->node;
     story(node->name, "command: %s %x %.*s", command_names[order->command.kind],
           order->command.flags, (int)strcspn(order->text, "\n"), order->text);
+    bool rolls_back = (order->command.flags & COMMAND_FROM_STANDBY) != 0;
+    if (rolls_back && replica_store(node->replica) != NULL)
+        oracle_roll_back(&node->sim->oracle, store_staged(replica_store(node->replica)));
     replica_command(node->replica, &order->command);
+    /* Nothing more may reach the copy between the look at it and the promotion. */
+    if (rolls_back)
+        node_tick(node);
 }
 
 static void give(struct order *order)
@@ -99,14 +112,14 @@ void operator_pair(struct node *primary, struct node *peer, const char *settings
     give(order);
 }
 
-void operator_force(struct node *node)
+void operator_force(struct node *node, unsigned flags)
 {
     struct sim *sim = node->sim;
     oracle_fork(&sim->oracle);
     sim->promoted = node;
     sim->promotions_before =
         MAX(sim->pair[0]->status.forced_promotions, sim->pair[1]->status.forced_promotions);
-    operator_command(node, COMMAND_PROMOTE, COMMAND_ACCEPT_DATA_LOSS, "");
+    operator_command(node, COMMAND_PROMOTE, COMMAND_ACCEPT_DATA_LOSS | flags, "");
 }
 
 bool operator_idle(struct sim *sim)

@@ -231,7 +231,13 @@ void oracle_fork(struct oracle *oracle)
 {
     ASSERT(!oracle->forked);
     oracle->forked = true;
+    oracle->rolled_back_digest = 0;
     oracle->latest[LINE_FORCED] = NULL;
+}
+
+void oracle_roll_back(struct oracle *oracle, struct view *view)
+{
+    oracle->rolled_back_digest = observe_digest(view, "the copy to be rolled back");
 }
 
 void oracle_cancel_fork(struct oracle *oracle)
@@ -263,7 +269,8 @@ bool oracle_merge(struct oracle *oracle, struct view *winning, struct view *kept
         return false;
     if (oracle->latest[LINE_FORCED] == NULL)
         oracle->fork_digest = observe_digest(winning, "the promoted copy");
-    if (loses_nothing(loser, oracle->fork_digest))
+    if (loses_nothing(loser, oracle->fork_digest) ||
+        (oracle->rolled_back_digest != 0 && loses_nothing(loser, oracle->rolled_back_digest)))
         return false;
     if (kept == NULL)
         story_fail("what %s acknowledged before it lost to a promotion was not kept",

@@ -41,7 +41,8 @@ struct oracle {
     struct list tenures;
     struct tenure *latest[LINES]; /* NULL: the next may begin with any state of the past */
     bool forked;
-    uint64_t fork_digest; /* what the forced line began with, if it has */
+    uint64_t fork_digest;        /* what the forced line began with, if it has */
+    uint64_t rolled_back_digest; /* what the promoted copy gave up for its standby view, or zero */
     struct buffer older_copies, file_ids;
 };
 
@@ -67,6 +68,8 @@ void oracle_expect_past(struct oracle *oracle, struct view *view);
 void oracle_finish(struct oracle *oracle);
 
 void oracle_fork(struct oracle *oracle);
+/* The operator gives up this state on purpose, for a standby view of an earlier one. */
+void oracle_roll_back(struct oracle *oracle, struct view *view);
 /* The promotion has not happened. */
 void oracle_cancel_fork(struct oracle *oracle);
 /* The loser now holds `winning`. What only its own line acknowledged must be in `kept`, which may

@@ -46,10 +46,14 @@ static void drop(struct socket **place)
     *place = NULL;
 }
 
+static void dial(void *context);
+
 void peering_hang_up(struct node *node)
 {
     story(node->name, "hangs up");
     drop(&node->connections[CHANNEL_DATA]);
+    if (sim_chance(node->sim, 50))
+        world_after(&node->sim->world, node_thread(node), 0, dial, node);
 }
 
 /* Heartbeats */
@@ -124,8 +128,6 @@ static void dial(void *context)
 {
     struct node *node = context;
     struct sim *sim = node->sim;
-    world_after(&sim->world, node_thread(node), sim_between(sim, REDIAL_MIN_US, REDIAL_MAX_US),
-                dial, node);
     struct socket **socket = &node->dials[CHANNEL_DATA];
     if (*socket != NULL && sim->world.now_us > (*socket)->opened_us + DIAL_TIMEOUT_US) {
         drop(socket);
@@ -139,6 +141,14 @@ static void dial(void *context)
         *socket = socket_dial(node, node_peer(node), CHANNEL_DATA);
         greet(*socket, PACKET_OPEN);
     }
+}
+
+static void keep_dialing(void *context)
+{
+    struct node *node = context;
+    dial(node);
+    world_after(&node->sim->world, node_thread(node),
+                sim_between(node->sim, REDIAL_MIN_US, REDIAL_MAX_US), keep_dialing, node);
 }
 
 static void accept_invitation(struct socket *socket, const struct greeting *greeting)
@@ -221,6 +231,6 @@ void peering_start(struct node *node)
 {
     node->beat_due_us = 0;
     peering_beat(node);
-    world_after(&node->sim->world, node_thread(node), sim_between(node->sim, 0, 10 * MS), dial,
-                node);
+    world_after(&node->sim->world, node_thread(node), sim_between(node->sim, 0, 10 * MS),
+                keep_dialing, node);
 }

@@ -1,13 +1,37 @@
 # `make sim SEEDS=2000` runs the simulator. docs/simulator.md describes it and the other targets.
 
-SIM := $(BUILD)/tests/sim/sim
 SEEDS ?= 500
-SIM_JOBS = $(shell nproc | awk '{ print ($$1 > 64 ? 64 : $$1) }')
+SCENARIO_SEEDS ?= 10
+SIM := $(BUILD)/tests/sim/sim
+SIM_INPUTS := $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/sim/*.c)) $(SUPPORT) $(LIBRARY)
+SIM_RUN = $(SIM) --jobs $(shell nproc | awk '{ print ($$1 > 64 ? 64 : $$1) }')
 
-$(SIM): $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/sim/*.c)) $(SUPPORT) $(LIBRARY)
+$(SIM): $(SIM_INPUTS)
 	$(LINK)
 
 sim: $(SIM)
-	@$(SIM) --jobs $(SIM_JOBS) --seeds $(SEEDS) --coverage
+	@$(SIM_RUN) --seeds $(SEEDS) --coverage
 
-.PHONY: sim
+sim-scenarios: $(SIM)
+	@$(SIM_RUN) --seeds $(SCENARIO_SEEDS) --scenario all
+
+sim-sanitized:
+	@$(MAKE) --no-print-directory BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFLAGS)" \
+		sim-with-scenarios
+
+sim-with-scenarios: $(SIM)
+	@$(SIM_RUN) --first 1001 --seeds 40
+	@$(SIM_RUN) --seeds 1 --scenario all
+
+sim-planted: $(SIM_INPUTS)
+	@/usr/bin/python3 -B tests/sim/planted_bugs.py $(BUILD)/planted \
+		"$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS)" "$(LDFLAGS) $(SIM_INPUTS) $(ALL_LDLIBS)"
+
+test:: sim sim-scenarios sim-planted
+test:: sim-sanitized
+
+torture:: $(SIM)
+	@$(SIM_RUN) --seeds 50000 --coverage
+	@$(SIM_RUN) --seeds 500 --scenario all
+
+.PHONY: sim sim-scenarios sim-sanitized sim-with-scenarios sim-planted

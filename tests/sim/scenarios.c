@@ -1,6 +1,277 @@
+/* The scripts of a run. Each is checked like any other run, and ends in sim_converge. */
+#include "nvlog/format.h"
 #include "tests/sim/sim.h"
 
+#define EXPECT(condition) ((condition) ? (void)0 : story_fail("%s does not hold", #condition))
+
+static void random_faults(struct sim *sim)
+{
+    if (sim_chance(sim, 30))
+        clients_fill(sim, sim_between(sim, 0, 1400 * KIB));
+    clients_burst(sim, sim_between(sim, 0, 30));
+    sim_run(sim, sim_between(sim, 0, SECOND));
+    sim_pair(sim);
+    chaos_strike(sim, sim_between(sim, 8, 45));
+}
+
+static void use_defaults(struct sim *sim, bool witness)
+{
+    sim->profile.witness = witness;
+    sim->profile.strict = false;
+    sim->profile.timeout_ms = 2000;
+    sim->profile.resync_rate_bytes = sim->profile.witness_loss_percent = 0;
+    sim->profile.think_us = 20 * MS;
+}
+
+/* Leaves `a` as the primary, with `b` in sync and requests under way. */
+static void start_pair(struct sim *sim, bool witness)
+{
+    use_defaults(sim, witness);
+    sim_pair(sim);
+    sim_recover(sim);
+    sim_run(sim, sim_between(sim, 0, SECOND));
+    clients_burst(sim, 20);
+    sim_run(sim, sim_between(sim, 0, MS));
+}
+
+static void isolate(struct node *node, uint64_t duration_us)
+{
+    for (unsigned place = 0; place < PLACES; place++)
+        if (place != node->index)
+            fault_cut(node->sim, node->index, place, duration_us);
+}
+
+static bool b_serves(struct sim *sim)
+{
+    return sim->nodes[1].tenure != NULL;
+}
+
+static bool clients_are_done(struct sim *sim)
+{
+    return sim->bulk == 0 && sim->burst == 0;
+}
+
+static void expect_change_within(struct sim *sim, uint64_t duration_us)
+{
+    uint64_t start_us = sim->world.now_us;
+    /* What was committed before the fault may still be answered. */
+    sim_run(sim, 500 * MS);
+    sim_await_change(sim);
+    EXPECT(sim->world.now_us - start_us <= duration_us);
+}
+
+/* Failover */
+
+static void primary_loses_power(struct sim *sim)
+{
+    start_pair(sim, true);
+    fault_crash(&sim->nodes[0], CRASH_POWER, NEVER);
+    expect_change_within(sim, 4 * SECOND);
+}
+
+static void secondary_vanishes(struct sim *sim)
+{
+    start_pair(sim, true);
+    isolate(&sim->nodes[1], NEVER);
+    expect_change_within(sim, 3 * SECOND);
+    EXPECT(!b_serves(sim));
+}
+
+static void primary_is_cut_off(struct sim *sim)
+{
+    start_pair(sim, true);
+    sim->profile.clients = DOUBTS_MAX;
+    isolate(&sim->nodes[0], NEVER);
+    sim_await(sim, b_serves, "the takeover");
+    sim_run(sim, SECOND);
+}
+
+static void primary_thaws(struct sim *sim)
+{
+    start_pair(sim, true);
+    fault_freeze(&sim->nodes[0], 6 * SECOND);
+    isolate(&sim->nodes[0], 10 * SECOND);
+    sim_run(sim, 10 * SECOND);
+    EXPECT(b_serves(sim));
+}
+
+static void witness_and_then_secondary_are_lost(struct sim *sim)
+{
+    start_pair(sim, true);
+    for (unsigned place = 0; place < NODES; place++)
+        fault_cut(sim, place, WITNESS, NEVER);
+    for (unsigned round = 0; round < 5; round++)
+        expect_change_within(sim, 1500 * MS);
+    sim_run(sim, 2 * SECOND);
+    fault_crash(&sim->nodes[1], CRASH_POWER, NEVER);
+    expect_change_within(sim, 3 * SECOND);
+}
+
+static void stale_copy_returns_alone(struct sim *sim)
+{
+    start_pair(sim, true);
+    fault_crash(&sim->nodes[1], CRASH_POWER, NEVER);
+    expect_change_within(sim, 3 * SECOND);
+    fault_crash(&sim->nodes[0], CRASH_POWER, NEVER);
+    if (sim_chance(sim, 50))
+        fault_wipe_witness(sim);
+    sim->nodes[1].start_due_us = 0;
+    sim_run(sim, 20 * SECOND);
+    EXPECT(!sim->nodes[1].serving && node_status(&sim->nodes[1])->problem[0] != '\0');
+}
+
+static void primary_disk_hangs(struct sim *sim)
+{
+    start_pair(sim, true);
+    sim->nodes[0].box.log->writes_hang_until_us = NEVER;
+    sim_run(sim, STALL_LIMIT_MS * MS + 6 * SECOND);
+    EXPECT(b_serves(sim));
+}
+
+/* With no witness the takeover needs no lease to end, so only the cached answers hold it up. */
+static void primary_disk_fails_as_they_meet(struct sim *sim)
+{
+    start_pair(sim, false);
+    fault_crash(&sim->nodes[1], CRASH_PROCESS, 0);
+    fault_cut(sim, 0, 1, 3 * SECOND);
+    /* No promise may stand: heartbeats go to a thread that does not run. */
+    sim_run(sim, 2900 * MS);
+    sim->nodes[1].heart.frozen_until_us = sim->world.now_us + 2 * SECOND;
+    sim_recover(sim);
+    clients_burst(sim, 50);
+    sim_run(sim, 5 * MS);
+    sim->nodes[0].box.log->fault = (struct disk_fault){DISK_WRITE_DURABLE, .error = -EIO};
+    fault_hurt(&sim->nodes[0], NEVER);
+    sim_await(sim, b_serves, "the takeover");
+}
+
+static void primary_restarts_before_first_meeting(struct sim *sim)
+{
+    use_defaults(sim, sim_chance(sim, 50));
+    isolate(&sim->nodes[0], NEVER);
+    sim_start_pairing(sim);
+    sim_await(sim, operator_idle, "the pair command");
+    fault_crash(&sim->nodes[0], CRASH_POWER, 0);
+    expect_change_within(sim, 3 * SECOND);
+}
+
+static void switchover_meets_a_reset(struct sim *sim)
+{
+    start_pair(sim, true);
+    fault_block(sim, 1, 0, 100 * MS);
+    operator_command(&sim->nodes[1], COMMAND_SWITCHOVER, 0, "");
+    sim_run(sim, MS);
+    socket_reset(sim->nodes[1].connections[CHANNEL_DATA]);
+    sim_run(sim, 5 * SECOND);
+    EXPECT(operator_idle(sim));
+}
+
+/* Resync */
+
+static void secondary_disk_fills(struct sim *sim)
+{
+    start_pair(sim, true);
+    fault_fill_disk(&sim->nodes[1], 0, NEVER);
+    clients_fill(sim, 1400 * KIB);
+    sim_await(sim, clients_are_done, "the writes");
+    sim_run(sim, 3 * SECOND);
+    EXPECT(strstr(node_status(&sim->nodes[0])->problem, "full") != NULL);
+    EXPECT(sim->nodes[1].status.state != STATE_FAILED);
+}
+
+static void write_during_outage(struct sim *sim)
+{
+    isolate(&sim->nodes[1], NEVER);
+    clients_fill(sim, 1400 * KIB);
+    sim_await(sim, clients_are_done, "the writes");
+}
+
+static void resync_under_load(struct sim *sim)
+{
+    start_pair(sim, true);
+    write_during_outage(sim);
+    clients_burst(sim, UINT32_MAX);
+    sim_recover(sim);
+    sim->burst = 0;
+}
+
+static bool resync_is_well_on(struct sim *sim)
+{
+    const struct replica_status *status = node_status(&sim->nodes[0]);
+    return status->resync_bytes_done > 0 &&
+           status->resync_bytes_total - status->resync_bytes_done < 512 * KIB;
+}
+
+static void resync_resumes(struct sim *sim)
+{
+    start_pair(sim, true);
+    operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=128KiB");
+    sim_await(sim, operator_idle, "the setting");
+    write_during_outage(sim);
+    sim->clients_rest = true;
+    faults_heal(sim);
+    sim_await(sim, resync_is_well_on, "most of the resync");
+    sim_run(sim, 1500 * MS);
+    EXPECT(node_status(&sim->nodes[1])->partial);
+
+    fault_crash(&sim->nodes[sim_chance(sim, 50)], CRASH_POWER, 0);
+    uint64_t sent = sim->nodes[0].up ? node_status(&sim->nodes[0])->counters.resync_sent_bytes : 0;
+    EXPECT(sim_recover(sim)->status.counters.resync_sent_bytes - sent < 600 * KIB);
+    sim->clients_rest = false;
+    clients_burst(sim, 100);
+}
+
+/* Copies that cannot be trusted. Nothing else is wrong then, so nothing may be lost. */
+
+static void disk_is_restored_from_backup(struct sim *sim)
+{
+    sim->profile.forces = false;
+    sim_pair(sim);
+    chaos_strike(sim, sim_between(sim, 0, 4));
+    struct node *node = sim->pair[sim_chance(sim, 50)];
+    struct replica_status then = *node_status(node);
+    box_assign(&sim->backup, &node->box);
+    chaos_strike(sim, sim_between(sim, 0, 3));
+    sim_recover(sim);
+    clients_burst(sim, 30);
+    sim_run(sim, SECOND);
+    sim_recover(sim);
+    if (!node_status(node)->connected || !id_equal(then.copy, node->status.copy) ||
+        !id_equal(then.peer.copy, node->status.peer.copy))
+        return;
+    fault_lose_disk(node);
+    box_assign(&node->box, &sim->backup);
+    node->has_copy = true;
+    sim_run(sim, 10 * SECOND);
+}
+
+static void log_rots(struct sim *sim)
+{
+    start_pair(sim, sim_chance(sim, 70));
+    struct node *node = &sim->nodes[sim_chance(sim, 50)];
+    fault_crash(node, CRASH_POWER, 0);
+    for (unsigned count = sim_between(sim, 1, 8); count > 0; count--)
+        memory_disk_rot(node->box.log, "nvlog",
+                        sim_between(sim, RING_OFFSET, sim->profile.log_size));
+    sim_run(sim, 5 * SECOND);
+}
+
 const struct scenario scenarios[] = {
-    {"random", faults_at_random},
+    {"random", random_faults},
+    {"primary-loses-power", primary_loses_power},
+    {"secondary-vanishes", secondary_vanishes},
+    {"primary-is-cut-off", primary_is_cut_off},
+    {"primary-thaws", primary_thaws},
+    {"witness-and-then-secondary-are-lost", witness_and_then_secondary_are_lost},
+    {"stale-copy-returns-alone", stale_copy_returns_alone},
+    {"primary-disk-hangs", primary_disk_hangs},
+    {"primary-disk-fails-as-they-meet", primary_disk_fails_as_they_meet},
+    {"primary-restarts-before-first-meeting", primary_restarts_before_first_meeting},
+    {"switchover-meets-a-reset", switchover_meets_a_reset},
+    {"secondary-disk-fills", secondary_disk_fills},
+    {"resync-under-load", resync_under_load},
+    {"resync-resumes", resync_resumes},
+    {"disk-is-restored-from-backup", disk_is_restored_from_backup},
+    {"log-rots", log_rots},
     {0},
 };

@@ -38,6 +38,7 @@ struct sim *sim_new(uint64_t seed)
     list_init(&sim->witness_calls);
     sim->profile = pick_profile(sim);
     box_init(&sim->scratch, &sim->world);
+    box_init(&sim->backup, &sim->world);
     fault_wipe_witness(sim);
     for (unsigned index = 0; index < NODES; index++)
         node_init(&sim->nodes[index], sim, index);
@@ -56,6 +57,7 @@ void sim_free(struct sim *sim)
     for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
         machine_destroy(&node->box.machine);
     machine_destroy(&sim->scratch.machine);
+    machine_destroy(&sim->backup.machine);
     network_free(sim);
     oracle_destroy(&sim->oracle);
     world_destroy(&sim->world);
@@ -125,7 +127,7 @@ static bool have_met(struct sim *sim)
            operator_idle(sim);
 }
 
-void sim_pair(struct sim *sim)
+void sim_start_pairing(struct sim *sim)
 {
     const struct profile *profile = &sim->profile;
     char settings[256];
@@ -139,6 +141,11 @@ void sim_pair(struct sim *sim)
     sim->pair[1] = &sim->nodes[1];
     sim_await(sim, has_served, "the new directory to be served");
     operator_pair(sim->pair[0], sim->pair[1], settings);
+}
+
+void sim_pair(struct sim *sim)
+{
+    sim_start_pairing(sim);
     sim_await(sim, have_met, "the nodes to meet");
 }
 
@@ -194,12 +201,23 @@ static int refuse_evidence(void *context, const char *name)
     return 0;
 }
 
-void sim_converge(struct sim *sim)
+void sim_await_change(struct sim *sim)
+{
+    sim->acknowledged = 0;
+    sim_await(sim, has_acknowledged, "a change to succeed");
+}
+
+struct node *sim_recover(struct sim *sim)
 {
     faults_heal(sim);
     sim_await(sim, sim_is_protected, "the pair to come into sync");
-    sim->acknowledged = 0;
-    sim_await(sim, has_acknowledged, "a change to succeed");
+    return sim_primary_in(sim, STATE_IN_SYNC);
+}
+
+void sim_converge(struct sim *sim)
+{
+    sim_recover(sim);
+    sim_await_change(sim);
     sim->clients_rest = true;
     sim_await(sim, is_quiet, "the pair to come to rest");
     sim_run(sim, QUIET_US);

@@ -16,6 +16,7 @@
 #define WITNESS NODES /* as a place in the network */
 #define PLACES (NODES + 1)
 #define WITNESS_ADDRESS "witness:7000"
+#define OTHER_WITNESS_ADDRESS "witness:7002"
 
 struct sim;
 struct socket;
@@ -62,6 +63,11 @@ struct node {
     uint64_t disk_fault_until_us;
 };
 
+struct witness {
+    struct ticket ticket;
+    struct members members;
+};
+
 /* What a seed decides once. Scenarios may change it before sim_pair. */
 struct profile {
     bool witness, strict, forces, rots;
@@ -75,9 +81,9 @@ struct sim {
     struct oracle oracle;
     struct node nodes[NODES];
     struct box scratch; /* where copies of a node's storage are inspected */
+    struct box backup;
 
-    struct ticket ticket; /* the witness's register */
-    struct members members;
+    struct witness witnesses[2];
 
     struct list sockets, witness_calls;
     uint64_t blocked_until_us[PLACES][PLACES]; /* from, to */
@@ -129,20 +135,27 @@ void sim_run(struct sim *sim, uint64_t duration_us);
 void sim_run_turns(struct sim *sim, uint64_t duration_us, uint64_t turns);
 /* Fails the run unless `reached` comes to hold in time. */
 void sim_await(struct sim *sim, bool (*reached)(struct sim *sim), const char *what);
-/* Pairs the first two nodes, and returns once they have met. */
+/* Pairs the first two nodes. */
+void sim_start_pairing(struct sim *sim);
+/* The same, and it returns once they have met. */
 void sim_pair(struct sim *sim);
 /* The primary of a connected pair in which both nodes report this state, or NULL. */
 struct node *sim_primary_in(struct sim *sim, enum replica_state state);
 bool sim_is_in_sync(struct sim *sim);
 /* In sync, and the secondary would take over by itself if there is a witness. */
 bool sim_is_protected(struct sim *sim);
-/* Ends every fault, and requires equal copies that hold all that was acknowledged. */
+void sim_await_change(struct sim *sim);
+/* Ends every fault, waits until the pair is protected, and returns its primary. */
+struct node *sim_recover(struct sim *sim);
+/* The same, and it requires equal copies that hold all that was acknowledged. */
 void sim_converge(struct sim *sim);
 
 /* node.c: what the daemon does for a replica. */
 
 void box_init(struct box *box, struct world *world);
 struct replica_storage box_storage(struct box *box);
+/* NULL empties the storage. */
+void box_assign(struct box *box, const struct box *source);
 void node_init(struct node *node, struct sim *sim, unsigned index);
 void node_create(struct node *node, const struct replica_origin *origin);
 void node_start(struct node *node);
@@ -154,6 +167,7 @@ const struct replica_status *node_status(struct node *node);
 /* The node at the address of this one's peer, or NULL. */
 struct node *node_peer(struct node *node);
 void node_wake(struct node *node);
+void node_tick(struct node *node);
 
 /* network.c: ordered connections. */
 
@@ -196,6 +210,8 @@ void clients_start(struct node *node);
 void clients_serve(struct node *node, bool serve);
 /* The node has died with these requests unanswered. */
 void clients_abandon(struct node *node);
+/* Fills the large file with about so many bytes, as fast as it goes. */
+void clients_fill(struct sim *sim, uint64_t bytes);
 /* The next actions come with no pause, so that a fault finds some under way. */
 void clients_burst(struct sim *sim, unsigned actions);
 
@@ -205,7 +221,7 @@ void operator_command(struct node *node, enum command_kind kind, unsigned flags,
 /* `settings` may be empty. */
 void operator_pair(struct node *primary, struct node *peer, const char *settings);
 /* Promotes with --accept-data-loss. */
-void operator_force(struct node *node);
+void operator_force(struct node *node, unsigned flags);
 /* The line that a running node is on. It also notices when only one is left. */
 enum line operator_line(struct node *node);
 /* Whether no command is under way. */
@@ -222,21 +238,29 @@ void operator_abandon(struct node *node);
 void inspect_acknowledged(struct node *node);
 /* If a resync has begun to change the node's copy, it must have a whole older one. */
 void inspect_older_copy(struct node *node);
+/* The standby view must be a state of the past. */
+void inspect_standby(struct node *node);
 void inspect_equal(struct node *primary, struct node *secondary);
 
 /* faults.c */
 
 void fault_crash(struct node *node, enum crash crash, uint64_t down_us);
 void fault_freeze(struct node *node, uint64_t duration_us);
+/* Heartbeats go on meanwhile. */
+void fault_stall(struct node *node, uint64_t duration_us);
 void fault_block(struct sim *sim, unsigned from, unsigned to, uint64_t duration_us);
 void fault_cut(struct sim *sim, unsigned first, unsigned second, uint64_t duration_us);
 void fault_fill_disk(struct node *node, uint64_t room_bytes, uint64_t duration_us);
 void fault_wipe_witness(struct sim *sim);
 /* The pair must be in sync. */
 void fault_lose_disk(struct node *node);
+/* Marks the node's disks as faulty, and mends them after a time. */
+void fault_hurt(struct node *node, uint64_t duration_us);
 void faults_heal(struct sim *sim);
-/* The script of a plain seed. */
-void faults_at_random(struct sim *sim);
+/* chaos.c */
+
+/* Strikes the pair with this many faults, of kinds that the seed picks. */
+void chaos_strike(struct sim *sim, unsigned faults);
 
 /* scenarios.c */
 

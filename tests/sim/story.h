@@ -11,6 +11,7 @@
     X(LATE_REQUEST, "requests to a deposed primary")              \
     X(BOTH_DISKS, "acknowledgements checked on both disks")       \
     X(OLDER_COPY, "older copies checked during a resync")         \
+    X(STANDBY, "standby views checked")                           \
     X(MID_CALL_CRASH, "crashes between two disk calls")           \
     X(TAKEOVER, "changes of the serving node")                    \
     X(SWITCHOVER, "switchovers")                                  \

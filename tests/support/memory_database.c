@@ -175,7 +175,8 @@ static int commit(struct database *base)
     struct memory_database *database = database_of(base);
     machine_count_call(database->machine);
     database->commits++;
-    if (database->commit_error == 0 || random_percent(&database->machine->host.world->random, 50))
+    if (database->commit_error == 0 || (database->commit_error != -ENOSPC &&
+                                        random_percent(&database->machine->host.world->random, 50)))
         set_assign(&database->committed, set_share(database->writing));
     abort_write(base);
     return database->commit_error;

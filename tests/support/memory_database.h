@@ -9,7 +9,8 @@ struct row_set;
 
 struct memory_database {
     struct database database;
-    /* Tests may set these negative errnos at any time. A commit that fails may still take effect.
+    /* Tests may set these negative errnos at any time. A commit that fails may still take effect,
+     * except with -ENOSPC.
      */
     int commit_error, read_error;
     uint64_t commits;

@@ -1,0 +1,78 @@
+"""Plants bugs in the product, one at a time, and requires the simulator to catch each.
+
+Usage: planted_bugs.py FOLDER COMPILE LINK, from the top of the source tree. COMPILE is the
+compiler with its flags, and LINK is what the simulator is linked from. The changed copy of a file
+is built in FOLDER and linked ahead of the library, so the tree itself is never touched.
+"""
+
+import collections
+import pathlib
+import shlex
+import subprocess
+import sys
+
+SEEDS = 1500
+
+Bug = collections.namedtuple("Bug", "name path sound planted")
+
+BUGS = [
+    Bug("an acknowledgement before the flush", "repl/pipeline.c",
+        "pipeline->acked = pipeline->durable;", "pipeline->acked = pipeline->logged;"),
+    Bug("a takeover before the lease ends", "quorum/standing.c",
+        "situation->hung || !promise_has_ended(standing))", "situation->hung)"),
+    Bug("a primary that serves without a lease", "quorum/standing.c",
+        "? lease_held_until_ms(standing->config.lease) : UINT64_MAX", "? UINT64_MAX : UINT64_MAX"),
+    Bug("a commit that does not wait for the secondary", "repl/pipeline.c",
+        "MIN(pipeline->durable, pipeline->peer_durable)", "pipeline->durable"),
+    Bug("a read of what is not committed", "repl/service.c",
+        "store_committed(", "store_staged("),
+    Bug("a destage that does not sync the data", "fs/store/datafiles.c",
+        "file->ops->sync(file)", "0"),
+    Bug("a resync that skips writes behind its cursor", "resync/sender.c",
+        "cursor_passed_blocks(cursor, item->file, item->block, item->count) > 0", "false"),
+    Bug("a resync that keeps no older copy", "cmd/replica/follow.c",
+        "snapshot_take(replica->store, SNAPSHOT_RESYNC, 0);", ""),
+]
+
+
+def build(bug, folder, compile_command, link_inputs):
+    source = pathlib.Path(bug.path).read_text()
+    if source.count(bug.sound) != 1:
+        raise ValueError(f"{bug.path} no longer has exactly one {bug.sound!r}")
+    changed = folder / "planted.c"
+    changed.write_text(source.replace(bug.sound, bug.planted))
+    program = folder / "sim"
+    subprocess.run([*compile_command, "-w", "-O0", changed, *link_inputs, "-o", program],
+                   check=True)
+    return program
+
+
+def hunt(program):
+    """Returns the promise that was broken. A crash does not count: it shows no check at work."""
+    run = subprocess.run([program, "--seeds", str(SEEDS), "--failures", "1"],
+                         stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
+    lines = run.stdout.splitlines()
+    for line, following in zip(lines, lines[1:]):
+        if " BROKEN " in line:
+            seed = following.split("--first ")[1].split()[0]
+            return f"seed {seed}: {line.split(' BROKEN ')[1].strip()}"
+    raise ValueError(f"no promise was broken:\n{run.stdout}")
+
+
+def main():
+    folder = pathlib.Path(sys.argv[1])
+    folder.mkdir(parents=True, exist_ok=True)
+    failed = 0
+    for bug in BUGS:
+        try:
+            program = build(bug, folder, shlex.split(sys.argv[2]), shlex.split(sys.argv[3]))
+            print(f"caught {bug.name}: {hunt(program)}", flush=True)
+        except (ValueError, subprocess.CalledProcessError) as error:
+            print(f"MISSED {bug.name}: {error}", flush=True)
+            failed += 1
+    print(f"planted: {len(BUGS) - failed} passed, {failed} failed")
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
