@@ -17,9 +17,9 @@ sim-scenarios: $(SIM)
 
 sim-sanitized:
 	@$(MAKE) --no-print-directory BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFLAGS)" \
-		sim-with-scenarios
+		sim-brief
 
-sim-with-scenarios: $(SIM)
+sim-brief: $(SIM)
 	@$(SIM_RUN) --first 1001 --seeds 40
 	@$(SIM_RUN) --seeds 1 --scenario all
 
@@ -34,4 +34,4 @@ torture:: $(SIM)
 	@$(SIM_RUN) --seeds 50000 --coverage
 	@$(SIM_RUN) --seeds 500 --scenario all
 
-.PHONY: sim sim-scenarios sim-sanitized sim-with-scenarios sim-planted
+.PHONY: sim sim-scenarios sim-sanitized sim-brief sim-planted
