@@ -10,6 +10,10 @@
 #define NAME_NOTICES_MAX 65536
 /* An answer that takes longer than this to deliver counts as late. */
 #define DELIVERY_US 100000
+/* Any notice makes the kernel ignore the attributes that it is just fetching, and read on with the
+ * old size. So the notice for mapped pages keeps clear of the read that tends to follow a change.
+ */
+#define PAGES_DELAY_MS 100
 /* Each write is a round trip to two disks, so ask programs for large ones. */
 #define PREFERRED_IO_SIZE (64 * KIB)
 #define SECTOR_SIZE 512
@@ -101,6 +105,7 @@ void cache_forget(struct mount *mount, file_id file, uint64_t lookups)
     if (node->unlinked)
         loop_defer(mount->config.loop, &mount->release_task);
     locks_forget(mount, node);
+    list_remove(&node->stale_link);
     nodes_remove(&mount->nodes, node);
 }
 
@@ -145,7 +150,49 @@ static struct node *drop_attributes(struct mount *mount, file_id file)
     return node;
 }
 
-/* For mappings, which ask for no attributes, and for a change that is followed by a reset mtime. */
+static void send_stale_pages(struct timer *timer)
+{
+    struct mount *mount = container_of(timer, struct mount, stale_timer);
+    while (!list_empty(&mount->stale_nodes)) {
+        struct node *node = container_of(list_shift(&mount->stale_nodes), struct node, stale_link);
+        if (node->open_count > 0)
+            notifier_pages(mount->notifier, node->file, node->stale_offset, node->stale_end,
+                           &node->pages_notice);
+    }
+}
+
+void cache_stale_pages(struct mount *mount, struct node *node, uint64_t offset, uint64_t end)
+{
+    node->drop_at_open = true;
+    if (node->open_count == 0)
+        return;
+    bool first = list_empty(&node->stale_link);
+    node->stale_offset = first ? offset : MIN(node->stale_offset, offset);
+    node->stale_end = first ? end : MAX(node->stale_end, end);
+    if (first)
+        list_append(&mount->stale_nodes, &node->stale_link);
+    if (mount->stale_timer.due_us == 0)
+        loop_timer_start(mount->config.loop, &mount->stale_timer, PAGES_DELAY_MS);
+}
+
+bool cache_open(struct mount *mount, file_id file)
+{
+    struct node *node = nodes_find(&mount->nodes, file);
+    if (node == NULL)
+        return false;
+    bool keep = !node->drop_at_open;
+    node->drop_at_open = false;
+    node->open_count++;
+    return keep;
+}
+
+void cache_close(struct mount *mount, file_id file)
+{
+    struct node *node = nodes_find(&mount->nodes, file);
+    if (node != NULL && node->open_count > 0)
+        node->open_count--;
+}
+
 static void drop_pages(struct mount *mount, struct node *node, const struct fs_request *request)
 {
     uint64_t offset = MIN(request->offset, FILE_SIZE_MAX), end = UINT64_MAX;
@@ -160,7 +207,7 @@ static void drop_pages(struct mount *mount, struct node *node, const struct fs_r
     else
         return;
     if (offset < end)
-        notifier_pages(mount->notifier, node->file, offset, end, &node->pages_notice);
+        cache_stale_pages(mount, node, offset, end);
 }
 
 static void drop_name(struct mount *mount, file_id dir, const char *name, bool gone)
@@ -237,7 +284,9 @@ int cache_start(struct mount *mount, struct error *error)
     if (result != 0)
         return result;
     list_init(&mount->cached_names);
+    list_init(&mount->stale_nodes);
     list_init(&mount->drops);
+    mount->stale_timer.fire = send_stale_pages;
     mount->release_task.run = on_release;
     mount->drop_task.run = finish_drop;
     mount->observer = (struct fs_observer){.holds = holds, .changed = changed};
@@ -254,6 +303,7 @@ void cache_stop(struct mount *mount)
         locks_forget(mount, node);
     }
     list_remove(&mount->observer.link);
+    loop_timer_stop(mount->config.loop, &mount->stale_timer);
     loop_undefer(mount->config.loop, &mount->release_task);
     loop_undefer(mount->config.loop, &mount->drop_task);
     nodes_free(&mount->nodes);

@@ -20,3 +20,10 @@ bool cache_was_late(const struct call *call, uint64_t cache_us);
 bool cache_reply(struct call *call, const void *answer, size_t size, uint64_t cache_us);
 /* The kernel has given a name that it had cached another meaning. */
 void cache_note_name(struct mount *mount, file_id dir, const char *name);
+
+/* Counts an open file, and returns whether the kernel may keep its cached pages. */
+bool cache_open(struct mount *mount, file_id file);
+void cache_close(struct mount *mount, file_id file);
+/* A read notices a change by itself, from the attributes. This is for mappings, which ask for none,
+ * and for a change after which mtime is put back. */
+void cache_stale_pages(struct mount *mount, struct node *node, uint64_t offset, uint64_t end);

@@ -165,22 +165,20 @@ static void unlock_all(struct mount *mount, file_id file, struct list *lockers)
     }
 }
 
-void op_release(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info)
+void locks_close(struct mount *mount, file_id file, uint64_t handle)
 {
-    struct mount *mount = fuse_req_userdata(kernel);
     struct node *node = nodes_find(&mount->nodes, file);
     struct list closed;
     list_init(&closed);
     if (node != NULL) {
         list_each (link, &node->lockers) {
-            if (container_of(link, struct locker, link)->handle == info->fh) {
+            if (container_of(link, struct locker, link)->handle == handle) {
                 list_remove(link);
                 list_append(&closed, link);
             }
         }
     }
     unlock_all(mount, file, &closed);
-    fuse_reply_err(kernel, 0);
 }
 
 void locks_forget(struct mount *mount, struct node *node)

@@ -9,7 +9,8 @@ void op_setlk(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info, s
 void op_flock(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info, int operation);
 /* Closing is what releases locks. There is no data to flush. */
 void op_flush(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info);
-void op_release(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info);
+/* The last descriptor of the handle has gone. */
+void locks_close(struct mount *mount, file_id file, uint64_t handle);
 
 void locks_interrupt(struct mount *mount, uint64_t unique);
 /* Releases whatever is still locked in the file. */

@@ -49,6 +49,7 @@ struct node *nodes_get(struct nodes *nodes, file_id file)
     node = xzalloc(sizeof(*node));
     node->file = file;
     list_init(&node->lockers);
+    list_init(&node->stale_link);
     insert(nodes, node);
     return node;
 }

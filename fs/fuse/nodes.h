@@ -11,6 +11,11 @@ struct node {
     bool changed_elsewhere; /* the kernel's idea of its size may lag */
     struct list lockers;    /* see locks.c */
     struct node *next;
+
+    unsigned open_count;
+    bool drop_at_open;                /* its cached pages may be out of date */
+    uint64_t stale_offset, stale_end; /* while on the list of those that wait for a notice */
+    struct list stale_link;
 };
 
 /* All zero is an empty table. */

@@ -44,11 +44,11 @@ static void reply_attr(struct call *call)
 
 /* libfuse has no field for parallel writes, so the answer is built here. Cached pages are checked
  * against the attributes at each read, and can stay from one open to the next. */
-static struct fuse_open_out open_answer(struct mount *mount, int flags)
+static struct fuse_open_out open_answer(struct mount *mount, file_id file, int flags)
 {
     uint32_t direct = flags & O_DIRECT ? FOPEN_DIRECT_IO | FOPEN_PARALLEL_DIRECT_WRITES : 0;
-    return (struct fuse_open_out){.fh = ++mount->last_handle,
-                                  .open_flags = FOPEN_KEEP_CACHE | direct};
+    uint32_t keep = cache_open(mount, file) ? FOPEN_KEEP_CACHE : 0;
+    return (struct fuse_open_out){.fh = ++mount->last_handle, .open_flags = keep | direct};
 }
 
 static void reply_entry(struct call *call)
@@ -62,7 +62,7 @@ static void reply_entry(struct call *call)
                  cache_entry(call->mount, request->dir, request->name, &request->attr, cache_us)};
     bool opens = call->open_flags & O_CREAT;
     if (opens)
-        out.open = open_answer(call->mount, call->open_flags);
+        out.open = open_answer(call->mount, request->attr.id, call->open_flags);
     if (!cache_reply(call, &out, opens ? sizeof(out) : sizeof(out.entry), cache_us))
         cache_forget(call->mount, request->attr.id, 1);
 }
@@ -202,22 +202,22 @@ static void check_mode(struct call *call)
         notifier_attributes(call->mount->notifier, call->request.file);
 }
 
-static void send_open(fuse_req_t kernel, int flags)
+static void send_open(fuse_req_t kernel, file_id file, int flags)
 {
-    struct fuse_open_out out = open_answer(fuse_req_userdata(kernel), flags);
+    struct fuse_open_out out = open_answer(fuse_req_userdata(kernel), file, flags);
     fuse_reply_buf(kernel, (const char *)&out, sizeof(out));
 }
 
 static void reply_truncated(struct call *call)
 {
     check_mode(call);
-    send_open(call->kernel, call->open_flags);
+    send_open(call->kernel, call->request.file, call->open_flags);
 }
 
 static void op_open(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info)
 {
     if (!(info->flags & O_TRUNC)) {
-        send_open(kernel, info->flags);
+        send_open(kernel, file, info->flags);
         return;
     }
     struct call *call = call_on(kernel, FS_SETATTR, file, reply_truncated);
@@ -225,6 +225,14 @@ static void op_open(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *i
     call->request.set = FS_SET_SIZE;
     call->request.flags = call->mount->message_flags;
     call_submit(call);
+}
+
+static void op_release(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info)
+{
+    struct mount *mount = fuse_req_userdata(kernel);
+    locks_close(mount, file, info->fh);
+    cache_close(mount, file);
+    fuse_reply_err(kernel, 0);
 }
 
 static void op_read(fuse_req_t kernel, fuse_ino_t file, size_t size, off_t offset,
@@ -249,8 +257,7 @@ static void reply_write(struct call *call)
     /* The kernel has cached these bytes at the wrong place. */
     struct node *node = nodes_find(&mount->nodes, request->file);
     if (node != NULL)
-        notifier_pages(mount->notifier, node->file, MIN(request->offset, request->before.size),
-                       UINT64_MAX, &node->pages_notice);
+        cache_stale_pages(mount, node, MIN(request->offset, request->before.size), UINT64_MAX);
 }
 
 static void op_write(fuse_req_t kernel, fuse_ino_t file, const char *data, size_t size,

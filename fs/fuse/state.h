@@ -41,7 +41,8 @@ struct mount {
     struct nodes nodes;
     struct fs_observer observer;
     struct notifier *notifier;
-    struct list cached_names, drops;
+    struct list cached_names, stale_nodes, drops;
+    struct timer stale_timer;
     size_t cached_name_count;
     struct task release_task, drop_task;
 

@@ -327,9 +327,6 @@ static bool collect(struct fs_request *request, const struct fs_entry *entry)
 static int copy_entry(struct export *export, const struct listed *entry)
 {
     present_folder(export)->cookie = entry->cookie;
-    if (strcmp(entry->name, export->links_name) == 0)
-        return error_set(export->walk.error, -EINVAL,
-                         "the target is inside the directory that is being exported");
     if (entry->attr.nlink == 0)
         return unreadable(export, -EIO, entry->name, "the file's attributes");
     return S_ISDIR(entry->attr.mode) ? enter_folder(export, entry) : copy_file(export, entry);

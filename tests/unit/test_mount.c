@@ -145,6 +145,13 @@ static const char *content_of(int file)
     return text;
 }
 
+/* In a file that stayed open, the delayed notice for mappings may cross one read. */
+static void assert_shows(int file, const char *text)
+{
+    if (strcmp(content_of(file), text) != 0)
+        ck_assert_str_eq(content_of(file), text);
+}
+
 static struct stat status_of(int file)
 {
     struct stat status;
@@ -177,10 +184,10 @@ START_TEST(changes_of_another_front_end_show)
     file_id id = status_of(file).st_ino;
     ck_assert_str_eq(content_of(file), "one");
     ELSEWHERE(.op = FS_WRITE, .file = id, .data = bytes_of("two!"));
-    ck_assert_str_eq(content_of(file), "two!");
+    assert_shows(file, "two!");
     ELSEWHERE(.op = FS_WRITE, .file = id, .offset = 4, .data = bytes_of("theirs"));
     ck_assert_int_eq(write(file, "ours", 4), 4);
-    ck_assert_str_eq(content_of(file), "two!theirsours");
+    assert_shows(file, "two!theirsours");
 
     ck_assert_int_ne(access("moved", F_OK), 0);
     ELSEWHERE(.op = FS_RENAME, .dir = FS_ROOT, .name = "file", .new_dir = FS_ROOT,
@@ -194,6 +201,39 @@ START_TEST(changes_of_another_front_end_show)
     close(file);
     EVENTUALLY(counts[FS_REAP] > 0);
     ck_assert_uint_eq(scratch_rows(&space, TABLE_ORPHAN), 0);
+    stop();
+}
+
+START_TEST(a_read_right_after_a_change_elsewhere_sees_it)
+{
+    start();
+    struct stat status;
+    ck_assert_int_eq(stat("first", &status), 0);
+    for (off_t size = 1; size < 2000; size++) {
+        char byte = 0;
+        ELSEWHERE(.op = FS_WRITE, .file = status.st_ino, .offset = size, .data = bytes_of("y"));
+        int file = open("first", O_RDONLY);
+        ck_assert(pread(file, &byte, 1, size) == 1 && byte == 'y');
+        close(file);
+    }
+    stop();
+}
+
+START_TEST(a_change_shows_even_with_mtime_put_back)
+{
+    start();
+    int file = put("file", "one", 0);
+    struct stat before = status_of(file);
+    const char *texts[] = {"two", "six"};
+    for (size_t i = 0; i < ARRAY_SIZE(texts); i++) {
+        ck_assert_str_ne(content_of(file), texts[i]);
+        ELSEWHERE(.op = FS_WRITE, .file = before.st_ino, .data = bytes_of(texts[i]));
+        ELSEWHERE(.op = FS_SETATTR, .file = before.st_ino, .set = FS_SET_MTIME,
+                  .values.mtime = before.st_mtim);
+        if (i == 0)
+            ck_assert_str_eq(content_of(open("file", O_RDONLY)), texts[i]);
+        EVENTUALLY(strcmp(content_of(file), texts[i]) == 0);
+    }
     stop();
 }
 
@@ -257,5 +297,6 @@ START_TEST(stopping_fails_clients_and_leaves_no_folder)
 }
 
 UNIT_MAIN("mount", a_write_costs_one_request, changes_of_another_front_end_show,
+          a_read_right_after_a_change_elsewhere_sees_it, a_change_shows_even_with_mtime_put_back,
           dropping_the_caches_reaches_open_files_and_names,
           stopping_fails_clients_and_leaves_no_folder)
