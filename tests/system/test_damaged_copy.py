@@ -121,10 +121,12 @@ def log_records(pair, count):
     """Returns acknowledged blocks that, after a power cut, are in both logs and neither store."""
     for _ in range(5):
         blocks = [os.urandom(BLOCK) for _ in range(count)]
-        with open(pair.path / "journal", "wb", buffering=0) as file:
+        primary = pair.primary
+        roles = {"primary": primary, "secondary": pair.other(primary)}
+        primary.ctl("verify", "vms", "--deep")  # it destages, so the next destage is seconds away
+        with open(primary.path() / "journal", "wb", buffering=0) as file:
             for block in blocks:
                 file.write(block)
-        roles = {"primary": pair.primary, "secondary": pair.secondary}
         pair.cluster.power_cut(*pair.nodes)
         if all(is_needed(node, blocks[count // 2]) for node in pair.nodes):
             return blocks, roles
