@@ -148,9 +148,12 @@ def is_needed(node, block):
 @on_each_node
 @pytest.mark.parametrize("place", ["middle", "tail"])
 def test_a_rotten_log_loses_nothing(pair, role, place):
+    """A rotten tail looks like a torn one, so there the nodes must meet before one goes alone."""
     blocks, roles = log_records(pair, 20)
     node = roles[role]
     flip_matches(copy_folder(node) / "nvlog", blocks[10 if place == "middle" else -1][:32])
+    if place == "tail":
+        pair.witness.stop()
     node.start()
     if place == "middle":
         pair.cluster.wait_until(lambda: "log is damaged" in (node.status()["problem"] or ""),

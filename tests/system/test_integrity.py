@@ -212,7 +212,7 @@ def test_resync_never_copies_damage_over_a_good_block(pair):
     pair.a.wait_status(state="out-of-sync", serving=True)
     sample.write(0, bytes(sample.content[:10 * BLOCK]))  # marked, but the secondary has them
     sample.write(50 * BLOCK, os.urandom(BLOCK))
-    (pair.path / "more than the log holds").write_bytes(bytes(20 * MIB))
+    (pair.path / "more than the log holds").write_bytes(os.urandom(20 * MIB))
     sample.rot(pair.a, 5, 50, 100)
     pair.b.start()
     pair.wait_in_sync()
