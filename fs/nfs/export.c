@@ -249,7 +249,7 @@ static int open_doorbell(struct nfs_export *export)
 }
 
 int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *config,
-                     struct nfs_export **result, struct error *error)
+                     struct nfs_export **started, struct error *error)
 {
     struct nfs_export *export = xmalloc(sizeof(*export));
     *export = (struct nfs_export){
@@ -272,7 +272,7 @@ int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *
     list_init(&export->lock_waits);
     clients_start(&export->clients, export->loop, export->fs);
     server_run(server, publish, export);
-    *result = export;
+    *started = export;
     return 0;
 }
 

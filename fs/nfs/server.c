@@ -141,7 +141,7 @@ static int start_thread(struct nfs_server *server)
     return -result;
 }
 
-int nfs_server_new(struct nfs_server **result, struct error *error)
+int nfs_server_new(struct nfs_server **started, struct error *error)
 {
     struct nfs_server *server = xzalloc(sizeof(*server));
     list_init(&server->declarations);
@@ -161,7 +161,7 @@ int nfs_server_new(struct nfs_server **result, struct error *error)
         free(server);
         return error_system(error, code, "cannot start the NFS server's thread");
     }
-    *result = server;
+    *started = server;
     return 0;
 }
 

@@ -18,7 +18,7 @@ struct nfs_server;
 struct nfs_export;
 
 /* Any thread. A new server listens nowhere. */
-int nfs_server_new(struct nfs_server **server, struct error *error);
+int nfs_server_new(struct nfs_server **started, struct error *error);
 /* After every export has stopped. */
 void nfs_server_free(struct nfs_server *server);
 
@@ -50,7 +50,7 @@ struct nfs_export_config {
 
 /* These four on the directory's thread. Starting an export also declares it. */
 int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *config,
-                     struct nfs_export **export, struct error *error);
+                     struct nfs_export **started, struct error *error);
 void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access);
 /* The cluster IP is up and announced: makes the clients that were connected to the other node
  * notice now. It repeats by itself for a few seconds. */
