@@ -1,28 +1,50 @@
 #include "fs/nfs/rpcbind.h"
 
 #include <netconfig.h>
+#include <unistd.h>
 
 #include "base/log.h"
 #include "fs/nfs/call.h"
 
 static const char *const netids[] = {"tcp", "udp", "tcp6", "udp6"};
 
-/* Whether rpcbind now maps the program to this port. */
-static bool add(const struct program *program, struct netconfig *transport, uint16_t port)
+static union address wildcard_address(const struct netconfig *transport, uint16_t port)
 {
     union address address = {.v6 = {0}};
     address.any.sa_family = strcmp(transport->nc_protofmly, NC_INET6) == 0 ? AF_INET6 : AF_INET;
     address_set_port(&address, port);
+    return address;
+}
+
+/* rpcbind keeps the mapping of a server that crashed. Its port is then free to bind. */
+static bool is_left_over(const struct program *program, struct netconfig *transport)
+{
+    union address address = wildcard_address(transport, 0);
+    struct netbuf found = {sizeof(address), 0, &address};
+    const char *here = address.any.sa_family == AF_INET ? "127.0.0.1" : "::1";
+    if (!rpcb_getaddr(program->number, program->version, transport, &found, here))
+        return false;
+    address = wildcard_address(transport, address_port(&address));
+    bool tcp = strcmp(transport->nc_proto, NC_TCP) == 0;
+    int fd = socket(address.any.sa_family, (tcp ? SOCK_STREAM : SOCK_DGRAM) | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return false;
+    setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){tcp}, sizeof(int));
+    bool unused = bind(fd, &address.any, address_size(&address)) == 0;
+    close(fd);
+    return unused;
+}
+
+/* Whether rpcbind now maps the program to this port. Setting the same mapping again succeeds. */
+static bool add(const struct program *program, struct netconfig *transport, uint16_t port)
+{
+    union address address = wildcard_address(transport, port);
     struct netbuf where = {address_size(&address), address_size(&address), &address};
-    /* This also succeeds if the very same mapping is left from before a crash. */
     if (rpcb_set(program->number, program->version, transport, &where))
         return true;
-    /* Asked for a mapping whose server is gone, rpcbind drops it. */
-    struct sockaddr_storage other;
-    struct netbuf found = {sizeof(other), 0, &other};
-    const char *here = address.any.sa_family == AF_INET ? "127.0.0.1" : "::1";
-    rpcb_getaddr(program->number, program->version, transport, &found, here);
-    return rpcb_set(program->number, program->version, transport, &where);
+    return is_left_over(program, transport) &&
+           rpcb_unset(program->number, program->version, transport) &&
+           rpcb_set(program->number, program->version, transport, &where);
 }
 
 static void change(struct registration *registration, const struct program *program,

@@ -34,7 +34,7 @@ NFS_CORE_PARAM {{ Protocols = 4; Enable_NLM = false; Enable_RQUOTA = false; Enab
 NFSV4 {{ Graceless = true; Only_Numeric_Owners = true; RecoveryRoot = "{folder}"; }}
 EXPORT {{
     Export_Id = 1; Path = "{path}"; Pseudo = /vms; Access_Type = RW; Squash = none; SecType = sys;
-    FSAL {{ Name = VFS; }}
+    FSAL {{ Name = VFS; fsid_type = None; }}
 }}
 """
 

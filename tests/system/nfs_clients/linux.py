@@ -65,7 +65,7 @@ class Linux:
             "unshare", "--pid", "--fork", "--kill-child", "sh", "-c", '"$@" | cat', "sh",
             "linux.uml", "mem=384M", "rootfstype=hostfs", "rootflags=/", "ro", f"init={INIT}",
             "con=null", "con0=null,fd:1", "quiet", f"uml_dir={self.cluster.scratch('uml')}",
-            f"vec0:transport=tap,ifname={self._tap},mac={self._mac}",
+            f"vec0:transport=tap,gro=1,ifname={self._tap},mac={self._mac}",
             f"address={self.address}", f"name={self.name}", f"folder={self._folder}")
         with open(console, "w") as output:
             self._process = self.cluster.spawn(*command, stdout=output, stderr=subprocess.STDOUT)
