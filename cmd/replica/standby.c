@@ -210,10 +210,16 @@ int standby_start_step(struct replica *replica, struct command *command)
         command->deadline_ms = replica_now_ms(replica) + START_TIMEOUT_MS;
     }
     /* All that the primary has acknowledged is in the log, and its commit point is on the way. */
-    if (replica->session.phase == SESSION_STREAMING && replica->pipeline.applied < command->osn)
+    bool behind =
+        replica->session.phase == SESSION_STREAMING && replica->pipeline.applied < command->osn;
+    /* After a crash the data files may hold parts of records that are still held back. */
+    bool recovering =
+        replica->pipeline.applied < MIN(replica->inherited_osn, replica->pipeline.last);
+    if (behind || recovering)
         return replica_now_ms(replica) < command->deadline_ms
                    ? COMMAND_PENDING
-                   : error_set(&command->error, -ETIMEDOUT, "the primary does not answer");
+                   : error_set(&command->error, -ETIMEDOUT, "the primary does not answer%s",
+                               recovering ? ", and this copy needs it to finish its recovery" : "");
 
     take(replica);
     standby->trouble = (struct error){0};

@@ -1,7 +1,7 @@
 """Plants bugs in the product, one at a time, and requires the simulator to catch each.
 
-Usage: planted_bugs.py FOLDER COMPILE LINK, from the top of the source tree. COMPILE is the
-compiler with its flags, and LINK is what the simulator is linked from. The changed copy of a file
+Usage: planted_bugs.py SIMULATOR FOLDER COMPILE LINK, from the top of the source tree. COMPILE is
+the compiler with its flags, and LINK is what SIMULATOR is linked from. The changed copy of a file
 is built in FOLDER and linked ahead of the library, so the tree itself is never touched.
 """
 
@@ -47,7 +47,7 @@ def build(bug, folder, compile_command, link_inputs):
     return program
 
 
-def hunt(program):
+def hunt(program, sound_program):
     """Returns the promise that was broken. A crash does not count: it shows no check at work."""
     run = subprocess.run([program, "--seeds", str(SEEDS), "--failures", "1"],
                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
@@ -55,18 +55,19 @@ def hunt(program):
     for line, following in zip(lines, lines[1:]):
         if " BROKEN " in line:
             seed = following.split("--first ")[1].split()[0]
+            subprocess.run([sound_program, "--first", seed], stdout=subprocess.DEVNULL, check=True)
             return f"seed {seed}: {line.split(' BROKEN ')[1].strip()}"
     raise ValueError(f"no promise was broken:\n{run.stdout}")
 
 
 def main():
-    folder = pathlib.Path(sys.argv[1])
+    folder = pathlib.Path(sys.argv[2])
     folder.mkdir(parents=True, exist_ok=True)
     failed = 0
     for bug in BUGS:
         try:
-            program = build(bug, folder, shlex.split(sys.argv[2]), shlex.split(sys.argv[3]))
-            print(f"caught {bug.name}: {hunt(program)}", flush=True)
+            program = build(bug, folder, shlex.split(sys.argv[3]), shlex.split(sys.argv[4]))
+            print(f"caught {bug.name}: {hunt(program, sys.argv[1])}", flush=True)
         except (ValueError, subprocess.CalledProcessError) as error:
             print(f"MISSED {bug.name}: {error}", flush=True)
             failed += 1

@@ -23,8 +23,8 @@ sim-brief: $(SIM)
 	@$(SIM_RUN) --first 1001 --seeds 40
 	@$(SIM_RUN) --seeds 1 --scenario all
 
-sim-planted: $(SIM_INPUTS)
-	@/usr/bin/python3 -B tests/sim/planted_bugs.py $(BUILD)/planted \
+sim-planted: $(SIM)
+	@/usr/bin/python3 -B tests/sim/planted_bugs.py $(SIM) $(BUILD)/planted \
 		"$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS)" "$(LDFLAGS) $(SIM_INPUTS) $(ALL_LDLIBS)"
 
 test:: sim sim-scenarios sim-planted

@@ -134,8 +134,8 @@ static void primary_disk_fails_as_they_meet(struct sim *sim)
     start_pair(sim, false);
     fault_crash(&sim->nodes[1], CRASH_PROCESS, 0);
     fault_cut(sim, 0, 1, 3 * SECOND);
-    /* No promise may stand: heartbeats go to a thread that does not run. */
     sim_run(sim, 2900 * MS);
+    /* No promise may stand: heartbeats go to a thread that does not run. */
     sim->nodes[1].heart.frozen_until_us = sim->world.now_us + 2 * SECOND;
     sim_recover(sim);
     clients_burst(sim, 50);
@@ -163,7 +163,7 @@ static void switchover_meets_a_reset(struct sim *sim)
     sim_run(sim, MS);
     socket_reset(sim->nodes[1].connections[CHANNEL_DATA]);
     sim_run(sim, 5 * SECOND);
-    EXPECT(operator_idle(sim));
+    EXPECT(operator_idle(sim) && b_serves(sim));
 }
 
 /* Resync */
@@ -221,6 +221,22 @@ static void resync_resumes(struct sim *sim)
     clients_burst(sim, 100);
 }
 
+static void standby_starts_during_recovery(struct sim *sim)
+{
+    start_pair(sim, false);
+    struct node *secondary = &sim->nodes[1];
+    sim_run(sim, 6 * SECOND);
+    clients_burst(sim, 20);
+    sim_run(sim, 100 * MS);
+    isolate(secondary, 2 * SECOND);
+    fault_crash(secondary, CRASH_PROCESS, 0);
+    sim_run(sim, SECOND);
+    operator_command(secondary, COMMAND_STANDBY_START, 0, "");
+    sim_await(sim, operator_idle, "the standby view");
+    if (node_status(secondary)->standby.shown)
+        inspect_standby(secondary);
+}
+
 /* Copies that cannot be trusted. Nothing else is wrong then, so nothing may be lost. */
 
 static void disk_is_restored_from_backup(struct sim *sim)
@@ -243,6 +259,21 @@ static void disk_is_restored_from_backup(struct sim *sim)
     box_assign(&node->box, &sim->backup);
     node->has_copy = true;
     sim_run(sim, 10 * SECOND);
+}
+
+/* The witness names both copies, in the very epoch in which the backup was alone. */
+static void primary_is_restored_from_its_time_alone(struct sim *sim)
+{
+    start_pair(sim, true);
+    struct node *primary = &sim->nodes[0];
+    isolate(&sim->nodes[1], NEVER);
+    expect_change_within(sim, 3 * SECOND);
+    box_assign(&sim->backup, &primary->box);
+    sim_recover(sim);
+    sim_run(sim, SECOND);
+    fault_crash(primary, CRASH_POWER, 0);
+    box_assign(&primary->box, &sim->backup);
+    sim_await(sim, b_serves, "the takeover");
 }
 
 static void log_rots(struct sim *sim)
@@ -271,7 +302,9 @@ const struct scenario scenarios[] = {
     {"secondary-disk-fills", secondary_disk_fills},
     {"resync-under-load", resync_under_load},
     {"resync-resumes", resync_resumes},
+    {"standby-starts-during-recovery", standby_starts_during_recovery},
     {"disk-is-restored-from-backup", disk_is_restored_from_backup},
+    {"primary-is-restored-from-its-time-alone", primary_is_restored_from_its_time_alone},
     {"log-rots", log_rots},
     {0},
 };
