@@ -112,7 +112,8 @@ static int forwarded_step(struct replica *replica, struct command *command)
     /* A verify that finds a difference ends the session too; asking again tells what it found. */
     if ((command->kind == COMMAND_SWITCHOVER || command->kind == COMMAND_VERIFY) &&
         !replica->stopping && replica_now_ms(replica) < command->deadline_ms) {
-        if (session_established(replica) && !replica_is_primary(replica)) {
+        if (session_established(replica) && !replica_is_primary(replica) &&
+            (command->kind == COMMAND_VERIFY || replica_state(replica) == STATE_IN_SYNC)) {
             command->deadline_ms = 0;
             forward(replica, command);
         }

@@ -195,7 +195,8 @@ static void act_alone(struct replica *replica)
         map_begin(replica->store, replica->config.host, pipeline->applied);
     snapshot_drop(replica->store, SNAPSHOT_RESYNC);
     replica->inherited_osn = MIN(replica->inherited_osn, pipeline->last);
-    pipeline_commit(pipeline, replica->inherited_osn);
+    /* The peer applies what is committed, so no power cut here may take that back. */
+    pipeline_commit(pipeline, MIN(replica->inherited_osn, pipeline->durable));
 
     if (replica->meta.paired && replica->meta.settings.strict)
         pipeline_hold(pipeline);

@@ -145,6 +145,26 @@ static void primary_disk_fails_as_they_meet(struct sim *sim)
     sim_await(sim, b_serves, "the takeover");
 }
 
+static bool b_is_primary(struct sim *sim)
+{
+    return node_status(&sim->nodes[1])->primary;
+}
+
+/* The new primary's last records never reach its disk, but the old one has them. */
+static void new_primary_loses_its_log_tail(struct sim *sim)
+{
+    start_pair(sim, true);
+    struct node *heir = &sim->nodes[1];
+    heir->box.log->writes_hang_until_us = NEVER;
+    heir->box.log->keep_percent = 0;
+    sim_run(sim, 500 * MS);
+    fault_crash(&sim->nodes[0], CRASH_PROCESS, NEVER);
+    sim_await(sim, b_is_primary, "the takeover");
+    sim->nodes[0].start_due_us = 0;
+    sim_run(sim, 3 * SECOND);
+    fault_crash(heir, CRASH_POWER, 0);
+}
+
 static void primary_restarts_before_first_meeting(struct sim *sim)
 {
     use_defaults(sim, sim_chance(sim, 50));
@@ -152,7 +172,8 @@ static void primary_restarts_before_first_meeting(struct sim *sim)
     sim_start_pairing(sim);
     sim_await(sim, operator_idle, "the pair command");
     fault_crash(&sim->nodes[0], CRASH_POWER, 0);
-    expect_change_within(sim, 3 * SECOND);
+    /* It starts within a second, and then gives the witness one timeout. */
+    expect_change_within(sim, 4 * SECOND);
 }
 
 static void switchover_meets_a_reset(struct sim *sim)
@@ -297,6 +318,7 @@ const struct scenario scenarios[] = {
     {"stale-copy-returns-alone", stale_copy_returns_alone},
     {"primary-disk-hangs", primary_disk_hangs},
     {"primary-disk-fails-as-they-meet", primary_disk_fails_as_they_meet},
+    {"new-primary-loses-its-log-tail", new_primary_loses_its_log_tail},
     {"primary-restarts-before-first-meeting", primary_restarts_before_first_meeting},
     {"switchover-meets-a-reset", switchover_meets_a_reset},
     {"secondary-disk-fills", secondary_disk_fills},
