@@ -77,6 +77,8 @@ bool store_congested(const struct store *store);
 
 /* `free_bytes` is what new data may still take. */
 int store_space(struct store *store, struct disk_space *space);
+/* Whether the file system may still be freeing the space of a file that was just removed. */
+bool store_regains_space(const struct store *store);
 
 /* Small private values that become durable together with the applied state. */
 enum store_slot {

@@ -4,6 +4,8 @@
 
 /* A request may meet as many damaged blocks as it covers, and a cold one before each. */
 #define RETRIES_MAX (2 * (FS_IO_MAX / FS_BLOCK_SIZE + 2))
+#define SPACE_PATIENCE_US 3000000
+#define SPACE_RETRY_MS 20
 
 /* A request that waits for blocks to be read in or healed. */
 struct missed {
@@ -108,6 +110,28 @@ static void run_query(struct service *service, struct fs_request *request)
     finish(service, request, result);
 }
 
+/* A deleted file's space comes back in the background, but whoever deleted it expects it at once.
+ * Takes the request over, to try again, if that may be why it found none. */
+static bool awaits_space(struct service *service, struct fs_request *request)
+{
+    struct host *host = service->config.host;
+    if (host->now_us(host) >= request->submitted_us + SPACE_PATIENCE_US ||
+        !(service->reap_wanted || service->reaping || store_regains_space(service->store)))
+        return false;
+    if (list_empty(&service->starved))
+        service->starved_until_ms = host_now_ms(host) + SPACE_RETRY_MS;
+    request->cancellable = true;
+    list_append(&service->starved, &request->link);
+    return true;
+}
+
+static void retry_starved(struct service *service)
+{
+    while (!list_empty(&service->starved) &&
+           host_now_ms(service->config.host) >= service->starved_until_ms)
+        list_append(&service->changes, list_shift(&service->starved));
+}
+
 /* False if the request has to wait for room in the log. */
 static bool run_change(struct service *service, struct fs_request *request)
 {
@@ -130,6 +154,8 @@ static bool run_change(struct service *service, struct fs_request *request)
     buffer_free(&change);
     if (result == -EAGAIN)
         return false;
+    if (proposed && result == -ENOSPC && awaits_space(service, request))
+        return true;
     if (proposed && result == 0)
         service->written_bytes += request->op == FS_WRITE ? request->data.size : 0;
     else if (result != 0 && service->config.serve_until_ms(service->config.context) == 0)
@@ -202,6 +228,7 @@ void service_resume(struct service *service)
     if (service->resuming)
         return;
     service->resuming = true;
+    retry_starved(service);
     while (service->store != NULL && run_next(service))
         continue;
     service->resuming = false;
@@ -209,7 +236,8 @@ void service_resume(struct service *service)
 
 bool service_waits(const struct service *service)
 {
-    return !list_empty(&service->queries) || !list_empty(&service->changes);
+    return !list_empty(&service->queries) || !list_empty(&service->changes) ||
+           !list_empty(&service->starved);
 }
 
 static void submit(struct fs *fs, struct fs_request *request)
@@ -262,6 +290,7 @@ void service_init(struct service *service, const struct service_config *config)
     list_append(&service->observers, &service->observer.link);
     list_init(&service->queries);
     list_init(&service->changes);
+    list_init(&service->starved);
     list_init(&service->misses);
 }
 
@@ -300,6 +329,7 @@ void service_stop(struct service *service)
         pipeline_abandon_requests(pipeline);
     end_all(service, &service->queries);
     end_all(service, &service->changes);
+    end_all(service, &service->starved);
     list_each (link, &service->misses) {
         struct missed *missed = container_of(link, struct missed, link);
         struct fs_request *request = missed->request;

@@ -34,6 +34,8 @@ struct service {
     bool no_caching;          /* set before a handover */
     uint64_t cached_until_ms; /* no front end holds an answer beyond this */
     struct list queries, changes, misses;
+    struct list starved; /* changes that wait for the space of deleted files */
+    uint64_t starved_until_ms;
     bool resuming;
     bool reap_wanted, reaping;
     struct fs_request reap;

@@ -12,6 +12,7 @@
 #define ROW_FACTOR 2
 /* A truncate or a punch may rewrite the blocks at its two edges. */
 #define EDGE_BYTES ((uint64_t)2 * FS_BLOCK_SIZE)
+#define RETURN_US 3000000
 #define PROBES_MAX 512
 #define BALLAST_BYTES_MAX (16 * MIB)
 
@@ -76,6 +77,16 @@ int store_space(struct store *store, struct disk_space *space)
     if (space->total_files != 0)
         space->free_files = room_files(store);
     return 0;
+}
+
+void space_expect_return(struct store *store)
+{
+    store->space.returning_until_us = store->config.host->now_us(store->config.host) + RETURN_US;
+}
+
+bool store_regains_space(const struct store *store)
+{
+    return store->config.host->now_us(store->config.host) < store->space.returning_until_us;
 }
 
 void space_hold_ballast(struct store *store)

@@ -21,7 +21,7 @@ struct destaging {
 
 struct space {
     struct disk_space disk; /* as last measured, less what was applied since */
-    uint64_t measured_us;
+    uint64_t measured_us, returning_until_us;
     struct reservation reserved;
     bool scarce;
 };
@@ -74,6 +74,8 @@ bool destage_waits_for_room(struct store *store, int code);
 /* space.c */
 /* Takes the ballast, if it is missing and there is room. */
 void space_hold_ballast(struct store *store);
+/* A large data file is being removed. */
+void space_expect_return(struct store *store);
 int space_reserve(struct store *store, struct staged_change *change);
 void space_release(struct store *store, struct staged_change *change, bool used);
 /* Takes space for a snapshot that is not durable, if the directory can do without it. */

@@ -2,13 +2,12 @@
 
 import errno
 import re
+import shutil
 
 import pytest
 
 from harness import MIB, DiskImage
 from harness.files import write_random
-
-SMALL = DiskImage(size=400 * MIB)
 
 
 def says(node, pattern):
@@ -82,16 +81,18 @@ def test_a_full_secondary_drops_out_and_rejoins_when_there_is_room(cluster, kind
 
 @pytest.mark.parametrize("kind", ["ext4", "xfs"])
 def test_a_full_primary_refuses_writes_and_is_emptied_by_deleting(cluster, kind):
-    pair = cluster.pair(cluster.node("a", disk=DiskImage(kind, SMALL.size)), cluster.node("b"),
+    pair = cluster.pair(cluster.node("a", disk=DiskImage(kind)), cluster.node("b"),
                         cluster.witness())
     load = cluster.workload(pair.path)
     load.finish()
+    reserved = shutil.disk_usage(pair.a.state).free - shutil.disk_usage(pair.a.path()).free
+    pair.a.disk.fill(leave=reserved + 24 * MIB)
     large = pair.a.path() / "large"
     with pytest.raises(OSError) as refusal:
-        write_random(large, SMALL.size)
+        write_random(large, 64 * MIB)
     assert refusal.value.errno == errno.ENOSPC
     fitted = large.stat().st_size
-    assert fitted > 32 * MIB
+    assert fitted > 8 * MIB
     assert pair.a.status()["state"] == "in-sync"
 
     large.unlink()

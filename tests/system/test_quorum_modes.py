@@ -97,8 +97,8 @@ def test_replacing_the_witness(cluster, pair, old):
     retired, pair.witness = pair.witness, cluster.witness("w2")
     pair.set(f"witness={pair.witness.address}")
     for node in pair.nodes:
-        node.wait_status(witness={"address": pair.witness.address, "reachable": True},
-                         automatic_failover=True)
+        assert node.status()["witness"]["address"] == pair.witness.address
+    pair.wait_protected()
     if old == "alive":
         retired.stop()
     load.finish()
@@ -144,7 +144,7 @@ def test_a_strict_pair_acknowledges_nothing_on_one_copy(cluster, way_out):
     cluster.wait_until(lambda: not pair.a.status()["peer"]["connected"], "a to miss b")
     count = load.acknowledged()
     holds_for(LONGER_THAN_A_TAKEOVER_SECONDS, lambda: load.acknowledged() == count, "writers wait")
-    assert "strict" in pair.a.status()["problem"]
+    assert "writes wait" in pair.a.status()["problem"]
     if way_out == "the peer returns":
         pair.b.start()
     else:

@@ -10,6 +10,8 @@ from harness import GIB, KIB, MIB, DiskImage, assert_same_tree, describe_tree, r
 from harness.files import (disk_usage, make_varied_tree, scattered_offsets, write_at,
                            write_random)
 
+CRAWL = "resync-rate=64KiB"  # holds a resync where it is, however slow the test
+
 
 def lose_secondary(pair):
     pair.b.stop()
@@ -117,8 +119,10 @@ def test_resync_finishes_while_clients_write_flat_out(cluster, pair):
 
 
 @pytest.mark.time_limit(300)
-@pytest.mark.parametrize("victim", ["a", "b"])
-@pytest.mark.parametrize("cause", ["first sync", "outage"])
+@pytest.mark.parametrize("cause, victim", [
+    ("first sync", "a"), ("outage", "b"),
+    pytest.param("first sync", "b", marks=pytest.mark.torture),
+    pytest.param("outage", "a", marks=pytest.mark.torture)])
 def test_resync_goes_on_after_power_cuts(cluster, cause, victim):
     size = 64 * MIB
     a, b = (cluster.node(name, disk=DiskImage(volatile_cache=True)) for name in "ab")
@@ -127,25 +131,32 @@ def test_resync_goes_on_after_power_cuts(cluster, cause, victim):
         pair = cluster.pair(a, b, cluster.witness())
         lose_secondary(pair)
         write_random(a.path() / "large", size)
-    a.ctl("set", "vms", "resync-rate=8MiB")
+    a.ctl("set", "vms", CRAWL)
     if cause == "outage":
         b.start()
     else:
         pair = cluster.pair(a, b, cluster.witness(), wait=False)
     node = getattr(pair, victim)
+    a.wait_status(state="resyncing")
 
-    # The link tells the progress, whatever the status counts from after a restart.
-    for share in (0, 0.35, 0.35):
-        load = cluster.workload(a.wait_serving(), writers=1, pause=0.05)
-        a.wait_status(state="resyncing")
-        goal = a.host.sent_bytes() + share * size
-        cluster.wait_until(lambda: a.host.sent_bytes() >= goal, "the resync to advance")
+    # At the start, past the middle and at the end. The link tells how far it has got.
+    sent, before = 0, a.host.sent_bytes()
+    for share in (0, 0.6, 1):
+        load = cluster.workload(a.wait_serving(), writers=1, pause=0.2)
+        if share:
+            a.ctl("set", "vms", "resync-rate=8MiB")
+        cluster.wait_until(lambda: sent + a.host.sent_bytes() - before >= share * size,
+                           "the resync to advance", interval=0.01)
+        node.freeze()
+        sent += a.host.sent_bytes() - before
         node.power_cut()
+        before = a.host.sent_bytes() if a.host.up else 0
         node.start()
         load.stop()
-        load.check(a.wait_serving())
-    assert cost_of(pair, lambda: pair.set("resync-rate=0")) < 0.75 * size
-    assert_copies_equal(pair, describe_tree(a.path()))
+        load.check(pair.path)
+    pair.wait_in_sync()
+    assert sent + a.host.sent_bytes() - before < 1.5 * size
+    assert_copies_equal(pair, describe_tree(pair.path))
 
 
 def test_resync_obeys_its_rate_and_shows_progress(pair):
