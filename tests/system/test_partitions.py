@@ -45,13 +45,13 @@ class Trial:
         lines = (node.folder / "reads").read_text().split("\n")[:-1]
         return [tuple(map(float, line.split())) for line in lines]
 
-    def cut(self):
+    def links_to_cut(self):
         a, b, witness = self.pair.a, self.pair.b, self.pair.witness
         for (one, other), cut in zip(((a, b), (a, witness), (b, witness)), self.cuts):
             if cut in ("forward", "both"):
-                self.cluster.network.cut_one_way(one, other)
+                yield one, other
             if cut in ("backward", "both"):
-                self.cluster.network.cut_one_way(other, one)
+                yield other, one
 
     def check_outcome(self):
         a, b = self.pair.nodes
@@ -83,8 +83,7 @@ class Trial:
 @pytest.mark.parametrize("a_b", CUTS)
 def test_at_most_one_node_serves(cluster, a_b, a_w):
     trials = [Trial(cluster, a_b, a_w, b_w) for b_w in CUTS]
-    for trial in trials:
-        trial.cut()
+    cluster.network.cut_links(link for trial in trials for link in trial.links_to_cut())
     time.sleep(LONGER_THAN_A_TAKEOVER_SECONDS)
     for trial in trials:
         trial.check_outcome()

@@ -52,7 +52,10 @@ class Disk:
         if self._cache:
             self._cache.die()
         if not self.dead:
-            run("xfs_io", "-x", "-c", "shutdown", self.path)
+            result = run("xfs_io", "-x", "-c", "shutdown", self.path, code=None,
+                         env={**os.environ, "LC_ALL": "C"})
+            # XFS shuts itself down when a write fails beneath it.
+            assert result.returncode == 0 or "Input/output error" in result.stderr, result.stderr
         self.dead = True
 
     def revive(self):

@@ -8,13 +8,12 @@ from pathlib import Path
 from .commands import run
 from .sandbox import CLONE_NEWNET, detach_mounts, system_call
 
-# By hardware address, so that a cut also covers a cluster IP.
-FILTER = """
-table inet faults {
-    set blocked { type ether_addr; }
-    chain input { type filter hook input priority 0; ether saddr @blocked drop; }
-}
+# By bridge port, so that a cut also covers a cluster IP and outlasts a reboot.
+FILTER = """flush ruleset
+add table bridge faults
+add chain bridge faults forward { type filter hook forward priority 0; }
 """
+DROP = "add rule bridge faults forward iifname {} oifname {} ether type != arp drop\n"
 
 
 class Namespace:
@@ -60,7 +59,6 @@ class Host(Namespace):
         self.port = f"port{number}"
         self.up = False
         self._switch = network.switch
-        self._blocked = set()
 
     def power_on(self):
         self.create()
@@ -70,24 +68,12 @@ class Host(Namespace):
         self.ip("link set lo up", f"address add {self.ipv4}/24 dev eth0",
                 f"address add {self.ipv6}/64 dev eth0 nodad", "link set eth0 up")
         self.up = True
-        self.block(self._blocked)
 
     def power_off(self):
         """Goes silent. Its connections and added addresses are gone when it comes back."""
         self._switch.ip(f"link delete {self.port}")
         detach_mounts(self.path)
         self.up = False
-
-    def block(self, sources):
-        """Drops, from now on, what these hosts and no others send here."""
-        if self.up and (sources or self._blocked):
-            rules = "flush ruleset" + FILTER + "".join(
-                f"add element inet faults blocked {{ {source.mac} }}\n" for source in sources)
-            self.run("nft", "-f", "-", input=rules)
-        self._blocked = set(sources)
-
-    def block_also(self, source):
-        self.block(self._blocked | {source})
 
     def sent_bytes(self):
         """Since it was powered on, headers included."""
@@ -110,6 +96,7 @@ class Network:
         folder.mkdir()
         self.folder = folder
         self.hosts = {}
+        self._cut = set()
         self.switch = Namespace(folder / ".switch")
         self.switch.create()
         self.switch.ip(f"link add {self.BRIDGE} type bridge mcast_snooping 0",
@@ -122,18 +109,25 @@ class Network:
             self.hosts[name].power_on()
         return self.hosts[name]
 
+    def _drop(self, ports):
+        if ports != self._cut:
+            self.switch.run("nft", "-f", "-",
+                            input=FILTER + "".join(DROP.format(*link) for link in ports))
+        self._cut = ports
+
+    def cut_links(self, links):
+        """Cuts each (source, destination), all at the same moment."""
+        self._drop(self._cut | {tuple(_host_of(end).port for end in link) for link in links})
+
     def cut_one_way(self, source, destination):
-        _host_of(destination).block_also(_host_of(source))
+        self.cut_links([(source, destination)])
 
     def cut(self, one, other):
-        for source, destination in itertools.permutations((one, other)):
-            self.cut_one_way(source, destination)
+        self.cut_links([(one, other), (other, one)])
 
     def isolate(self, machine):
-        for other in self.hosts.values():
-            if other is not _host_of(machine):
-                self.cut(machine, other)
+        self.cut_links(link for link in itertools.permutations(self.hosts.values(), 2)
+                       if _host_of(machine) in link)
 
     def heal(self):
-        for host in self.hosts.values():
-            host.block(set())
+        self._drop(set())
