@@ -1,6 +1,6 @@
 PYTHON ?= /usr/bin/python3
 # The tests mostly wait, so more workers than cores pay off.
-SYSTEM_TEST_WORKERS ?= 4
+SYSTEM_TEST_WORKERS ?= 6
 SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) $(PYTHON) -B -m pytest tests/system
 
 test:: test-system
