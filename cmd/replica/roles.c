@@ -170,9 +170,8 @@ static int restore(struct replica *replica, enum snapshot_kind kind, uint64_t os
                    struct error *error)
 {
     int result = snapshot_restore(replica->store, kind, osn, error);
-    if (result == 0)
-        result = pipeline_restart(&replica->pipeline, error);
-    if (result != 0)
+    /* A restore that has begun and cannot end has failed the store. A refusal changes nothing. */
+    if (result == 0 && (result = pipeline_restart(&replica->pipeline, error)) != 0)
         replica_fail(replica, error);
     return result;
 }
@@ -208,7 +207,14 @@ static int restore_standby_view(struct replica *replica, struct error *error)
     replica->meta.promoting_osn = replica->pipeline.last + 1;
     if (!replica_save(replica))
         return error_set(error, -EIO, "%s", replica->failure.text);
-    return restore(replica, SNAPSHOT_STANDBY, replica->meta.promoting_osn, error);
+    int result = restore(replica, SNAPSHOT_STANDBY, replica->meta.promoting_osn, error);
+    if (result != 0 && !replica->failed) {
+        snapshot_drop(replica->store, SNAPSHOT_STANDBY);
+        replica->standby.trouble = *error;
+        replica->meta.promoting_osn = 0;
+        replica_save(replica);
+    }
+    return result;
 }
 
 static int force(struct replica *replica, struct command *command)

@@ -12,7 +12,7 @@ import chart
 from results import Results
 
 SCENARIOS = ["writes", "reads", "nfs", "metadata", "delay", "resync", "failover", "nfs_stalls",
-             "verify", "scaling"]
+             "verify", "standby", "scaling"]
 
 
 class Plan:

@@ -50,16 +50,38 @@ def plant(node, *words):
     run(BIN.parent / "tests/system/plant", copy_folder(node), *words)
 
 
-class BadSector:
-    """Give `environment` to a node. A block that `strike` names is unreadable until written."""
+class Shim:
+    """A library that a node preloads if it is given `environment`, steered through a file."""
+
+    def __init__(self, cluster, name):
+        folder = cluster.scratch(name)
+        self._control = folder / "control"
+        run("cc", "-shared", "-fPIC", "-D_GNU_SOURCE", "-D_FILE_OFFSET_BITS=64", "-o",
+            folder / "shim.so", Path(__file__).parents[1] / f"{name}.c")
+        self.environment = {"LD_PRELOAD": str(folder / "shim.so"), name.upper(): str(self._control),
+                            "ASAN_OPTIONS": "verify_asan_link_order=0"}
+
+
+class FaultyFiles(Shim):
+    """See faulty_files.c."""
+
+    DATA, BUFFER = "0*", "k*"  # the names of data files, and of what a snapshot keeps
 
     def __init__(self, cluster):
-        folder = cluster.scratch("sector")
-        self._control = folder / "where"
-        run("cc", "-shared", "-fPIC", "-D_GNU_SOURCE", "-D_FILE_OFFSET_BITS=64", "-o",
-            folder / "shim.so", Path(__file__).parents[1] / "bad_sector.c")
-        self.environment = {"LD_PRELOAD": str(folder / "shim.so"), "BAD_SECTOR": str(self._control),
-                            "ASAN_OPTIONS": "verify_asan_link_order=0"}
+        super().__init__(cluster, "faulty_files")
+
+    def strike(self, call, pattern, skip=0, action="fail"):
+        self._control.write_text(f"{call} {pattern} {skip} {action}")
+
+    def mend(self):
+        self._control.unlink()
+
+
+class BadSector(Shim):
+    """A block that `strike` names is unreadable until it is written."""
+
+    def __init__(self, cluster):
+        super().__init__(cluster, "bad_sector")
 
     def strike(self, path, block):
         self._control.write_text(f"{path.stat().st_ino} {block * BLOCK}")

@@ -24,14 +24,15 @@ def build_initramfs(folder):
 
 
 class Guest:
-    def __init__(self, cluster, url):
-        """Makes a qcow2 image with an empty ext4 at `url`, and boots."""
+    def __init__(self, cluster, url, new_disk=True):
+        """Boots from the qcow2 image at `url`, which it first makes, with an empty ext4."""
         assert (KERNEL / "vmlinuz").exists(), f"run: make {KERNEL.parent.name}/guest/vmlinuz"
         self.cluster, self.url = cluster, url
         self._folder = cluster.scratch("guest")
         self._raw, self._console = self._folder / "raw", self._folder / "console"
-        run("mkfs.ext4", "-q", "-b", "4096", self._raw, "64M")
-        cluster.client.run("qemu-img", "convert", "-f", "raw", "-O", "qcow2", self._raw, url)
+        if new_disk:
+            run("mkfs.ext4", "-q", "-b", "4096", self._raw, "64M")
+            cluster.client.run("qemu-img", "convert", "-f", "raw", "-O", "qcow2", self._raw, url)
         command = cluster.client.command(
             "qemu-system-x86_64", "-accel", "tcg", "-m", "256", "-nodefaults", "-display", "none",
             "-no-reboot", "-serial", "stdio", "-kernel", KERNEL / "vmlinuz",

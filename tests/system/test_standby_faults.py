@@ -1,0 +1,172 @@
+"""Each way in which a standby view can fail, and what follows."""
+
+import itertools
+from pathlib import Path
+
+import pytest
+
+from harness import KIB, MIB, DiskImage, assert_same_tree, describe_tree
+from harness.damage import FaultyFiles
+from harness.files import write_random
+
+PROMOTE = "promote", "vms", "--from-standby", "--accept-data-loss"
+
+
+@pytest.fixture
+def faults(cluster):
+    """For node b."""
+    return FaultyFiles(cluster)
+
+
+def pair_with_view(cluster, faults, witness=True, **options):
+    pair = cluster.pair(cluster.node("a", **options),
+                        cluster.node("b", environment=faults.environment, **options),
+                        cluster.witness() if witness else None)
+    write_random(pair.path / "image", MIB)
+    pair.b.ctl("standby", "vms", "start")
+    return pair, pair.b.path("vms.standby")
+
+
+def assert_only_the_view_ended(cluster, pair, cause):
+    status = cluster.wait_until(lambda: pair.b.status()["standby"]["ended_by"] and pair.b.status(),
+                                "the view to end")
+    assert cause in status["standby"]["ended_by"] and cause in status["problem"]
+    assert not pair.b.mounted("vms.standby")
+    assert cause in pair.a.ctl("checkpoint", "vms", code=3).stderr
+    write_random(pair.path / "image", 64 * KIB)
+    assert [node.status()["state"] for node in pair.nodes] == ["in-sync"] * 2
+    assert "has ended" not in pair.a.log(), "the session was interrupted"
+    pair.verify("--deep")
+
+
+def test_an_io_error_on_the_primary_is_a_failover_that_leaves_the_view(cluster, faults):
+    pair, view = pair_with_view(cluster, faults, disk=DiskImage())
+    before = describe_tree(view)
+    load = cluster.workload(pair.path)
+    pair.a.disk.die()
+    load.check(pair.b.wait_serving())
+    assert pair.a.status()["state"] == "failed"
+    assert "has failed" in pair.a.ctl("checkpoint", "vms", code=3).stderr
+    assert_same_tree(view, before)
+    pair.a.kill()
+
+
+def test_an_error_in_forwarding_times_a_checkpoint_out_and_leaves_the_view(cluster, faults):
+    pair, view = pair_with_view(cluster, faults)
+    before = describe_tree(view)
+    cluster.network.cut(pair.a.host, pair.b.host)
+    assert "has not answered" in pair.a.ctl("checkpoint", "vms", code=3).stderr
+    write_random(pair.path / "image", 64 * KIB)
+    assert "in sync" in pair.a.ctl("checkpoint", "vms", code=3).stderr
+
+    cluster.network.heal()
+    pair.wait_in_sync()
+    assert_same_tree(view, before)
+    pair.a.ctl("checkpoint", "vms")
+    assert_same_tree(view, pair.path)
+
+
+def test_an_error_in_preserving_a_block_ends_the_view(cluster, faults):
+    pair, _ = pair_with_view(cluster, faults)
+    faults.strike("write", faults.BUFFER)
+    write_random(pair.path / "image", 64 * KIB)
+    assert_only_the_view_ended(cluster, pair, "cannot preserve a block")
+
+
+def test_an_error_on_the_secondarys_store_fails_that_copy_and_its_view(cluster, faults):
+    pair, _ = pair_with_view(cluster, faults)
+    faults.strike("write", faults.DATA)
+    write_random(pair.path / "image", 64 * KIB)
+    status = pair.b.wait_status(state="failed")
+    assert "Input/output error" in status["problem"] and not status["standby"]["running"]
+    cluster.wait_until(lambda: not pair.b.mounted("vms.standby"), "the view to be unmounted")
+    write_random(pair.path / "image", 64 * KIB)
+    faults.mend()
+    pair.b.restart()
+
+
+def test_an_error_in_the_views_buffer_ends_the_view(cluster, faults):
+    pair, view = pair_with_view(cluster, faults)
+    faults.strike("write", faults.BUFFER)
+    with pytest.raises(OSError):
+        write_random(view / "image", 64 * KIB)
+    assert_only_the_view_ended(cluster, pair, "buffer")
+
+
+def test_an_error_in_dropping_the_buffers_ends_the_view(cluster, faults):
+    pair, view = pair_with_view(cluster, faults)
+    write_random(view / "image", 64 * KIB)
+    faults.strike("remove", faults.BUFFER)
+    pair.a.ctl("checkpoint", "vms", code=None)  # the files go in the background, before or after
+    assert_only_the_view_ended(cluster, pair, "cannot drop the buffers")
+
+
+def test_an_error_in_committing_the_buffers_fails_the_copy_until_a_restart_finishes(cluster, faults):
+    pair, view = pair_with_view(cluster, faults, witness=False)
+    write_random(view / "image", 64 * KIB)
+    drill = describe_tree(view)
+    pair.a.kill()
+    faults.strike("write", faults.DATA)
+    assert "cannot restore" in pair.b.ctl(*PROMOTE, code=1).stderr
+    assert pair.b.status()["state"] == "failed" and not pair.b.mounted()
+
+    faults.mend()
+    pair.b.restart()
+    pair.a.start()
+    assert_same_tree(pair.b.wait_serving(), drill)
+
+
+def test_the_space_limit_ends_the_view_and_a_new_one_can_start(cluster, faults):
+    pair, view = pair_with_view(cluster, faults)
+    pair.set("standby-limit=1MiB")
+    pair.a.ctl("checkpoint", "vms")
+    with pytest.raises(OSError):
+        write_random(view / "big", 4 * MIB)
+    assert_only_the_view_ended(cluster, pair, "space limit")
+    pair.b.ctl("standby", "vms", "start")
+    assert_same_tree(view, pair.path)
+    assert pair.b.status()["problem"] is None
+
+
+def is_stopped(node):
+    return Path(f"/proc/{node.process.pid}/stat").read_text().rsplit(")", 1)[1].split()[0] == "T"
+
+
+@pytest.mark.time_limit(300)
+def test_a_power_cut_at_any_sync_of_a_promotion_leaves_one_state_or_the_other(cluster, faults):
+    a = cluster.node("a")
+    b = cluster.node("b", environment=faults.environment, disk=DiskImage())
+    pair = cluster.pair(a, b)
+    roles = []
+    for syncs in itertools.count():
+        if pair.primary is b:
+            b.ctl("switchover", "vms")
+        pair.wait_in_sync()
+        write_random(pair.path / "image", MIB)
+        b.ctl("standby", "vms", "start")
+        write_random(pair.path / "image", 256 * KIB)
+        write_random(b.path("vms.standby") / "image", 256 * KIB, offset=128 * KIB)
+        (b.path("vms.standby") / f"own{syncs}").touch()
+        trees = {"secondary": describe_tree(pair.path),
+                 "primary": describe_tree(b.path("vms.standby"))}
+        a.kill()
+
+        promotions = b.log().count("by the operator")
+        faults.strike("sync", "*", syncs, "stop")
+        promotion = cluster.spawn(*b.ctl_command(*PROMOTE))
+        cluster.wait_until(lambda: is_stopped(b) or b.log().count("by the operator") > promotions,
+                           "the promotion to stop or end")
+        finished = not is_stopped(b)
+        b.power_cut()
+        promotion.wait()
+        faults.mend()
+        b.start()
+        roles.append(b.status()["role"])
+        a.start()
+        pair.wait_in_sync()
+        assert pair.primary is (b if roles[-1] == "primary" else a)
+        assert_same_tree(pair.path, trees[roles[-1]])
+        pair.verify("--deep")
+        if finished:
+            break
+    assert roles[0] == "secondary" and roles[-2:] == ["primary"] * 2, roles
