@@ -90,6 +90,11 @@ def nfs_load(host, url, direction, seconds, block, depth=16):
     return _metrics(*map(float, output.split()), busy_seconds() - before)
 
 
+def _pool(size):
+    """A pool ends its workers with SIGTERM, which the sandbox has made an exception."""
+    return multiprocessing.Pool(size, signal.signal, (signal.SIGTERM, signal.SIG_DFL))
+
+
 def _create(path):
     os.close(os.open(path, os.O_CREAT | os.O_EXCL | os.O_WRONLY))
 
@@ -106,7 +111,7 @@ def _churn(folder, client, seconds):
 
 def churn(folders, seconds):
     """One process for each folder creates, renames and unlinks files."""
-    with multiprocessing.Pool(len(folders)) as pool:
+    with _pool(len(folders)) as pool:
         before, began = busy_seconds(), time.monotonic()
         lists = pool.starmap(_churn, [(folder, *rest, seconds)
                                       for *rest, folder in enumerate(folders)], chunksize=1)
@@ -124,7 +129,7 @@ def _fill_folder(folder, count):
 
 def populate(root, files, per_folder=1000):
     """Makes empty files in the folders root/0, root/1 and so on."""
-    with multiprocessing.Pool(16) as pool:
+    with _pool(16) as pool:
         pool.starmap(_fill_folder, [(root / str(first // per_folder),
                                      min(per_folder, files - first))
                                     for first in range(0, files, per_folder)])

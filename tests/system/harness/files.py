@@ -25,7 +25,8 @@ def write_at(path, offsets, length):
 
 
 def disk_usage(folder):
-    return int(run("du", "-sB1", folder).stdout.split()[0])
+    """Files may vanish meanwhile, which du counts as a failure."""
+    return int(run("du", "-sB1", folder, code=None).stdout.split()[0])
 
 
 def make_varied_tree(root):
