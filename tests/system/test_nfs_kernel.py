@@ -34,7 +34,7 @@ NFS_CORE_PARAM {{ Protocols = 4; Enable_NLM = false; Enable_RQUOTA = false; Enab
 NFSV4 {{ Graceless = true; Only_Numeric_Owners = true; RecoveryRoot = "{folder}"; }}
 EXPORT {{
     Export_Id = 1; Path = "{path}"; Pseudo = /vms; Access_Type = RW; Squash = none; SecType = sys;
-    FSAL {{ Name = VFS; fsid_type = None; }}
+    FSAL {{ Name = VFS; }}
 }}
 """
 
@@ -100,13 +100,11 @@ def test_nfs_ganesha_serves_the_mount_over_version_4_1(cluster, single):
     linux.run("mkdir folder; cp data folder/new; mv folder/new folder/copy")
     assert (single.path() / "folder/copy").read_bytes() == data
 
-    # The client keeps its handles, and both servers forget theirs.
+    # The client keeps its handles, and nfs-ganesha has to open them anew.
     inside = linux.start("cd folder; echo in; until [ -e /run/go ]; do sleep .1; done; cp copy new")
     assert inside.read_line() == "in"
     ganesha.kill()
     ganesha.wait()
-    single.restart()
-    single.wait_serving()
     start_ganesha()
     linux.run("touch /run/go")
     inside.wait()

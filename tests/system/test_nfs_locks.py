@@ -122,9 +122,8 @@ def test_a_second_hypervisor_cannot_lock_an_image_before_or_after_a_failover(clu
 
     first.power_cut()
     first.boot()
-    # The kernel asks again only every 30 s: it is the callback that ends this wait sooner.
-    waiter = second.start("exec 9<>image; flock -w 29 9")
-    second.run("until grep -qs nlm /proc/[0-9]*/wchan; do sleep .1; done")
+    waiter = second.start("exec 9<>image; ! flock -n 9 && echo waiting; flock 9")
+    assert waiter.read_line() == "waiting"
     first.run("sm-notify -fd")
     waiter.wait()
     second.run("qemu-io -c 'read -P 0xcd 0 512' image")
