@@ -39,8 +39,10 @@ uint32_t lease_ask(struct lease *lease, uint64_t now_ms, struct buffer *message)
                                                        lease->duration_ms});
             /* The first ones may arrive before the secondary knows the session. */
             lease->next_ask_ms =
-                now_ms + (lease->held_until_ms == 0 ? FIRST_HEARTBEAT_RETRY_MS
-                                                    : lease->duration_ms / HEARTBEATS_PER_LEASE);
+                now_ms +
+                (lease->held_until_ms == 0
+                     ? FIRST_HEARTBEAT_RETRY_MS
+                     : MIN(lease->duration_ms, lease->granted_ms) / HEARTBEATS_PER_LEASE + 1);
         }
         delay_ms = (uint32_t)(lease->next_ask_ms - now_ms);
     }
@@ -67,6 +69,7 @@ void lease_receive(struct lease *lease, uint64_t now_ms, struct bytes message, s
             put_heartbeat(reply, &heartbeat);
         } else if (heartbeat.kind == HEARTBEAT_GRANT && lease->part == LEASE_ASKING &&
                    heartbeat.asked_ms <= now_ms) {
+            lease->granted_ms = heartbeat.duration_ms;
             /* Counted from the asking, which came before the promise on any clock. */
             lease->held_until_ms =
                 MAX(lease->held_until_ms, heartbeat.asked_ms + heartbeat.duration_ms);

@@ -21,6 +21,7 @@ struct lease {
     enum lease_part part;
     struct id session; /* heartbeats of any other session are ignored */
     uint32_t duration_ms;
+    uint32_t granted_ms; /* of the last grant; shorter while the peer has an older setting */
     uint64_t alive_ms, next_ask_ms, held_until_ms, promised_until_ms;
 };
 

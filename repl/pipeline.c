@@ -4,6 +4,8 @@
 
 #define DESTAGE_AT_PERCENT 40
 #define UNTOLD_BYTES_MAX (2 * MIB)
+#define UNLOGGED_RECORDS_MAX ((uint64_t)4 * PIPELINE_WINDOW_RECORDS) /* more than a peer may send \
+                                                                      */
 
 struct record {
     uint64_t epoch;
@@ -21,7 +23,7 @@ static uint64_t now_us(const struct pipeline *pipeline)
 static struct record *record_at(const struct pipeline *pipeline, uint64_t osn)
 {
     ASSERT(osn > pipeline->applied && osn <= pipeline->last);
-    return pipeline->slots[osn % PIPELINE_SLOTS];
+    return pipeline->slots[osn & (pipeline->slot_count - 1)];
 }
 
 static void record_free(struct record *record)
@@ -47,15 +49,27 @@ void pipeline_destroy(struct pipeline *pipeline)
     for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->last; osn++)
         record_free(record_at(pipeline, osn));
     pipeline->last = pipeline->applied;
+    free(pipeline->slots);
     buffer_free(&pipeline->head);
+}
+
+static void grow(struct pipeline *pipeline)
+{
+    uint64_t count = MAX(2 * pipeline->slot_count, PIPELINE_WINDOW_RECORDS);
+    struct record **slots = xmalloc(count * sizeof(struct record *));
+    for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->last; osn++)
+        slots[osn & (count - 1)] = record_at(pipeline, osn);
+    free(pipeline->slots);
+    pipeline->slots = slots;
+    pipeline->slot_count = count;
 }
 
 /* Stages the change as the next record, and takes its bytes if that succeeds. */
 static int push(struct pipeline *pipeline, uint64_t epoch, struct buffer *change,
                 enum stage_mode mode)
 {
-    if (pipeline->last - pipeline->applied == PIPELINE_SLOTS)
-        return -EPROTO;
+    if (pipeline->last - pipeline->applied == pipeline->slot_count)
+        grow(pipeline);
     int result = store_stage(pipeline->config.store, buffer_bytes(change), mode);
     if (result != 0)
         return result;
@@ -64,7 +78,7 @@ static int push(struct pipeline *pipeline, uint64_t epoch, struct buffer *change
     *record = (struct record){epoch, *change, .created_us = now, .offered_us = now};
     list_init(&record->dependents);
     *change = (struct buffer){0};
-    pipeline->slots[++pipeline->last % PIPELINE_SLOTS] = record;
+    pipeline->slots[++pipeline->last & (pipeline->slot_count - 1)] = record;
     pipeline->bytes += record->change.size;
     return 0;
 }
@@ -327,7 +341,8 @@ static int receive_record(struct pipeline *pipeline, struct reader *body)
     uint64_t epoch = get_u64(body), osn = get_u64(body), commit = get_u64(body);
     struct bytes change = get_span(body, body->left);
     bool following = pipeline->mode == PIPELINE_FOLLOW;
-    if (body->failed || osn != pipeline->last + 1 || !(following || osn <= pipeline->pull_until))
+    if (body->failed || osn != pipeline->last + 1 || !(following || osn <= pipeline->pull_until) ||
+        pipeline->last - pipeline->logged >= UNLOGGED_RECORDS_MAX)
         return -EPROTO;
     int result = push_copy(pipeline, epoch, change, following ? STAGE_CHECKED : STAGE_LOGGED);
     if (result == 0 && following)

@@ -15,7 +15,6 @@
 /* What a primary has in flight. A secondary also holds what waits to be applied. */
 #define PIPELINE_WINDOW_RECORDS 1024
 #define PIPELINE_WINDOW_BYTES (24 * MIB)
-#define PIPELINE_SLOTS (4 * PIPELINE_WINDOW_RECORDS)
 
 enum pipeline_mode {
     PIPELINE_HELD,   /* the commit point stands still */
@@ -46,8 +45,9 @@ struct pipeline {
     struct pipeline_config config;
     enum pipeline_mode mode;
     uint64_t applied, commit, durable, logged, last;
-    uint64_t bytes; /* of the records after `applied` */
-    struct record *slots[PIPELINE_SLOTS];
+    uint64_t bytes;        /* of the records after `applied` */
+    struct record **slots; /* by OSN; it grows only if a replay has to wait for the store */
+    uint64_t slot_count;
     bool apply_waits;           /* for a destage */
     uint64_t log_full_since_us; /* zero unless the log has refused a record */
     bool log_retry;             /* something has happened that may have made room */

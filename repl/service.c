@@ -39,7 +39,9 @@ static void miss_resolved(void *context, int result)
     struct fs_request *request = missed->request;
     list_remove(&missed->link);
     free(missed);
-    if (request != NULL && result != 0)
+    /* With no lease this node cannot say that there is no good copy: the peer may be serving. */
+    if (request != NULL && result != 0 &&
+        service->config.serve_until_ms(service->config.context) > host_now_ms(service->config.host))
         finish(service, request, -EIO);
     else if (request != NULL)
         enqueue(service, request);

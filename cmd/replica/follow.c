@@ -11,6 +11,7 @@ static void start_streaming(struct replica *replica)
     meta->partial = meta->damaged = false;
     if (!standing_follow(replica_standing(replica), session->plan.rank))
         return;
+    lead_forget(replica);
     session->phase = SESSION_STREAMING;
     pipeline_follow(&replica->pipeline, session->plan.last_osn);
 }
@@ -106,6 +107,9 @@ static int carry_out(struct replica *replica)
 
     replica->outcome = recovery.outcome;
     replica_event(replica, "following the primary: %s", outcome_name(recovery.outcome));
+    if (!meta->partial && recovery.keep_osn < position.last_osn)
+        replica_event(replica, "dropping %llu logged operations that were never committed",
+                      (unsigned long long)(position.last_osn - recovery.keep_osn));
     changemap_stop(replica->store);
     struct error error;
     if (resync && !standing_hold(replica_standing(replica), (struct ticket){0}))

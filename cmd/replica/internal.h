@@ -144,6 +144,7 @@ struct standing *replica_standing(struct replica *replica);
 uint64_t replica_serve_until_ms(void *context);
 bool replica_may_change(void *context);
 bool replica_is_serving(struct replica *replica);
+void replica_set_front_ends(struct replica *replica, bool up);
 /* Puts a marker into the stream, as soon as changes may be made. */
 void replica_mark(struct replica *replica, enum marker kind, uint64_t tag);
 void replica_free_markers(struct replica *replica);
@@ -168,6 +169,8 @@ void lead_post_bulletin(struct replica *replica);
 /* Returns the milliseconds until the resync has more to do. */
 uint32_t lead_run_resync(struct replica *replica);
 int lead_receive(struct replica *replica, uint8_t type, struct reader *body);
+/* Forgets what stood between this primary and its secondary. */
+void lead_forget(struct replica *replica);
 void lead_note_mismatch(struct replica *replica, const char *summary);
 
 void follow_step(struct replica *replica);

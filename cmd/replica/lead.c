@@ -37,6 +37,12 @@ void lead_meet(struct replica *replica)
     send_plan(replica, MESSAGE_PLAN, (struct recovery){0});
 }
 
+void lead_forget(struct replica *replica)
+{
+    replica->mismatch = (struct error){0};
+    replica->force_digest = replica->diverged_again = false;
+}
+
 void lead_note_mismatch(struct replica *replica, const char *summary)
 {
     error_set(&replica->mismatch, 0, "%s", summary);

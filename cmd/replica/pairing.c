@@ -38,8 +38,8 @@ int pair_step(struct replica *replica, struct command *command)
         meta->peer_claimed_address[0] = '\0';
         text_copy(meta->peer.address, sizeof(meta->peer.address), command->peer_address);
         replica->peer_seen_ms = replica_now_ms(replica);
-        replica->peer_trouble = replica->mismatch = (struct error){0};
-        replica->diverged_again = false;
+        replica->peer_trouble = (struct error){0};
+        lead_forget(replica);
         replica_event(replica, "paired with %s", meta->peer.address);
     }
     return replica_adopt_settings(replica, &settings) ? 0 : save_failed(replica, command);
@@ -80,13 +80,15 @@ bool unpair_locally(struct replica *replica)
     meta->paired = false;
     meta->peer = (struct replica_peer){0};
     meta->peer_claimed_address[0] = settings.witness[0] = settings.spare[0] = '\0';
-    replica->peer_trouble = replica->mismatch = (struct error){0};
-    replica->diverged_again = replica->force_digest = replica->full = false;
+    replica->peer_trouble = (struct error){0};
+    replica->full = false;
+    lead_forget(replica);
     replica->outcome = 0;
     changemap_stop(replica->store);
 
     /* The other copy may be serving, so this one must not pass for it with clients or a witness. */
     if (!keeps_identity) {
+        replica_set_front_ends(replica, false);
         meta->directory = host_new_id(replica->config.host);
         settings.cluster_ip[0] = '\0';
     }

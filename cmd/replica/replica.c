@@ -166,7 +166,7 @@ bool replica_may_change(void *context)
            sender_has_room(replica->sender);
 }
 
-static void set_front_ends(struct replica *replica, bool up)
+void replica_set_front_ends(struct replica *replica, bool up)
 {
     if (up == replica->front_ends_up)
         return;
@@ -214,7 +214,7 @@ static void act_on_standing(struct replica *replica)
     bool active = record->primary && !replica->failed && !replica->stopped && !replica->promoting;
     /* Clients and the cluster IP go first, before the peer can hear of the change. */
     if (!active)
-        set_front_ends(replica, false);
+        replica_set_front_ends(replica, false);
     if (replica->failed && !replica->failure_handled) {
         replica->failure_handled = true;
         session_end(replica, "this copy has failed");
@@ -235,7 +235,7 @@ static void act_on_standing(struct replica *replica)
         act_alone(replica);
     pipeline_advance(&replica->pipeline);
     if (replica_serve_until_ms(replica) > replica_now_ms(replica))
-        set_front_ends(replica, true);
+        replica_set_front_ends(replica, true);
 }
 
 /* Markers */

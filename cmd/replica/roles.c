@@ -230,6 +230,7 @@ static int force(struct replica *replica, struct command *command)
         /* This node may have taken over by itself; then its clients go first. */
         if (replica->front_ends_up)
             return COMMAND_PENDING;
+        pipeline_hold(pipeline);
         standby_hide(replica);
         if (replica->meta.paired && !changemap_active(replica->store))
             map_begin(replica->store, replica->config.host, pipeline->applied);

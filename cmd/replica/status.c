@@ -221,7 +221,7 @@ void replica_describe(struct replica *replica, struct replica_status *status)
         .forced_promotions = standing->record.rank.forced,
         .osn = primary ? replica->pipeline.applied : replica->pipeline.durable,
         .paired = meta->paired,
-        .connected = established || session->met,
+        .connected = established || (session->met && !session->hello.standing.failed),
         .invites =
             meta->paired && !replica->failed && !replica->stopping && standing_is_alone(standing),
         .peer = meta->peer,

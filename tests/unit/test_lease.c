@@ -43,6 +43,9 @@ START_TEST(the_shorter_timeout_holds)
     connect_with(500);
     beat(1000, 1000, 1000, NULL);
     ck_assert_uint_eq(lease_held_until_ms(&primary), 1500);
+    struct buffer ask = {0};
+    ck_assert_uint_lt(lease_ask(&primary, 1100, &ask), 500 / 4);
+    buffer_free(&ask);
 }
 END_TEST
 

@@ -1,0 +1,89 @@
+"""Commands and outages in orders that are rare, but must work."""
+
+import os
+import shutil
+
+import pytest
+
+from harness import DiskImage, assert_same_tree, describe_tree, holds_for
+from harness.damage import plant
+
+
+def test_a_long_log_is_replayed_whole_on_a_disk_that_has_filled_meanwhile(cluster):
+    node = cluster.node("a", disk=DiskImage(), log_size="256MiB")
+    blocks = [number.to_bytes(4, "big") * 1024 for number in range(1, 9001)]
+    with open(node.create() / "file", "wb", buffering=0) as file:
+        for block in blocks:
+            file.write(block)
+        node.power_cut()
+        with pytest.raises(OSError):
+            file.close()
+    node.disk.revive()
+    (node.state / "dirs/vms/data/.ballast").unlink(missing_ok=True)
+    node.disk.fill(leave=256 * 1024)
+    node.start()
+    node.disk.make_room()
+    assert (node.wait_serving() / "file").read_bytes() == b"".join(blocks)
+
+
+def test_raising_the_peer_timeout_a_lot_keeps_the_session(pair):
+    pair.set("peer-timeout=60s")
+    with open(pair.path / "file", "wb", buffering=0) as file:
+        holds_for(lambda: file.write(b"x") and pair.a.status()["serving"], "a to serve", 3)
+    assert "has ended" not in pair.a.log()
+
+
+def test_promoting_the_view_straight_after_a_forced_promotion(cluster):
+    pair = cluster.pair(cluster.node("a"), cluster.node("b"))
+    pair.b.ctl("standby", "vms", "start")
+    (pair.b.path("vms.standby") / "own").touch()
+    pair.a.kill()
+    cluster.spawn(*pair.b.ctl_command("promote", "vms", "--accept-data-loss"))
+    pair.b.wait_status(role="primary")
+    pair.b.ctl("promote", "vms", "--from-standby", "--accept-data-loss")
+    assert os.listdir(pair.b.path()) == ["own"]
+
+
+def test_unpairing_a_primary_without_quorum_cuts_off_its_old_clients(cluster, pair):
+    file = os.open(pair.path / "file", os.O_CREAT | os.O_WRONLY)
+    cluster.network.isolate(pair.a.host)
+    pair.b.wait_serving()
+    pair.a.ctl("unpair", "vms")
+    pair.forget()
+    pair.a.wait_serving()
+    with pytest.raises(OSError):
+        os.write(file, b"for the directory that b serves")
+    with pytest.raises(OSError):
+        os.close(file)
+
+
+def test_a_mismatch_is_forgotten_once_the_other_copy_has_won(cluster, pair):
+    (pair.path / "file").write_bytes(b"1" * 4096)
+    file_id = (pair.path / "file").stat().st_ino
+    pair.verify()
+    pair.b.stop()
+    plant(pair.b, "block", file_id, 0)
+    pair.b.start()
+    cluster.wait_until(lambda: "differ" in (pair.a.status()["problem"] or ""), "the mismatch")
+
+    cluster.network.cut(pair.a.host, pair.b.host)
+    pair.b.wait_status(automatic_failover=False)
+    cluster.wait_until(lambda: not pair.b.status()["peer"]["connected"], "b to lose a")
+    pair.b.ctl("promote", "vms", "--accept-data-loss")
+    tree = describe_tree(pair.b.path())
+    cluster.network.heal()
+    pair.wait_protected()
+    pair.b.ctl("switchover", "vms")
+    pair.wait_protected()
+    assert_same_tree(pair.a.path(), tree)
+
+
+def test_a_peer_whose_copy_has_failed_can_be_replaced_while_it_runs(cluster, pair):
+    pair.b.stop()
+    shutil.rmtree(pair.b.state / "dirs/vms/data")
+    (pair.b.state / "dirs/vms/data").mkdir()
+    (pair.b.state / "dirs/vms/rows.mdb").unlink()
+    pair.b.start()
+    cluster.wait_until(lambda: "has failed" in pair.a.status()["problem"], "a to hear of it")
+    pair.forget()
+    cluster.pair(pair.a, cluster.node("c"), pair.witness)
