@@ -9,6 +9,7 @@
 #include <stdlib.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/statfs.h>
 #include <sys/uio.h>
@@ -18,6 +19,7 @@
 
 #define EXCLUSIVE_WAIT_MS 10000
 #define EXTENTS_PER_CALL 32
+#define PROBE_NAME ".probe"
 
 struct real_disk {
     struct disk disk;
@@ -347,6 +349,23 @@ static int folder_space(struct disk *disk, struct disk_space *space)
     return 0;
 }
 
+/* Linux refuses to seek past the largest file, so nothing has to be written to find it. */
+static uint64_t folder_largest_file(struct disk *disk)
+{
+    int fd = openat(disk_of(disk)->fd, PROBE_NAME, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (fd < 0)
+        return 0;
+    uint64_t size = 0;
+    for (uint64_t bit = (uint64_t)1 << 62; bit > 0; bit >>= 1) {
+        if (lseek(fd, (off_t)(size | bit), SEEK_SET) >= 0)
+            size |= bit;
+    }
+    close(fd);
+    folder_remove(disk, PROBE_NAME);
+    struct rlimit limit;
+    return getrlimit(RLIMIT_FSIZE, &limit) == 0 ? MIN(size, limit.rlim_cur) : size;
+}
+
 static void folder_close(struct disk *disk)
 {
     close(disk_of(disk)->fd);
@@ -361,6 +380,7 @@ static const struct disk_ops real_disk_ops = {
     .sync_all = folder_sync_all,
     .list = folder_list,
     .space = folder_space,
+    .largest_file = folder_largest_file,
     .close = folder_close,
 };
 

@@ -70,6 +70,8 @@ struct disk_ops {
     /* Stops at, and returns, the first result of `visit` that is not zero. */
     int (*list)(struct disk *disk, int (*visit)(void *context, const char *name), void *context);
     int (*space)(struct disk *disk, struct disk_space *space);
+    /* The size that no file can exceed, or zero if that cannot be found out now. */
+    uint64_t (*largest_file)(struct disk *disk);
     void (*close)(struct disk *disk);
 };
 

@@ -38,7 +38,7 @@ struct view *store_pin(struct store *store);
 void store_unpin(struct view *pinned);
 
 enum stage_mode {
-    STAGE_CHECKED, /* -EUCLEAN if a row is not as expected, -ENOSPC if there is no room */
+    STAGE_CHECKED, /* -EUCLEAN if a row is not as expected; -ENOSPC or -EFBIG if it cannot fit */
     STAGE_LOGGED,  /* the change is from the log: too late to refuse it */
 };
 

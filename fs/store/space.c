@@ -224,11 +224,22 @@ static int reserve_tightly(struct store *store, const struct staged_change *chan
     return result;
 }
 
+/* A disk that cannot be probed has no room for a file, so `allocate` meets the limit instead. */
+static bool is_too_large(struct store *store, const struct item *item)
+{
+    uint64_t *largest = &store->space.largest_file_bytes;
+    if (*largest == 0)
+        *largest = store->config.data->ops->largest_file(store->config.data);
+    return *largest != 0 && item->block + item->count > *largest / FS_BLOCK_SIZE;
+}
+
 int space_reserve(struct store *store, struct staged_change *change)
 {
     struct reservation copies = {0}, need = {ROW_FACTOR * change->row_bytes, 0};
     for (size_t i = 0; i < change->item_count; i++) {
         const struct item *item = &change->items[i].item;
+        if (takes_blocks(item) && is_too_large(store, item))
+            return -EFBIG;
         add(&copies, copies_for(store, item));
         if (takes_blocks(item))
             add(&need, (struct reservation){item->count * FS_BLOCK_SIZE, 1});

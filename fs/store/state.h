@@ -23,6 +23,7 @@ struct space {
     struct disk_space disk; /* as last measured, less what was applied since */
     uint64_t measured_us, returning_until_us;
     struct reservation reserved;
+    uint64_t largest_file_bytes; /* zero until it is known */
     bool scarce;
 };
 

@@ -336,6 +336,12 @@ static void close_disk(struct disk *base)
     (void)base;
 }
 
+static uint64_t largest_file(struct disk *base)
+{
+    (void)base;
+    return INT64_MAX;
+}
+
 static const struct disk_ops disk_ops = {
     .open = open_file,
     .remove = remove_file,
@@ -344,6 +350,7 @@ static const struct disk_ops disk_ops = {
     .sync_all = sync_all,
     .list = list_files,
     .space = measure_space,
+    .largest_file = largest_file,
     .close = close_disk,
 };
 

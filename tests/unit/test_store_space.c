@@ -209,8 +209,30 @@ START_TEST(running_out_of_inodes_is_a_full_disk)
 }
 END_TEST
 
+static uint64_t one_mebibyte(struct disk *disk)
+{
+    (void)disk;
+    return MIB;
+}
+
+START_TEST(blocks_past_the_largest_file_are_refused)
+{
+    bed_start(&bed);
+    struct disk_ops ops = *bed.disk->disk.ops;
+    ops.largest_file = one_mebibyte;
+    bed.disk->disk.ops = &ops;
+    struct item allocation = {.kind = ITEM_ALLOCATE, .file = 1, .block = 256, .count = 1};
+    ck_assert_int_eq(bed_item(&bed, allocation), -EFBIG);
+    ck_assert_int_eq(bed_write(&bed, 1, 255, 2, 1), -EFBIG);
+    ck_assert_int_eq(bed_write(&bed, 1, 255, 1, 1), 0);
+    ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
+    ck_assert_uint_eq(bed.failures, 0);
+    bed_stop(&bed);
+}
+END_TEST
+
 UNIT_MAIN("store space", a_full_disk_takes_overwrites_and_deletions,
           tight_space_is_taken_at_staging, an_apply_without_room_spends_the_ballast_and_then_waits,
           a_commit_without_room_is_made_again, a_durable_snapshot_needs_room_for_its_copies,
           preserving_without_room_waits, the_standby_view_gives_way_before_the_disk_is_full,
-          running_out_of_inodes_is_a_full_disk)
+          running_out_of_inodes_is_a_full_disk, blocks_past_the_largest_file_are_refused)
