@@ -159,15 +159,58 @@ static void on_lock_done(struct lock_request *request)
     } else if (request->op == LOCK_OP_TEST && request->result == 0 &&
                request->conflict.type != LOCK_TYPE_NONE) {
         answer_conflict(locking->call, &request->conflict);
+    } else if (request->result == -EINTR && !export->stopping) {
+        /* Cancelled in the queue. If a thread still wants it, this makes it ask again, not fail. */
+        answer(locking->call, NLM4_BLOCKED);
     } else {
         answer_result(locking->call, export->stopping ? FS_NOT_SERVING : request->result);
     }
     locking_free(locking);
 }
 
+/* Whether `lock` repeats or cancels this wait, or is an unlock that covers it. */
+static bool is_wait_for(const struct locking *locking, const struct lock *lock)
+{
+    const struct lock *wanted = &locking->request.lock;
+    if (!locking->request.wait || wanted->file != lock->file ||
+        !lock_same_owner(&wanted->owner, &lock->owner))
+        return false;
+    if (lock->type == LOCK_TYPE_NONE)
+        return wanted->first >= lock->first && wanted->last <= lock->last;
+    return wanted->first == lock->first && wanted->last == lock->last && wanted->type == lock->type;
+}
+
+static struct locking *find_blocked(struct nfs_export *export, const struct lock *lock)
+{
+    list_each (link, &export->lock_waits) {
+        struct locking *locking = container_of(link, struct locking, link);
+        if (locking->call == NULL && is_wait_for(locking, lock))
+            return locking;
+    }
+    return NULL;
+}
+
+/* Also those still queued in the table. True if there were some, and none is being granted. */
+static bool cancel_waits(struct nfs_export *export, const struct lock *lock)
+{
+    bool found = false, all = true;
+    list_each (link, &export->lock_waits) {
+        struct locking *locking = container_of(link, struct locking, link);
+        if (is_wait_for(locking, lock)) {
+            found = true;
+            all &= lock_cancel(export->locks, &locking->request);
+        }
+    }
+    return found && all;
+}
+
 static void on_blocked(struct lock_request *request)
 {
     struct locking *locking = container_of(request, struct locking, request);
+    /* A call that was sent again while the first was queued takes its place. */
+    struct locking *earlier = find_blocked(locking->export, &request->lock);
+    if (earlier != NULL)
+        lock_cancel(locking->export->locks, &earlier->request);
     struct call *call = locking->call;
     nlm4_cancel_args wanted = wanted_by(call);
     nlm4_test_args grant = {wanted.cookie, wanted.exclusive, wanted.lock};
@@ -177,32 +220,18 @@ static void on_blocked(struct lock_request *request)
     answer(call, NLM4_BLOCKED);
 }
 
-static struct locking *find_blocked(struct nfs_export *export, const struct lock *lock)
-{
-    list_each (link, &export->lock_waits) {
-        struct locking *locking = container_of(link, struct locking, link);
-        const struct lock *wanted = &locking->request.lock;
-        if (locking->call == NULL && wanted->file == lock->file && wanted->first == lock->first &&
-            wanted->last == lock->last && wanted->type == lock->type &&
-            lock_same_owner(&wanted->owner, &lock->owner))
-            return locking;
-    }
-    return NULL;
-}
-
 static void run_operation(struct call *call)
 {
     struct lock lock = lock_of(call);
     struct lock_table *table = call->export->locks;
     nlm4_procedure operation = operation_of(call);
     bool wait = operation == NLM4_LOCK && call->number != NLM4_NM_LOCK && wanted_by(call).block;
-    struct locking *blocked =
-        wait || operation == NLM4_CANCEL ? find_blocked(call->export, &lock) : NULL;
+    if (operation == NLM4_UNLOCK)
+        cancel_waits(call->export, &lock);
     if (operation == NLM4_CANCEL) {
         /* DENIED tells the client that it may hold the lock after all, and must unlock. */
-        bool cancelled = blocked != NULL && lock_cancel(table, &blocked->request);
-        answer(call, cancelled ? NLM4_GRANTED : NLM4_DENIED);
-    } else if (blocked != NULL) {
+        answer(call, cancel_waits(call->export, &lock) ? NLM4_GRANTED : NLM4_DENIED);
+    } else if (wait && find_blocked(call->export, &lock) != NULL) {
         answer(call, NLM4_BLOCKED);
     } else {
         struct locking *locking =

@@ -383,10 +383,66 @@ START_TEST(listen_addresses_may_be_shared_and_covered)
     stop();
 }
 
+/* For all of the root, exclusively, and willing to wait. */
+static void send_nlm(int fd, uint32_t xid, uint32_t procedure, uint32_t owner)
+{
+    begin(xid, NLM_PROGRAM, 4, procedure);
+    put_text(&message, "");
+    if (procedure != NLM4_UNLOCK) {
+        put_u32(&message, TRUE);
+        put_u32(&message, TRUE);
+    }
+    put_text(&message, "host");
+    put_handle();
+    put_text(&message, "");
+    put_u32(&message, owner);
+    put_u64(&message, 0);
+    put_u64(&message, 0);
+    if (procedure == NLM4_LOCK)
+        put_u64(&message, 0);
+    send_message(fd);
+}
+
+static void (*plain_submit)(struct fs *base, struct fs_request *request);
+
+static void submit_but_hold_notes(struct fs *base, struct fs_request *request)
+{
+    fs.hold = request->op == FS_SET_NOTES;
+    plain_submit(base, request);
+}
+
+START_TEST(a_queued_lock_can_be_cancelled_and_waits_only_once)
+{
+    start();
+    int fd = dial(1);
+    plain_submit = fs.fs.submit;
+    fs.fs.submit = submit_but_hold_notes;
+    send_nlm(fd, 1, NLM4_LOCK, 1);
+    send_nlm(fd, 2, NLM4_LOCK, 2);
+    send_nlm(fd, 3, NLM4_CANCEL, 2);
+    ck_assert_int_eq(receive(fd, XID), 2);
+    ck_assert(receive(fd, XID) == 3 && word(RESULTS + 1) == NLM4_GRANTED);
+    send_nlm(fd, 4, NLM4_LOCK, 3);
+    send_nlm(fd, 4, NLM4_LOCK, 3);
+    run_until(loop, fs.submitted[FS_ACCESS] == 5);
+    fs.fs.submit = plain_submit;
+    scripted_fs_release(&fs);
+    ck_assert_int_eq(receive(fd, RESULTS + 1), NLM4_GRANTED);
+    for (int i = 0; i < 2; i++)
+        ck_assert_int_eq(receive(fd, RESULTS + 1), NLM4_BLOCKED);
+    ck_assert(!list_empty(&export->lock_waits) &&
+              export->lock_waits.next == export->lock_waits.prev);
+    send_nlm(fd, 5, NLM4_UNLOCK, 3);
+    ck_assert_int_eq(receive(fd, RESULTS + 1), NLM4_GRANTED);
+    ck_assert(list_empty(&export->lock_waits));
+    stop();
+}
+
 UNIT_MAIN("nfs", each_kind_of_bad_call_gets_its_rpc_error,
           a_record_may_come_in_any_pieces_but_not_in_any_size,
           every_call_with_random_arguments_gets_an_answer,
           a_call_sent_again_while_in_flight_runs_once_and_answers_the_new_connection,
           a_directory_that_is_not_served_gives_no_answer_but_a_forgotten_one_is_stale,
           clients_that_stop_reading_take_bounded_memory_and_hold_up_no_one,
-          listen_addresses_may_be_shared_and_covered)
+          listen_addresses_may_be_shared_and_covered,
+          a_queued_lock_can_be_cancelled_and_waits_only_once)
