@@ -257,6 +257,8 @@ int directory_open(struct node *node, const char *name, const char *folder, bool
     sem_init(&self->stopped, 0, 0);
     link_init(self);
     directory_init_reports(self);
+    if (!draft)
+        nfs_declare(node->nfs, name, (struct id){0});
     worker_post(&self->worker, recover, self);
     *directory = self;
     return 0;

@@ -57,7 +57,13 @@ int export_of_handle(struct call *call, span handle, struct nfs_export **export)
     int result = handle_decode(handle, &directory, &call->request.file);
     if (result < 0)
         return result;
-    return export_of_declaration(call, server_find_id(call->server, directory), export);
+    struct declaration *declaration = server_find_id(call->server, directory);
+    /* The handle may belong to a copy whose id is not known yet. */
+    if (declaration == NULL)
+        declaration = server_find_id(call->server, (struct id){0});
+    if (declaration != NULL && !id_is_set(declaration->id))
+        return FS_NOT_SERVING;
+    return export_of_declaration(call, declaration, export);
 }
 
 /* An inbox of its own, unlike loop_post, can be emptied and closed when the export stops. */

@@ -30,7 +30,7 @@ void nfs_unlisten(struct nfs_server *server, const char *address);
 
 /* Any thread. This node has a copy of the directory, so while it is not exported its clients are
  * made to wait and reconnect, not told that it is gone. Declare all before the first nfs_listen.
- * Declaring a name again replaces its id. */
+ * Declaring a name again replaces its id. While any id is zero (not known), no handle is stale. */
 void nfs_declare(struct nfs_server *server, const char *name, struct id directory);
 void nfs_forget(struct nfs_server *server, const char *name);
 

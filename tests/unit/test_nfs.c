@@ -308,6 +308,8 @@ START_TEST(a_directory_that_is_not_served_gives_no_answer_but_a_forgotten_one_is
     ck_assert_int_eq(exchange(dial(1), RESULTS), NFS3ERR_NOENT);
     begin_nfs(1, NFS3_GETATTR);
     ck_assert_int_eq(exchange(dial(1), RESULTS), NFS3ERR_STALE);
+    nfs_declare(server, "vms", (struct id){0});
+    ck_assert_int_eq(exchange(dial(1), RESULTS), CLOSED);
     start_export();
     ck_assert_int_eq(exchange(dial(1), RESULTS), NFS3_OK);
     stop();
