@@ -53,13 +53,15 @@ void connection_charge(struct call *call, size_t bytes)
     attach(call->connection, call);
 }
 
-/* After a call has ended or left. A closed connection lasts as long as its calls. */
+/* After a call has ended or left. A closed connection lasts, and counts, as long as its calls. */
 static void settle(struct connection *connection)
 {
-    if (is_open(connection))
+    if (is_open(connection)) {
         loop_defer(connection->server->loop, &connection->flush);
-    else if (connection->call_count == 0)
+    } else if (connection->call_count == 0) {
+        connection->server->connection_count--;
         free(connection);
+    }
 }
 
 bool connection_has_used(const struct connection *connection, const struct nfs_export *export)
@@ -90,7 +92,6 @@ void connection_close(struct connection *connection)
     close(connection->watch.fd);
     connection->watch.fd = -1;
     list_remove(&connection->link);
-    server->connection_count--;
 
     for (size_t at = 0; at < connection->exports.size; at += sizeof(uint64_t)) {
         struct nfs_export *export =

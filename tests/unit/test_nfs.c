@@ -440,6 +440,34 @@ START_TEST(a_queued_lock_can_be_cancelled_and_waits_only_once)
     stop();
 }
 
+static void read_count(struct nfs_server *self, void *count)
+{
+    *(size_t *)count = list_empty(&self->connections) ? self->connection_count : SIZE_MAX;
+}
+
+/* SIZE_MAX while any is open. */
+static size_t closed_connections(void)
+{
+    size_t count;
+    server_run(server, read_count, &count);
+    return count;
+}
+
+START_TEST(a_closed_connection_counts_until_its_calls_end)
+{
+    start();
+    int fd = dial(1);
+    fs.hold = true;
+    begin_remove(5, "name");
+    send_message(fd);
+    run_until(loop, fs.submitted[FS_UNLINK] == 1);
+    close(fd);
+    run_until(loop, closed_connections() == 1);
+    scripted_fs_release(&fs);
+    run_until(loop, closed_connections() == 0);
+    stop();
+}
+
 UNIT_MAIN("nfs", each_kind_of_bad_call_gets_its_rpc_error,
           a_record_may_come_in_any_pieces_but_not_in_any_size,
           every_call_with_random_arguments_gets_an_answer,
@@ -447,4 +475,5 @@ UNIT_MAIN("nfs", each_kind_of_bad_call_gets_its_rpc_error,
           a_directory_that_is_not_served_gives_no_answer_but_a_forgotten_one_is_stale,
           clients_that_stop_reading_take_bounded_memory_and_hold_up_no_one,
           listen_addresses_may_be_shared_and_covered,
-          a_queued_lock_can_be_cancelled_and_waits_only_once)
+          a_queued_lock_can_be_cancelled_and_waits_only_once,
+          a_closed_connection_counts_until_its_calls_end)
