@@ -227,6 +227,14 @@ static bool file_is_allocated(struct file *file, uint64_t offset, uint64_t size)
     return true;
 }
 
+/* Unlike fstat this asks for no times, which would make the next write update the inode. */
+static bool file_is_removed(struct file *file)
+{
+    struct statx status;
+    return statx(file_of(file)->fd, "", AT_EMPTY_PATH, STATX_NLINK, &status) == 0 &&
+           (status.stx_mask & STATX_NLINK) && status.stx_nlink == 0;
+}
+
 static void file_close(struct file *file)
 {
     close(file_of(file)->fd);
@@ -245,6 +253,7 @@ static const struct file_ops real_file_ops = {
     .is_allocated = file_is_allocated,
     .resize = file_resize,
     .measure = file_measure,
+    .is_removed = file_is_removed,
     .close = file_close,
 };
 

@@ -47,6 +47,8 @@ struct file_ops {
     bool (*is_allocated)(struct file *file, uint64_t offset, uint64_t size);
     int (*resize)(struct file *file, uint64_t size);
     int (*measure)(struct file *file, uint64_t *size, uint64_t *allocated_bytes);
+    /* Whether it has lost its name since it was opened. */
+    bool (*is_removed)(struct file *file);
     void (*close)(struct file *file);
 };
 

@@ -4,6 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/log.h"
+
 #define OPEN_FILES_MAX 64
 #define WRITE_BACK_BYTES (2 * MIB)
 #define HEX_DIGITS 16
@@ -138,6 +140,13 @@ int datafiles_open(struct datafiles *files, struct data_name name, bool create,
                    struct datafile **opened)
 {
     struct datafile *file = find_open(files, name);
+    /* What is written to a file without a name would be gone at its close. */
+    if (file != NULL && create && file->file->ops->is_removed(file->file)) {
+        log_warn("data file %s was removed by another program: its blocks are damaged",
+                 data_name_text(name).text);
+        evict(files, file);
+        file = NULL;
+    }
     if (file != NULL) {
         list_remove(&file->link);
     } else {

@@ -219,6 +219,12 @@ static int file_measure(struct file *file, uint64_t *size, uint64_t *allocated_b
     return 0;
 }
 
+static bool file_is_removed(struct file *file)
+{
+    struct handle *handle = handle_of(file);
+    return folder_find(handle->disk->folder, handle->name) != handle->content;
+}
+
 static void file_close(struct file *file)
 {
     struct handle *handle = handle_of(file);
@@ -240,6 +246,7 @@ static const struct file_ops file_ops = {
     .is_allocated = file_is_allocated,
     .resize = file_resize,
     .measure = file_measure,
+    .is_removed = file_is_removed,
     .close = file_close,
 };
 

@@ -289,10 +289,26 @@ START_TEST(only_what_the_peer_never_saw_leaves_no_mark)
 }
 END_TEST
 
+START_TEST(a_write_after_the_data_file_was_removed_lasts)
+{
+    bed_start(&bed);
+    ck_assert_int_eq(bed_write(&bed, 1, 0, 1, 5), 0);
+    ck_assert_int_eq(bed.disk->disk.ops->remove(&bed.disk->disk, FILE_1), 0);
+    ck_assert_int_eq(bed_write(&bed, 1, 1, 1, 6), 0);
+    bed_destage(&bed);
+    bed_crash(&bed, CRASH_POWER);
+    ck_assert_int_eq(block_fill(committed(), 1, 0), -EBADMSG);
+    ck_assert_int_eq(block_fill(committed(), 1, 1), 6);
+    ck_assert_uint_eq(bed.failures, 0);
+    bed_stop(&bed);
+}
+END_TEST
+
 UNIT_MAIN("store", an_unexpected_row_refuses_the_whole_change, a_destage_covers_what_came_before_it,
           many_files_need_few_descriptors_and_one_sync,
           memory_is_bounded_by_destages_and_congestion, a_damaged_block_is_named_and_mended,
           a_cold_read_asks_for_a_prefetch, a_failed_write_sync_or_commit_is_final,
           a_damaged_row_fails_the_store, a_newer_format_is_refused,
           a_read_only_store_stages_and_writes_nothing, the_change_map_is_durable_and_compact,
-          only_what_the_peer_never_saw_leaves_no_mark)
+          only_what_the_peer_never_saw_leaves_no_mark,
+          a_write_after_the_data_file_was_removed_lasts)
