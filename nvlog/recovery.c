@@ -3,6 +3,8 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#define UNREADABLE_MAX 64 /* blocks; more means that the device is failing */
+
 /* A batch whose header is good, and that would hold records after the destaged OSN. */
 struct candidate {
     uint64_t first_osn, last_osn, offset, span;
@@ -10,7 +12,10 @@ struct candidate {
 
 struct survey {
     struct buffer candidates;
-    uint64_t proven_osn; /* the log itself shows that all up to here was once durable */
+    uint64_t proven_osn;   /* the log itself shows that all up to here was once durable */
+    uint64_t destaged_end; /* of the batch that ends with the destaged OSN; zero if none is seen */
+    uint64_t unreadable[UNREADABLE_MAX];
+    size_t unreadable_count;
 };
 
 /* What stands where the next record should be. */
@@ -53,8 +58,28 @@ static void survey_block(const struct recovery *recovery, struct survey *survey,
         .offset = offset,
         .span = batch_span(header.body_size),
     };
-    if (candidate.last_osn >= candidate.first_osn && candidate.last_osn > recovery->last_osn)
+    if (candidate.last_osn < candidate.first_osn)
+        return;
+    if (candidate.last_osn > recovery->last_osn)
         put_raw(&survey->candidates, &candidate, sizeof(candidate));
+    else if (candidate.last_osn == recovery->last_osn)
+        survey->destaged_end = offset + candidate.span;
+}
+
+/* A block that cannot be read is noted, and holds no header. */
+static int read_by_block(struct recovery *recovery, struct survey *survey, uint8_t *data,
+                         size_t size, uint64_t offset, struct error *error)
+{
+    for (size_t at = 0; at < size; at += DISK_ALIGNMENT) {
+        int result = read_ring(recovery, data + at, DISK_ALIGNMENT, offset + at, error);
+        if (result == 0)
+            continue;
+        if (survey->unreadable_count == UNREADABLE_MAX)
+            return result;
+        survey->unreadable[survey->unreadable_count++] = offset + at;
+        memset(data + at, 0, DISK_ALIGNMENT);
+    }
+    return 0;
 }
 
 /* Looks at every block, since damage may hide any stretch of the chain. */
@@ -66,6 +91,8 @@ static int survey_ring(struct recovery *recovery, struct survey *survey, uint8_t
     for (uint64_t offset = 0; offset < ring_size; offset += chunk) {
         size_t size = MIN(chunk, ring_size - offset);
         int result = read_ring(recovery, scratch, size, offset, error);
+        if (result < 0)
+            result = read_by_block(recovery, survey, scratch, size, offset, error);
         if (result < 0)
             return result;
         for (size_t at = 0; at < size; at += DISK_ALIGNMENT)
@@ -115,6 +142,32 @@ static int judge_end(const struct recovery *recovery, const struct survey *surve
                      recovery->last_osn + 1, ending->damage, survey->proven_osn);
 }
 
+/* Whether an unreadable block lies where the batch after the last one would start. `head` is the
+ * end of the last batch visited, or zero. */
+static bool may_hide_next(const struct recovery *recovery, const struct survey *survey,
+                          uint64_t head)
+{
+    /* A batch goes to the start if the ring is empty, or if it does not fit before the end. */
+    bool at_start =
+        head == 0 || head + batch_span_max(recovery->label) > recovery->label->ring_size;
+    if (head == 0)
+        head = survey->destaged_end;
+    for (size_t i = 0; i < survey->unreadable_count; i++) {
+        if (survey->unreadable[i] == head || (at_start && survey->unreadable[i] == 0))
+            return true;
+    }
+    /* One may be the header that would have told where the other lies. */
+    return head == 0 && survey->unreadable_count > 1;
+}
+
+/* Unlike a bad checksum, this is no sign of a torn batch, so it may have been acknowledged. */
+static int report_unreadable(const struct recovery *recovery, struct error *error)
+{
+    return error_set(error, -EBADMSG,
+                     "cannot read the log where the record with OSN %" PRIu64 " would be",
+                     recovery->last_osn + 1);
+}
+
 static int follow_chain(struct recovery *recovery, struct survey *survey, uint8_t *batch,
                         struct error *error)
 {
@@ -123,19 +176,23 @@ static int follow_chain(struct recovery *recovery, struct survey *survey, uint8_
     if (count > 0)
         qsort(candidates, count, sizeof(*candidates), by_first_osn);
 
+    uint64_t head = 0;
     for (size_t i = 0; i < count && candidates[i].first_osn <= recovery->last_osn + 1; i++) {
         const struct candidate *candidate = &candidates[i];
         struct batch_header header;
         int result = read_ring(recovery, batch, candidate->span, candidate->offset, error);
         if (result < 0)
-            return result;
+            return report_unreadable(recovery, error);
         if (!batch_header_decode(recovery->label, candidate->offset, batch, &header) ||
             header.first_osn != candidate->first_osn || !batch_is_whole(&header, batch))
             return judge_end(recovery, survey, FOUND_BROKEN, error);
         result = visit_batch(recovery, candidate, &header, batch);
         if (result != 0)
             return result;
+        head = candidate->offset + candidate->span;
     }
+    if (may_hide_next(recovery, survey, head))
+        return report_unreadable(recovery, error);
     return judge_end(recovery, survey, FOUND_NOTHING, error);
 }
 

@@ -454,6 +454,49 @@ START_TEST(laps_on_a_real_disk)
 }
 END_TEST
 
+static const struct disk_ops *plain_disk;
+static const struct file_ops *plain_file;
+static uint64_t bad_offset;
+
+static int read_around_bad_block(struct file *file, void *data, size_t size, uint64_t offset)
+{
+    if (offset <= bad_offset && bad_offset < offset + size)
+        return -EIO;
+    return plain_file->read(file, data, size, offset);
+}
+
+static int open_with_bad_block(struct disk *base, const char *name, unsigned flags,
+                               struct file **file)
+{
+    static struct file_ops ops;
+    ck_assert_int_eq(plain_disk->open(base, name, flags, file), 0);
+    plain_file = (*file)->ops;
+    ops = *plain_file;
+    ops.read = read_around_bad_block;
+    (*file)->ops = &ops;
+    return 0;
+}
+
+START_TEST(an_unreadable_block_matters_only_where_records_may_be)
+{
+    for (unsigned block = 0; block < 6; block++) {
+        for (uint64_t destaged = 2; destaged <= 3; destaged++) {
+            start(1, RING_SIZE);
+            log_singly(3);
+            plain_disk = disk->ops;
+            struct disk_ops ops = *plain_disk;
+            ops.open = open_with_bad_block;
+            disk->ops = &ops;
+            bad_offset = RING_OFFSET + block * DISK_ALIGNMENT;
+            bool matters = block == 3 || block == (destaged == 2 ? 2 : 0);
+            ck_assert_int_eq(restart(destaged), matters ? -EBADMSG : 0);
+            ck_assert(matters || visited == 3);
+            finish();
+        }
+    }
+}
+END_TEST
+
 UNIT_MAIN("nvlog", many_records_share_one_write, a_full_ring_waits_for_a_release,
           damage_in_the_middle_is_reported, damage_to_destaged_records_is_harmless,
           a_recovered_tail_counts_as_durable, a_whole_batch_after_a_torn_one_never_comes_back,
@@ -461,4 +504,4 @@ UNIT_MAIN("nvlog", many_records_share_one_write, a_full_ring_waits_for_a_release
           a_payload_cannot_pass_for_a_batch, nothing_is_durable_after_a_failed_write,
           a_log_that_is_not_ours_is_refused, reading_only_changes_nothing,
           restarts_do_not_fill_the_label, crashes_lose_nothing_durable_and_revive_nothing,
-          laps_on_a_real_disk)
+          laps_on_a_real_disk, an_unreadable_block_matters_only_where_records_may_be)
