@@ -138,6 +138,20 @@ START_TEST(names_change_and_are_listed)
 }
 END_TEST
 
+START_TEST(it_knows_the_largest_file_and_a_removed_one)
+{
+    start(0);
+    signal(SIGXFSZ, SIG_IGN);
+    uint64_t largest = disk->ops->largest_file(disk);
+    ck_assert_int_eq(file->ops->resize(file, largest), 0);
+    ck_assert_int_lt(file->ops->write(file, "x", 1, largest), 0);
+    ck_assert(!file->ops->is_removed(file));
+    ck_assert_int_eq(disk->ops->remove(disk, "file"), 0);
+    ck_assert(file->ops->is_removed(file));
+    finish();
+}
+END_TEST
+
 UNIT_MAIN("disk", holes_and_the_end_read_as_zeros, it_knows_what_has_space,
           durable_writes_complete_on_the_loop, a_durable_write_that_is_cut_short_fails,
-          names_change_and_are_listed)
+          names_change_and_are_listed, it_knows_the_largest_file_and_a_removed_one)
