@@ -289,7 +289,8 @@ static void begin_stop(void *argument)
     struct directory *directory = argument;
     if (directory->stop_begun)
         return;
-    directory->stop_begun = directory->stopping = true;
+    directory->stop_begun = true;
+    directory->stopping = true;
     directory->stop = (struct command){.kind = COMMAND_STOP, .done = on_stopped};
     if (directory->replica == NULL) {
         on_stopped(&directory->stop);

@@ -16,6 +16,7 @@ struct report {
     struct disk_space space;
 };
 
+/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): grouped by who may touch them */
 struct directory {
     /* Constant. */
     struct node *node;

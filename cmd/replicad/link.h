@@ -30,8 +30,8 @@ struct visit {
 void link_init(struct directory *directory);
 /* Starts, moves or stops the dialling, as the directory's status says. */
 void link_update(struct directory *directory);
-/* Answers, and frees the visit. For worker_post. */
-void link_receive(void *visit);
+/* Answers a visit, and frees it. For worker_post. */
+void link_receive(void *argument);
 /* Closes the connection and dials again. The replica is not told. */
 void link_hang_up(struct directory *directory);
 void link_close(struct directory *directory);
