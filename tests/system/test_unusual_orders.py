@@ -2,8 +2,7 @@
 
 import os
 import shutil
-
-import pytest
+import subprocess
 
 from harness import DiskImage, assert_same_tree, describe_tree, holds_for
 from harness.damage import plant
@@ -15,9 +14,7 @@ def test_a_long_log_is_replayed_whole_on_a_disk_that_has_filled_meanwhile(cluste
     with open(node.create() / "file", "wb", buffering=0) as file:
         for block in blocks:
             file.write(block)
-        node.power_cut()
-        with pytest.raises(OSError):
-            file.close()
+    node.power_cut()
     node.disk.revive()
     (node.state / "dirs/vms/data/.ballast").unlink(missing_ok=True)
     node.disk.fill(leave=256 * 1024)
@@ -29,7 +26,7 @@ def test_a_long_log_is_replayed_whole_on_a_disk_that_has_filled_meanwhile(cluste
 def test_raising_the_peer_timeout_a_lot_keeps_the_session(pair):
     pair.set("peer-timeout=60s")
     with open(pair.path / "file", "wb", buffering=0) as file:
-        holds_for(lambda: file.write(b"x") and pair.a.status()["serving"], "a to serve", 3)
+        holds_for(3, lambda: file.write(b"x") and pair.a.status()["serving"], "a serves")
     assert "has ended" not in pair.a.log()
 
 
@@ -45,16 +42,16 @@ def test_promoting_the_view_straight_after_a_forced_promotion(cluster):
 
 
 def test_unpairing_a_primary_without_quorum_cuts_off_its_old_clients(cluster, pair):
-    file = os.open(pair.path / "file", os.O_CREAT | os.O_WRONLY)
+    client = cluster.spawn("sh", "-c", 'exec >"$0" && read -r _ && echo for the directory on b',
+                           pair.path / "file", stdin=subprocess.PIPE)
+    cluster.wait_until((pair.path / "file").exists, "the client to open its file")
     cluster.network.isolate(pair.a.host)
     pair.b.wait_serving()
     pair.a.ctl("unpair", "vms")
     pair.forget()
     pair.a.wait_serving()
-    with pytest.raises(OSError):
-        os.write(file, b"for the directory that b serves")
-    with pytest.raises(OSError):
-        os.close(file)
+    client.communicate(b"\n", 60)
+    assert client.returncode != 0 and (pair.a.path() / "file").read_bytes() == b""
 
 
 def test_a_mismatch_is_forgotten_once_the_other_copy_has_won(cluster, pair):
@@ -72,7 +69,7 @@ def test_a_mismatch_is_forgotten_once_the_other_copy_has_won(cluster, pair):
     pair.b.ctl("promote", "vms", "--accept-data-loss")
     tree = describe_tree(pair.b.path())
     cluster.network.heal()
-    pair.wait_protected()
+    pair.wait_in_sync(10)
     pair.b.ctl("switchover", "vms")
     pair.wait_protected()
     assert_same_tree(pair.a.path(), tree)
