@@ -245,8 +245,8 @@ static void change_settings(struct node *node)
         "resync-rate=2MiB",
         "verify-interval=1s",
         "witness=",
-        "witness=" WITNESS_ADDRESS,
-        "witness=" OTHER_WITNESS_ADDRESS,
+        ("witness=" WITNESS_ADDRESS),
+        ("witness=" OTHER_WITNESS_ADDRESS),
         "strict=yes",
         "strict=no",
     };

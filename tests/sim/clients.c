@@ -347,9 +347,10 @@ void clients_start(struct node *node)
 
 void clients_abandon(struct node *node)
 {
-    list_each (link, &node->requests) {
-        abandon(container_of(link, struct request, link));
-        request_free(container_of(link, struct request, link));
+    while (!list_empty(&node->requests)) {
+        struct request *request = container_of(list_shift(&node->requests), struct request, link);
+        abandon(request);
+        request_free(request);
     }
     if (node->tenure != NULL)
         node->tenure->cached_until_us = 0;

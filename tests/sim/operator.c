@@ -132,8 +132,8 @@ bool operator_idle(struct sim *sim)
 
 void operator_abandon(struct node *node)
 {
-    list_each (link, &node->commands)
-        order_free(container_of(link, struct order, link));
+    while (!list_empty(&node->commands))
+        order_free(container_of(list_shift(&node->commands), struct order, link));
 }
 
 enum line operator_line(struct node *node)

@@ -36,31 +36,28 @@ struct box {
 
 struct node {
     struct sim *sim;
-    unsigned index;
     const char *name, *address;
     struct box box;
     struct actor heart; /* the heartbeat thread; the directory's is the host's */
 
-    bool up, has_copy, was_whole; /* its copy has been in sync, or is the first */
-    struct replica *replica;      /* NULL while down or empty */
+    struct replica *replica; /* NULL while down or empty */
     struct wire wire;
-    uint64_t tick_due_us, beat_due_us, start_due_us;
-    bool flush_due, stopping;
     struct replica_status status; /* as of the last node_status */
-    bool was_partial;             /* when its connection began */
-    bool plan_arrived;
-    uint64_t watched_turns;
-
     struct socket *connections[CHANNELS], *dials[CHANNELS];
     struct list requests, commands;
-
-    bool serving, probing;
     struct fs_request probe;
     struct tenure *tenure; /* NULL until the probe is answered */
-    bool disks_due;        /* an acknowledgement is to be checked on the disks */
+    uint64_t tick_due_us, beat_due_us, start_due_us, disk_fault_until_us;
+    uint64_t watched_turns;
+    unsigned index;
+
+    bool up, has_copy, flush_due, stopping, serving, probing;
+    bool was_whole;   /* its copy has been in sync, or is the first */
+    bool was_partial; /* when its connection began */
+    bool plan_arrived;
+    bool disks_due; /* an acknowledgement is to be checked on the disks */
+    bool hurt;      /* its disk has had a fault since it started */
     bool ran_out_of_space;
-    bool hurt; /* its disk has had a fault since it started */
-    uint64_t disk_fault_until_us;
 };
 
 struct witness {
