@@ -112,7 +112,7 @@ static bool conclude(struct destage *destage)
         state->retry_us = now_us(store) + RETRY_DELAY_US;
         datafiles_drop_ballast(&store->files);
         state->layer_count = 0;
-        state->started--;
+        /* Its number stays used: a caller may be waiting for the next one already. */
         return false;
     }
     if (result == 0) {
