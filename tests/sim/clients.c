@@ -202,7 +202,6 @@ static void count_answer(struct node *node, const struct fs_request *fs)
             MAX(node->tenure->cached_until_us, sim->world.now_us + cache_us);
         story_count(COVER_READ);
     } else if (fs->result == 0) {
-        node->disks_due |= sim_chance(sim, DISK_CHECK_PERCENT);
         sim->acknowledged++;
         story_count(COVER_ACKNOWLEDGED);
     }
@@ -225,7 +224,11 @@ static void request_done(struct fs_request *fs)
         oracle_refuse(&request->attempt);
     } else {
         story(node->name, "#%u: %s", request->attempt.action.serial, strerror(-fs->result));
+        const struct tree *tree = &request->attempt.tenure->told.tree;
+        uint64_t before = tree_digest(tree);
         oracle_answer(&sim->oracle, &request->attempt, answer_of(fs), fs->attr.id);
+        /* A change with no effect needs no disk, and so no second copy in a strict pair. */
+        node->disks_due |= tree_digest(tree) != before && sim_chance(sim, DISK_CHECK_PERCENT);
         count_answer(node, fs);
     }
     request_free(request);

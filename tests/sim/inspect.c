@@ -49,7 +49,8 @@ void inspect_acknowledged(struct node *node)
 
 void inspect_older_copy(struct node *node)
 {
-    if (!node->has_copy)
+    /* A promotion may be half-way through restoring it, which only the next start finishes. */
+    if (!node->has_copy || (node->sim->oracle.forked && node == node->sim->promoted))
         return;
     struct inspection inspection;
     bool whole = inspect(node, &inspection);

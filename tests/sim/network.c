@@ -33,17 +33,26 @@ static bool is_blocked(const struct sim *sim, unsigned from, unsigned to)
     return sim->world.now_us < sim->blocked_until_us[from][to];
 }
 
-static void drop_packet(struct socket *socket)
+static void packet_free(struct list *link)
 {
-    struct packet *packet = container_of(list_shift(&socket->inbound), struct packet, link);
+    struct packet *packet = container_of(link, struct packet, link);
     buffer_free(&packet->body);
     free(packet);
+}
+
+/* Unlinks and returns the last link of a list that is not empty. */
+static struct list *list_pop(struct list *list)
+{
+    struct list *link = list->prev;
+    list->prev = link->prev;
+    link->prev->next = list;
+    return link;
 }
 
 static void drop_inbound(struct socket *socket)
 {
     while (!list_empty(&socket->inbound))
-        drop_packet(socket);
+        packet_free(list_shift(&socket->inbound));
 }
 
 /* How long the first packet must still wait. */
@@ -82,8 +91,7 @@ static void deliver(void *context)
         peering_receive(socket, packet->kind, buffer_bytes(&packet->body));
     else if (node->up && packet->kind != PACKET_CLOSE)
         socket_send(socket, PACKET_CLOSE, (struct buffer){0});
-    buffer_free(&packet->body);
-    free(packet);
+    packet_free(&packet->link);
 }
 
 void socket_send(struct socket *socket, enum packet_kind kind, struct buffer body)
@@ -132,10 +140,7 @@ void socket_close(struct socket *socket, bool tell)
         sim_chance(sim, 5)) {
         struct list *inbound = &socket->other->inbound;
         while (!list_empty(inbound) && sim_chance(sim, 80)) {
-            struct list *last = inbound->prev;
-            list_remove(last);
-            list_append(inbound->next, last);
-            drop_packet(socket->other);
+            packet_free(list_pop(inbound));
         }
     }
     socket->open = false;

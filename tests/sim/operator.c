@@ -78,6 +78,9 @@ static void order_arrives(void *context)
     story(node->name, "command: %s %x %.*s", command_names[order->command.kind],
           order->command.flags, (int)strcspn(order->text, "\n"), order->text);
     bool rolls_back = (order->command.flags & COMMAND_FROM_STANDBY) != 0;
+    /* A tenure cannot change its line, so a node with its front ends up is not forced to fork. */
+    if (node->sim->oracle.forked && node->serving && !rolls_back)
+        order->command.flags &= ~(unsigned)COMMAND_ACCEPT_DATA_LOSS;
     if (rolls_back && replica_store(node->replica) != NULL)
         oracle_roll_back(&node->sim->oracle, store_staged(replica_store(node->replica)));
     replica_command(node->replica, &order->command);

@@ -200,6 +200,19 @@ static void secondary_disk_fills(struct sim *sim)
     EXPECT(sim->nodes[1].status.state != STATE_FAILED);
 }
 
+/* The secondary asks for a destage while one that will find no room is under way. */
+static void resync_begins_on_a_full_disk(struct sim *sim)
+{
+    start_pair(sim, true);
+    sim->nodes[1].box.machine.host.jobs_hang_until_us = NEVER;
+    sim_run(sim, 6 * SECOND);
+    operator_command(&sim->nodes[0], COMMAND_RESYNC, COMMAND_FULL, "");
+    sim_run(sim, 2 * SECOND);
+    sim->nodes[1].box.database->commit_error = -ENOSPC;
+    sim->nodes[1].box.machine.host.jobs_hang_until_us = 0;
+    sim_run(sim, SECOND);
+}
+
 static void write_during_outage(struct sim *sim)
 {
     isolate(&sim->nodes[1], NEVER);
@@ -322,6 +335,7 @@ const struct scenario scenarios[] = {
     {"primary-restarts-before-first-meeting", primary_restarts_before_first_meeting},
     {"switchover-meets-a-reset", switchover_meets_a_reset},
     {"secondary-disk-fills", secondary_disk_fills},
+    {"resync-begins-on-a-full-disk", resync_begins_on_a_full_disk},
     {"resync-under-load", resync_under_load},
     {"resync-resumes", resync_resumes},
     {"standby-starts-during-recovery", standby_starts_during_recovery},

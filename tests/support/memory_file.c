@@ -90,8 +90,10 @@ static struct page_slot *find_or_add(struct memory_file *file, uint64_t index)
 static void replace(struct memory_file *file, struct page_slot *slot, struct page *page)
 {
     file->pages += (uint64_t)(page != NULL) - (uint64_t)(slot->current != NULL);
-    if (slot->current != slot->durable)
-        page_set(&slot->between, page_share(slot->current != NULL ? slot->current : &zero_page));
+    if (slot->current != slot->durable) {
+        page_set(&slot->between, slot->current != NULL ? slot->current : page_share(&zero_page));
+        slot->current = NULL;
+    }
     page_set(&slot->current, page);
     slot->abandoned = false;
     file->dirty = true;
