@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+/* NOLINTBEGIN(clang-analyzer-unix.Malloc): it does not follow reference counts */
+
 struct page {
     unsigned references;
     uint8_t data[MEMORY_PAGE_SIZE];
@@ -282,3 +284,5 @@ bool memory_file_rot(struct memory_file *file, uint64_t offset)
     page_set(&slot->current, page);
     return true;
 }
+
+/* NOLINTEND(clang-analyzer-unix.Malloc) */
