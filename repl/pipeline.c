@@ -4,8 +4,8 @@
 
 #define DESTAGE_AT_PERCENT 40
 #define UNTOLD_BYTES_MAX (2 * MIB)
-#define UNLOGGED_RECORDS_MAX ((uint64_t)4 * PIPELINE_WINDOW_RECORDS) /* more than a peer may send \
-                                                                      */
+/* More than a peer may send. */
+#define UNLOGGED_RECORDS_MAX ((uint64_t)4 * PIPELINE_WINDOW_RECORDS)
 
 struct record {
     uint64_t epoch;

@@ -101,7 +101,7 @@ def test_an_error_in_dropping_the_buffers_ends_the_view(cluster, faults):
     assert_only_the_view_ended(cluster, pair, "cannot drop the buffers")
 
 
-def test_an_error_in_committing_the_buffers_fails_the_copy_until_a_restart_finishes(cluster, faults):
+def test_an_error_in_committing_the_buffers_fails_the_copy_until_a_restart(cluster, faults):
     pair, view = pair_with_view(cluster, faults, witness=False)
     write_random(view / "image", 64 * KIB)
     drill = describe_tree(view)
