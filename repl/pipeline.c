@@ -316,6 +316,14 @@ void pipeline_follow(struct pipeline *pipeline, uint64_t peer_last)
     pipeline->acked = UINT64_MAX;
 }
 
+void pipeline_write_logged(struct pipeline *pipeline, enum snapshot_kind kind)
+{
+    /* An error ends the snapshot, which whoever reads it then hears of. */
+    for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->logged; osn++)
+        snapshot_write(pipeline->config.store, kind,
+                       buffer_bytes(&record_at(pipeline, osn)->change));
+}
+
 int pipeline_truncate(struct pipeline *pipeline, uint64_t osn, struct error *error)
 {
     ASSERT(pipeline->mode == PIPELINE_HELD && osn >= pipeline->applied);

@@ -8,7 +8,7 @@
 #pragma once
 
 #include "fs/request.h"
-#include "fs/store.h"
+#include "fs/snapshot.h"
 #include "nvlog/nvlog.h"
 #include "repl/wire.h"
 
@@ -86,6 +86,8 @@ void pipeline_lead(struct pipeline *pipeline, uint64_t peer_last);
 void pipeline_follow(struct pipeline *pipeline, uint64_t peer_last);
 /* Declares the records up to `osn` committed. */
 void pipeline_commit(struct pipeline *pipeline, uint64_t osn);
+/* Writes the records that are logged but not applied into a snapshot of the committed state. */
+void pipeline_write_logged(struct pipeline *pipeline, enum snapshot_kind kind);
 /* These two need a held pipeline and an idle log. */
 /* Drops the records after `osn`, which is not below `applied`. */
 int pipeline_truncate(struct pipeline *pipeline, uint64_t osn, struct error *error);

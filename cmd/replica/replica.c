@@ -409,6 +409,13 @@ struct store *replica_store(struct replica *replica)
     return replica->failed ? NULL : replica->store;
 }
 
+void replica_snapshot_for_export(struct replica *replica)
+{
+    snapshot_take(replica->store, SNAPSHOT_EXPORT, 0);
+    if (!replica_is_serving(replica))
+        pipeline_write_logged(&replica->pipeline, SNAPSHOT_EXPORT);
+}
+
 const struct settings *replica_settings(const struct replica *replica)
 {
     return &replica->meta.settings;

@@ -74,8 +74,7 @@ int replica_create(struct host *host, const struct replica_storage *storage,
 /* Recovers the copy. Damage gives a copy in the failed state; it returns an error only for a newer
  * format (-EPROTONOSUPPORT) or unreadable metadata. No callback but `wake` and `event` runs before
  * the first replica_tick. */
-int replica_open(const struct replica_config *config, struct replica **replica,
-                 struct error *error);
+int replica_open(const struct replica_config *config, struct replica **opened, struct error *error);
 /* After COMMAND_STOP is done, or when the host and the disks will complete nothing further. It
  * does no I/O and calls nothing back. */
 void replica_free(struct replica *replica);
@@ -103,6 +102,9 @@ struct fs *replica_standby_fs(struct replica *replica);
 struct lease *replica_lease(struct replica *replica);
 /* For snapshots and exports. NULL while the copy is failed. */
 struct store *replica_store(struct replica *replica);
+/* Takes SNAPSHOT_EXPORT of a copy that is neither failed nor partial. It holds every operation that
+ * may have been acknowledged, so on a node that does not serve also those held back in the log. */
+void replica_snapshot_for_export(struct replica *replica);
 const struct settings *replica_settings(const struct replica *replica);
 
 enum replica_state {

@@ -22,7 +22,6 @@ enum kind {
     KIND_SIZE,
 };
 
-/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): in the order that the table reads */
 struct setting {
     const char *key;
     enum kind kind;

@@ -16,7 +16,6 @@ struct report {
     struct disk_space space;
 };
 
-/* NOLINTNEXTLINE(clang-analyzer-optin.performance.Padding): grouped by who may touch them */
 struct directory {
     /* Constant. */
     struct node *node;

@@ -46,7 +46,7 @@ static void begin(void *argument)
     if (self->kind == SNAPSHOT_EXPORT && directory->status.partial)
         self->kind = SNAPSHOT_RESYNC;
     if (self->kind == SNAPSHOT_EXPORT)
-        snapshot_take(store, SNAPSHOT_EXPORT, 0);
+        replica_snapshot_for_export(directory->replica);
     struct snapshot_info info;
     snapshot_describe(store, self->kind, &info);
     self->osn = info.osn;

@@ -85,3 +85,12 @@ def test_a_peer_whose_copy_has_failed_can_be_replaced_while_it_runs(cluster, pai
     cluster.wait_until(lambda: "has failed" in pair.a.status()["problem"], "a to hear of it")
     pair.forget()
     cluster.pair(pair.a, cluster.node("c"), pair.witness)
+
+
+def test_a_running_secondary_exports_all_that_its_dead_primary_acknowledged(cluster):
+    pair = cluster.pair(cluster.node("a"), cluster.node("b"))
+    load = cluster.workload(pair.path, pause=0)
+    load.wait_progress(50)
+    pair.a.kill()
+    load.stop()
+    load.check(pair.b.export())
