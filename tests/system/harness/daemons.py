@@ -65,10 +65,11 @@ class Daemon:
         if not self.host.up:
             self.host.power_on()
         self._note("start")
+        # In a shared process group, the kernel would thaw a frozen daemon if that became orphaned.
         with open(self.log_path, "a") as log:
             self.process = subprocess.Popen(
                 self.host.command(*self.command()), env={**os.environ, **self.environment},
-                stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+                stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
         if wait:
             self.wait_ready()
         return self
