@@ -19,6 +19,9 @@
 
 #define EXCLUSIVE_WAIT_MS 10000
 #define EXTENTS_PER_CALL 32
+/* The page cache makes a folio as large as the write that fills it. Every later small write, and
+ * its write-back, then costs time for the whole folio. */
+#define CACHED_WRITE_MAX (32 * KIB)
 #define PROBE_NAME ".probe"
 
 struct real_disk {
@@ -114,7 +117,13 @@ static int write_all(int fd, const uint8_t *data, size_t size, uint64_t offset, 
 
 static int file_write(struct file *file, const void *data, size_t size, uint64_t offset)
 {
-    return write_all(file_of(file)->fd, data, size, offset, 0);
+    struct real_file *self = file_of(file);
+    size_t step = self->direct ? size : CACHED_WRITE_MAX;
+    int result = 0;
+    for (size_t done = 0; result == 0 && done < size; done += step)
+        result = write_all(self->fd, (const uint8_t *)data + done, MIN(step, size - done),
+                           offset + done, 0);
+    return result;
 }
 
 static void durable_work(struct job *job)

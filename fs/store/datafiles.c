@@ -7,7 +7,7 @@
 #include "base/log.h"
 
 #define OPEN_FILES_MAX 64
-#define WRITE_BACK_BYTES (2 * MIB)
+#define WRITE_BACK_BYTES (256 * KIB) /* larger bursts hold up the log on the same disk */
 #define HEX_DIGITS 16
 #define BALLAST_NAME ".ballast"
 
