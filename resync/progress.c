@@ -1,6 +1,7 @@
 #include "resync/progress.h"
 
 #include "fs/changemap.h"
+#include "fs/snapshot.h"
 
 struct bytes cursor_key(const struct cursor *cursor)
 {
@@ -70,6 +71,15 @@ void progress_save(struct store *store, const struct progress *progress)
     put_progress(&value, progress);
     store_slot_set(store, SLOT_RESYNC_PROGRESS, buffer_bytes(&value));
     buffer_free(&value);
+}
+
+bool progress_was_undone(struct store *store)
+{
+    struct snapshot_info older;
+    struct progress progress;
+    snapshot_describe(store, SNAPSHOT_RESYNC, &older);
+    progress_load(store, &progress);
+    return !older.exists && progress.map == 0 && store_applied_osn(store) > 0;
 }
 
 struct map_label map_label_load(struct store *store)

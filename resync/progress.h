@@ -39,6 +39,10 @@ void get_progress(struct reader *reader, struct progress *progress);
 void progress_load(struct store *store, struct progress *progress);
 void progress_save(struct store *store, const struct progress *progress);
 
+/* For a copy whose resync has begun: whether its older copy has been restored, so that it is whole.
+ */
+bool progress_was_undone(struct store *store);
+
 /* What the primary knows of its change map. */
 struct map_label {
     uint64_t id;

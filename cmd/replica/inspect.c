@@ -4,6 +4,7 @@
 #include "cmd/replica/meta.h"
 #include "fs/snapshot.h"
 #include "nvlog/nvlog.h"
+#include "resync/progress.h"
 
 struct logged_change {
     struct list link;
@@ -80,6 +81,8 @@ int replica_inspect(struct host *host, const struct replica_storage *storage,
         struct snapshot_info older;
         snapshot_describe(store, SNAPSHOT_RESYNC, &older);
         inspection->view = older.exists ? snapshot_view(store, SNAPSHOT_RESYNC) : NULL;
+        if (progress_was_undone(store))
+            inspection->view = store_committed(store);
         return 0;
     }
     inspection->view = store_staged(store);

@@ -181,8 +181,15 @@ static int recover(struct replica *replica, struct error *error)
         meta->promoting_osn = 0;
         replica_save(replica);
     }
-    if (meta->partial)
-        return pipeline_restart(&replica->pipeline, error);
+    if (meta->partial) {
+        int result = pipeline_restart(&replica->pipeline, error);
+        /* A crash cut a forced promotion short, just after it had undone the resync. */
+        if (result == 0 && progress_was_undone(store)) {
+            meta->partial = false;
+            replica_save(replica);
+        }
+        return result;
+    }
 
     int result = pipeline_recover(&replica->pipeline, error);
     replica->inherited_osn = replica->pipeline.last;

@@ -180,18 +180,11 @@ static int restore(struct replica *replica, enum snapshot_kind kind, uint64_t os
 static int restore_older_copy(struct replica *replica, struct error *error)
 {
     struct snapshot_info older;
-    struct progress progress;
     snapshot_describe(replica->store, SNAPSHOT_RESYNC, &older);
-    progress_load(replica->store, &progress);
-    if (older.exists) {
-        progress_save(replica->store, &(struct progress){0});
-        return restore(replica, SNAPSHOT_RESYNC, older.osn, error);
-    }
-    /* With no snapshot and no progress, it was undone just before a crash. */
-    return progress.map == 0 && store_applied_osn(replica->store) > 0
-               ? 0
-               : error_set(error, -EBUSY,
-                           "this copy was never complete: its first sync did not end");
+    if (!older.exists)
+        return error_set(error, -EBUSY, "this copy was never complete: its first sync did not end");
+    progress_save(replica->store, &(struct progress){0});
+    return restore(replica, SNAPSHOT_RESYNC, older.osn, error);
 }
 
 /* The view becomes the state at the next OSN. The change map takes in how it differs, and the
