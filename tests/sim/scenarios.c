@@ -1,4 +1,5 @@
 /* The scripts of a run. Each is checked like any other run, and ends in sim_converge. */
+#include "fs/snapshot.h"
 #include "nvlog/format.h"
 #include "tests/sim/sim.h"
 
@@ -255,6 +256,30 @@ static void resync_resumes(struct sim *sim)
     clients_burst(sim, 100);
 }
 
+static void undoing_a_resync_is_cut_short(struct sim *sim)
+{
+    struct node *secondary = &sim->nodes[1];
+    start_pair(sim, false);
+    operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=128KiB");
+    sim_await(sim, operator_idle, "the setting");
+    write_during_outage(sim);
+    sim->clients_rest = true;
+    faults_heal(sim);
+    sim_await(sim, resync_is_well_on, "most of the resync");
+    sim->clients_rest = false;
+    isolate(secondary, 30 * SECOND);
+    sim_run(sim, 4 * SECOND);
+
+    machine_crash_after(&secondary->box.machine, sim_between(sim, 0, 60), CRASH_POWER);
+    operator_force(secondary, 0);
+    sim_run(sim, 20 * SECOND);
+    if (secondary->up && node_status(secondary)->partial) {
+        struct snapshot_info older;
+        snapshot_describe(replica_store(secondary->replica), SNAPSHOT_RESYNC, &older);
+        EXPECT(older.exists);
+    }
+}
+
 static void standby_starts_during_recovery(struct sim *sim)
 {
     start_pair(sim, false);
@@ -338,6 +363,7 @@ const struct scenario scenarios[] = {
     {"resync-begins-on-a-full-disk", resync_begins_on_a_full_disk},
     {"resync-under-load", resync_under_load},
     {"resync-resumes", resync_resumes},
+    {"undoing-a-resync-is-cut-short", undoing_a_resync_is_cut_short},
     {"standby-starts-during-recovery", standby_starts_during_recovery},
     {"disk-is-restored-from-backup", disk_is_restored_from_backup},
     {"primary-is-restored-from-its-time-alone", primary_is_restored_from_its_time_alone},
