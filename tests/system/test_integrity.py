@@ -243,8 +243,7 @@ def test_verifies_under_load_give_no_false_alarm(pair):
 
 def plant_on_secondary(pair, *words):
     """The verify that lets a node rejoin finds it first; a later one repeats its report."""
-    secondary = pair.secondary
-    secondary.stop()
+    secondary = pair.stop_secondary()
     plant(secondary, *words)
     secondary.start()
     pair.cluster.wait_until(lambda: "differ" in (pair.other(secondary).status()["problem"] or ""),

@@ -61,6 +61,8 @@ def test_replacing_a_dead_node_by_an_empty_one(cluster, pair, dead, address):
         lost.wipe()
     new = lost.start() if address == "same" else cluster.node("c")
     pair.forget()
+    if address == "same":  # the survivor invites it unasked, and `pair` is refused meanwhile
+        cluster.wait_until(new.status, "the new copy")
     cluster.pair(survivor, new, pair.witness)
     load.finish()
     survivor.power_cut()

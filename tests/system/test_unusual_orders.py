@@ -58,7 +58,7 @@ def test_a_mismatch_is_forgotten_once_the_other_copy_has_won(cluster, pair):
     (pair.path / "file").write_bytes(b"1" * 4096)
     file_id = (pair.path / "file").stat().st_ino
     pair.verify()
-    pair.b.stop()
+    pair.stop_secondary()
     plant(pair.b, "block", file_id, 0)
     pair.b.start()
     cluster.wait_until(lambda: "differ" in (pair.a.status()["problem"] or ""), "the mismatch")

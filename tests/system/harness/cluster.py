@@ -60,6 +60,15 @@ class Pair:
         for node in self.nodes:
             node.wait_status(self.name, state="in-sync", automatic_failover=True)
 
+    def stop_secondary(self):
+        """Returns it once the primary has gone on alone, so that it is verified as it rejoins."""
+        primary = self.primary
+        epoch = primary.status(self.name)["epoch"]
+        self.other(primary).stop()
+        self.cluster.wait_until(lambda: primary.status(self.name)["epoch"] > epoch,
+                                f"{primary} to go on alone")
+        return self.other(primary)
+
     def set(self, *settings):
         self.primary.ctl("set", self.name, *settings)
 
