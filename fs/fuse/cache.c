@@ -84,7 +84,9 @@ struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *
                                    .attr_valid = out.attr_valid,
                                    .attr_valid_nsec = out.attr_valid_nsec,
                                    .attr = out.attr};
-    nodes_get(&mount->nodes, attr->id)->lookups++;
+    struct node *node = nodes_get(&mount->nodes, attr->id);
+    node->lookups++;
+    node->size = attr->size;
     prune_names(mount, host_now_ms(mount->host));
     if (cache_us > 0 && mount->cached_name_count < CACHED_NAMES_MAX) {
         cache_note_name(mount, dir, name);
@@ -222,8 +224,12 @@ static void drop_name(struct mount *mount, file_id dir, const char *name, bool g
 static void changed(struct fs_observer *observer, const struct fs_request *request)
 {
     struct mount *mount = container_of(observer, struct mount, observer);
-    if (request->origin == mount)
+    if (request->origin == mount) {
+        struct node *own = nodes_find(&mount->nodes, request->attr.id);
+        if (own != NULL)
+            own->size = request->attr.size;
         return;
+    }
     struct node *node = drop_attributes(mount, request->attr.id);
     struct node *replaced = drop_attributes(mount, request->replaced);
     drop_attributes(mount, request->dir);

@@ -6,6 +6,7 @@
 struct node {
     file_id file;
     uint64_t lookups;
+    uint64_t size;          /* as the kernel has it, unless `changed_elsewhere` */
     uint64_t pages_notice;  /* see notifier_pages */
     bool unlinked;          /* it may have outlived its last link for the kernel's sake */
     bool changed_elsewhere; /* the kernel's idea of its size may lag */

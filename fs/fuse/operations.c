@@ -266,10 +266,11 @@ static void op_write(fuse_req_t kernel, fuse_ino_t file, const char *data, size_
     struct call *call = call_on(kernel, FS_WRITE, file, reply_write);
     call->request.offset = offset;
     call->request.flags = FS_NO_USED_BYTES | call->mount->message_flags;
-    /* The kernel's offset is right, unless it has not seen all changes to the file. */
+    /* Only the file system knows the end: another front end's write may be on its way. An offset
+     * that is not the kernel's end is meant, as with RWF_NOAPPEND or the rest of a split write. */
     if ((info->flags & O_APPEND) && !info->writepage) {
         struct node *node = nodes_find(&call->mount->nodes, file);
-        if (node != NULL && node->changed_elsewhere)
+        if (node != NULL && (node->changed_elsewhere || node->size == (uint64_t)offset))
             call->request.flags |= FS_APPEND;
     }
     call_set_data(call, data, size);

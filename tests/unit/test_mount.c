@@ -204,6 +204,17 @@ START_TEST(changes_of_another_front_end_show)
     stop();
 }
 
+START_TEST(an_append_spares_a_write_that_the_mount_has_yet_to_hear_of)
+{
+    start();
+    int file = put("file", "one", O_APPEND);
+    file_id id = status_of(file).st_ino;
+    UNSEEN(.op = FS_WRITE, .file = id, .offset = 3, .data = bytes_of("theirs"));
+    ck_assert_int_eq(write(file, "ours", 4), 4);
+    EVENTUALLY(strcmp(content_of(file), "onetheirsours") == 0);
+    stop();
+}
+
 START_TEST(a_read_right_after_a_change_elsewhere_sees_it)
 {
     start();
@@ -297,6 +308,7 @@ START_TEST(stopping_fails_clients_and_leaves_no_folder)
 }
 
 UNIT_MAIN("mount", a_write_costs_one_request, changes_of_another_front_end_show,
+          an_append_spares_a_write_that_the_mount_has_yet_to_hear_of,
           a_read_right_after_a_change_elsewhere_sees_it, a_change_shows_even_with_mtime_put_back,
           dropping_the_caches_reaches_open_files_and_names,
           stopping_fails_clients_and_leaves_no_folder)
