@@ -485,6 +485,9 @@ static int open_action(void *context)
     int code = open_environment(call);
     if (code == 0)
         code = measure_file(lmdb, &file);
+    /* LMDB leaves this one descriptor open across exec, and libfuse runs helpers. */
+    if (code == 0 && fcntl(file.descriptor, F_SETFD, FD_CLOEXEC) < 0)
+        code = errno;
     if (code == 0)
         code = mdb_txn_begin(lmdb->env, NULL, call->mode == DATABASE_CREATE ? 0 : MDB_RDONLY,
                              &lmdb->write);

@@ -227,6 +227,23 @@ START_TEST(fifty_databases_share_a_process)
 }
 END_TEST
 
+static unsigned inheritable_descriptors(void)
+{
+    unsigned count = 0;
+    for (int descriptor = 0; descriptor < 256; descriptor++)
+        count += fcntl(descriptor, F_GETFD) == 0;
+    return count;
+}
+
+START_TEST(no_other_program_inherits_the_file)
+{
+    unsigned before = inheritable_descriptors();
+    struct database *database = open_database("db", DATABASE_CREATE);
+    ck_assert_uint_eq(inheritable_descriptors(), before);
+    database->ops->close(database);
+}
+END_TEST
+
 static void reopen(struct bed *bed, enum database_mode mode)
 {
     world_settle(&bed->world);
@@ -280,4 +297,4 @@ UNIT_MAIN("database", readers_keep_their_state_across_commits,
           links_hold_through_random_puts_and_erasures, a_missing_or_cut_file_is_refused,
           a_newer_format_is_refused, a_file_cut_while_open_gives_errors,
           damage_in_any_page_gives_no_wrong_row, fifty_databases_share_a_process,
-          a_store_on_real_files_matches_the_model)
+          no_other_program_inherits_the_file, a_store_on_real_files_matches_the_model)
