@@ -36,6 +36,12 @@ struct keyring {
     struct key_set set;
 };
 
+/* libsodium must be initialised before its first use, and keys are read before there is a loop. */
+static int start_sodium(struct error *error)
+{
+    return sodium_init() < 0 ? error_set(error, -EIO, "cannot initialise libsodium") : 0;
+}
+
 static struct key derive(const struct key *key, const char *purpose)
 {
     struct key derived;
@@ -99,7 +105,9 @@ static int read_keys(const char *path, enum service service, struct key_set *set
 {
     char *text;
     *set = (struct key_set){0};
-    int result = textfile_read(path, KEY_FILE_SIZE_MAX, &text, error);
+    int result = start_sodium(error);
+    if (result == 0)
+        result = textfile_read(path, KEY_FILE_SIZE_MAX, &text, error);
     if (result < 0)
         return error_wrap(error, result, "no cluster key");
     size_t size = strlen(text);
@@ -175,11 +183,12 @@ static int write_keys(const char *path, const char *prefix, const struct key_lis
 
 int key_generate(const char *path, struct error *error)
 {
-    if (sodium_init() < 0)
-        return error_set(error, -EIO, "cannot initialise libsodium");
+    int result = start_sodium(error);
+    if (result < 0)
+        return result;
     struct key_list list = {.count = 1};
     randombytes_buf(list.keys[0].bytes, KEY_SIZE);
-    int result = write_keys(path, CLUSTER_PREFIX, &list, error);
+    result = write_keys(path, CLUSTER_PREFIX, &list, error);
     sodium_memzero(&list, sizeof(list));
     return result;
 }

@@ -1,4 +1,5 @@
 #include <ctype.h>
+#include <sodium.h>
 #include <stdio.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -144,6 +145,14 @@ START_TEST(reloading_warns_of_a_readable_file_and_survives_a_bad_one)
 }
 END_TEST
 
-UNIT_MAIN("key", a_new_key_is_private_and_replaces_nothing, it_reads_the_same_however_it_was_saved,
-          a_bad_file_gets_its_line_and_cause, a_witness_key_opens_only_the_witness,
+START_TEST(reading_a_key_initialises_libsodium)
+{
+    struct key key;
+    ck_assert_int_eq(load_text("replicafs-cluster-1-", "00", "", &key), -EINVAL);
+    ck_assert_int_eq(sodium_init(), 1);
+}
+
+UNIT_MAIN("key", reading_a_key_initialises_libsodium, a_new_key_is_private_and_replaces_nothing,
+          it_reads_the_same_however_it_was_saved, a_bad_file_gets_its_line_and_cause,
+          a_witness_key_opens_only_the_witness,
           reloading_warns_of_a_readable_file_and_survives_a_bad_one)
