@@ -67,7 +67,8 @@ static int read_response(struct etcd_gateway *gateway, CURLcode code, json_t **r
     if (message != NULL)
         return error_set(error, -EREMOTEIO, "%s", message);
     return error_set(error, -EPROTO,
-                     "HTTP status %ld: this is not the v3 gateway of etcd 3.4 or later", status);
+                     "HTTP status %ld: this is not etcd 3.4 or later with enable-grpc-gateway on",
+                     status);
 }
 
 static void drive(struct etcd_gateway *gateway, curl_socket_t fd, int mask)

@@ -137,6 +137,20 @@ START_TEST(a_wiped_cluster_has_a_new_identity)
 }
 END_TEST
 
+START_TEST(a_gateway_that_is_off_is_named)
+{
+    setenv("ETCD_ENABLE_GRPC_GATEWAY", "false", 1);
+    setenv("ETCD_HEARTBEAT_INTERVAL", "10", 1);
+    setenv("ETCD_ELECTION_TIMEOUT", "100", 1);
+    start(1);
+    reopen("etcd://127.0.0.1");
+    while (asker_try(&asker) != -EPROTO)
+        run_for(loop, 20);
+    assert_contains(witness_client_problem(asker.client), "enable-grpc-gateway");
+    finish();
+}
+END_TEST
+
 /* Makes NAME.pem and NAME.key, signed by "ca" unless it is an authority itself. */
 static void make_certificate(const char *name, bool authority)
 {
@@ -211,4 +225,5 @@ START_TEST(addresses_parse)
 END_TEST
 
 UNIT_MAIN("etcd", addresses_parse, it_is_a_register_also_while_the_leader_dies,
-          a_wiped_cluster_has_a_new_identity, both_ends_check_certificates)
+          a_wiped_cluster_has_a_new_identity, a_gateway_that_is_off_is_named,
+          both_ends_check_certificates)
