@@ -22,7 +22,7 @@ static uint16_t find_port(const struct call *call, uint32_t number, uint32_t ver
 {
     for (const struct program *const *each = programs; *each != NULL; each++) {
         if ((*each)->number == number &&
-            ((*each)->version == version || call->number != PORTMAP_GET_EXACT))
+            ((*each)->version == version || call->number == PORTMAP_GET))
             return port_of(call, *each, tcp);
     }
     return 0;
@@ -51,15 +51,54 @@ static void get_port(struct call *call)
     call_reply(call, &port);
 }
 
+/* The transport is the one that the call came by, whichever it names. */
 static void get_address(struct call *call)
 {
     const portmap3_mapping *asked = &call->arguments.mapping3;
-    bool tcp = asked->netid.size > 0 ? bytes_start_with(asked->netid, span_of_text("tcp"))
-                                     : call->connection != NULL;
+    bool tcp = call->connection != NULL;
     char text[UNIVERSAL_SIZE];
     span address =
         universal_address(call, find_port(call, asked->number, asked->edition, tcp), text);
     call_reply(call, &address);
+}
+
+/* Such a name ends in 6 for IPv6 only. */
+static span in_family(const struct call *call, const char *name)
+{
+    return (span){(const uint8_t *)name,
+                  strlen(name) - (call->ends.local.any.sa_family == AF_INET)};
+}
+
+static void put_entry(struct buffer *list, const struct call *call, bool tcp)
+{
+    const portmap3_mapping *asked = &call->arguments.mapping3;
+    uint16_t port = find_port(call, asked->number, asked->edition, tcp);
+    if (port == 0)
+        return;
+    char text[UNIVERSAL_SIZE];
+    portmap4_entry item = {universal_address(call, port, text),
+                           in_family(call, tcp ? "tcp6" : "udp6"),
+                           tcp ? PORTMAP_ORDERLY_STREAM : PORTMAP_DATAGRAMS,
+                           in_family(call, "inet6"), span_of_text(tcp ? "tcp" : "udp")};
+    put_u32(list, TRUE);
+    put_xdr(list, XDR_ROUTINE(xdr_portmap4_entry), &item, ITEM_MAX);
+}
+
+static void get_address_list(struct call *call)
+{
+    struct buffer list = {0};
+    put_entry(&list, call, true);
+    put_entry(&list, call, false);
+    call_reply_list(call, &list);
+}
+
+/* Clients broadcast this call, so its failure must be silent. */
+static void refuse_forwarding(struct call *call)
+{
+    if (call->connection == NULL)
+        call_leave_unserved(call);
+    else
+        call_reject(call, PROC_UNAVAIL);
 }
 
 static void put_mapping(struct buffer *list, const struct call *call, const struct program *program,
@@ -76,10 +115,8 @@ static void put_mapping(struct buffer *list, const struct call *call, const stru
         return;
     }
     char text[UNIVERSAL_SIZE];
-    span netid = span_of_text(tcp ? "tcp6" : "udp6");
-    if (call->ends.local.any.sa_family == AF_INET)
-        netid.size--;
-    portmap3_mapping item = {program->number, program->version, netid,
+    portmap3_mapping item = {program->number, program->version,
+                             in_family(call, tcp ? "tcp6" : "udp6"),
                              universal_address(call, port, text), span_of_text("superuser")};
     put_xdr(list, XDR_ROUTINE(xdr_portmap3_mapping), &item, ITEM_MAX);
 }
@@ -114,16 +151,19 @@ static const struct procedure procedures2[] = {
     [PORTMAP_UNSET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
     [PORTMAP_GET] = {XDR_ROUTINE(xdr_portmap2_mapping), XDR_ROUTINE(xdr_u_int), get_port, false},
     [PORTMAP_DUMP] = {.run = dump},
+    [PORTMAP_FORWARD] = {.run = refuse_forwarding},
 };
 
-/* Version 3 has these as far as DUMP. */
+/* Version 3 has these as far as FORWARD. */
 static const struct procedure procedures4[] = {
     [PORTMAP_SET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
     [PORTMAP_UNSET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
     [PORTMAP_GET] = {XDR_ROUTINE(xdr_portmap3_mapping), XDR_ROUTINE(xdr_span), get_address, false},
     [PORTMAP_DUMP] = {.run = dump},
+    [PORTMAP_FORWARD] = {.run = refuse_forwarding},
     [PORTMAP_GET_EXACT] = {XDR_ROUTINE(xdr_portmap3_mapping), XDR_ROUTINE(xdr_span), get_address,
                            false},
+    [PORTMAP_GET_LIST] = {.arguments = XDR_ROUTINE(xdr_portmap3_mapping), .run = get_address_list},
 };
 
 const struct program portmap2_program = {
@@ -137,7 +177,7 @@ const struct program portmap3_program = {
     .number = PORTMAP_PROGRAM,
     .version = 3,
     .procedures = procedures4,
-    .procedure_count = PORTMAP_DUMP + 1,
+    .procedure_count = PORTMAP_FORWARD + 1,
 };
 
 const struct program portmap4_program = {

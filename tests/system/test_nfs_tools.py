@@ -35,6 +35,22 @@ def test_showmount_and_rpcinfo_need_no_rpcbind(cluster):
     assert mounts.split() == [f"{client.ipv4}:/vms"]
 
 
+def test_the_portmapper_keeps_to_rfc_1833(cluster):
+    node, client = exported_node(cluster), cluster.client
+    for server, netids in {node.host.ipv4: ["inet/tcp/cots_ord", "inet/udp/clts"],
+                           node.host.ipv6: ["inet6/tcp/cots_ord", "inet6/udp/clts"]}.items():
+        lines = client.run("rpcinfo", "-l", server, "mountd", "3").stdout.splitlines()[1:]
+        assert [line.split()[2:4] for line in lines] == [[each, f"{server}.8.1"] for each in netids]
+
+    stream, datagrams = (rpc.Client(client, node.host.ipv4, udp=udp, port=111)
+                         for udp in (False, True))
+    get_address = ((rpc.PORTMAP[0], 3), 3, rpc.NFS, "udp", "", "")
+    assert stream.call(*get_address).opaque().decode() == f"{node.host.ipv4}.8.1"
+    # A call to be forwarded gets no reply, so the first one is for the call after it.
+    datagrams.send(rpc.PORTMAP, 5, rpc.MOUNT, 0, b"")
+    assert datagrams.call(*get_address).opaque() == b""
+
+
 @pytest.fixture
 def private_run_folder():
     run("mount", "-t", "tmpfs", "tmpfs", "/run")
