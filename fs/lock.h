@@ -42,8 +42,8 @@ struct lock {
 enum lock_op {
     LOCK_OP_TEST, /* lock -> conflict, whose type is LOCK_TYPE_NONE if there is none */
     /* lock, wait. Replaces what the owner holds in the range, so unlocking 0 to LOCK_TO_END
-     * releases all its locks on the file. -EAGAIN on a conflict, unless `wait`; -EDEADLK if local
-     * fcntl owners would wait for each other. */
+     * releases all its locks on the file. -EAGAIN on a conflict, unless `wait`; -EDEADLK if
+     * owners, other than of local flocks, would wait for each other. */
     LOCK_OP_SET,
     LOCK_OP_LIST,    /* each */
     LOCK_OP_RELEASE, /* each (true: release this one) -> count. Ends matching waits with -EINTR. */

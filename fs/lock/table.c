@@ -146,7 +146,7 @@ static const struct lock *awaited_by(struct lock_table *table, const struct lock
 static bool would_deadlock(struct lock_table *table, const struct lock *wanted,
                            const struct lock *held)
 {
-    if (wanted->owner.flock || lock_is_remote(wanted))
+    if (wanted->owner.flock)
         return false;
     for (int depth = 0; held != NULL && depth < DEADLOCK_DEPTH_MAX; depth++) {
         if (lock_same_owner(&held->owner, &wanted->owner))

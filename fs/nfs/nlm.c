@@ -79,6 +79,8 @@ static void answer_result(struct call *call, int result)
         answer(call, NLM4_GRANTED);
     else if (result == -EAGAIN || result == -EINTR)
         answer(call, NLM4_DENIED);
+    else if (result == -EDEADLK)
+        answer(call, NLM4_DEADLOCK);
     else if (result == -ENOLCK || result == -ENOSPC)
         answer(call, NLM4_DENIED_NOLOCKS);
     else

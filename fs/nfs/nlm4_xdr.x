@@ -14,7 +14,7 @@ enum nlm4_procedure {
 
 enum nlm4_status {
     NLM4_GRANTED = 0, NLM4_DENIED = 1, NLM4_DENIED_NOLOCKS = 2, NLM4_BLOCKED = 3,
-    NLM4_STALE_FH = 7, NLM4_FBIG = 8, NLM4_FAILED = 9
+    NLM4_DEADLOCK = 5, NLM4_STALE_FH = 7, NLM4_FBIG = 8, NLM4_FAILED = 9
 };
 
 /* A length of zero reaches to the end of any file. */

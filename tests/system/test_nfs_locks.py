@@ -73,6 +73,15 @@ def test_a_blocked_lock_is_granted_by_a_callback_unless_cancelled(cluster, node,
     assert nlm(client, TEST, file, "ann") == GRANTED
 
 
+def test_a_wait_that_would_never_end_is_refused(client, file):
+    assert nlm(client, LOCK, file, "ann", start=0, length=1) == GRANTED
+    assert nlm(client, LOCK, file, "bob", start=1, length=1) == GRANTED
+    assert nlm(client, LOCK, file, "ann", start=1, length=1, block=True) == BLOCKED
+    assert nlm(client, LOCK, file, "bob", start=0, length=1, block=True) == rpc.DEADLOCK
+    assert nlm(client, CANCEL, file, "ann", start=1, length=1, block=True) == GRANTED
+    assert nlm(client, LOCK, file, "bob", start=0, length=1, block=True) == BLOCKED
+
+
 def test_messages_are_answered_with_messages(cluster, node, file):
     client = Client(cluster.client, node.host.ipv4, udp=True)
     manager = rpc.LockManager(cluster.client, cluster.client.ipv4)
