@@ -3,7 +3,7 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
-nfs3_status nfs3_status_of(int result)
+static nfs3_status status_of(int result)
 {
     static const struct {
         int result;
@@ -54,17 +54,67 @@ void nfs3_fail(struct call *call, int result)
      * So zeros make this type, the largest of the failures, stand for any of them. */
     nfs3_rename_result failure;
     memset(&failure, 0, sizeof(failure));
-    failure.status = nfs3_status_of(result);
+    failure.status = status_of(result);
     call_reply(call, &failure);
+}
+
+/* These say that the client's cache is out of date, and the attributes make it drop that. */
+static bool shows_stale_cache(int result)
+{
+    return result == -ENOENT || result == -EEXIST || result == -ENOTEMPTY || result == -ECANCELED;
+}
+
+static void fail_with_attributes(struct call *call)
+{
+    const struct fs_request *request = &call->request;
+    nfs3_status status = status_of(request->result);
+    nfs3_wcc dir = nfs3_wcc_of(call, &request->dir_before, &request->dir_before);
+    switch (call->number) {
+    case NFS3_LOOKUP:
+        call_reply(call, &(nfs3_lookup_result){
+                             status, {.dir_attr = nfs3_after_of(call, &request->dir_attr)}});
+        break;
+    case NFS3_SETATTR:
+        call_reply(call, &(nfs3_wcc_result){status,
+                                            nfs3_wcc_of(call, &request->before, &request->before)});
+        break;
+    case NFS3_CREATE:
+    case NFS3_MKDIR:
+    case NFS3_SYMLINK:
+    case NFS3_MKNOD:
+        call_reply(call, &(nfs3_create_result){status, {.dir_wcc = dir}});
+        break;
+    case NFS3_REMOVE:
+    case NFS3_RMDIR:
+        call_reply(call, &(nfs3_wcc_result){status, dir});
+        break;
+    case NFS3_RENAME:
+        call_reply(call, &(nfs3_rename_result){status, dir,
+                                               nfs3_wcc_of(call, &request->new_dir_before,
+                                                           &request->new_dir_before)});
+        break;
+    case NFS3_LINK:
+        call_reply(call, &(nfs3_link_result){.status = status, .dir_wcc = dir});
+        break;
+    default:
+        nfs3_fail(call, request->result);
+    }
 }
 
 static void on_done(struct fs_request *request)
 {
     struct call *call = call_of(request);
-    if (request->result < 0)
-        nfs3_fail(call, request->result);
-    else
+    int result = request->result;
+    if (result == 0)
         call->succeeded(call);
+    else if (call->program == &mount3_program)
+        nfs3_fail(call, result == -ESTALE ? -ENOENT : result); /* MOUNT has no such status */
+    else if (result == -EISDIR && (request->op == FS_READ || request->op == FS_WRITE))
+        nfs3_fail(call, -EINVAL); /* RFC 1813, 3.3.6 and 3.3.7 */
+    else if (shows_stale_cache(result))
+        fail_with_attributes(call);
+    else
+        nfs3_fail(call, result);
 }
 
 void nfs3_submit(struct call *call, enum fs_op op, void (*succeeded)(struct call *call))
@@ -97,6 +147,8 @@ static nfs3_type type_of(uint32_t mode)
 
 static nfs3_time time_of(struct timespec time)
 {
+    if (time.tv_sec < 0 || time.tv_sec > UINT32_MAX)
+        return (nfs3_time){time.tv_sec < 0 ? 0 : UINT32_MAX, 0};
     return (nfs3_time){(u_int)time.tv_sec, (u_int)time.tv_nsec};
 }
 
@@ -139,8 +191,8 @@ uint64_t nfs3_write_verifier(const struct call *call)
 int nfs3_take_name(span name, char text[FS_NAME_MAX + 1])
 {
     int result = span_to_text(name, text, FS_NAME_MAX + 1);
-    if (result == 0 && (name.size == 0 || strchr(text, '/') != NULL))
-        return -EINVAL;
+    if (result == -EINVAL || (result == 0 && (name.size == 0 || strchr(text, '/') != NULL)))
+        return -EACCES;
     return result;
 }
 

@@ -10,7 +10,6 @@
 #define NFS3_TOO_SMALL (-ENOBUFS)
 #define NFS3_BAD_TYPE (-EPROTOTYPE)
 
-nfs3_status nfs3_status_of(int result);
 /* Ends the call with an error, or unserved for FS_NOT_SERVING. */
 void nfs3_fail(struct call *call, int result);
 /* Submits the call's request. If it fails, so does the call. */
@@ -22,7 +21,7 @@ nfs3_wcc nfs3_wcc_of(const struct call *call, const struct fs_attr *before,
                      const struct fs_attr *after);
 /* Every write is durable at once, so the verifier never has a loss to reveal. */
 uint64_t nfs3_write_verifier(const struct call *call);
-/* Checks one component of a path, and copies it. */
+/* Copies one component of a path. RFC 1813, 3.2, wants -EACCES for a name that cannot be one. */
 int nfs3_take_name(span name, char text[FS_NAME_MAX + 1]);
 /* How many bytes of results the call may have, if that can be many. Any thread. */
 size_t nfs3_results_size(const struct call *call);

@@ -5,6 +5,9 @@
 #include "fs/nfs/nfs3.h"
 
 #define NS_PER_SECOND 1000000000U
+/* The largest device numbers that Linux, and so the mount, can show. */
+#define MAJOR_MAX 0xfffU
+#define MINOR_MAX 0xfffffU
 
 static void submit_unless(struct call *call, int result, enum fs_op op,
                           void (*succeeded)(struct call *call))
@@ -189,7 +192,10 @@ void nfs3_mknod(struct call *call)
     if (node->type == NF3CHR || node->type == NF3BLK) {
         const nfs3_device_node *device = &node->nfs3_node_u.device;
         call->request.values.rdev = makedev(device->rdev.major_number, device->rdev.minor_number);
-        create(call, node->type == NF3CHR ? S_IFCHR : S_IFBLK, &device->attr);
+        if (device->rdev.major_number > MAJOR_MAX || device->rdev.minor_number > MINOR_MAX)
+            nfs3_fail(call, -EINVAL);
+        else
+            create(call, node->type == NF3CHR ? S_IFCHR : S_IFBLK, &device->attr);
     } else if (node->type == NF3SOCK || node->type == NF3FIFO) {
         create(call, node->type == NF3SOCK ? S_IFSOCK : S_IFIFO, &node->nfs3_node_u.attr);
     } else {

@@ -8,6 +8,7 @@
 #define READLINK_HEAD_SIZE 96
 #define READDIR_HEAD_SIZE 100
 #define READDIR_TAIL_SIZE 8
+#define ENTRY_HEAD_SIZE 24 /* all of an entry but the bytes of its name */
 #define READDIR_PREFERRED (64 * KIB)
 
 static size_t read_size(const struct call *call)
@@ -89,7 +90,8 @@ static void reply_access(struct call *call)
     u_int access = may & R_OK ? ACCESS3_READ : 0;
     if (may & X_OK)
         access |= directory ? ACCESS3_LOOKUP : ACCESS3_EXECUTE;
-    if (may & W_OK)
+    /* Entries can be changed only by a caller who may also look them up. */
+    if ((may & W_OK) && (!directory || (may & X_OK)))
         access |= ACCESS3_MODIFY | ACCESS3_EXTEND | (directory ? ACCESS3_DELETE : 0);
     nfs3_access_ok ok = {attr_after(call), access & call->arguments.access.access};
     call_reply(call, &(nfs3_access_result){NFS3_OK, {ok}});
@@ -131,6 +133,18 @@ void nfs3_read(struct call *call)
     nfs3_submit(call, FS_READ, reply_read);
 }
 
+/* READDIRPLUS has a second limit, for its entries without their attributes and handles. What is
+ * left of it is kept in the arguments. The first entry always fits, so that a listing gets on. */
+static bool take_dircount(struct call *call, span name)
+{
+    u_int *left = &call->arguments.readdir.start.count;
+    u_int size = ENTRY_HEAD_SIZE + roundup((u_int)name.size, BYTES_PER_XDR_UNIT);
+    if (size > *left && call->reply_size > 0)
+        return false;
+    *left -= MIN(size, *left);
+    return true;
+}
+
 /* The entries so far are the first `reply_size` bytes of the request's `out`. */
 static bool add_entry(struct fs_request *request, const struct fs_entry *entry)
 {
@@ -138,6 +152,8 @@ static bool add_entry(struct fs_request *request, const struct fs_entry *entry)
     uint8_t handle[HANDLE_SIZE];
     nfs3_entry_plus item = {
         .entry = {TRUE, entry->attr.id, span_of_text(entry->name), entry->cookie}};
+    if (request->with_attrs && !take_dircount(call, item.entry.name))
+        return false;
     XDR xdr;
     xdrmem_create(&xdr, (char *)request->out + call->reply_size,
                   (u_int)(request->out_size - call->reply_size), XDR_ENCODE);
@@ -183,6 +199,7 @@ static void reply_fsstat(struct call *call)
 {
     const struct disk_space *space = &call->request.space;
     nfs3_fsstat_ok ok = {
+        .attr = attr_after(call),
         .total_bytes = space->total_bytes,
         .free_bytes = space->free_bytes,
         .available_bytes = space->free_bytes,
@@ -193,9 +210,14 @@ static void reply_fsstat(struct call *call)
     call_reply(call, &(nfs3_fsstat_result){NFS3_OK, {ok}});
 }
 
-void nfs3_fsstat(struct call *call)
+static void measure_space(struct call *call)
 {
     nfs3_submit(call, FS_STATFS, reply_fsstat);
+}
+
+void nfs3_fsstat(struct call *call)
+{
+    nfs3_submit(call, FS_GETATTR, measure_space);
 }
 
 static void reply_fsinfo(struct call *call)

@@ -51,11 +51,57 @@ def test_create_modes_guards_and_bad_names(node):
     client.ok(rpc.SETATTR, file, new_attr(0o640), 1, Hyper(ctime))
     assert client.getattr(file).mode == 0o640
 
-    for name, status in {"": rpc.INVAL, "a/b": rpc.INVAL, "a\0b": rpc.INVAL, "..": rpc.EXIST,
+    for name, status in {"": rpc.ACCES, "a/b": rpc.ACCES, "a\0b": rpc.ACCES, "..": rpc.EXIST,
                          "n" * 256: rpc.NAMETOOLONG}.items():
         assert client.status(rpc.MKDIR, root, name, new_attr()) == status
     assert client.status(rpc.READDIR, root, Hyper(0), Hyper(0), 100) == rpc.TOOSMALL
     assert os.listdir(node.path()) == ["file"]
+
+
+def test_details_that_rfc_1813_lays_down(node):
+    client = connect(node)
+    root = client.mount()
+    assert client.status(rpc.READ, root, Hyper(0), 1) == rpc.INVAL
+    assert client.status(rpc.WRITE, root, Hyper(0), 1, 0, b"x") == rpc.INVAL
+    assert client.status(rpc.MKNOD, root, "device", 3, new_attr(), 4096, 0) == rpc.INVAL
+
+    file = client.create(root, "file")
+    os.utime(node.path() / "file", (-1, 2**32))
+    assert client.getattr(file)[10:12] == (0, (2**32 - 1) << 32)
+
+    # "." and ".." take 28 bytes each of dircount, and so does "file".
+    for dircount, names in {0: 1, 83: 2, 84: 3}.items():
+        reply = client.ok(rpc.READDIRPLUS, root, Hyper(0), Hyper(0), dircount, 4096)
+        assert reply.data.count(root[:20]) == names
+
+    client.ok(rpc.SETATTR, root, new_attr(0o776), 0)
+    reply = connect(node, uid=7).ok(rpc.ACCESS, root, 0x3f)
+    assert (reply.maybe_attr().mode, reply.number()) == (0o776, 1)
+
+    assert client.ok(rpc.FSSTAT, file).maybe_attr() == client.getattr(file)
+    client.ok(rpc.REMOVE, root, "file")
+    node.cluster.wait_until(lambda: client.status(rpc.FSSTAT, file) == rpc.STALE, "a stale handle")
+
+
+def test_a_failure_that_shows_a_stale_cache_comes_with_attributes(node):
+    client = connect(node)
+    root = client.mount()
+    file = client.create(root, "file")
+    attr = client.getattr(root)
+    unchanged = ((attr.size, attr.mtime, attr.ctime), attr)
+
+    def failure(status, *call):
+        reply = client.call(rpc.NFS, *call)
+        assert reply.number() == status
+        return reply
+    assert failure(rpc.NOENT, rpc.LOOKUP, root, "none").maybe_attr() == attr
+    assert failure(rpc.NOENT, rpc.REMOVE, root, "none").wcc() == unchanged
+    assert failure(rpc.EXIST, rpc.MKDIR, root, "file", new_attr()).wcc() == unchanged
+    assert failure(rpc.NOT_SYNC, rpc.SETATTR, root, new_attr(0), 1, Hyper(1)).wcc() == unchanged
+    reply = failure(rpc.NOENT, rpc.RENAME, root, "none", root, "new")
+    assert (reply.wcc(), reply.wcc()) == (unchanged, unchanged)
+    reply = failure(rpc.EXIST, rpc.LINK, file, root, "file")
+    assert (reply.maybe_attr(), reply.wcc()) == (None, unchanged)
 
 
 def test_mount_finds_subfolders_over_tcp_and_udp(node):
