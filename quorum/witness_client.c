@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "quorum/etcd_address.h"
+#include "quorum/witness_address.h"
 #include "quorum/witness_route.h"
 
 struct witness_client {
@@ -10,19 +10,6 @@ struct witness_client {
     struct witness_route *route;
     struct error problem;
 };
-
-static bool is_url(const char *address)
-{
-    return strstr(address, "://") != NULL;
-}
-
-int witness_address_check(const char *address, struct error *error)
-{
-    struct etcd_address etcd;
-    struct endpoint endpoint;
-    return is_url(address) ? etcd_address_parse(address, &etcd, error)
-                           : endpoint_parse(address, 0, &endpoint, error);
-}
 
 static void on_reply(void *context, const struct witness_reply *reply)
 {
@@ -51,8 +38,8 @@ int witness_client_new(const struct witness_client_config *config, struct witnes
     inner.context = self;
     inner.replied = on_reply;
     inner.failed = on_failure;
-    self->route =
-        is_url(config->address) ? witness_etcd_route(&inner) : witness_channel_route(&inner);
+    self->route = witness_address_is_url(config->address) ? witness_etcd_route(&inner)
+                                                          : witness_channel_route(&inner);
     *client = self;
     return 0;
 }

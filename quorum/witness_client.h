@@ -23,9 +23,6 @@ struct witness_client_config {
     void (*failed)(void *context, int code, const struct error *error);
 };
 
-/* Checks the syntax only. Any thread. */
-int witness_address_check(const char *address, struct error *error);
-
 /* Fails only for an address that witness_address_check refuses. */
 int witness_client_new(const struct witness_client_config *config, struct witness_client **client,
                        struct error *error);

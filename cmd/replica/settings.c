@@ -8,7 +8,7 @@
 #include "cmd/common/layout.h"
 #include "cmd/common/words.h"
 #include "quorum/cluster_ip.h"
-#include "quorum/witness_client.h"
+#include "quorum/witness_address.h"
 
 #define SECOND_MS ((uint64_t)1000)
 #define MINUTE_MS (60 * SECOND_MS)
@@ -127,12 +127,12 @@ void settings_init(struct settings *settings)
 
 static const struct setting *find(const char *key, struct error *error)
 {
-    struct guess guess = {.typed = key};
-    for (size_t i = 0; i < ARRAY_SIZE(table); i++) {
+    for (size_t i = 0; i < ARRAY_SIZE(table); i++)
         if (words_match(key, table[i].key))
             return &table[i];
+    struct guess guess = {.typed = key};
+    for (size_t i = 0; i < ARRAY_SIZE(table); i++)
         guess_offer(&guess, table[i].key);
-    }
     guess_fail(&guess, "setting", error);
     return NULL;
 }

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "quorum/etcd_address.h"
+#include "quorum/witness_address.h"
 #include "tests/unit/witness_helpers.h"
 
 #define MEMBERS "127.0.0.1:2379,127.0.0.2:2379,127.0.0.3:2379"
