@@ -6,6 +6,9 @@ SIM := $(BUILD)/tests/sim/sim
 SIM_INPUTS := $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/sim/*.c)) $(SUPPORT) $(LIBRARY)
 SIM_RUN = $(SIM) --jobs $(shell nproc | awk '{ print ($$1 > 64 ? 64 : $$1) }')
 
+# GCC's inline copy of up to a page is several times slower than the C library's.
+$(BUILD)/tests/support/memory_file.o: ALL_CFLAGS += -fno-builtin-memcpy
+
 $(SIM): $(SIM_INPUTS)
 	$(LINK)
 

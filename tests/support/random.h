@@ -37,6 +37,9 @@ static inline void random_fill(struct random *random, void *bytes, size_t size)
 {
     for (size_t at = 0; at < size; at += sizeof(uint64_t)) {
         uint64_t value = random_next(random);
-        memcpy((uint8_t *)bytes + at, &value, MIN(sizeof(value), size - at));
+        if (size - at >= sizeof(value))
+            memcpy((uint8_t *)bytes + at, &value, sizeof(value));
+        else
+            memcpy((uint8_t *)bytes + at, &value, size - at);
     }
 }
