@@ -20,6 +20,12 @@ def pytest_collection_modifyitems(items):
     items.sort(key=time_limit, reverse=True)
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_make_scheduler(config, log):
+    from harness.scheduler import OneAtATime
+    return OneAtATime(config, log)
+
+
 def time_limit(item):
     marker = item.get_closest_marker("time_limit")
     return marker.args[0] if marker else TIME_LIMIT_SECONDS

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 from .commands import BIN, PATIENCE_SECONDS, run, wait_until
+from .control import fetch_status
 from .disk import Disk
 from .sandbox import detach_mounts, mounts_under
 
@@ -66,9 +67,9 @@ class Daemon:
             self.host.power_on()
         self._note("start")
         # In a shared process group, the kernel would thaw a frozen daemon if that became orphaned.
-        with open(self.log_path, "a") as log:
+        with open(self.log_path, "a") as log, self.host.entered():
             self.process = subprocess.Popen(
-                self.host.command(*self.command()), env={**os.environ, **self.environment},
+                list(map(str, self.command())), env={**os.environ, **self.environment},
                 stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
         if wait:
             self.wait_ready()
@@ -78,8 +79,7 @@ class Daemon:
         self.cluster.wait_until(self._ready, f"{self} to start", interval=0.02)
 
     def _ready(self):
-        port = self.address.rsplit(":", 1)[1]
-        return self.host.run("ss", "-Hltn", f"sport = :{port}").stdout
+        return self.host.listens_on(int(self.address.rsplit(":", 1)[1]))
 
     def check_alive(self):
         assert not self.running or self.process.poll() is None, (
@@ -164,7 +164,7 @@ class Node(Daemon):
         return [*super().command(), "--name", self.name, "--mount-root", self.mount_root, *size]
 
     def _ready(self):
-        return self.ctl("status", "--json", code=None).stdout.startswith("{")
+        return fetch_status(self.state)
 
     def power_cut(self):
         super().power_cut()
@@ -181,12 +181,12 @@ class Node(Daemon):
 
     def ctl(self, *words, **options):
         """Runs replicactl. The options are those of `run`, so it must exit with `code`."""
-        if self.host.up:
-            return run(*self.ctl_command(*words), **options)
-        return run(BIN / "replicactl", "--state", self.state, *words, **options)
+        runner = self.host.run if self.host.up else run
+        return runner(BIN / "replicactl", "--state", self.state, *words, **options)
 
     def directories(self):
-        reply = json.loads(self.ctl("status", "--json").stdout)
+        # Where there is no answer, replicactl says why.
+        reply = fetch_status(self.state) or json.loads(self.ctl("status", "--json").stdout)
         return {directory["name"]: directory for directory in reply["directories"]}
 
     def status(self, name="vms"):

@@ -2,11 +2,11 @@
 
 import contextlib
 import itertools
-import os
+import re
 from pathlib import Path
 
 from .commands import run
-from .sandbox import CLONE_NEWNET, detach_mounts, system_call
+from .sandbox import CLONE_NEWNET, MS_BIND, detach_mounts, system_call
 
 # By bridge port, so that a cut also covers a cluster IP and outlasts a reboot.
 FILTER = """flush ruleset
@@ -14,6 +14,16 @@ add table bridge faults
 add chain bridge faults forward { type filter hook forward priority 0; }
 """
 DROP = "add rule bridge faults forward iifname {} oifname {} ether type != arp drop\n"
+OWN_NAMESPACE = "/proc/thread-self/ns/net"
+
+
+@contextlib.contextmanager
+def _returning_home():
+    with open(OWN_NAMESPACE) as home:
+        try:
+            yield
+        finally:
+            system_call("setns", home.fileno(), CLONE_NEWNET)
 
 
 class Namespace:
@@ -22,29 +32,28 @@ class Namespace:
 
     def create(self):
         self.path.touch()
-        run("unshare", f"--net={self.path}", "true")
+        with _returning_home():
+            system_call("unshare", CLONE_NEWNET)
+            system_call("mount", OWN_NAMESPACE.encode(), bytes(self.path), None, MS_BIND, None)
 
     def command(self, *argv):
         """The command line that runs `argv` here, as the same process and with the same mounts."""
         return ["nsenter", f"--net={self.path}", *map(str, argv)]
 
     def run(self, *argv, **options):
-        return run(*self.command(*argv), **options)
+        with self.entered():
+            return run(*argv, **options)
 
     def ip(self, *lines):
         self.run("ip", "-batch", "-", input="\n".join(lines) + "\n")
 
     @contextlib.contextmanager
     def entered(self):
-        """Sockets that this thread makes meanwhile belong to this namespace."""
-        home = os.open("/proc/thread-self/ns/net", os.O_RDONLY)
-        try:
+        """Sockets and processes that this thread makes meanwhile belong to this namespace."""
+        with _returning_home():
             with open(self.path) as here:
                 system_call("setns", here.fileno(), CLONE_NEWNET)
             yield
-        finally:
-            system_call("setns", home, CLONE_NEWNET)
-            os.close(home)
 
 
 class Host(Namespace):
@@ -77,9 +86,15 @@ class Host(Namespace):
 
     def sent_bytes(self):
         """Since it was powered on, headers included."""
+        return int(self._table("dev").split("eth0:")[1].split()[8])
+
+    def listens_on(self, port):
+        listener = re.compile(rf":{port:04X} 0+:0000 0A ")
+        return any(listener.search(self._table(name)) for name in ("tcp", "tcp6"))
+
+    def _table(self, name):
         with self.entered():
-            table = Path("/proc/thread-self/net/dev").read_text()
-        return int(table.split("eth0:")[1].split()[8])
+            return Path("/proc/thread-self/net", name).read_text()
 
 
 def _host_of(machine):

@@ -12,6 +12,7 @@ from .commands import run
 
 CLONE_NEWNS, CLONE_NEWNET = 0x20000, 0x40000000
 MNT_DETACH = 2
+MS_BIND = ctypes.c_ulong(0x1000)
 FUSE_CONNECTIONS = Path("/sys/fs/fuse/connections")
 INSIDE = "REPLICAFS_SANDBOX"
 
