@@ -1,8 +1,10 @@
 """Fixtures and hooks of the system tests. docs/testing.md describes the harness."""
 
+import tempfile
+
 import pytest
 
-from harness import Cluster, sandbox
+from harness import Cluster, sandbox, sanitizers
 from harness.watchdog import Watchdog
 
 TIME_LIMIT_SECONDS = 180
@@ -43,6 +45,16 @@ def pytest_runtest_makereport(item):
     if report.failed and CLUSTER in item.stash:
         item.stash[FAILED] = True
         report.sections.append(("cluster", item.stash[CLUSTER].report()))
+
+
+@pytest.fixture(autouse=True)
+def no_sanitizer_report(monkeypatch):
+    with tempfile.TemporaryDirectory(prefix="replicafs-reports-") as folder:
+        for name, value in sanitizers.environment(folder).items():
+            monkeypatch.setenv(name, value)
+        yield
+        if reports := sanitizers.reports(folder):
+            pytest.fail(reports, pytrace=False)
 
 
 @pytest.fixture

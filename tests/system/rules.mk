@@ -1,7 +1,8 @@
 PYTHON ?= /usr/bin/python3
 # The tests mostly wait, so more workers than cores pay off.
 SYSTEM_TEST_WORKERS ?= 6
-SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) $(PYTHON) -B -m pytest tests/system
+SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) REPLICAFS_GUEST=$(abspath $(dir $(GUEST_KERNEL))) \
+	$(PYTHON) -B -m pytest tests/system
 
 test:: test-system
 
@@ -14,10 +15,24 @@ test-system: all $(BUILD)/tests/system/plant
 torture:: $(BUILD)/tests/system/plant
 	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
 
+# The system tests of `make test` again, on programs that are built with a sanitizer.
+SANITIZED_WORKERS ?= 3
+SANITIZED_TESTS = --no-print-directory GUEST_KERNEL=$(GUEST_KERNEL) \
+	SYSTEM_TEST_WORKERS=$(SANITIZED_WORKERS) test-system
+
+test-system-asan:
+	@$(MAKE) BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFLAGS)" $(SANITIZED_TESTS)
+
+test-system-tsan:
+	@$(MAKE) BUILD=$(BUILD)/tsan CFLAGS="-O1 -g -fsanitize=thread" $(SANITIZED_TESTS)
+
+torture:: test-system-asan
+torture:: test-system-tsan
+
 demo::
 	@REPLICAFS_BIN=$(BUILD)/bin scripts/demo start
 
 demo-stop:
 	@REPLICAFS_BIN=$(BUILD)/bin scripts/demo stop
 
-.PHONY: test-system demo-stop
+.PHONY: test-system test-system-asan test-system-tsan demo-stop

@@ -5,9 +5,17 @@ import socket
 
 import pytest
 
-from harness import KIB, DiskImage, assert_same_tree, run
+from harness import KIB, DiskImage, assert_same_tree, run, sanitizers
 from harness.disk import Disk
 from harness.workload import LostOperation
+
+FLAWED = """
+#include <pthread.h>
+#include <stdlib.h>
+int *volatile shared;
+void *work(void *unused) { shared = malloc(sizeof(int)); return unused; }
+int main(int argc, char **argv) { pthread_t thread; %s; return 0; }
+"""
 
 
 def arrives(source, destination):
@@ -68,3 +76,18 @@ def test_tree_comparison_notices_a_filled_hole(cluster):
     assert_same_tree(one, other, ignore=["holes"])
     with pytest.raises(AssertionError, match="holes"):
         assert_same_tree(one, other)
+
+
+@pytest.mark.torture
+@pytest.mark.parametrize("sanitizer, flaw, report", [
+    ("address,undefined", "work(0); free(shared); *shared = 1", "heap-use-after-free"),
+    ("address,undefined", "for (int i = 0; i < 9; i++) work(0)", "memory leaks"),
+    ("address,undefined", "work(0); *shared = 1 << (argc + 40)", "shift_out_of_bounds"),
+    ("thread", "pthread_create(&thread, 0, work, 0); work(0); pthread_join(thread, 0)", "race"),
+])
+def test_a_sanitizer_report_is_collected(cluster, sanitizer, flaw, report):
+    program, folder = cluster.folder / "flawed", cluster.scratch("reports")
+    run("cc", f"-fsanitize={sanitizer}", "-fno-sanitize-recover=all", "-o", program, "-xc", "-",
+        input=FLAWED % flaw)
+    run(program, code=66, env=sanitizers.environment(folder))
+    assert report in sanitizers.reports(folder)

@@ -78,9 +78,8 @@ def test_without_the_log_flush_a_power_cut_loses_operations(cluster):
     shim = cluster.folder / "no_flush.so"
     run("cc", "-shared", "-fPIC", "-D_GNU_SOURCE", "-D_FILE_OFFSET_BITS=64", "-o", shim,
         Path(__file__).with_name("no_flush.c"))
-    pair = cluster.standard_pair(
-        disk=DiskImage(volatile_cache=True),
-        environment={"LD_PRELOAD": str(shim), "ASAN_OPTIONS": "verify_asan_link_order=0"})
+    pair = cluster.standard_pair(disk=DiskImage(volatile_cache=True),
+                                 environment={"LD_PRELOAD": str(shim)})
     pair.forget()
     with pytest.raises(LostOperation):
         survive_cuts(pair, "both", 10)

@@ -2,19 +2,17 @@
 
 import json
 import os
-import re
 import shutil
 import signal
 import subprocess
 import tempfile
 from pathlib import Path
 
+from . import sanitizers
 from .commands import BIN, PATIENCE_SECONDS, run, wait_until
 from .control import fetch_status
 from .disk import Disk
 from .sandbox import detach_mounts, mounts_under
-
-SANITIZER_REPORT = re.compile(r"(ERROR|WARNING): \w+Sanitizer|: runtime error: ")
 
 
 class Daemon:
@@ -137,7 +135,7 @@ class Daemon:
         shutil.rmtree(self.state)
 
     def check_log(self):
-        assert not SANITIZER_REPORT.search(self.log()), f"{self} printed a sanitizer report"
+        assert not sanitizers.REPORT.search(self.log()), f"{self} printed a sanitizer report"
 
     def report(self):
         lines = self.log().splitlines()[-80:]

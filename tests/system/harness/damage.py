@@ -58,8 +58,7 @@ class Shim:
         self._control = folder / "control"
         run("cc", "-shared", "-fPIC", "-D_GNU_SOURCE", "-D_FILE_OFFSET_BITS=64", "-o",
             folder / "shim.so", Path(__file__).parents[1] / f"{name}.c")
-        self.environment = {"LD_PRELOAD": str(folder / "shim.so"), name.upper(): str(self._control),
-                            "ASAN_OPTIONS": "verify_asan_link_order=0"}
+        self.environment = {"LD_PRELOAD": str(folder / "shim.so"), name.upper(): str(self._control)}
 
 
 class FaultyFiles(Shim):

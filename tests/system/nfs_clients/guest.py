@@ -1,15 +1,16 @@
 """A virtual machine whose disk QEMU opens over NFS. guest-init says what it does."""
 
 import hashlib
+import os
 import re
 import shutil
 import subprocess
 from pathlib import Path
 
-from harness import BIN, run
+from harness import REPOSITORY, run
 from harness.commands import PATIENCE_SECONDS
 
-KERNEL = BIN.parent / "guest"
+KERNEL = Path(os.environ.get("REPLICAFS_GUEST", REPOSITORY / "build/guest"))
 
 
 def build_initramfs(folder):
@@ -26,7 +27,7 @@ def build_initramfs(folder):
 class Guest:
     def __init__(self, cluster, url, new_disk=True):
         """Boots from the qcow2 image at `url`, which it first makes, with an empty ext4."""
-        assert (KERNEL / "vmlinuz").exists(), f"run: make {KERNEL.parent.name}/guest/vmlinuz"
+        assert (KERNEL / "vmlinuz").exists(), "run: make build/guest/vmlinuz"
         self.cluster, self.url = cluster, url
         self._folder = cluster.scratch("guest")
         self._raw, self._console = self._folder / "raw", self._folder / "console"
