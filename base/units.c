@@ -5,11 +5,6 @@
 #include <stdio.h>
 #include <string.h>
 
-#define SECOND_MS UINT64_C(1000)
-#define MINUTE_MS (60 * SECOND_MS)
-#define HOUR_MS (60 * MINUTE_MS)
-#define DAY_MS (24 * HOUR_MS)
-
 /* The first name is the one that is printed. Each table ends with an empty entry. */
 struct unit {
     uint64_t scale;

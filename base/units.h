@@ -3,6 +3,12 @@
 
 #include "base/error.h"
 
+#define NS_PER_SECOND 1000000000
+#define SECOND_MS UINT64_C(1000)
+#define MINUTE_MS (60 * SECOND_MS)
+#define HOUR_MS (60 * MINUTE_MS)
+#define DAY_MS (24 * HOUR_MS)
+
 #define UNITS_TEXT_SIZE 32
 
 /* "4096", "100MiB", "1.5G". K, M, G, T, P and KiB... are powers of 1024, kB, MB... of 1000. */

@@ -12,6 +12,9 @@
 #define FS_LINKS_MAX 65000 /* to one file */
 #define FS_IO_MAX MIB
 #define FS_GROUPS_MAX 16
+/* The xattrs that hold a file's ACLs. */
+#define ACL_ACCESS_NAME "system.posix_acl_access"
+#define ACL_DEFAULT_NAME "system.posix_acl_default"
 /* The longest that a front end may cache an answer. A handover waits this out. */
 #define FS_CACHE_MS 250
 

@@ -264,19 +264,14 @@ int cluster_ip_raise(struct loop *loop, const struct cluster_ip_spec *spec, stru
         destroy(self);
         return explain(spec, result, error);
     }
-    cluster_ip_announce(self);
+    /* A failure shows when it is repeated. */
+    self->announcements_due = ANNOUNCEMENT_REPEATS;
+    pthread_mutex_lock(&self->mutex);
+    interface_announce(&self->address);
+    pthread_mutex_unlock(&self->mutex);
     loop_timer_start(loop, &self->timer, RENEW_INTERVAL_MS);
     *ip = self;
     return 0;
-}
-
-/* A failure shows when it is repeated. */
-void cluster_ip_announce(struct cluster_ip *ip)
-{
-    ip->announcements_due = ANNOUNCEMENT_REPEATS;
-    pthread_mutex_lock(&ip->mutex);
-    interface_announce(&ip->address);
-    pthread_mutex_unlock(&ip->mutex);
 }
 
 const char *cluster_ip_problem(const struct cluster_ip *ip)

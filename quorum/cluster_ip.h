@@ -34,8 +34,6 @@ struct cluster_ip;
  * The announcement is repeated over the next seconds. */
 int cluster_ip_raise(struct loop *loop, const struct cluster_ip_spec *spec, struct cluster_ip **ip,
                      struct error *error);
-/* Announces it again, say after a partition has healed. */
-void cluster_ip_announce(struct cluster_ip *ip);
 /* Why the last renewal failed, or NULL. Renewals go on, and put back an address that is gone. */
 const char *cluster_ip_problem(const struct cluster_ip *ip);
 /* Removes the address and frees `ip`. */

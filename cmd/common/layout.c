@@ -3,7 +3,6 @@
 #include <string.h>
 
 #define ALPHANUMERIC "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
-#define STANDBY_SUFFIX ".standby"
 
 static int check(const char *kind, const char *name, struct error *error)
 {

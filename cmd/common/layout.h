@@ -19,6 +19,7 @@
 #define COPY_LOG "nvlog"
 
 #define DIRECTORY_NAME_SIZE 65
+#define STANDBY_SUFFIX ".standby" /* of a standby view's mount and export */
 
 /* Both give -EINVAL, and say what a name may be. */
 int directory_name_check(const char *name, struct error *error);

@@ -10,11 +10,6 @@
 #include "quorum/cluster_ip.h"
 #include "quorum/witness_address.h"
 
-#define SECOND_MS ((uint64_t)1000)
-#define MINUTE_MS (60 * SECOND_MS)
-#define HOUR_MS (60 * MINUTE_MS)
-#define DAY_MS (24 * HOUR_MS)
-
 enum kind {
     KIND_TEXT,
     KIND_SWITCH,

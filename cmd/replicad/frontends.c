@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "cmd/common/layout.h"
 #include "cmd/replicad/directory.h"
 #include "fs/fuse/mount.h"
 #include "fs/nfs/server.h"

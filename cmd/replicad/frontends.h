@@ -5,8 +5,6 @@
 #include "cmd/replicad/outlet.h"
 #include "quorum/cluster_ip.h"
 
-#define STANDBY_SUFFIX ".standby"
-
 struct frontends {
     bool wanted, standby_wanted;
     struct outlet main, standby;

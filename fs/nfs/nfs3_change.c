@@ -2,9 +2,9 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
+#include "base/units.h"
 #include "fs/nfs/nfs3.h"
 
-#define NS_PER_SECOND 1000000000U
 /* The largest device numbers that Linux, and so the mount, can show. */
 #define MAJOR_MAX 0xfffU
 #define MINOR_MAX 0xfffffU

@@ -3,9 +3,6 @@
 
 #include "fs/request.h"
 
-#define ACL_ACCESS_NAME "system.posix_acl_access"
-#define ACL_DEFAULT_NAME "system.posix_acl_default"
-
 /* The others take only an ACL that has passed this. */
 bool acl_is_valid(struct bytes acl);
 /* An ACL with no entries stands for none. */

@@ -3,10 +3,10 @@
 
 #include <sys/stat.h>
 
+#include "base/units.h"
 #include "fs/posix/layout.h"
 
 #define PERMISSION_BITS 07777
-#define NS_PER_SECOND 1000000000
 
 /* The first three spare the hot paths a search among the xattrs. */
 enum {

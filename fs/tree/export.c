@@ -11,8 +11,6 @@
 #include "fs/tree/walk.h"
 
 #define LISTING_MAX 32
-#define ACCESS_ACL "system.posix_acl_access"
-#define DEFAULT_ACL "system.posix_acl_default"
 
 struct listed {
     char name[FS_NAME_MAX + 1];
@@ -23,8 +21,8 @@ struct listed {
 struct export
 {
     struct walk walk;
-    struct buffer
-        folders; /* a struct listed for each from the root down, with how far it is done */
+    /* A struct listed for each from the root down, with how far it is done. */
+    struct buffer folders;
     struct fs_request listing;
     struct listed listed[LISTING_MAX];
     size_t listed_count;
@@ -93,12 +91,12 @@ static int copy_xattrs(struct export *export, const struct listed *file)
     for (size_t at = 0; result == 0 && at < request.done_size;) {
         const char *name = export->xattr_names + at;
         at += strlen(name) + 1;
-        if (strcmp(name, ACCESS_ACL) == 0)
+        if (strcmp(name, ACL_ACCESS_NAME) == 0)
             has_acl = true;
         else
             result = copy_xattr(export, file, name);
     }
-    return result == 0 && has_acl ? copy_xattr(export, file, ACCESS_ACL) : result;
+    return result == 0 && has_acl ? copy_xattr(export, file, ACL_ACCESS_NAME) : result;
 }
 
 /* The owner comes first, because chown drops capabilities and set-id bits. */
@@ -384,8 +382,8 @@ static int prepare_target(struct export *export, const char *target)
 
     /* Other users stay out until the end, and the files inherit nothing from the target. */
     fchmod(walk->folder, S_IRWXU);
-    fremovexattr(walk->folder, ACCESS_ACL);
-    fremovexattr(walk->folder, DEFAULT_ACL);
+    fremovexattr(walk->folder, ACL_ACCESS_NAME);
+    fremovexattr(walk->folder, ACL_DEFAULT_NAME);
     char path[PATH_MAX];
     walk_reach(walk, ".replicafs-links-XXXXXX", path);
     if (mkdtemp(path) == NULL)

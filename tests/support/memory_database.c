@@ -237,18 +237,6 @@ size_t memory_database_rows(const struct memory_database *database)
     return database->committed->count;
 }
 
-bool memory_database_rot(struct memory_database *database, struct bytes key)
-{
-    size_t at = set_seek(database->committed, key);
-    if (!set_has_at(database->committed, at, key))
-        return false;
-    struct stored_row *stored = database->committed->rows[at];
-    if (stored->row.value.size == 0)
-        return false;
-    stored->bytes[key.size + stored->row.value.size / 2] ^= 0x10;
-    return true;
-}
-
 void memory_database_assign(struct memory_database *database, const struct memory_database *source)
 {
     set_assign(&database->committed, source ? set_share(source->committed) : set_copy(NULL));

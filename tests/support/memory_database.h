@@ -23,7 +23,5 @@ struct memory_database {
 
 struct memory_database *memory_database_new(struct machine *machine);
 size_t memory_database_rows(const struct memory_database *database);
-/* Flips a bit in the value of that row for good. False if there is none, or it is empty. */
-bool memory_database_rot(struct memory_database *database, struct bytes key);
 /* Replaces the content by what `source` has committed. NULL empties it. */
 void memory_database_assign(struct memory_database *database, const struct memory_database *source);
