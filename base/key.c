@@ -108,7 +108,7 @@ static int read_keys(const char *path, enum service service, struct key_set *set
     int result = start_sodium(error);
     if (result == 0)
         result = textfile_read(path, KEY_FILE_SIZE_MAX, &text, error);
-    if (result < 0)
+    if (result != 0)
         return error_wrap(error, result, "no cluster key");
     size_t size = strlen(text);
     char *rest = text;
