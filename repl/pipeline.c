@@ -428,7 +428,6 @@ void pipeline_flush(struct pipeline *pipeline)
     struct store *store = pipeline->config.store;
     while (pipeline->logged < pipeline->last && !store_lags(pipeline) && log_next(pipeline))
         continue;
-    nvlog_flush(pipeline->config.log);
 
     if (pipeline->mode == PIPELINE_FOLLOW)
         flush_follower(pipeline);
@@ -436,6 +435,9 @@ void pipeline_flush(struct pipeline *pipeline)
         send_records(pipeline);
     if (pipeline->untold_bytes >= UNTOLD_BYTES_MAX)
         pipeline_tell_commit(pipeline);
+    /* The way through the peer's log is the longer one, so it starts first. */
+    wire_flush(pipeline->config.wire);
+    nvlog_flush(pipeline->config.log);
 
     if (!store_destaging(store) && store_destaged_osn(store) < pipeline->applied &&
         nvlog_used_percent(pipeline->config.log) >= DESTAGE_AT_PERCENT)

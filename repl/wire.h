@@ -35,6 +35,8 @@ struct wire {
     /* Queues one message whose body is `head` and then `tail`. Never calls back, and does nothing
      * without a connection. Senders bound what they have outstanding. */
     void (*send)(struct wire *wire, uint8_t type, struct bytes head, struct bytes tail);
+    /* Optional: what is queued should leave now, since the caller has slow work ahead. */
+    void (*flush)(struct wire *wire);
 };
 
 /* Sends the buffer as a message's body, and frees it. */
@@ -42,4 +44,10 @@ static inline void wire_send(struct wire *wire, uint8_t type, struct buffer *bod
 {
     wire->send(wire, type, buffer_bytes(body), (struct bytes){0});
     buffer_free(body);
+}
+
+static inline void wire_flush(struct wire *wire)
+{
+    if (wire->flush != NULL)
+        wire->flush(wire);
 }

@@ -261,9 +261,16 @@ static void send_message(struct wire *wire, uint8_t type, struct bytes head, str
         channel_send_parts(link->channel, parts, ARRAY_SIZE(parts));
 }
 
+static void flush_messages(struct wire *wire)
+{
+    struct link *link = container_of(wire, struct link, wire);
+    if (link->channel != NULL)
+        channel_flush(link->channel);
+}
+
 void link_init(struct directory *directory)
 {
-    directory->link = (struct link){.wire.send = send_message, .timer.fire = on_timer};
+    directory->link = (struct link){.wire = {send_message, flush_messages}, .timer.fire = on_timer};
 }
 
 void link_close(struct directory *directory)

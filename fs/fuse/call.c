@@ -4,6 +4,7 @@
 
 #define CALLS_MAX 1024
 #define MESSAGES_MAX 128
+#define GATHERED_MAX 16
 #define TIMER_MS 500
 /* Programs do not expect EINTR from a file, so a signal ends only a wait that is longer than the
  * pause after the loss of the peer. */
@@ -66,6 +67,7 @@ static void on_timer(struct timer *timer)
 void calls_init(struct mount *mount)
 {
     list_init(&mount->calls);
+    list_init(&mount->gathered);
     mount->call_pool.block_size = sizeof(struct call);
     mount->message_pool.block_size = MESSAGE_SIZE_MAX;
     mount->call_timer.fire = on_timer;
@@ -120,11 +122,10 @@ static int errno_for(const struct call *call)
     }
 }
 
-static void on_done(struct fs_request *request)
+static void answer(struct call *call)
 {
-    struct call *call = container_of(request, struct call, request);
     struct mount *mount = call->mount;
-    if (call->kernel != NULL && request->result == 0)
+    if (call->kernel != NULL && call->request.result == 0)
         call->reply(call);
     else if (call->kernel != NULL)
         fuse_reply_err(call->kernel, errno_for(call));
@@ -135,6 +136,25 @@ static void on_done(struct fs_request *request)
         pool_give(&mount->message_pool, call->message);
     pool_give(&mount->call_pool, call);
     mount_call_ended(mount);
+}
+
+void calls_answer_gathered(struct mount *mount)
+{
+    for (; mount->gathered_count > 0; mount->gathered_count--)
+        answer(container_of(list_shift(&mount->gathered), struct call, request.link));
+}
+
+static void on_done(struct fs_request *request)
+{
+    struct call *call = container_of(request, struct call, request);
+    struct mount *mount = call->mount;
+    if (!mount->gathering || request->op != FS_READ || call->message != NULL) {
+        answer(call);
+        return;
+    }
+    list_append(&mount->gathered, &request->link);
+    if (++mount->gathered_count == GATHERED_MAX)
+        calls_answer_gathered(mount);
 }
 
 struct call *call_for(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call))

@@ -29,6 +29,9 @@ void calls_init(struct mount *mount);
 /* Whether another message may be read. If so, there is a buffer for it. */
 bool calls_make_room(struct mount *mount);
 void calls_interrupt(struct mount *mount, uint64_t unique);
+/* While `gathering` is set, the answers to small reads wait for this. Sent together, they wake the
+ * readers' processor once instead of once each. */
+void calls_answer_gathered(struct mount *mount);
 /* Fails the calls in flight towards the kernel. They stay until the file system ends them. */
 void calls_abandon(struct mount *mount);
 void calls_free(struct mount *mount);

@@ -33,10 +33,9 @@ static void take_libfuse_log(void)
     fuse_set_log_func(on_libfuse_log);
 }
 
-static void on_readable(struct watch *watch, uint32_t events)
+static void read_messages(struct mount *mount)
 {
-    (void)events;
-    struct mount *mount = container_of(watch, struct mount, watch);
+    struct watch *watch = &mount->watch;
     for (unsigned count = 0; count < MESSAGES_PER_ROUND; count++) {
         if (!calls_make_room(mount)) {
             loop_watch(mount->config.loop, watch, 0);
@@ -55,6 +54,16 @@ static void on_readable(struct watch *watch, uint32_t events)
             return;
         }
     }
+}
+
+static void on_readable(struct watch *watch, uint32_t events)
+{
+    (void)events;
+    struct mount *mount = container_of(watch, struct mount, watch);
+    mount->gathering = true;
+    read_messages(mount);
+    mount->gathering = false;
+    calls_answer_gathered(mount);
 }
 
 static void mount_free(struct mount *mount)

@@ -32,7 +32,9 @@ struct mount {
     uint64_t last_handle;
 
     /* call.c */
-    struct list calls;
+    struct list calls, gathered;
+    unsigned gathered_count;
+    bool gathering;
     struct pool call_pool, message_pool;
     struct timer call_timer;
     uint64_t last_call_us;
