@@ -101,6 +101,13 @@ static int file_read_cached(struct file *file, void *data, size_t size, uint64_t
     return result == -EOPNOTSUPP ? -EAGAIN : result;
 }
 
+static bool file_read_early(struct file *file, struct early_read *read)
+{
+    struct real_file *self = file_of(file);
+    struct uring *uring = self->loop != NULL ? loop_uring(self->loop) : NULL;
+    return uring != NULL && uring_read(uring, self->fd, read);
+}
+
 static int write_all(int fd, const uint8_t *data, size_t size, uint64_t offset, int flags)
 {
     for (size_t done = 0; done < size;) {
@@ -253,6 +260,7 @@ static void file_close(struct file *file)
 static const struct file_ops real_file_ops = {
     .read = file_read,
     .read_cached = file_read_cached,
+    .read_early = file_read_early,
     .write = file_write,
     .write_durable = file_write_durable,
     .sync = file_sync,

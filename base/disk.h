@@ -1,6 +1,6 @@
 /* A folder of files, real or simulated. Nothing is durable until synced: contents by the file's
  * `sync`, and names (created, renamed, removed) by the disk's `sync_names`.
- * Calls block and may come from any thread, except `write_durable`. */
+ * Calls block and may come from any thread, except `write_durable` and `read_early`. */
 #pragma once
 
 #include "base/error.h"
@@ -28,11 +28,22 @@ struct durable_write {
     int result;        /* the disk's */
 };
 
+/* The caller owns this and the data until `done`, which does not say how much was read. */
+struct early_read {
+    void *data;
+    size_t size;
+    uint64_t offset;
+    void (*done)(struct early_read *read);
+};
+
 struct file_ops {
     /* Fills all of `data`; what lies past the end of the file reads as zeros. */
     int (*read)(struct file *file, void *data, size_t size, uint64_t offset);
     /* The same, but -EAGAIN if it would have to wait for the device. */
     int (*read_cached)(struct file *file, void *data, size_t size, uint64_t offset);
+    /* Brings a range into the page cache without a thread, or returns false. It may be NULL. Call
+     * it on the host's thread; `done` runs there later. */
+    bool (*read_early)(struct file *file, struct early_read *read);
     int (*write)(struct file *file, const void *data, size_t size, uint64_t offset);
     /* Writes and syncs in the background. Call it on the host's thread; `done` runs there later.
      * Several may be in flight, and they finish in any order. */

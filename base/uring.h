@@ -1,4 +1,5 @@
-/* Durable writes through io_uring, which needs no thread of ours. It belongs to a loop's thread. */
+/* Durable writes and early reads through io_uring, which needs no thread of ours. It belongs to a
+ * loop's thread. */
 #pragma once
 
 #include "base/disk.h"
@@ -14,5 +15,7 @@ void uring_free(struct uring *uring);
 /* False if it cannot take the write. If the kernel does only part of it, or asks for another try,
  * the write's job is run instead of its `done`. */
 bool uring_write(struct uring *uring, int fd, struct durable_write *write);
-/* Waits for a write to end and completes it. False if none is in flight. */
+/* False if it cannot take the read. */
+bool uring_read(struct uring *uring, int fd, struct early_read *read);
+/* Waits for a transfer to end and completes it. False if none is in flight. */
 bool uring_wait(struct uring *uring);

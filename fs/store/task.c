@@ -6,17 +6,26 @@ static void task_work(struct job *job)
     task->work(task);
 }
 
-static void task_done(struct job *job)
+void task_end(struct task *task)
 {
-    struct task *task = container_of(job, struct task, job);
     list_remove(&task->link);
     task->finish(task, false);
+}
+
+static void task_done(struct job *job)
+{
+    task_end(container_of(job, struct task, job));
+}
+
+void tasks_add(struct tasks *tasks, struct task *task)
+{
+    list_append(&tasks->running, &task->link);
 }
 
 void tasks_start(struct tasks *tasks, struct task *task)
 {
     task->job = (struct job){.work = task_work, .done = task_done};
-    list_append(&tasks->running, &task->link);
+    tasks_add(tasks, task);
     tasks->host->run(tasks->host, &task->job);
 }
 

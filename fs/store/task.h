@@ -17,5 +17,8 @@ struct task {
 };
 
 void tasks_start(struct tasks *tasks, struct task *task);
+/* For a task whose work is under way by other means, which call `task_end`. */
+void tasks_add(struct tasks *tasks, struct task *task);
+void task_end(struct task *task);
 /* For when the host will run no further job. */
 void tasks_abandon(struct tasks *tasks);

@@ -1,10 +1,5 @@
 /* Reading rows and blocks through any kind of view. */
-#include <stdlib.h>
-
 #include "fs/store/state.h"
-
-#define PREFETCH_STEP_BLOCKS 256
-#define PREFETCH_BLOCKS_MAX 4096
 
 /* A digest row also counts written blocks, in which two equal copies may differ. */
 static struct bytes public_value(struct bytes key, struct bytes value)
@@ -188,56 +183,4 @@ int view_find(struct view *view, file_id file, uint64_t block, uint64_t end, boo
 uint64_t view_used_bytes(struct view *view, file_id file)
 {
     return view->ops->used_bytes(view, file);
-}
-
-struct prefetch_task {
-    struct task task;
-    struct prefetch *prefetch;
-    struct miss range;
-    struct datafile *files[PLACE_MOVED + 1];
-    size_t file_count;
-};
-
-/* Errors are left for the read that follows to find. */
-static void prefetch_work(struct task *task)
-{
-    struct prefetch_task *fetch = container_of(task, struct prefetch_task, task);
-    uint64_t count = MIN(fetch->range.count, PREFETCH_BLOCKS_MAX);
-    void *scratch = xmalloc(MIN(count, PREFETCH_STEP_BLOCKS) * FS_BLOCK_SIZE);
-    for (size_t i = 0; i < fetch->file_count; i++) {
-        struct file *file = fetch->files[i]->file;
-        for (uint64_t done = 0; done < count; done += PREFETCH_STEP_BLOCKS)
-            file->ops->read(file, scratch, MIN(count - done, PREFETCH_STEP_BLOCKS) * FS_BLOCK_SIZE,
-                            (fetch->range.block + done) * FS_BLOCK_SIZE);
-    }
-    free(scratch);
-}
-
-static void prefetch_finish(struct task *task, bool abandoned)
-{
-    struct prefetch_task *fetch = container_of(task, struct prefetch_task, task);
-    struct prefetch *prefetch = fetch->prefetch;
-    for (size_t i = 0; i < fetch->file_count; i++)
-        datafile_release(fetch->files[i]);
-    free(fetch);
-    if (!abandoned)
-        prefetch->done(prefetch);
-}
-
-void store_prefetch(struct view *view, struct prefetch *prefetch)
-{
-    struct prefetch_task *fetch = xmalloc(sizeof(*fetch));
-    *fetch = (struct prefetch_task){
-        .task = {.work = prefetch_work, .finish = prefetch_finish},
-        .prefetch = prefetch,
-        .range = prefetch->range,
-    };
-    enum place last = view->snapshot != 0 ? PLACE_MOVED : PLACE_LIVE;
-    for (enum place place = PLACE_LIVE; place <= last; place++) {
-        struct datafile *file;
-        struct data_name name = view_data_name(view, place, prefetch->range.file);
-        if (datafiles_open(&view->store->files, name, false, &file) == 0)
-            fetch->files[fetch->file_count++] = datafile_hold(file);
-    }
-    tasks_start(&view->store->tasks, &fetch->task);
 }

@@ -3,6 +3,7 @@
 #include <sys/resource.h>
 
 #include "base/disk.h"
+#include "base/uring.h"
 #include "tests/unit/loop_helpers.h"
 
 #define BLOCK ((uint64_t)DISK_ALIGNMENT)
@@ -97,6 +98,33 @@ START_TEST(durable_writes_complete_on_the_loop)
 }
 END_TEST
 
+static void on_read(struct early_read *read)
+{
+    ck_assert_uint_eq(*(uint8_t *)read->data, read->offset / BLOCK + 1);
+    completed++;
+}
+
+/* Where the kernel offers no io_uring, it takes none. */
+START_TEST(early_reads_complete_on_the_loop)
+{
+    start(0);
+    static uint8_t data[100][BLOCK];
+    struct early_read reads[100];
+    unsigned taken = 0;
+    for (unsigned i = 0; i < 100; i++) {
+        uint8_t byte = i + 1;
+        ck_assert_int_eq(file->ops->write(file, &byte, 1, i * BLOCK), 0);
+        reads[i] = (struct early_read){data[i], BLOCK, i * BLOCK, on_read};
+        taken += file->ops->read_early(file, &reads[i]);
+    }
+    ck_assert(completed == 0 && taken < 100 && (taken > 0) == (loop_uring(loop) != NULL));
+    struct durable_write write = {.data = "x", .size = 1, .offset = MIB, .done = on_written};
+    file->ops->write_durable(file, &write);
+    finish();
+    ck_assert_uint_eq(completed, taken + 1);
+}
+END_TEST
+
 START_TEST(a_durable_write_that_is_cut_short_fails)
 {
     start(FILE_DIRECT);
@@ -153,5 +181,6 @@ START_TEST(it_knows_the_largest_file_and_a_removed_one)
 END_TEST
 
 UNIT_MAIN("disk", holes_and_the_end_read_as_zeros, it_knows_what_has_space,
-          durable_writes_complete_on_the_loop, a_durable_write_that_is_cut_short_fails,
-          names_change_and_are_listed, it_knows_the_largest_file_and_a_removed_one)
+          durable_writes_complete_on_the_loop, early_reads_complete_on_the_loop,
+          a_durable_write_that_is_cut_short_fails, names_change_and_are_listed,
+          it_knows_the_largest_file_and_a_removed_one)
