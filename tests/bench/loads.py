@@ -6,6 +6,7 @@ import os
 import signal
 import statistics
 import subprocess
+import tempfile
 import time
 from pathlib import Path
 
@@ -17,6 +18,16 @@ LONG_SECONDS = 3600
 def busy_seconds():
     user, nice, system, _, _, irq, softirq = map(int, Path("/proc/stat").read_text().split()[1:8])
     return (user + nice + system + irq + softirq) / os.sysconf("SC_CLK_TCK")
+
+
+def disk_activity():
+    """The MiB that the measured disk has written, and its seconds of work. None if unknown."""
+    device = os.stat(tempfile.gettempdir()).st_dev
+    path = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat")
+    if not path.exists():
+        return None
+    fields = path.read_text().split()
+    return int(fields[6]) * 512 / MIB, int(fields[9]) / 1e3
 
 
 def timed(action):
@@ -63,8 +74,14 @@ def for_seconds(seconds):
 
 
 def random_writes(files, seconds, block=8 * KIB, writers=16, until=None):
-    return fio(files, "write", "--rw=randwrite", f"--bs={block}", f"--numjobs={writers}",
-               "--direct=1", "--sync=dsync", *for_seconds(seconds), until=until)
+    before = disk_activity()
+    sample = fio(files, "write", "--rw=randwrite", f"--bs={block}", f"--numjobs={writers}",
+                 "--direct=1", "--sync=dsync", *for_seconds(seconds), until=until)
+    if before and not until:
+        written, busy = (end - start for start, end in zip(before, disk_activity()))
+        sample |= {"disk_mib_per_second": written / seconds,
+                   "disk_busy_percent": min(100 * busy / seconds, 100)}
+    return sample
 
 
 def prewrite(file, size):

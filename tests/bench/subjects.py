@@ -22,13 +22,13 @@ EXPORT {{
 """
 
 
-def new_node(cluster, log_in_ram=False, flags=()):
+def new_node(cluster, log_in_ram=False, flags=(), log_size=None):
     """A node with default settings."""
     name = f"n{len(cluster.daemons)}"
     if log_in_ram:
         (cluster.memory / name).mkdir()
         flags = [*flags, "--nvlog", cluster.memory / name]
-    return cluster.node(name, log_size=None, flags=flags)
+    return cluster.node(name, log_size=log_size, flags=flags)
 
 
 def new_witness(cluster):

@@ -4,12 +4,12 @@ import time
 
 from harness.commands import LONGER_THAN_A_TAKEOVER_SECONDS
 
-from subjects import PRODUCT, new_pair
+from subjects import PRODUCT, new_node, new_pair, new_witness
 
 
-def seconds_until_writable(node, began):
-    node.cluster.wait_until(node.mounted, f"{node} to serve", interval=0.005)
-    (node.path() / "probe").write_text("served")
+def seconds_until_writable(node, began, name="vms"):
+    node.cluster.wait_until(lambda: node.mounted(name), f"{node} to serve", interval=0.005)
+    (node.path(name) / "probe").write_text("served")
     return time.monotonic() - began
 
 
@@ -66,4 +66,27 @@ def outages(cluster, plan, results):
         results.at_most(event, table.median(event, PRODUCT, "seconds"), bound, "s")
 
 
-PARTS = [outages]
+def fifty_directories(cluster, plan, results):
+    """One node is the primary of half of them, and has two peers."""
+    witness, count = new_witness(cluster), plan.pick(50, 4)
+    hub, *peers = (new_node(cluster, log_size="16MiB") for _ in range(3))
+    pairs = [cluster.pair(*[hub, peers[number % 2]][::1 if number % 4 < 2 else -1], witness,
+                          name=f"d{number}", wait=False) for number in range(count)]
+    table = results.table("Many directories")
+    row = f"Power cut of a node with {count} directories, until all take writes again"
+    for _ in range(plan.rounds):
+        for number, pair in enumerate(pairs):
+            pair.wait_protected()
+            if number % 4 < 2 and pair.primary is not hub:
+                hub.ctl("switchover", pair.name)
+                pair.wait_protected()
+        began = time.monotonic()
+        hub.power_cut()
+        for pair in pairs:
+            seconds = seconds_until_writable(pair.other(hub), began, pair.name)
+        table.add(row, PRODUCT, seconds=seconds)
+        hub.start()
+    results.at_most(row, table.median(row, PRODUCT, "seconds"), 5, "s")
+
+
+PARTS = [outages, fifty_directories]
