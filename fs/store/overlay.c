@@ -238,7 +238,8 @@ static void write_blocks(struct snapshot *snapshot, const struct staged_item *st
     }
     sweep_note_file(snapshot, item->file);
     if (item->kind == ITEM_WRITE)
-        buffer_changed(snapshot, staged_item_write(staged, &view->store->files, name));
+        buffer_changed(snapshot,
+                       staged_item_write(staged, &view->store->files, name, item->block, end));
     else
         buffer_changed(snapshot, datafiles_allocate(&view->store->files, name, item->block, 1));
     sums_set(view, item->file, item->block, item->count,

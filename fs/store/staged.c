@@ -262,13 +262,15 @@ void staged_change_free(struct staged_change *change)
 }
 
 int staged_item_write(const struct staged_item *staged, struct datafiles *files,
-                      struct data_name name)
+                      struct data_name name, uint64_t block, uint64_t end)
 {
     const struct item *item = &staged->item;
-    uint64_t whole = item->count - (staged->tail != NULL);
-    int result = whole > 0 ? datafiles_write(files, name, item->block, whole, item->data.data) : 0;
-    if (result == 0 && staged->tail != NULL)
-        result = datafiles_write(files, name, item->block + whole, 1, staged->tail);
+    bool has_tail = staged->tail != NULL && end == item->block + item->count;
+    uint64_t whole = end - block - has_tail;
+    int result =
+        whole > 0 ? datafiles_write(files, name, block, whole, ref_of(staged, block).data) : 0;
+    if (result == 0 && has_tail)
+        result = datafiles_write(files, name, end - 1, 1, staged->tail);
     return result;
 }
 

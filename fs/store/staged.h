@@ -59,6 +59,6 @@ static inline struct staged_change *staged_change_of(struct list *link)
 /* Takes apart a change without staging it. NULL if it is malformed. */
 struct staged_change *staged_change_new(struct bytes bytes);
 void staged_change_free(struct staged_change *change);
-/* Writes the blocks of an ITEM_WRITE to a file. */
+/* Writes those blocks of an ITEM_WRITE that lie in [block, end) to a file. */
 int staged_item_write(const struct staged_item *staged, struct datafiles *files,
-                      struct data_name name);
+                      struct data_name name, uint64_t block, uint64_t end);

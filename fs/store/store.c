@@ -129,6 +129,39 @@ static int remove_data(struct store *store, file_id file)
                               : datafiles_remove(&store->files, live_name(file), large);
 }
 
+/* Writes the runs of an item that fall on written blocks, or those that fall on holes. */
+static int write_runs(struct store *store, const struct staged_item *staged, bool written)
+{
+    const struct item *item = &staged->item;
+    struct view *view = &store->committed.view;
+    uint64_t end = item->block + item->count;
+    int result = 0;
+    for (uint64_t first, stop = item->block; stop < end && result == 0;) {
+        result = view_find(view, item->file, stop, end, written, &first);
+        if (result == 0)
+            result = view_find(view, item->file, first, end, !written, &stop);
+        if (result == 0 && first < stop)
+            result = staged_item_write(staged, &store->files, live_name(item->file), first, stop);
+    }
+    return result;
+}
+
+/* Holes are filled first, which no reader sees. So a write that finds no room has replaced nothing,
+ * and the old content stays readable while it waits. */
+static int write_data(struct store *store, const struct staged_item *staged)
+{
+    const struct item *item = &staged->item;
+    uint64_t end = item->block + item->count, hole = end;
+    int result = item->count > 1
+                     ? view_find(&store->committed.view, item->file, item->block, end, false, &hole)
+                     : 0;
+    if (result == 0 && hole == end)
+        return staged_item_write(staged, &store->files, live_name(item->file), item->block, end);
+    if (result == 0)
+        result = write_runs(store, staged, false);
+    return result == 0 ? write_runs(store, staged, true) : result;
+}
+
 /* It can be repeated, like a replay. */
 static int apply_data(struct store *store, const struct staged_item *staged)
 {
@@ -136,7 +169,7 @@ static int apply_data(struct store *store, const struct staged_item *staged)
     struct data_name name = live_name(item->file);
     int result;
     if (item->kind == ITEM_WRITE) {
-        result = staged_item_write(staged, &store->files, name);
+        result = write_data(store, staged);
     } else if (item->kind == ITEM_PUNCH && item->count == FILE_BLOCKS_MAX) {
         result = remove_data(store, item->file);
         if (result == 0)

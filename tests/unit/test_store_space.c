@@ -108,6 +108,30 @@ START_TEST(an_apply_without_room_spends_the_ballast_and_then_waits)
 }
 END_TEST
 
+START_TEST(a_write_that_waits_for_room_leaves_the_old_blocks_readable)
+{
+    struct buffer change = {0};
+    bed_start(&bed);
+    bed_write(&bed, 1, 0, 1, 1);
+    bed_write(&bed, 1, 2, 1, 1);
+    add_filled(&change, 1, 0, 5, 2);
+    ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
+    others_fill_the_disk();
+    bed.disk->capacity_bytes += FS_BLOCK_SIZE;
+    ck_assert_int_eq(store_apply(bed.store, 3), -EAGAIN);
+    for (uint64_t block = 0; block < 5; block++)
+        ck_assert_int_eq(block_fill(store_committed(bed.store), 1, block),
+                         block == 0 || block == 2);
+
+    bed.disk->capacity_bytes = GIB;
+    ck_assert_int_eq(store_apply(bed.store, 3), 0);
+    for (uint64_t block = 0; block < 5; block++)
+        ck_assert_int_eq(block_fill(store_committed(bed.store), 1, block), 2);
+    bed_stop(&bed);
+    buffer_free(&change);
+}
+END_TEST
+
 START_TEST(a_commit_without_room_is_made_again)
 {
     bed_start(&bed);
@@ -233,6 +257,7 @@ END_TEST
 
 UNIT_MAIN("store space", a_full_disk_takes_overwrites_and_deletions,
           tight_space_is_taken_at_staging, an_apply_without_room_spends_the_ballast_and_then_waits,
+          a_write_that_waits_for_room_leaves_the_old_blocks_readable,
           a_commit_without_room_is_made_again, a_durable_snapshot_needs_room_for_its_copies,
           preserving_without_room_waits, the_standby_view_gives_way_before_the_disk_is_full,
           running_out_of_inodes_is_a_full_disk, blocks_past_the_largest_file_are_refused)
