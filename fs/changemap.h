@@ -11,9 +11,10 @@ void changemap_start(struct store *store);
 void changemap_stop(struct store *store);
 bool changemap_active(const struct store *store);
 /* Promises that no change after `osn` has reached the peer in any way, so rows and files that came
- * and went since then need no mark. Withdraw it with UINT64_MAX before sending anything. Starting
- * the map and opening the store withdraw it too. */
+ * and went since then need no mark. An earlier promise that still stands is kept. */
 void changemap_set_unseen(struct store *store, uint64_t osn);
+/* Withdraws the promise, before anything is sent. So do starting the map and opening the store. */
+void changemap_set_seen(struct store *store);
 
 /* These mark by hand, with the applied OSN as the stamp. A range of any length costs little. */
 void changemap_mark_row(struct store *store, struct bytes key);

@@ -4,6 +4,8 @@
 
 #include "base/hash.h"
 
+#define MARRED_MAGIC_MIN 6 /* bytes; too many for chance */
+
 const struct superblock_format nvlog_format = {{'R', 'F', 'S', 'N', 'V', 'L', 'O', 'G'}, 1};
 
 static const uint8_t batch_magic[8] = {'R', 'F', 'S', 'B', 'A', 'T', 'C', 'H'};
@@ -129,6 +131,14 @@ bool batch_header_decode(const struct label *label, uint64_t offset, const uint8
     };
     return header->count > 0 &&
            batch_span(header->body_size) <= MIN(batch_span_max(label), label->ring_size - offset);
+}
+
+bool batch_header_is_marred(const uint8_t *block)
+{
+    size_t intact = 0;
+    for (size_t i = 0; i < sizeof(batch_magic); i++)
+        intact += block[i] == batch_magic[i];
+    return intact >= MARRED_MAGIC_MIN;
 }
 
 bool batch_is_whole(const struct batch_header *header, const uint8_t *batch)

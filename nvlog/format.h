@@ -60,6 +60,8 @@ void batch_seal(const struct label *label, uint64_t offset, struct batch_header 
 /* Whether this block starts a batch that this log wrote at `offset` of the ring. */
 bool batch_header_decode(const struct label *label, uint64_t offset, const uint8_t *block,
                          struct batch_header *header);
+/* Whether a block that does not decode still looks like the start of a batch. */
+bool batch_header_is_marred(const uint8_t *block);
 bool batch_is_whole(const struct batch_header *header, const uint8_t *batch);
 
 void record_encode(uint8_t *at, const struct nvlog_record *record);

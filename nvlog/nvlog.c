@@ -155,10 +155,13 @@ int nvlog_recover(struct nvlog *log, uint64_t destaged,
     log->ready = false;
     log->released_osn = destaged;
     ring_free(&log->ring);
-    struct recovery recovery = {log->file, &log->label, visit, context, &log->ring, destaged};
+    struct recovery recovery = {log->file, &log->label, visit,
+                                context,   &log->ring,  .last_osn = destaged};
     int result = recovery_run(&recovery, error);
     if (result != 0 || log->config.read_only)
         return result;
+    if (recovery.torn && log->config.torn != NULL)
+        log->config.torn(log->config.context, recovery.last_osn + 1);
     return continue_after(log, recovery.last_osn, error);
 }
 

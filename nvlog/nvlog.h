@@ -27,6 +27,9 @@ struct nvlog_config {
     void (*durable)(void *context, uint64_t osn);
     /* A write failed. Nothing further becomes durable. */
     void (*failed)(void *context, const struct error *error);
+    /* A recovery has found traces of records from `osn` on. A crash tore them, or they were durable
+     * and have rotted: the log cannot tell. The traces go when this returns. May be NULL. */
+    void (*torn)(void *context, uint64_t osn);
 };
 
 /* Writes an empty log whose first record will have OSN 1, over any log of that name. `size` is the

@@ -14,6 +14,8 @@ struct survey {
     struct buffer candidates;
     uint64_t proven_osn;   /* the log itself shows that all up to here was once durable */
     uint64_t destaged_end; /* of the batch that ends with the destaged OSN; zero if none is seen */
+    uint64_t newest_osn;   /* that any header names */
+    bool marred_header;
     uint64_t unreadable[UNREADABLE_MAX];
     size_t unreadable_count;
 };
@@ -29,7 +31,7 @@ enum finding {
 static const struct ending {
     enum finding finding;
     bool proven_durable;
-    const char *damage; /* NULL: the log ends here, and what lies beyond was never acknowledged */
+    const char *damage; /* NULL: the log ends here */
 } endings[] = {
     {FOUND_NOTHING, false, NULL},       /* a clean end, or a torn batch without its header */
     {FOUND_BROKEN, false, NULL},        /* a torn batch */
@@ -48,8 +50,10 @@ static void survey_block(const struct recovery *recovery, struct survey *survey,
                          const uint8_t *block)
 {
     struct batch_header header;
-    if (!batch_header_decode(recovery->label, offset, block, &header))
+    if (!batch_header_decode(recovery->label, offset, block, &header)) {
+        survey->marred_header |= batch_header_is_marred(block);
         return;
+    }
     uint64_t life_end = label_life_end(recovery->label, header.life);
     survey->proven_osn = MAX(survey->proven_osn, MIN(header.durable_osn, life_end));
     struct candidate candidate = {
@@ -60,6 +64,7 @@ static void survey_block(const struct recovery *recovery, struct survey *survey,
     };
     if (candidate.last_osn < candidate.first_osn)
         return;
+    survey->newest_osn = MAX(survey->newest_osn, candidate.last_osn);
     if (candidate.last_osn > recovery->last_osn)
         put_raw(&survey->candidates, &candidate, sizeof(candidate));
     else if (candidate.last_osn == recovery->last_osn)
@@ -203,6 +208,7 @@ int recovery_run(struct recovery *recovery, struct error *error)
     int result = survey_ring(recovery, &survey, scratch, error);
     if (result == 0)
         result = follow_chain(recovery, &survey, scratch, error);
+    recovery->torn = survey.marred_header || survey.newest_osn > recovery->last_osn;
     free(scratch);
     buffer_free(&survey.candidates);
     return result;

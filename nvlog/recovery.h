@@ -11,6 +11,7 @@ struct recovery {
     void *context;
     struct ring *ring; /* gains the batches that were visited */
     uint64_t last_osn; /* what is destaged, and then what was visited last */
+    bool torn;         /* set if the ring has traces of a batch after that one */
 };
 
 /* Returns what nvlog_recover does. Memory: one batch, and 32 bytes a batch that is not destaged. */

@@ -4,6 +4,7 @@
 #define WITNESS_SWAP_PAUSE_MS 5
 #define WITNESS_SWAP_RETRY_MS 100
 #define WITNESS_UNANSWERED_MIN 3
+#define TICKET_LIFE_TIMEOUTS 300
 
 static const struct ticket no_ticket;
 
@@ -45,8 +46,11 @@ static bool become(struct standing *standing, struct standing_record next, const
     if (!standing->config.persist(standing->config.context, &next, reason))
         return false;
 
-    if (!ticket_equal(next.ticket, now->ticket))
+    if (!ticket_equal(next.ticket, now->ticket)) {
         standing->recalling = standing->ticket_held = false;
+        standing->ticket_ms = standing->situation.now_ms;
+        standing->ticket_osn = standing->situation.last_osn;
+    }
     if (new_epoch || !next.primary)
         standing->confirmed = standing->epoch_fresh = next.primary;
     standing->record = next;
@@ -74,7 +78,7 @@ void standing_init(struct standing *standing, const struct standing_config *conf
     struct situation situation = standing->situation;
     *standing = (struct standing){.config = *config, .situation = situation, .record = *record};
     standing->asked_serial = standing->latest.serial = first_serial;
-    standing->started_ms = situation.now_ms;
+    standing->started_ms = standing->ticket_ms = situation.now_ms;
     /* A peer that was in sync may have the longer log, so it gets a chance to show up. */
     if (!record->wrote_alone)
         standing->await_peer_until_ms = situation.now_ms + situation.timeout_ms;
@@ -117,6 +121,14 @@ bool standing_witness_lost(const struct standing *standing)
     return !situation->has_witness ||
            (standing->unanswered >= WITNESS_UNANSWERED_MIN &&
             situation->now_ms >= standing->unanswered_since_ms + situation->timeout_ms);
+}
+
+bool standing_failover_is_settled(const struct standing *standing)
+{
+    if (!standing_has_ticket(standing))
+        return standing_witness_lost(standing);
+    return standing->ticket_held && !standing->recalling && standing->heard &&
+           ticket_equal(standing->latest.ticket, standing->record.ticket);
 }
 
 bool standing_witness_reachable(const struct standing *standing)
@@ -195,9 +207,22 @@ static bool done_awaiting_peer(const struct standing *standing)
     return standing->situation.now_ms >= standing->await_peer_until_ms;
 }
 
+/* A backup of either node holds the ticket of its time, and could win the witness with it. So a
+ * ticket is recalled and spent once the directory has moved on for a while. */
+static bool ticket_is_old(const struct standing *standing)
+{
+    const struct situation *situation = &standing->situation;
+    return situation->last_osn != standing->ticket_osn &&
+           situation->now_ms >= standing->ticket_ms + TICKET_LIFE_TIMEOUTS * situation->timeout_ms;
+}
+
 static void step_with_ticket(struct standing *standing)
 {
     const struct situation *situation = &standing->situation;
+    if (!standing->recalling && ticket_is_old(standing)) {
+        standing->retired = standing->record.ticket;
+        standing->recalling = true;
+    }
     standing->recalling |=
         !situation->streaming || situation->unpairing || standing_witness_lost(standing) ||
         (standing->heard && !ticket_equal(standing->latest.ticket, standing->record.ticket));
@@ -219,7 +244,8 @@ static void keep_register(struct standing *standing)
 
     if (!standing->confirmed || !standing->heard) {
         ask(standing, no_ticket, NULL);
-    } else if (!register_is(standing, &members)) {
+    } else if (!register_is(standing, &members) ||
+               ticket_equal(standing->latest.ticket, standing->retired)) {
         ask(standing, standing->latest.ticket, &members);
     } else {
         if (protect && !standing_witness_lost(standing) &&
@@ -318,8 +344,9 @@ void standing_offer_taken(struct standing *standing, struct ticket ticket)
 {
     if (!standing_has_ticket(standing) || !ticket_equal(ticket, standing_offer(standing)))
         return;
+    bool routine = ticket_equal(standing->record.ticket, standing->retired);
     if (standing->recalling)
-        set_ticket(standing, no_ticket, "the peer has promised not to take over");
+        set_ticket(standing, no_ticket, routine ? NULL : "the peer has promised not to take over");
     else
         standing->ticket_held = true;
 }

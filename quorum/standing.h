@@ -58,6 +58,8 @@ struct standing {
     bool recalling;   /* the ticket is being asked back */
     bool ticket_held; /* the secondary has said that it holds the ticket */
     uint64_t started_ms, await_peer_until_ms, serve_after_ms;
+    uint64_t ticket_ms, ticket_osn; /* when the ticket was issued */
+    struct ticket retired;          /* recalled for its age, and never to be issued again */
 
     bool heard; /* whether `latest` is from the present witness */
     struct witness_reply latest;
@@ -84,6 +86,8 @@ void standing_witness_replied(struct standing *standing, const struct witness_re
 void standing_witness_changed(struct standing *standing);
 bool standing_witness_lost(const struct standing *standing);
 bool standing_witness_reachable(const struct standing *standing);
+/* Whether the secondary holds a ticket that the witness would honour, or can get none for now. */
+bool standing_failover_is_settled(const struct standing *standing);
 
 /* The two copies are connected, with no session yet: settles which of them is the primary. */
 void standing_meet(struct standing *standing, const struct peer_standing *peer);

@@ -15,7 +15,8 @@ struct recovery recovery_decide(const struct position *primary, const struct pos
             if (!primary->wrote_alone)
                 return (struct recovery){OUTCOME_LOG_CATCH_UP, secondary->last_osn};
         }
-        if (secondary->applied_osn > fork || secondary->wrote_alone)
+        bool lost_to_tear = primary->torn_osn != 0 && primary->torn_osn <= fork + 1;
+        if (secondary->applied_osn > fork || secondary->wrote_alone || lost_to_tear)
             return (struct recovery){OUTCOME_DIVERGED, secondary->last_osn};
         /* What is left was never acknowledged. */
     }

@@ -10,6 +10,10 @@ struct position {
     bool wrote_alone;               /* then held-back records may have been acknowledged */
     bool partial;                   /* a resync has begun to change the copy */
     bool damaged;                   /* its log lost records that the store may hold parts of */
+    /* If not zero, the log once ended in a torn batch at this OSN. That may have been rot, so the
+     * peer's records from there on may have been acknowledged. Only the primary's counts, and it
+     * is not sent. */
+    uint64_t torn_osn;
 };
 
 enum outcome {

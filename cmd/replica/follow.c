@@ -13,6 +13,7 @@ static void start_streaming(struct replica *replica)
         return;
     lead_forget(replica);
     session->phase = SESSION_STREAMING;
+    session->catch_up_osn = session->plan.last_osn;
     pipeline_follow(&replica->pipeline, session->plan.last_osn);
 }
 
@@ -108,7 +109,7 @@ static int carry_out(struct replica *replica)
     replica->outcome = recovery.outcome;
     replica_event(replica, "following the primary: %s", outcome_name(recovery.outcome));
     if (!meta->partial && recovery.keep_osn < position.last_osn)
-        replica_event(replica, "dropping %llu logged operations that were never committed",
+        replica_event(replica, "dropping %llu logged operations that the primary lacks",
                       (unsigned long long)(position.last_osn - recovery.keep_osn));
     changemap_stop(replica->store);
     struct error error;

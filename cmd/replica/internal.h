@@ -34,9 +34,9 @@ struct session {
     struct hello hello;       /* the peer's */
     struct error ending;      /* not empty: end the session at the next step, for this reason */
     struct bulletin bulletin; /* the last one sent or received */
+    uint64_t catch_up_osn;    /* the logs match once both durably hold this */
 
     /* The primary's */
-    uint64_t catch_up_osn; /* the secondary is current once it has acknowledged this */
     bool caught_up, verified;
     uint64_t bulletin_serial, offer_serial, echoed_serial;
     struct buffer posted;    /* `bulletin`, encoded */
@@ -102,7 +102,8 @@ struct replica {
 
     struct list commands, remote_commands, verifications, markers;
     uint64_t command_serial;
-    uint64_t next_verify_ms, next_deep_verify_ms, verified_ms, opened_ms;
+    uint64_t next_verify_ms, next_deep_verify_ms;
+    uint64_t verified_ms; /* zero until this run has led a verify */
     struct error last_event;
 };
 

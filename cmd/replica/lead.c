@@ -9,6 +9,9 @@ static struct recovery decide(struct replica *replica)
     const struct hello *hello = &replica->session.hello;
     struct position position;
     session_position(replica, &position);
+    /* Power cuts alone can tear a log, and must never make the pair wait for the operator. */
+    if (hello->kept_diverged)
+        position.torn_osn = 0;
     return recovery_decide(
         &position, &hello->position,
         rank_compare(replica->standing.record.rank, hello->standing.record.rank) == 0);
@@ -110,6 +113,7 @@ static void plan(struct replica *replica)
 
     replica->outcome = recovery.outcome;
     replica_event(replica, "recovering the secondary: %s", outcome_name(recovery.outcome));
+    changemap_set_seen(replica->store);
     send_plan(replica, MESSAGE_PLAN, recovery);
     if (!needs_resync(recovery.outcome)) {
         start_streaming(replica, recovery.keep_osn);

@@ -1,6 +1,6 @@
 #include "cmd/replica/meta.h"
 
-const struct superblock_format meta_format = {{'r', 'f', 's', '-', 'm', 'e', 't', 'a'}, 1};
+const struct superblock_format meta_format = {{'r', 'f', 's', '-', 'm', 'e', 't', 'a'}, 2};
 
 void meta_encode(struct buffer *buffer, const struct meta *meta)
 {
@@ -21,6 +21,8 @@ void meta_encode(struct buffer *buffer, const struct meta *meta)
     put_u64(buffer, meta->promoting_osn);
     put_u64(buffer, meta->promise_ms);
     put_settings(buffer, &meta->settings);
+    put_u64(buffer, meta->torn_osn);
+    put_u64(buffer, (uint64_t)meta->made_ns);
 }
 
 int meta_decode(struct buffer *value, struct meta *meta, struct error *error)
@@ -43,6 +45,9 @@ int meta_decode(struct buffer *value, struct meta *meta, struct error *error)
     meta->promoting_osn = get_u64(&reader);
     meta->promise_ms = get_u64(&reader);
     get_settings(&reader, &meta->settings);
+    bool version_1 = reader.left == 0;
+    meta->torn_osn = version_1 ? 0 : get_u64(&reader);
+    meta->made_ns = version_1 ? 0 : (int64_t)get_u64(&reader);
     buffer_free(value);
     return reader_done(&reader) ? 0 : error_set(error, -EBADMSG, "its metadata is malformed");
 }

@@ -24,6 +24,8 @@ struct meta {
     uint64_t promoting_osn; /* a store at this OSN is a promoted standby view */
     uint64_t promise_ms;    /* no lease that this copy has granted was longer */
     struct settings settings;
+    uint64_t torn_osn; /* see struct position; zero once the peer's log has been matched */
+    int64_t made_ns;   /* wall clock; zero if unknown */
 };
 
 extern const struct superblock_format meta_format;

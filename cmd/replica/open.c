@@ -16,7 +16,8 @@ int replica_create(struct host *host, const struct replica_storage *storage,
                         .standing = {.primary = !invited, .wrote_alone = !invited},
                         .paired = invited,
                         .peer = origin->peer,
-                        .partial = invited};
+                        .partial = invited,
+                        .made_ns = host->wall_ns(host)};
     text_copy(meta.peer_claimed_address, sizeof(meta.peer_claimed_address), origin->peer.address);
     settings_init(&meta.settings);
     meta.promise_ms = meta.settings.peer_timeout_ms;
@@ -49,6 +50,17 @@ static void log_durable(void *context, uint64_t osn)
     struct replica *replica = context;
     pipeline_log_durable(&replica->pipeline, osn);
     wake(replica);
+}
+
+static void log_torn(void *context, uint64_t osn)
+{
+    struct replica *replica = context;
+    struct meta *meta = &replica->meta;
+    if (!meta->paired || (meta->torn_osn != 0 && meta->torn_osn <= osn))
+        return;
+    replica_event(replica, "the log ends in a torn batch, at OSN %llu", (unsigned long long)osn);
+    meta->torn_osn = osn;
+    replica_save(replica);
 }
 
 static void store_destaged(void *context)
@@ -114,9 +126,9 @@ static int open_storage(struct replica *replica, struct error *error)
     if (storage->database == NULL)
         return error_set(error, -EIO, "%s", storage->database_error.text);
 
-    struct nvlog_config log = {storage->log,           storage->log_name,
-                               replica->meta.copy,     .context = replica,
-                               .durable = log_durable, .failed = storage_failed};
+    struct nvlog_config log = {storage->log,       storage->log_name,      replica->meta.copy,
+                               .context = replica, .durable = log_durable, .failed = storage_failed,
+                               .torn = log_torn};
     int result = nvlog_open(&log, &replica->log, error);
     if (result != 0) {
         replica->log = NULL;
@@ -204,8 +216,8 @@ static void init_parts(struct replica *replica)
     list_init(&replica->verifications);
     list_init(&replica->markers);
     uint64_t now_ms = replica_now_ms(replica);
-    replica->opened_ms = replica->peer_seen_ms = replica->destaged_ms = now_ms;
-    replica->verified_ms = replica->settings_changed_ms = now_ms;
+    replica->peer_seen_ms = replica->destaged_ms = now_ms;
+    replica->settings_changed_ms = now_ms;
 
     lease_init(&replica->lease, now_ms + replica->meta.promise_ms);
     service_init(&replica->service, &(struct service_config){host, replica, replica_serve_until_ms,

@@ -4,6 +4,14 @@
 
 #define PEER_ANSWER_TIMEOUT_MS 10000
 
+enum stage {
+    STAGE_START,
+    STAGE_SETTING,
+    STAGE_SETTING_WITNESS,
+    STAGE_UNPAIRING, /* a copy that served when it was asked, and keeps the directory's identity */
+    STAGE_SEPARATING,
+};
+
 static int save_failed(struct replica *replica, struct command *command)
 {
     return error_set(&command->error, -EIO, "%s", replica->failure.text);
@@ -48,23 +56,27 @@ int pair_step(struct replica *replica, struct command *command)
 int set_step(struct replica *replica, struct command *command)
 {
     const struct session *session = &replica->session;
-    if (command->stage == 0) {
+    if (command->stage == STAGE_START) {
         struct settings settings;
         int result = parse(replica, command, &settings);
         if (result != 0)
             return result;
+        bool other_witness = strcmp(settings.witness, replica->meta.settings.witness) != 0;
         if (!replica_adopt_settings(replica, &settings))
             return save_failed(replica, command);
         replica_event(replica, "the settings have changed");
         if (session_established(replica))
             lead_post_bulletin(replica);
-        command->stage = 1;
+        command->stage = other_witness ? STAGE_SETTING_WITNESS : STAGE_SETTING;
         command->session = session->number;
         command->serial = session->bulletin_serial;
         command->deadline_ms = replica_now_ms(replica) + PEER_ANSWER_TIMEOUT_MS;
     }
     /* A secondary that is away gets the settings before it can take over again. */
-    bool done = command->session != session->number || session->echoed_serial >= command->serial ||
+    bool in_force = session->echoed_serial >= command->serial &&
+                    (command->stage == STAGE_SETTING || replica_state(replica) != STATE_IN_SYNC ||
+                     standing_failover_is_settled(replica_standing(replica)));
+    bool done = command->session != session->number || in_force ||
                 replica_now_ms(replica) >= command->deadline_ms;
     return done ? 0 : COMMAND_PENDING;
 }
@@ -105,19 +117,21 @@ bool unpair_locally(struct replica *replica)
 
 int unpair_step(struct replica *replica, struct command *command)
 {
-    if (command->stage == 0) {
+    if (command->stage == STAGE_START) {
         if (!replica->meta.paired)
             return error_set(&command->error, -EBUSY, "the directory is not paired");
-        command->stage = 1;
+        command->stage = replica_is_serving(replica) ? STAGE_UNPAIRING : STAGE_SEPARATING;
         command->deadline_ms = replica_now_ms(replica) + PEER_ANSWER_TIMEOUT_MS;
     }
     if (!replica->meta.paired)
         return 0;
     if (replica->stopping)
         return error_set(&command->error, -EBUSY, "the daemon is stopping");
-    /* While this command is pending, the standing asks the ticket back. */
+    if (command->stage == STAGE_UNPAIRING && !replica->front_ends_up)
+        return error_set(&command->error, -EBUSY, "this node has stopped serving; nothing changed");
+    /* While this command is pending, the standing asks the ticket back, or claims it. */
     if (replica->front_ends_up && standing_has_ticket(&replica->standing) &&
-        (session_established(replica) || replica_is_serving(replica)))
+        (session_established(replica) || command->stage == STAGE_UNPAIRING))
         return replica_now_ms(replica) < command->deadline_ms
                    ? COMMAND_PENDING
                    : error_set(&command->error, -ETIMEDOUT, "the peer does not answer");

@@ -193,6 +193,8 @@ static void act_alone(struct replica *replica)
     struct pipeline *pipeline = &replica->pipeline;
     if (replica->meta.paired && !changemap_active(replica->store))
         map_begin(replica->store, replica->config.host, pipeline->applied);
+    if (replica->session.phase <= SESSION_WAITING)
+        changemap_set_unseen(replica->store, pipeline->last);
     snapshot_drop(replica->store, SNAPSHOT_RESYNC);
     replica->inherited_osn = MIN(replica->inherited_osn, pipeline->last);
     /* The peer applies what is committed, so no power cut here may take that back. */

@@ -183,8 +183,13 @@ static int restore_older_copy(struct replica *replica, struct error *error)
     snapshot_describe(replica->store, SNAPSHOT_RESYNC, &older);
     if (!older.exists)
         return error_set(error, -EBUSY, "this copy was never complete: its first sync did not end");
+    struct progress progress;
+    progress_load(replica->store, &progress);
     progress_save(replica->store, &(struct progress){0});
-    return restore(replica, SNAPSHOT_RESYNC, older.osn, error);
+    int result = restore(replica, SNAPSHOT_RESYNC, older.osn, error);
+    if (result != 0 && !replica->failed)
+        progress_save(replica->store, &progress);
+    return result;
 }
 
 /* The view becomes the state at the next OSN. The change map takes in how it differs, and the

@@ -124,9 +124,9 @@ void session_position(struct replica *replica, struct position *position)
 {
     const struct meta *meta = &replica->meta;
     const struct pipeline *pipeline = &replica->pipeline;
-    *position = (struct position){meta->history,  pipeline->applied,
-                                  pipeline->last, replica->standing.record.wrote_alone,
-                                  meta->partial,  meta->damaged};
+    *position = (struct position){
+        meta->history, pipeline->applied, pipeline->last, replica->standing.record.wrote_alone,
+        meta->partial, meta->damaged,     meta->torn_osn};
     /* A secondary goes on applying what it knows to be committed. */
     if (!replica_is_primary(replica))
         position->applied_osn = MAX(pipeline->applied, MIN(pipeline->commit, pipeline->last));
@@ -253,6 +253,18 @@ static const char *trouble(struct replica *replica)
     return NULL;
 }
 
+/* Whatever a torn batch took from this log, the peer has now supplied or set aside. */
+static void forget_tear(struct replica *replica)
+{
+    const struct session *session = &replica->session;
+    if (replica->meta.torn_osn != 0 && session->phase == SESSION_STREAMING &&
+        (session->caught_up || !session->as_primary) &&
+        replica->pipeline.durable >= session->catch_up_osn) {
+        replica->meta.torn_osn = 0;
+        replica_save(replica);
+    }
+}
+
 void session_step(struct replica *replica)
 {
     struct session *session = &replica->session;
@@ -268,6 +280,7 @@ void session_step(struct replica *replica)
         lead_step(replica);
     else
         follow_step(replica);
+    forget_tear(replica);
 }
 
 /* Messages */

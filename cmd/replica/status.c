@@ -27,10 +27,10 @@ static enum replica_state primary_state(struct replica *replica)
         return STATE_DIVERGED;
     if (session->phase <= SESSION_WAITING || error_is_set(&session->ending))
         return STATE_OUT_OF_SYNC;
-    bool failover_settled = standing_has_ticket(standing)
-                                ? standing->ticket_held && !standing->recalling
-                                : standing_witness_lost(standing);
-    return standing->situation.peer_current && !standing->record.wrote_alone && failover_settled
+    /* A rejoin ends with the ticket. Later trouble with the witness leaves the copies in sync. */
+    bool rejoined =
+        session->bulletin.state == STATE_IN_SYNC || standing_failover_is_settled(standing);
+    return standing->situation.peer_current && !standing->record.wrote_alone && rejoined
                ? STATE_IN_SYNC
                : STATE_RESYNCING;
 }
@@ -60,6 +60,9 @@ static const char *peer_trouble(const struct replica *replica)
     return error_is_set(&replica->peer_trouble) ? replica->peer_trouble.text : "not connected yet";
 }
 
+#define RETURN_ACTION                                                 \
+    "Bring back the peer: it resyncs by itself. To replace it, run: " \
+    "replicactl pair NAME --peer ADDRESS"
 #define FORCE_ACTION "If the peer is gone for good, run: replicactl promote NAME --accept-data-loss"
 
 static void explain_no_quorum(struct replica *replica, struct advice *advice)
@@ -101,12 +104,37 @@ static void explain_absent_primary(struct replica *replica, struct advice *advic
     advice->action = "Bring back the peer. " FORCE_ACTION;
 }
 
+/* Two secondaries have met, as after a primary was restored from a backup, and neither can show
+ * that it is current. The operator must not promote the older one by mistake. */
+static void explain_no_primary(struct replica *replica, struct advice *advice)
+{
+    const struct peer_standing *peer = &replica->session.hello.standing;
+    int order = rank_compare(replica->standing.record.rank, peer->record.rank);
+    if (order == 0)
+        order = replica->pipeline.last >= peer->last_osn ? 1 : -1;
+    error_set(&advice->problem, 0,
+              "neither node is the primary, and neither copy is known to be current; %s has the "
+              "newer one",
+              order > 0 ? "this node" : "the peer");
+    advice->action = order > 0 ? "To serve it, run here: replicactl promote NAME --accept-data-loss"
+                               : "To serve it, run on the peer: replicactl promote NAME "
+                                 "--accept-data-loss";
+}
+
+static bool has_met_another_secondary(const struct replica *replica)
+{
+    const struct peer_standing *peer = &replica->session.hello.standing;
+    return replica->session.met && peer->whole && !peer->record.primary && !replica->meta.partial &&
+           !replica->meta.damaged;
+}
+
 /* What a serving primary knows of the pair. The secondary shows the same. */
 static void explain_pair(struct replica *replica, struct advice *advice)
 {
     const struct session *session = &replica->session;
     const struct standing *standing = replica_standing(replica);
-    const char *risk = replica->meta.settings.strict ? "writes wait" : "there is only one copy";
+    bool strict = replica->meta.settings.strict;
+    const char *risk = strict ? "writes wait (strict is on)" : "there is only one copy";
     if (error_is_set(&replica->mismatch)) {
         error_set(&advice->problem, 0, "the copies differ, and %s: %s", risk,
                   replica->mismatch.text);
@@ -114,8 +142,9 @@ static void explain_pair(struct replica *replica, struct advice *advice)
                          "--repair";
     } else if (!session_established(replica)) {
         error_set(&advice->problem, 0, "the peer is away (%s), so %s", peer_trouble(replica), risk);
-        advice->action = "Bring back the peer: it resyncs by itself. To replace it, run: "
-                         "replicactl pair NAME --peer ADDRESS";
+        advice->action = strict ? RETURN_ACTION ". To write to one copy meanwhile, run: "
+                                                "replicactl set NAME strict=no"
+                                : RETURN_ACTION;
     } else if (session->hello.refusal[0] != '\0') {
         error_set(&advice->problem, 0, "the secondary is out of sync: %s, so %s",
                   session->hello.refusal, risk);
@@ -146,7 +175,8 @@ static void explain_own_copy(struct replica *replica, struct advice *advice)
                          "run: replicactl standby NAME stop";
     } else if (replica->meta.kept_diverged) {
         error_set(&advice->problem, 0,
-                  "this copy diverged at a forced promotion; what it held then is kept");
+                  "this copy diverged: its peer went on without some of its changes, at a forced "
+                  "promotion or with a torn log. What it held then is kept");
         advice->action = "Run: replicactl export NAME DIR --diverged, and then free the space: "
                          "replicactl discard NAME --diverged";
     }
@@ -173,6 +203,8 @@ static void explain(struct replica *replica, struct advice *advice)
     } else if (session_established(replica)) {
         error_set(&advice->problem, 0, "%s", replica->session.bulletin.problem);
         advice->action = replica->session.bulletin.action;
+    } else if (has_met_another_secondary(replica)) {
+        explain_no_primary(replica, advice);
     } else if (meta->paired) {
         explain_absent_primary(replica, advice);
     }

@@ -98,6 +98,24 @@ static bool is_running(const struct replica *replica, bool deep)
     return false;
 }
 
+/* By the wall clock, which outlasts a restart. Setting it back must not put a verify off. */
+static uint64_t age_ms(const struct replica *replica, int64_t then_ns)
+{
+    return (uint64_t)llabs(replica->config.host->wall_ns(replica->config.host) - then_ns) / 1000000;
+}
+
+static bool verify_is_due(struct replica *replica, uint64_t now_ms)
+{
+    uint64_t interval_ms = replica->meta.settings.verify_interval_ms;
+    if (interval_ms == 0)
+        return false;
+    if (replica->verified_ms != 0)
+        return now_ms >= replica->verified_ms + interval_ms;
+    struct integrity_status status;
+    integrity_describe(replica->integrity, &status);
+    return age_ms(replica, status.last_verify_ns) >= interval_ms;
+}
+
 static bool deep_verify_is_due(struct replica *replica, uint64_t now_ms)
 {
     uint64_t interval_ms = replica->meta.settings.deep_verify_interval_ms;
@@ -108,10 +126,8 @@ static bool deep_verify_is_due(struct replica *replica, uint64_t now_ms)
     if (status.deep_interrupted || interval_ms == 0)
         return status.deep_interrupted;
     if (status.last_deep_verify_ns == 0)
-        return now_ms >= replica->opened_ms + MIN(interval_ms, FIRST_DEEP_VERIFY_MS);
-    /* A wall clock that was set back must not put it off. */
-    int64_t wall_ns = replica->config.host->wall_ns(replica->config.host);
-    return (uint64_t)llabs(wall_ns - status.last_deep_verify_ns) / 1000000 >= interval_ms;
+        return age_ms(replica, replica->meta.made_ns) >= MIN(interval_ms, FIRST_DEEP_VERIFY_MS);
+    return age_ms(replica, status.last_deep_verify_ns) >= interval_ms;
 }
 
 void verify_schedule(struct replica *replica)
@@ -119,11 +135,9 @@ void verify_schedule(struct replica *replica)
     if (!replica_is_serving(replica) || replica->stopping)
         return;
     uint64_t now_ms = replica_now_ms(replica);
-    uint64_t interval_ms = replica->meta.settings.verify_interval_ms;
     bool rejoining = replica->standing.record.wrote_alone && !replica->session.verified;
-    bool due = interval_ms != 0 && now_ms >= replica->verified_ms + interval_ms;
-    if (can_compare(replica) && (rejoining || due) && now_ms >= replica->next_verify_ms &&
-        !is_running(replica, false))
+    if (can_compare(replica) && (rejoining || verify_is_due(replica, now_ms)) &&
+        now_ms >= replica->next_verify_ms && !is_running(replica, false))
         start(replica, false, NULL);
     if ((can_compare(replica) ? !rejoining : !replica->meta.paired) && !is_running(replica, true) &&
         deep_verify_is_due(replica, now_ms))

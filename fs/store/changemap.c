@@ -36,7 +36,12 @@ bool changemap_active(const struct store *store)
 
 void changemap_set_unseen(struct store *store, uint64_t osn)
 {
-    store->marking.unseen_after = osn;
+    store->marking.unseen_after = MIN(store->marking.unseen_after, osn);
+}
+
+void changemap_set_seen(struct store *store)
+{
+    store->marking.unseen_after = UINT64_MAX;
 }
 
 static void put_pair(struct store *store, struct bytes key, uint64_t stamp, uint64_t birth)

@@ -312,7 +312,8 @@ static void probe_done(struct fs_request *probe)
 static void probe(void *context)
 {
     struct node *node = context;
-    if (!node->serving || node->tenure != NULL || node->probing)
+    if (!node->serving || node->tenure != NULL || node->probing ||
+        !id_equal(node_status(node)->directory, node->sim->directory))
         return;
     node->probing = true;
     node->probe = (struct fs_request){

@@ -1,9 +1,8 @@
 /* The scripts of a run. Each is checked like any other run, and ends in sim_converge. */
 #include "fs/snapshot.h"
 #include "nvlog/format.h"
-#include "tests/sim/sim.h"
-
-#define EXPECT(condition) ((condition) ? (void)0 : story_fail("%s does not hold", #condition))
+#include "tests/sim/mishaps.h"
+#include "tests/sim/script.h"
 
 static void random_faults(struct sim *sim)
 {
@@ -13,52 +12,6 @@ static void random_faults(struct sim *sim)
     sim_run(sim, sim_between(sim, 0, SECOND));
     sim_pair(sim);
     chaos_strike(sim, sim_between(sim, 8, 45));
-}
-
-static void use_defaults(struct sim *sim, bool witness)
-{
-    sim->profile.witness = witness;
-    sim->profile.strict = false;
-    sim->profile.timeout_ms = 2000;
-    sim->profile.resync_rate_bytes = sim->profile.witness_loss_percent = 0;
-    sim->profile.think_us = 20 * MS;
-}
-
-/* Leaves `a` as the primary, with `b` in sync and requests under way. */
-static void start_pair(struct sim *sim, bool witness)
-{
-    use_defaults(sim, witness);
-    sim_pair(sim);
-    sim_recover(sim);
-    sim_run(sim, sim_between(sim, 0, SECOND));
-    clients_burst(sim, 20);
-    sim_run(sim, sim_between(sim, 0, MS));
-}
-
-static void isolate(struct node *node, uint64_t duration_us)
-{
-    for (unsigned place = 0; place < PLACES; place++)
-        if (place != node->index)
-            fault_cut(node->sim, node->index, place, duration_us);
-}
-
-static bool b_serves(struct sim *sim)
-{
-    return sim->nodes[1].tenure != NULL;
-}
-
-static bool clients_are_done(struct sim *sim)
-{
-    return sim->bulk == 0 && sim->burst == 0;
-}
-
-static void expect_change_within(struct sim *sim, uint64_t duration_us)
-{
-    uint64_t start_us = sim->world.now_us;
-    /* What was committed before the fault may still be answered. */
-    sim_run(sim, 500 * MS);
-    sim_await_change(sim);
-    EXPECT(sim->world.now_us - start_us <= duration_us);
 }
 
 /* Failover */
@@ -214,13 +167,6 @@ static void resync_begins_on_a_full_disk(struct sim *sim)
     sim_run(sim, SECOND);
 }
 
-static void write_during_outage(struct sim *sim)
-{
-    isolate(&sim->nodes[1], NEVER);
-    clients_fill(sim, 1400 * KIB);
-    sim_await(sim, clients_are_done, "the writes");
-}
-
 static void resync_under_load(struct sim *sim)
 {
     start_pair(sim, true);
@@ -228,13 +174,6 @@ static void resync_under_load(struct sim *sim)
     clients_burst(sim, UINT32_MAX);
     sim_recover(sim);
     sim->burst = 0;
-}
-
-static bool resync_is_well_on(struct sim *sim)
-{
-    const struct replica_status *status = node_status(&sim->nodes[0]);
-    return status->resync_bytes_done > 0 &&
-           status->resync_bytes_total - status->resync_bytes_done < 512 * KIB;
 }
 
 static void resync_resumes(struct sim *sim)
@@ -259,17 +198,7 @@ static void resync_resumes(struct sim *sim)
 static void undoing_a_resync_is_cut_short(struct sim *sim)
 {
     struct node *secondary = &sim->nodes[1];
-    start_pair(sim, false);
-    operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=128KiB");
-    sim_await(sim, operator_idle, "the setting");
-    write_during_outage(sim);
-    sim->clients_rest = true;
-    faults_heal(sim);
-    sim_await(sim, resync_is_well_on, "most of the resync");
-    sim->clients_rest = false;
-    isolate(secondary, 30 * SECOND);
-    sim_run(sim, 4 * SECOND);
-
+    strand_partial_secondary(sim);
     machine_crash_after(&secondary->box.machine, sim_between(sim, 0, 60), CRASH_POWER);
     operator_force(secondary, 0);
     sim_run(sim, 20 * SECOND);
@@ -368,5 +297,13 @@ const struct scenario scenarios[] = {
     {"disk-is-restored-from-backup", disk_is_restored_from_backup},
     {"primary-is-restored-from-its-time-alone", primary_is_restored_from_its_time_alone},
     {"log-rots", log_rots},
+    {"last-batch-rots-and-its-node-goes-on-alone", last_batch_rots_and_its_node_goes_on_alone},
+    {"old-backup-returns-while-its-peer-is-away", old_backup_returns_while_its_peer_is_away},
+    {"lease-ends-during-a-heal", lease_ends_during_a_heal},
+    {"promotion-finds-no-room", promotion_finds_no_room},
+    {"passing-files-cost-no-resync", passing_files_cost_no_resync},
+    {"witness-trouble-leaves-the-state-in-sync", witness_trouble_leaves_the_state_in_sync},
+    {"restarts-do-not-put-off-verifies", restarts_do_not_put_off_verifies},
+    {"unpair-meets-a-fault", unpair_meets_a_fault},
     {0},
 };

@@ -45,6 +45,7 @@ struct sim *sim_new(uint64_t seed)
     for (unsigned index = 0; index < NODES; index++)
         node_start(&sim->nodes[index]);
     node_create(&sim->nodes[0], &(struct replica_origin){.log_size = sim->profile.log_size});
+    sim->directory = sim->nodes[0].status.directory;
     operator_start(sim);
     return sim;
 }

@@ -76,6 +76,7 @@ struct sim {
     struct world world;
     struct profile profile;
     struct oracle oracle;
+    struct id directory; /* a copy that was unpaired has another, and no clients */
     struct node nodes[NODES];
     struct box scratch; /* where copies of a node's storage are inspected */
     struct box backup;

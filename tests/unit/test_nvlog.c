@@ -21,7 +21,7 @@ static struct {
     uint64_t stamp;
     size_t size;
 } logged[OSN_MAX];
-static uint64_t stamps, last, durable, visited;
+static uint64_t stamps, last, durable, visited, torn_osn;
 static unsigned failures;
 static uint8_t payload[NVLOG_PAYLOAD_MAX];
 
@@ -46,6 +46,12 @@ static void on_failed(void *context, const struct error *cause)
     failures++;
 }
 
+static void on_torn(void *context, uint64_t osn)
+{
+    (void)context;
+    torn_osn = osn;
+}
+
 static int check_record(void *context, const struct nvlog_record *record)
 {
     (void)context;
@@ -57,7 +63,7 @@ static int check_record(void *context, const struct nvlog_record *record)
 
 static int open_log(struct id as, bool read_only)
 {
-    struct nvlog_config config = {disk, "log", as, read_only, NULL, on_durable, on_failed};
+    struct nvlog_config config = {disk, "log", as, read_only, NULL, on_durable, on_failed, on_torn};
     nvlog = NULL;
     return nvlog_open(&config, &nvlog, &error);
 }
@@ -65,6 +71,7 @@ static int open_log(struct id as, bool read_only)
 static int recover(uint64_t destaged)
 {
     visited = destaged;
+    torn_osn = 0;
     return nvlog_recover(nvlog, destaged, check_record, NULL, &error);
 }
 
@@ -196,6 +203,20 @@ START_TEST(damage_to_destaged_records_is_harmless)
     ck_assert_int_eq(restart(3), 0);
     ck_assert_uint_eq(visited, 5);
     finish();
+}
+END_TEST
+
+START_TEST(rot_anywhere_in_the_last_batch_is_told_as_a_tear)
+{
+    for (unsigned at = 0; at < BATCH_HEADER_SIZE + RECORD_HEADER_SIZE + 100; at++) {
+        start(1, RING_SIZE);
+        log_singly(2);
+        ck_assert(restart(0) == 0 && torn_osn == 0);
+        log_singly(1);
+        rot_block(2, at);
+        ck_assert(restart(0) == 0 && visited == 2 && torn_osn == 3);
+        finish();
+    }
 }
 END_TEST
 
@@ -499,9 +520,10 @@ END_TEST
 
 UNIT_MAIN("nvlog", many_records_share_one_write, a_full_ring_waits_for_a_release,
           damage_in_the_middle_is_reported, damage_to_destaged_records_is_harmless,
-          a_recovered_tail_counts_as_durable, a_whole_batch_after_a_torn_one_never_comes_back,
-          a_store_older_than_the_log_is_reported, a_store_ahead_of_the_log_sets_the_next_osn,
-          a_payload_cannot_pass_for_a_batch, nothing_is_durable_after_a_failed_write,
-          a_log_that_is_not_ours_is_refused, reading_only_changes_nothing,
-          restarts_do_not_fill_the_label, crashes_lose_nothing_durable_and_revive_nothing,
-          laps_on_a_real_disk, an_unreadable_block_matters_only_where_records_may_be)
+          rot_anywhere_in_the_last_batch_is_told_as_a_tear, a_recovered_tail_counts_as_durable,
+          a_whole_batch_after_a_torn_one_never_comes_back, a_store_older_than_the_log_is_reported,
+          a_store_ahead_of_the_log_sets_the_next_osn, a_payload_cannot_pass_for_a_batch,
+          nothing_is_durable_after_a_failed_write, a_log_that_is_not_ours_is_refused,
+          reading_only_changes_nothing, restarts_do_not_fill_the_label,
+          crashes_lose_nothing_durable_and_revive_nothing, laps_on_a_real_disk,
+          an_unreadable_block_matters_only_where_records_may_be)

@@ -58,6 +58,18 @@ START_TEST(a_suffix_that_may_have_been_acknowledged_is_kept)
 }
 END_TEST
 
+START_TEST(a_suffix_that_the_primary_lost_to_a_torn_batch_is_kept)
+{
+    struct position torn = went_on(10, 50);
+    torn.torn_osn = 11;
+    expect(torn, at(9, 13), false, OUTCOME_DIVERGED, 13);
+    expect(torn, at(9, 10), false, OUTCOME_SNAPSHOT_RESYNC, 10);
+    /* The peer cannot have what was torn later, in the time alone. */
+    torn.torn_osn = 12;
+    expect(torn, at(9, 13), false, OUTCOME_SNAPSHOT_RESYNC, 10);
+}
+END_TEST
+
 START_TEST(a_copy_that_is_not_whole_is_never_caught_up_from_the_log)
 {
     struct position damaged = at(10, 10), partial = at(10, 10);
@@ -100,6 +112,7 @@ END_TEST
 UNIT_MAIN("recovery", the_longer_log_wins_within_an_epoch,
           a_copy_behind_what_its_peer_applied_is_stale, an_unacknowledged_suffix_is_dropped,
           a_suffix_that_may_have_been_acknowledged_is_kept,
+          a_suffix_that_the_primary_lost_to_a_torn_batch_is_kept,
           a_copy_that_is_not_whole_is_never_caught_up_from_the_log,
           epochs_of_one_number_differ_by_their_nonce, a_forgotten_epoch_gives_no_fork,
           a_history_out_of_order_is_refused)

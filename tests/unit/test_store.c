@@ -272,9 +272,11 @@ START_TEST(only_what_the_peer_never_saw_leaves_no_mark)
     changemap_set_unseen(bed.store, 0);
     bed_put(&bed, "seen", "value");
     bed_write(&bed, 1, 0, 1, 1);
+    changemap_set_seen(bed.store);
     changemap_set_unseen(bed.store, store_applied_osn(bed.store));
     bed_put(&bed, "unseen", "value");
     bed_write(&bed, 2, 0, 1, 1);
+    changemap_set_unseen(bed.store, store_applied_osn(bed.store));
     bed_delete(&bed, "seen");
     bed_delete(&bed, "unseen");
     bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX);

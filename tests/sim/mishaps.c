@@ -1,0 +1,296 @@
+/* Scripts of double faults, and of what operators do. */
+#include "tests/sim/mishaps.h"
+
+#include <sys/stat.h>
+
+#include "fs/posix.h"
+#include "fs/snapshot.h"
+#include "fs/store/datafiles.h"
+#include "nvlog/format.h"
+#include "resync/progress.h"
+#include "tests/sim/script.h"
+
+#define POLL_US 50
+#define ODD_MODE 0711
+
+/* Requests that the oracle does not hear of. They must leave its tree as it is. */
+
+static void ignore_answer(struct fs_request *request)
+{
+    (void)request;
+}
+
+static void note_answer(struct fs_request *request)
+{
+    request->done = ignore_answer;
+}
+
+static bool is_answered(const struct fs_request *request)
+{
+    return request->done == ignore_answer;
+}
+
+static void submit(struct node *node, struct fs_request *request)
+{
+    struct fs *fs = replica_fs(node->replica);
+    request->caller.permitted = true;
+    request->done = note_answer;
+    fs->submit(fs, request);
+}
+
+static void perform(struct node *node, struct fs_request *request)
+{
+    submit(node, request);
+    uint64_t end_us = node->sim->world.now_us + 10 * SECOND;
+    while (!is_answered(request) && node->sim->world.now_us < end_us)
+        sim_run(node->sim, MS);
+    EXPECT(is_answered(request) && request->result == 0);
+}
+
+static void rest(struct sim *sim)
+{
+    sim->clients_rest = true;
+    sim->burst = 0;
+    sim_run(sim, 7 * SECOND);
+}
+
+/* Damage */
+
+static uint64_t offset_of_last_batch(struct node *node)
+{
+    struct disk *disk = &node->box.log->disk;
+    struct label label = {.owner = node->status.copy, .ring_size = node->sim->profile.log_size};
+    struct file *file;
+    uint64_t found = 0, newest_osn = 0;
+    EXPECT(disk->ops->open(disk, "nvlog", FILE_READ_ONLY, &file) == 0);
+    for (uint64_t offset = 0; offset < label.ring_size; offset += DISK_ALIGNMENT) {
+        uint8_t block[DISK_ALIGNMENT];
+        struct batch_header header;
+        EXPECT(file->ops->read(file, block, sizeof(block), RING_OFFSET + offset) == 0);
+        if (batch_header_decode(&label, offset, block, &header) && header.first_osn > newest_osn) {
+            newest_osn = header.first_osn;
+            found = RING_OFFSET + offset;
+        }
+    }
+    file->ops->close(file);
+    return found;
+}
+
+static bool root_has_odd_mode(struct view *view)
+{
+    struct fs_request request = {.op = FS_GETATTR, .caller.permitted = true, .file = FS_ROOT};
+    EXPECT(posix_query(&(struct posix_context){.view = view}, &request) == 0);
+    return (request.attr.mode & ALLPERMS) == ODD_MODE;
+}
+
+void last_batch_rots_and_its_node_goes_on_alone(struct sim *sim)
+{
+    start_pair(sim, true);
+    rest(sim);
+    perform(&sim->nodes[0],
+            &(struct fs_request){
+                .op = FS_SETATTR, .file = FS_ROOT, .set = FS_SET_MODE, .values.mode = ODD_MODE});
+    struct node *rotten = &sim->nodes[sim_chance(sim, 50)], *sound = node_peer(rotten);
+    fault_crash(sound, CRASH_POWER, NEVER);
+    fault_crash(rotten, CRASH_POWER, 0);
+    EXPECT(
+        memory_disk_rot(rotten->box.log, "nvlog",
+                        offset_of_last_batch(rotten) + sim_between(sim, 0, 2 * BATCH_HEADER_SIZE)));
+    /* The doubt must outlast a restart, which leaves no trace of the batch. */
+    sim_run(sim, sim_between(sim, 0, 4 * SECOND));
+    fault_crash(rotten, CRASH_POWER, 0);
+    sim->clients_rest = false;
+    sim_await_change(sim);
+
+    sim_recover(sim);
+    struct store *store = replica_store(sound->replica);
+    EXPECT(root_has_odd_mode(store_committed(store)) ||
+           (node_status(sound)->kept_diverged &&
+            root_has_odd_mode(snapshot_view(store, SNAPSHOT_DIVERGED))));
+}
+
+/* The peer has the block, and may be serving by the time that the fetch fails. */
+void lease_ends_during_a_heal(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0];
+    start_pair(sim, true);
+    rest(sim);
+    uint8_t block[FS_BLOCK_SIZE];
+    struct fs_request read = {.op = FS_READ, .out = block, .out_size = sizeof(block)};
+    struct fs_request create = {
+        .op = FS_CREATE, .dir = FS_ROOT, .name = "rotten", .values.mode = S_IFREG | 0666};
+    perform(primary, &create);
+    memset(block, 1, sizeof(block));
+    perform(primary, &(struct fs_request){
+                         .op = FS_WRITE, .file = create.attr.id, .data = {block, sizeof(block)}});
+    sim_run(sim, 7 * SECOND);
+    read.file = create.attr.id;
+    EXPECT(memory_disk_rot(primary->box.data, data_name_text(live_name(read.file)).text, 0));
+
+    isolate(primary, NEVER);
+    submit(primary, &read);
+    sim_run(sim, 15 * SECOND);
+    EXPECT(!is_answered(&read) && b_serves(sim));
+    sim_recover(sim);
+    EXPECT(is_answered(&read) && read.result == FS_NOT_SERVING);
+    perform(&sim->nodes[1],
+            &(struct fs_request){.op = FS_UNLINK, .dir = FS_ROOT, .name = "rotten"});
+    sim->clients_rest = false;
+}
+
+/* Backups */
+
+/* Nothing but the age of its ticket shows that the backup is stale. */
+void old_backup_returns_while_its_peer_is_away(struct sim *sim)
+{
+    start_pair(sim, true);
+    sim->profile.think_us = 2 * SECOND;
+    operator_command(&sim->nodes[0], COMMAND_SET, 0, "peer-timeout=400ms");
+    sim_run(sim, SECOND);
+    struct node *restored = &sim->nodes[sim_chance(sim, 50)];
+    box_assign(&sim->backup, &restored->box);
+    sim_run(sim, 130 * SECOND);
+    EXPECT(sim_is_protected(sim));
+
+    fault_crash(node_peer(restored), CRASH_POWER, NEVER);
+    fault_crash(restored, CRASH_POWER, 0);
+    box_assign(&restored->box, &sim->backup);
+    sim_run(sim, 10 * SECOND);
+    EXPECT(!restored->serving && node_status(restored)->problem[0] != '\0');
+}
+
+/* Resync */
+
+void promotion_finds_no_room(struct sim *sim)
+{
+    struct node *secondary = &sim->nodes[1];
+    strand_partial_secondary(sim);
+    struct progress before, after;
+    progress_load(replica_store(secondary->replica), &before);
+    secondary->box.data->capacity_bytes = 0;
+    operator_force(secondary, 0);
+    sim_await(sim, operator_idle, "the refusal");
+    EXPECT(node_status(secondary)->partial && !secondary->status.primary);
+    EXPECT(secondary->status.state != STATE_FAILED);
+    inspect_older_copy(secondary);
+    progress_load(replica_store(secondary->replica), &after);
+    EXPECT(after.serial > 0 && after.serial == before.serial);
+}
+
+void passing_files_cost_no_resync(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0];
+    start_pair(sim, true);
+    rest(sim);
+    isolate(&sim->nodes[1], NEVER);
+    for (unsigned count = 0; count < 300; count++) {
+        struct fs_request create = {
+            .op = FS_CREATE, .dir = FS_ROOT, .name = "passing", .values.mode = S_IFREG | 0666};
+        perform(primary, &create);
+        perform(primary, &(struct fs_request){.op = FS_WRITE,
+                                              .file = create.attr.id,
+                                              .data = {(const uint8_t *)"x", 1}});
+        perform(primary, &(struct fs_request){.op = FS_UNLINK, .dir = FS_ROOT, .name = "passing"});
+    }
+    uint64_t sent = node_status(primary)->counters.resync_sent_bytes;
+    EXPECT(sim_recover(sim)->status.counters.resync_sent_bytes - sent < 2 * KIB);
+    sim->clients_rest = false;
+}
+
+/* Status and schedules */
+
+static void expect_in_sync_for(struct sim *sim, uint64_t duration_us)
+{
+    for (uint64_t end_us = sim->world.now_us + duration_us; sim->world.now_us < end_us;) {
+        sim_run_turns(sim, POLL_US, 1);
+        EXPECT(sim_is_in_sync(sim));
+    }
+}
+
+void witness_trouble_leaves_the_state_in_sync(struct sim *sim)
+{
+    start_pair(sim, true);
+    fault_cut(sim, 0, WITNESS, 5 * SECOND);
+    expect_in_sync_for(sim, 4 * SECOND);
+    EXPECT(!sim_is_protected(sim));
+    expect_in_sync_for(sim, 4 * SECOND);
+    fault_wipe_witness(sim);
+    expect_in_sync_for(sim, 4 * SECOND);
+
+    operator_command(&sim->nodes[0], COMMAND_SET, 0, "witness=" OTHER_WITNESS_ADDRESS);
+    while (!operator_idle(sim))
+        expect_in_sync_for(sim, 1);
+    /* The command returns only when the new witness would allow a takeover. */
+    fault_crash(&sim->nodes[0], CRASH_POWER, NEVER);
+    sim_await(sim, b_serves, "the takeover");
+}
+
+void restarts_do_not_put_off_verifies(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0];
+    start_pair(sim, false);
+    operator_command(primary, COMMAND_SET, 0, "verify-interval=30s\ndeep-verify-interval=30s");
+    rest(sim);
+    struct integrity_status before = node_status(primary)->integrity;
+    for (unsigned count = 0; count < 4; count++) {
+        fault_crash(primary, CRASH_PROCESS, 0);
+        sim_run(sim, 10 * SECOND);
+    }
+    const struct integrity_status *after = &node_status(primary)->integrity;
+    EXPECT(after->last_deep_verify_ns > before.last_deep_verify_ns);
+
+    operator_command(primary, COMMAND_SET, 0, "deep-verify-interval=0");
+    before = *after;
+    for (unsigned count = 0; count < 4; count++) {
+        sim_run(sim, 10 * SECOND);
+        fault_crash(primary, CRASH_PROCESS, 0);
+    }
+    sim_recover(sim);
+    EXPECT(node_status(primary)->integrity.last_verify_ns > before.last_verify_ns);
+    sim->clients_rest = false;
+}
+
+/* Unpairing */
+
+static void disturb(struct sim *sim, struct node *node)
+{
+    uint64_t dice = sim_between(sim, 0, 4);
+    uint64_t duration_us = sim_between(sim, 0, 3 * MS * sim->profile.timeout_ms);
+    if (dice == 0)
+        fault_crash(node, CRASH_POWER, duration_us);
+    else if (dice == 1)
+        machine_crash_after(&node->box.machine, sim_between(sim, 0, 12), CRASH_POWER);
+    else if (dice == 2)
+        fault_cut(sim, sim->pair[0]->index, sim->pair[1]->index, duration_us);
+    else if (dice == 3 && node->connections[CHANNEL_DATA] != NULL)
+        socket_reset(node->connections[CHANNEL_DATA]);
+}
+
+static bool is_served(struct sim *sim)
+{
+    return sim->last_server->tenure != NULL && node_status(sim->last_server)->serving;
+}
+
+/* Whatever happens, the directory goes on with all its data, and the other copy is whole. */
+void unpair_meets_a_fault(struct sim *sim)
+{
+    start_pair(sim, sim_chance(sim, 70));
+    operator_command(&sim->nodes[sim_chance(sim, 50)], COMMAND_UNPAIR, 0, "");
+    sim_run_turns(sim, 100 * MS, sim_between(sim, 1, 8));
+    disturb(sim, &sim->nodes[sim_chance(sim, 50)]);
+    sim_run(sim, 15 * SECOND);
+    faults_heal(sim);
+    sim_run(sim, 5 * SECOND);
+    sim_await(sim, is_served, "the directory to be served");
+    sim_await_change(sim);
+
+    struct node *server = sim->last_server, *other = &sim->nodes[server == &sim->nodes[0]];
+    EXPECT(id_equal(node_status(&sim->nodes[0])->directory, sim->directory));
+    if (node_status(other)->paired && node_status(server)->paired)
+        return;
+    if (!other->status.paired)
+        oracle_expect_past(&sim->oracle, store_committed(replica_store(other->replica)));
+    fault_crash(other, CRASH_POWER, 0);
+    node_wipe(other);
+    operator_pair(server, other, sim->profile.witness ? "witness=" WITNESS_ADDRESS : "");
+}

@@ -1,0 +1,76 @@
+#include "tests/sim/script.h"
+
+void use_defaults(struct sim *sim, bool witness)
+{
+    sim->profile.witness = witness;
+    sim->profile.strict = false;
+    sim->profile.timeout_ms = 2000;
+    sim->profile.resync_rate_bytes = sim->profile.witness_loss_percent = 0;
+    sim->profile.think_us = 20 * MS;
+}
+
+void start_pair(struct sim *sim, bool witness)
+{
+    use_defaults(sim, witness);
+    sim_pair(sim);
+    sim_recover(sim);
+    sim_run(sim, sim_between(sim, 0, SECOND));
+    clients_burst(sim, 20);
+    sim_run(sim, sim_between(sim, 0, MS));
+}
+
+void isolate(struct node *node, uint64_t duration_us)
+{
+    for (unsigned place = 0; place < PLACES; place++)
+        if (place != node->index)
+            fault_cut(node->sim, node->index, place, duration_us);
+}
+
+bool b_serves(struct sim *sim)
+{
+    return sim->nodes[1].tenure != NULL;
+}
+
+bool clients_are_done(struct sim *sim)
+{
+    return sim->bulk == 0 && sim->burst == 0;
+}
+
+void expect_change_within(struct sim *sim, uint64_t duration_us)
+{
+    uint64_t start_us = sim->world.now_us;
+    /* What was committed before the fault may still be answered. */
+    sim_run(sim, 500 * MS);
+    sim_await_change(sim);
+    EXPECT(sim->world.now_us - start_us <= duration_us);
+}
+
+void write_during_outage(struct sim *sim)
+{
+    isolate(&sim->nodes[1], NEVER);
+    clients_fill(sim, 1400 * KIB);
+    sim_await(sim, clients_are_done, "the writes");
+}
+
+bool resync_is_well_on(struct sim *sim)
+{
+    const struct replica_status *status = node_status(&sim->nodes[0]);
+    return status->resync_bytes_done > 0 &&
+           status->resync_bytes_total - status->resync_bytes_done < 512 * KIB;
+}
+
+void strand_partial_secondary(struct sim *sim)
+{
+    start_pair(sim, false);
+    clients_fill(sim, 1400 * KIB);
+    sim_await(sim, clients_are_done, "the writes");
+    operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=128KiB");
+    sim_await(sim, operator_idle, "the setting");
+    write_during_outage(sim);
+    sim->clients_rest = true;
+    faults_heal(sim);
+    sim_await(sim, resync_is_well_on, "most of the resync");
+    sim->clients_rest = false;
+    isolate(&sim->nodes[1], 30 * SECOND);
+    sim_run(sim, 4 * SECOND);
+}

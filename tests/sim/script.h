@@ -1,0 +1,21 @@
+/* Steps that the scripts of scenarios share. */
+#pragma once
+
+#include "tests/sim/sim.h"
+
+#define EXPECT(condition) ((condition) ? (void)0 : story_fail("%s does not hold", #condition))
+
+void use_defaults(struct sim *sim, bool witness);
+/* Leaves `a` as the primary, with `b` in sync and requests under way. */
+void start_pair(struct sim *sim, bool witness);
+void isolate(struct node *node, uint64_t duration_us);
+void expect_change_within(struct sim *sim, uint64_t duration_us);
+/* Cuts `b` off for good, and fills the large file. */
+void write_during_outage(struct sim *sim);
+/* Starts a pair with no witness, and cuts `b` off for 30 s when most of a resync is done. */
+void strand_partial_secondary(struct sim *sim);
+
+/* For sim_await. */
+bool b_serves(struct sim *sim);
+bool clients_are_done(struct sim *sim);
+bool resync_is_well_on(struct sim *sim);
