@@ -10,6 +10,7 @@
 #define PREFETCH_BLOCKS (4 * MIB / FS_BLOCK_SIZE)
 #define WALK_WINDOW_BYTES (16 * MIB)   /* unacknowledged, at which the walk waits */
 #define CLIENT_WINDOW_BYTES (32 * MIB) /* and at which clients do */
+#define LAST_WINDOW_BYTES (2 * MIB)    /* the same, at the switch to records */
 #define MARKS_PER_RUN 1024
 #define PATCHES_PER_RUN 4
 #define SOON_MS 1
@@ -43,6 +44,10 @@ struct sender {
     uint64_t walk_osn;   /* changes to rows after this were forwarded */
     uint64_t file_limit; /* in the cursor's file, those from here on are too; zero if not set */
     uint64_t applied_serial, durable_serial, drain_serial, acked_ms;
+    /* When clients outrun the secondary, half of what it acknowledges is kept from them: first for
+     * the walk, and then to shrink the backlog, behind which the first record will have to wait. */
+    int64_t walk_share_bytes;
+    uint64_t drain_window_bytes;
 
     /* The walk waits for one read at a time. That may outlive a session. */
     bool fetching;
@@ -170,6 +175,10 @@ static int receive_ack(struct sender *sender, struct reader *body)
     if (!reader_done(body) || applied < sender->applied_serial ||
         applied > sender->progress.serial || durable > applied)
         return -EPROTO;
+    uint64_t half = (applied - sender->applied_serial) / 2;
+    sender->walk_share_bytes =
+        MIN(sender->walk_share_bytes + (int64_t)half, (int64_t)(PATCHES_PER_RUN * PATCH_BYTES));
+    sender->drain_window_bytes -= MIN(half, sender->drain_window_bytes);
     sender->applied_serial = applied;
     sender->durable_serial = durable;
     sender->acked_ms = now_ms(sender);
@@ -403,7 +412,8 @@ static int walk(struct sender *sender, uint64_t rate_bytes)
     struct cursor *cursor = &sender->progress.cursor;
     earn_credit(sender, rate_bytes);
     for (int i = 0; i < MARKS_PER_RUN && cursor->phase != CURSOR_END; i++) {
-        if (sender->fetching || unacknowledged_bytes(sender) >= WALK_WINDOW_BYTES)
+        if (sender->fetching ||
+            (unacknowledged_bytes(sender) >= WALK_WINDOW_BYTES && sender->walk_share_bytes <= 0))
             return LATER_MS;
         if (sender->credit_bytes <= 0) {
             uint64_t wait_ms =
@@ -416,13 +426,17 @@ static int walk(struct sender *sender, uint64_t rate_bytes)
                          : walk_blocks(sender, PATCH_BYTES / FS_BLOCK_SIZE);
         if (result != 0)
             return result;
-        sender->credit_bytes -= (int64_t)(sender->patch.size - size_before);
+        int64_t added_bytes = (int64_t)(sender->patch.size - size_before);
+        sender->credit_bytes -= added_bytes;
+        sender->walk_share_bytes =
+            MAX(sender->walk_share_bytes - added_bytes, -(int64_t)PATCH_BYTES);
         if (sender->patch.size >= PATCH_BYTES)
             send_patch(sender);
     }
     if (cursor->phase == CURSOR_END) {
         send_patch(sender);
         sender->drain_serial = sender->progress.serial;
+        sender->drain_window_bytes = MIN(unacknowledged_bytes(sender), CLIENT_WINDOW_BYTES);
         sender->stage = SENDER_DRAINING;
     }
     return SOON_MS;
@@ -440,6 +454,13 @@ static void begin_walk(struct sender *sender)
     sender->started_ms = now_ms(sender);
 }
 
+/* Clients refill their window at once, so the margin is for the patches that overshoot it. */
+static bool may_finish(const struct sender *sender)
+{
+    return sender->stage == SENDER_DRAINING && sender->durable_serial >= sender->drain_serial &&
+           unacknowledged_bytes(sender) < LAST_WINDOW_BYTES + 2 * PATCH_BYTES;
+}
+
 int sender_run(struct sender *sender, uint64_t rate_bytes)
 {
     struct store *store = sender->config.store;
@@ -455,14 +476,14 @@ int sender_run(struct sender *sender, uint64_t rate_bytes)
     }
     int result = sender->stage == SENDER_WALKING ? walk(sender, rate_bytes) : LATER_MS;
     /* No client waits for these, so small ones are gathered while others are on their way. */
-    if (sender->patch.size > 0 && (unacknowledged_bytes(sender) == 0 || sender_finished(sender)))
+    if (sender->patch.size > 0 && (unacknowledged_bytes(sender) == 0 || may_finish(sender)))
         send_patch(sender);
     return result;
 }
 
 bool sender_finished(const struct sender *sender)
 {
-    return sender->stage == SENDER_DRAINING && sender->durable_serial >= sender->drain_serial;
+    return sender->patch.size == 0 && may_finish(sender);
 }
 
 bool sender_has_delivered(const struct sender *sender)
@@ -472,7 +493,10 @@ bool sender_has_delivered(const struct sender *sender)
 
 bool sender_has_room(const struct sender *sender)
 {
-    return unacknowledged_bytes(sender) < CLIENT_WINDOW_BYTES;
+    uint64_t window_bytes = sender->stage == SENDER_DRAINING
+                                ? MAX(sender->drain_window_bytes, LAST_WINDOW_BYTES)
+                                : CLIENT_WINDOW_BYTES;
+    return unacknowledged_bytes(sender) < window_bytes;
 }
 
 uint64_t sender_stalled_ms(const struct sender *sender)
