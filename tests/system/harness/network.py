@@ -101,6 +101,10 @@ def _host_of(machine):
     return getattr(machine, "host", machine)
 
 
+def _ports(links):
+    return {tuple(_host_of(end).port for end in link) for link in links}
+
+
 class Network:
     """Its faults take hosts, nodes or witnesses. A cut loses packets silently."""
 
@@ -132,7 +136,11 @@ class Network:
 
     def cut_links(self, links):
         """Cuts each (source, destination), all at the same moment."""
-        self._drop(self._cut | {tuple(_host_of(end).port for end in link) for link in links})
+        self._drop(self._cut | _ports(links))
+
+    def set_cuts(self, links):
+        """Cuts these, and heals all others."""
+        self._drop(_ports(links))
 
     def cut_one_way(self, source, destination):
         self.cut_links([(source, destination)])

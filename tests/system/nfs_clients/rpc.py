@@ -70,12 +70,13 @@ class Reader:
 
 
 class Client:
-    def __init__(self, host, server, uid=0, groups=(), udp=False, port=2049):
+    def __init__(self, host, server, uid=0, groups=(), udp=False, port=2049,
+                 timeout=PATIENCE_SECONDS):
         self.uid, self.groups, self.udp = uid, groups, udp
         with host.entered():
             self.socket = socket.socket(socket.AF_INET6 if ":" in server else socket.AF_INET,
                                         socket.SOCK_DGRAM if udp else socket.SOCK_STREAM)
-        self.socket.settimeout(PATIENCE_SECONDS)
+        self.socket.settimeout(timeout)
         self.socket.connect((server, port))
 
     def send(self, program, procedure, *arguments, xid=None):

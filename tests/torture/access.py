@@ -1,0 +1,235 @@
+"""The same few calls through a mount and over NFS. Each returns, or raises a Failure."""
+
+import contextlib
+import errno
+import functools
+import itertools
+import mmap
+import os
+import socket
+import struct
+import time
+
+from history import REFUSED, UNKNOWN, Failure
+from nfs_clients import rpc
+
+IMAGE = "image"
+TRANSFER_MAX = 1 << 20
+RECONNECT_SECONDS = 0.1
+
+
+def _failure(number):
+    gone = number in (errno.ENOTCONN, errno.ECONNABORTED)
+    return Failure(UNKNOWN if gone else REFUSED, errno.errorcode.get(number, f"error {number}"))
+
+
+def _system_calls(method):
+    @functools.wraps(method)
+    def translated(self, *arguments):
+        with self.translating():
+            return method(self, *arguments)
+    return translated
+
+
+class Mount:
+    """Works through descriptors, so that it never acts beneath a mount that has gone."""
+
+    # Names may be cached for 250 ms, counted from when the kernel gets to run the caller.
+    NAME_LAG_SECONDS = 1
+
+    def __init__(self, path):
+        self._path = path
+        self._held = []
+        self._aligned = memoryview(mmap.mmap(-1, TRANSFER_MAX))
+
+    @property
+    def connected(self):
+        return bool(self._held)
+
+    def connect(self):
+        with contextlib.suppress(OSError):
+            self._held.append(os.open(self._path, os.O_DIRECTORY))
+            self._held.append(os.open(IMAGE, os.O_RDWR | os.O_DIRECT, dir_fd=self.root))
+            return
+        self.disconnect()
+
+    def disconnect(self):
+        while self._held:
+            with contextlib.suppress(OSError):
+                os.close(self._held.pop())
+
+    @property
+    def root(self):
+        return self._held[0]
+
+    @contextlib.contextmanager
+    def translating(self):
+        try:
+            yield
+        except OSError as error:
+            failure = _failure(error.errno)
+            if failure.outcome == UNKNOWN:
+                self.disconnect()
+            raise failure from error
+
+    @contextlib.contextmanager
+    def _opened(self, path, flags):
+        descriptor = os.open(path, flags, 0o644, dir_fd=self.root)
+        try:
+            yield descriptor
+        finally:
+            os.close(descriptor)
+
+    @_system_calls
+    def read_image(self, offset, size):
+        return bytes(self._aligned[:os.preadv(self._held[1], [self._aligned[:size]], offset)])
+
+    @_system_calls
+    def write_image(self, offset, data):
+        self._aligned[:len(data)] = data
+        _require_whole(os.pwrite(self._held[1], self._aligned[:len(data)], offset), data)
+
+    @_system_calls
+    def create(self, path):
+        with self._opened(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL):
+            pass
+
+    @_system_calls
+    def write(self, path, data):
+        with self._opened(path, os.O_WRONLY) as file:
+            _require_whole(os.write(file, data), data)
+
+    @_system_calls
+    def read(self, path):
+        with self._opened(path, os.O_RDONLY) as file:
+            return os.read(file, TRANSFER_MAX)
+
+    @_system_calls
+    def rename(self, path, target):
+        os.rename(path, target, src_dir_fd=self.root, dst_dir_fd=self.root)
+
+    @_system_calls
+    def remove(self, path):
+        os.unlink(path, dir_fd=self.root)
+
+    @_system_calls
+    def names(self, folder):
+        with self._opened(folder, os.O_DIRECTORY) as opened:
+            return os.listdir(opened)
+
+
+def _require_whole(written, data):
+    """The kernel splits a write, and a full disk may refuse a later part."""
+    if written != len(data):
+        raise Failure(UNKNOWN, "ENOSPC")
+
+
+class Nfs:
+    """A `hard` client sends a call again until it is answered, and others give up.
+
+    Writes are never sent again: NFS lets a repeated write land twice, which no register allows.
+    """
+
+    NAME_LAG_SECONDS = 0
+    REPLY_SECONDS = 1.5
+    CONNECT_SECONDS = 0.5
+    HARD_TRIES = 2000
+
+    def __init__(self, host, address, hard):
+        self._host, self._address, self._hard = host, address, hard
+        self._client = self._root = None
+        self._handles = {}
+        self._xids = itertools.count(os.getpid() << 20 & 0x7fffffff | 1)
+
+    @property
+    def connected(self):
+        return self._client is not None
+
+    def connect(self):
+        with contextlib.suppress(OSError):
+            self._client = rpc.Client(self._host, self._address, timeout=self.CONNECT_SECONDS)
+            self._client.socket.settimeout(self.REPLY_SECONDS)
+            self._client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER,
+                                           struct.pack("ii", 1, 0))
+
+    def disconnect(self):
+        if self._client:
+            self._client.socket.close()
+        self._client = None
+
+    def exchange(self, program, procedure, *arguments):
+        xid = next(self._xids)
+        repeat = self._hard and (program, procedure) != (rpc.NFS, rpc.WRITE)
+        for _ in range(self.HARD_TRIES if repeat else 1):
+            if not self.connected:
+                self.connect()
+            try:
+                if self.connected:
+                    return self._client.call(program, procedure, *arguments, xid=xid)
+            except OSError:
+                self.disconnect()
+            time.sleep(RECONNECT_SECONDS)
+        raise Failure(UNKNOWN, "no reply")
+
+    def call(self, procedure, *arguments, program=rpc.NFS):
+        reply = self.exchange(program, procedure, *arguments)
+        if status := reply.number():
+            raise _failure(errno.ESTALE if status == rpc.STALE else status)
+        return reply
+
+    def _lasting(self, name):
+        """The handle of something in the root, none of which ever changes."""
+        if self._root is None:
+            self._root = self.call(1, "/vms", program=rpc.MOUNT).opaque()
+        if name not in self._handles:
+            self._handles[name] = self.call(rpc.LOOKUP, self._root, name).opaque()
+        return self._handles[name]
+
+    def entry(self, path):
+        folder, name = path.split("/")
+        return self._lasting(folder), name
+
+    def handle(self, path):
+        return self.call(rpc.LOOKUP, self.entry(path)).opaque()
+
+    def _read(self, file, offset, size):
+        reply = self.call(rpc.READ, file, rpc.Hyper(offset), size)
+        reply.maybe_attr()
+        reply.take("II")
+        return reply.opaque()
+
+    def _write(self, file, offset, data):
+        reply = self.call(rpc.WRITE, file, rpc.Hyper(offset), len(data), 0, data)
+        reply.wcc()
+        _require_whole(reply.number(), data)
+
+    def read_image(self, offset, size):
+        return self._read(self._lasting(IMAGE), offset, size)
+
+    def write_image(self, offset, data):
+        self._write(self._lasting(IMAGE), offset, data)
+
+    def create(self, path):
+        self.call(rpc.CREATE, self.entry(path), 1, rpc.new_attr(0o644))
+
+    def write(self, path, data):
+        self._write(self.handle(path), 0, data)
+
+    def read(self, path):
+        return self._read(self.handle(path), 0, TRANSFER_MAX)
+
+    def rename(self, path, target):
+        self.call(rpc.RENAME, self.entry(path), self.entry(target))
+
+    def remove(self, path):
+        self.call(rpc.REMOVE, self.entry(path))
+
+    def names(self, folder):
+        reply = self.call(rpc.READDIR, self._lasting(folder), rpc.Hyper(0), rpc.Hyper(0), 65536)
+        reply.maybe_attr()
+        reply.take("Q")
+        names = []
+        while reply.number():
+            _, name, _ = reply.take("Q"), reply.opaque().decode(), reply.take("Q")
+            names.append(name)
+        return [name for name in names if name not in (".", "..")]

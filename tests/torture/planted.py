@@ -1,0 +1,72 @@
+"""Plants bugs in the real daemon, one at a time, and requires a fault run to report each.
+
+Usage: planted.py FOLDER COMPILE LINK, from the top of the source tree. COMPILE is the compiler with
+its flags, and LINK is what replicad is linked from. The tree itself is never touched.
+"""
+
+import collections
+import itertools
+import shlex
+import sys
+from pathlib import Path
+
+import checker
+from fault_run import FaultRun
+from harness import Cluster, run, sandbox
+from plan import STEADY, Step, Strike
+from planted_bugs import BUGS, Bug, build
+from rig import show
+
+SEED = 1
+Trial = collections.namedtuple("Trial", "name plant fault count promise")
+
+
+def patched(bug):
+    def plant(folder, compile_command, link_inputs):
+        program = build(bug, folder, compile_command, link_inputs).rename(folder / "replicad")
+        return lambda node: setattr(node, "PROGRAM", program)
+    return plant
+
+
+def without_flush(folder, compile_command, _):
+    shim = folder / "no_flush.so"
+    run(*compile_command, "-shared", "-fPIC", "-o", shim, "tests/system/no_flush.c")
+    return lambda node: node.environment.update(LD_PRELOAD=str(shim))
+
+
+NO_LEASE, = (bug for bug in BUGS if bug.name == "a primary that serves without a lease")
+NO_ANSWERS = Bug("a repeated NFS call that runs again", "fs/posix/answers.c",
+                 "answer.op == request->op", "false")
+
+TRIALS = [
+    Trial("a log that is not flushed", without_flush, "blackout", 3, checker.LOST),
+    Trial(NO_LEASE.name, patched(NO_LEASE), "isolation", 3, checker.TWO_SERVERS),
+    Trial(NO_ANSWERS.name, patched(NO_ANSWERS), "lost_replies", 20, checker.REFUSED_EFFECT),
+]
+
+
+def hunt(trial, prepare):
+    episodes = ([Step(STEADY, [Strike(trial.fault, "primary", 0.5, seed)], 2.5)]
+                for seed in itertools.count())
+    with Cluster() as cluster:
+        return FaultRun(cluster, SEED, trial.count, prepare=prepare).run(episodes)
+
+
+def main():
+    sandbox.enter(sys.argv)
+    folder = Path(sys.argv[1]).resolve()
+    folder.mkdir(parents=True, exist_ok=True)
+    missed = 0
+    for trial in TRIALS:
+        violations = hunt(trial, trial.plant(folder, *map(shlex.split, sys.argv[2:4])))
+        caught = any(violation.promise == trial.promise for violation in violations)
+        missed += not caught
+        print(f"{'caught' if caught else 'MISSED'} {trial.name}:")
+        show(violations)
+        sys.stdout.flush()
+    print(f"planted-in-daemon: {len(TRIALS) - missed} passed, {missed} failed")
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
