@@ -7,8 +7,9 @@ from pathlib import Path
 from harness import KIB, run
 from harness.files import disk_usage
 
-# By how much each may end above where it began. Heaps and B-trees never settle to the byte.
-ALLOWANCE = {"memory KiB": 1024, "mappings": 8, "descriptors": 3, "threads": 2,
+# By how much each may end above where it began. Heaps and B-trees never settle to the byte, and a
+# late burst may add threads to the bounded pool of workers, each with a stack and an arena.
+ALLOWANCE = {"memory KiB": 1024, "mappings": 24, "descriptors": 3, "threads": 6,
              "disk KiB": 1024, "files": 3, "rows": 400}
 
 
