@@ -113,7 +113,7 @@ static int by_first_osn(const void *left, const void *right)
 }
 
 static int visit_batch(struct recovery *recovery, const struct candidate *candidate,
-                       const struct batch_header *header, const uint8_t *batch)
+                       const struct batch_header *header, const uint8_t *batch, struct error *error)
 {
     struct reader reader = reader_of((struct bytes){batch + BATCH_HEADER_SIZE, header->body_size});
     ring_push(recovery->ring,
@@ -121,7 +121,9 @@ static int visit_batch(struct recovery *recovery, const struct candidate *candid
     for (uint64_t osn = candidate->first_osn; osn <= candidate->last_osn; osn++) {
         struct nvlog_record record = {.osn = osn};
         record_decode(&reader, &record);
-        ASSERT(!reader.failed); /* the batch is sealed, so we wrote it */
+        if (reader.failed)
+            return error_set(error, -EBADMSG, "the log record with OSN %" PRIu64 " is malformed",
+                             osn);
         if (osn <= recovery->last_osn)
             continue;
         int result = recovery->visit(recovery->context, &record);
@@ -191,7 +193,7 @@ static int follow_chain(struct recovery *recovery, struct survey *survey, uint8_
         if (!batch_header_decode(recovery->label, candidate->offset, batch, &header) ||
             header.first_osn != candidate->first_osn || !batch_is_whole(&header, batch))
             return judge_end(recovery, survey, FOUND_BROKEN, error);
-        result = visit_batch(recovery, candidate, &header, batch);
+        result = visit_batch(recovery, candidate, &header, batch, error);
         if (result != 0)
             return result;
         head = candidate->offset + candidate->span;

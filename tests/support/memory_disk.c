@@ -302,7 +302,7 @@ static int sync_names(struct disk *base)
     disk->syncs++;
     int result = enter(disk, DISK_SYNC, "");
     if (result == 0)
-        folder_sync(disk->folder);
+        folder_make_durable(disk->folder);
     return result;
 }
 

@@ -125,7 +125,7 @@ void folder_change(struct folder *folder, const char *name, struct memory_file *
     names_apply(&folder->current, &folder->steps.items[folder->steps.count - 1]);
 }
 
-void folder_sync(struct folder *folder)
+void folder_make_durable(struct folder *folder)
 {
     for (size_t at = 0; at < folder->steps.count; at++)
         names_apply(&folder->durable, &folder->steps.items[at]);

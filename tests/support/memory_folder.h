@@ -26,5 +26,5 @@ struct memory_file *folder_find(const struct folder *folder, const char *name);
 /* In one atomic step: removes `renamed_from`, if set, and gives `name` to `file` or to nothing. */
 void folder_change(struct folder *folder, const char *name, struct memory_file *file,
                    const char *renamed_from);
-void folder_sync(struct folder *folder);
+void folder_make_durable(struct folder *folder);
 void folder_lose_power(struct folder *folder, struct random *random, unsigned keep_percent);
