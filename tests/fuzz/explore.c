@@ -33,7 +33,7 @@ static void on_hang(int signal)
     abort();
 }
 
-int LLVMFuzzerInitialize(int *argc, char ***argv) /* NOLINT(readability-non-const-parameter) */
+int LLVMFuzzerInitialize(int *argc, char ***argv)
 {
     (void)argc, (void)argv;
     const char *seconds = getenv("FUZZ_SECONDS");
@@ -52,9 +52,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     fuzz_run((struct bytes){data, size});
     struct timespec used;
     clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &used);
-    if (used.tv_sec >= seconds_wanted) {
-        fprintf(stderr, "stat::cpu_seconds: %ld\n", (long)used.tv_sec);
+    if (used.tv_sec >= seconds_wanted)
         raise(SIGUSR1); /* libFuzzer prints its figures and exits */
-    }
     return 0;
 }

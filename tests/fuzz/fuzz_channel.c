@@ -156,8 +156,10 @@ static void begin(void)
     for (struct end *end = ends; end < ends + 2; end++) {
         int fds[2];
         ASSERT(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, fds) == 0);
-        *end = (struct end){
-            {.loop = loop, .service = SERVICE_NODE, .done = on_handshake}, NULL, true, .tap = fds[1]};
+        *end = (struct end){{.loop = loop, .service = SERVICE_NODE, .done = on_handshake},
+                            NULL,
+                            true,
+                            .tap = fds[1]};
         if (end == ends)
             handshake_initiate(&end->handshake, fds[0], &keys[0], UINT32_MAX);
         else

@@ -28,7 +28,6 @@ static bool running, changed;
 static unsigned request_count;
 
 /* The linker sends every path in a request through here, which keeps it within FILES. */
-/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 struct path __real_json_path_at(const json_t *object, const char *key);
 struct path __wrap_json_path_at(const json_t *object, const char *key);
 
@@ -39,7 +38,6 @@ struct path __wrap_json_path_at(const json_t *object, const char *key)
         *dot = '_';
     return path.text[0] != '\0' ? path_of(FILES "/%s", path.text) : path;
 }
-/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
 
 static void open_reception(void *context)
 {
@@ -185,7 +183,7 @@ void fuzz_make_seeds(void)
     static const char *const plain[] = {"status", "get",     "reload",     "destroy",
                                         "unpair", "discard", "switchover", "checkpoint"};
     static const char *const switches[][2] = {
-        {"events", "follow"}, {"verify", "deep"},   {"resync", "full"},
+        {"events", "follow"}, {"verify", "deep"},     {"resync", "full"},
         {"standby", "start"}, {"export", "diverged"}, {"promote", "accept_data_loss"}};
     static const char *const settings[] = {
         "witness=[::1]:7401\nspare=c.example:7400\nreplace-after=10m\nstrict=yes\n",

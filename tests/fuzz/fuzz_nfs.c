@@ -194,7 +194,8 @@ static void add_call(enum action action, const struct program *program, uint32_t
             &(struct authunix_parms){0, "client", 0, 0, 1, groups}, CALL_SIZE_MAX);
     struct rpc_msg head = {.rm_xid = ++xid,
                            .rm_direction = CALL,
-                           .rm_call = {RPC_MSG_VERSION, program->number, program->version, procedure,
+                           .rm_call = {RPC_MSG_VERSION, program->number, program->version,
+                                       procedure,
                                        .cb_cred = {AUTH_SYS, (char *)who.data, who.size}}};
     put_xdr(&call, XDR_ROUTINE(xdr_callmsg), &head, CALL_SIZE_MAX);
     if (procedure < program->procedure_count && program->procedures[procedure].arguments != NULL)

@@ -11,9 +11,9 @@
 #define BLOCKS (RIG_LOG_SIZE / DISK_ALIGNMENT)
 
 enum action {
-    DO_WORK,    /* so many requests; like the next, only before the crash */
+    DO_WORK, /* so many requests; like the next, only before the crash */
     DO_DESTAGE,
-    DO_BATCH,   /* block, life, first OSN, durable OSN, count, records; it is sealed */
+    DO_BATCH, /* block, life, first OSN, durable OSN, count, records; it is sealed */
     DO_LABEL,
     DO_META,
     DO_OVERWRITE, /* offset in the log's file, bytes */

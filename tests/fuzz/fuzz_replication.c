@@ -378,8 +378,12 @@ static void record_outages(void)
 static void record_commands(void)
 {
     static const uint8_t commands[][2] = {
-        {COMMAND_VERIFY, 0},     {COMMAND_VERIFY, COMMAND_DEEP}, {COMMAND_RESYNC, COMMAND_FULL},
-        {COMMAND_SWITCHOVER, 0}, {COMMAND_UNPAIR, 0},            {COMMAND_SET, 0},
+        {COMMAND_VERIFY, 0},
+        {COMMAND_VERIFY, COMMAND_DEEP},
+        {COMMAND_RESYNC, COMMAND_FULL},
+        {COMMAND_SWITCHOVER, 0},
+        {COMMAND_UNPAIR, 0},
+        {COMMAND_SET, 0},
         {COMMAND_CHECKPOINT, 0},
     };
     for (size_t i = 0; i < ARRAY_SIZE(commands); i++) {

@@ -40,6 +40,6 @@ int main(int argc, char **argv)
         if (!run_file(argv[i]))
             return EXIT_FAILURE;
     }
-    printf("%s: %u seeds and %d regression inputs passed\n", argv[0], seed_count, argc - 1);
+    printf("fuzz-%s: %u passed, 0 failed\n", strrchr(argv[0], '_') + 1, seed_count + argc - 1);
     return EXIT_SUCCESS;
 }

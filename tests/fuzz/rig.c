@@ -8,7 +8,10 @@
 
 #define DISK_BYTES (4 * MIB)
 #define THE_FILE UINT64_MAX
-#define TEXT(text) {(const uint8_t *)(text), sizeof(text) - 1}
+#define TEXT(text)                                \
+    {                                             \
+        (const uint8_t *)(text), sizeof(text) - 1 \
+    }
 
 /* A request or a command. It lives until the replica is freed. */
 struct client_job {
@@ -261,8 +264,8 @@ void rig_command(struct rig *rig, enum command_kind kind, unsigned flags, struct
     struct client_job *job = job_new(rig, text.size + 1);
     if (text.size > 0)
         memcpy(job->bytes, text.data, text.size);
-    job->command =
-        (struct command){kind, flags, "peer:7400", (const char *)job->bytes, .done = on_command_done};
+    job->command = (struct command){kind, flags, "peer:7400", (const char *)job->bytes,
+                                    .done = on_command_done};
     replica_command(rig->replica, &job->command);
     rig_wake(rig);
 }
