@@ -105,7 +105,8 @@ int control_receive(struct control_line *line, int timeout_ms, json_t **message)
             return result;
     }
     size_t size = (size_t)(end - input->data) + 1;
-    json_t *value = json_loadb((const char *)input->data, size, 0, NULL);
+    json_t *value =
+        size <= line->size_max ? json_loadb((const char *)input->data, size, 0, NULL) : NULL;
     input->size -= size;
     memmove(input->data, end + 1, input->size);
     if (!json_is_object(value)) {

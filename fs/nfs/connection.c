@@ -3,6 +3,7 @@
 #include <netinet/tcp.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
+#include <sys/resource.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
@@ -13,6 +14,8 @@
 #define ASSURED_BYTES (256 * KIB) /* whatever other connections hold */
 #define CONNECTION_BYTES_MAX (32 * MIB)
 #define SERVER_BYTES_MAX (256 * MIB)
+#define STRANGER_RECORD_BYTES (8 * KIB) /* smaller ones are not counted */
+#define STRANGER_BYTES_MAX (16 * MIB)
 #define REPLIES_PER_SEND 64
 #define STUCK_MS 120000
 /* A client that reconnects at once and is turned away again backs off for seconds. By this time
@@ -81,6 +84,12 @@ void connection_use(struct connection *connection, struct nfs_export *export)
     export_tell_of_client(export, &connection->ends, true);
 }
 
+static void count_stranger_bytes(struct connection *connection, size_t bytes)
+{
+    connection->server->stranger_bytes += bytes - connection->stranger_bytes;
+    connection->stranger_bytes = bytes;
+}
+
 void connection_close(struct connection *connection)
 {
     struct nfs_server *server = connection->server;
@@ -101,6 +110,7 @@ void connection_close(struct connection *connection)
     }
     buffer_free(&connection->exports);
     free(connection->record);
+    count_stranger_bytes(connection, 0);
     list_each (link, &connection->backlog)
         free(container_of(link, struct record, link));
     list_each (link, &connection->output)
@@ -216,6 +226,7 @@ static void fragment_advance(struct connection *connection, size_t size)
     if (load_be32(connection->mark) & LAST_FRAGMENT) {
         list_append(&connection->backlog, &connection->record->link);
         connection->record = NULL;
+        count_stranger_bytes(connection, 0);
     }
 }
 
@@ -225,6 +236,13 @@ static int fragment_begin(struct connection *connection)
     size_t total = size + (connection->record != NULL ? connection->record->size : 0);
     if (total > RECORD_MAX)
         return -EMSGSIZE;
+    /* Otherwise anyone who can reach the port could hold a large record on every connection. */
+    if (total > STRANGER_RECORD_BYTES &&
+        !exports_admit(connection->server, &connection->ends.peer)) {
+        count_stranger_bytes(connection, total);
+        if (connection->server->stranger_bytes > STRANGER_BYTES_MAX)
+            return -EMSGSIZE;
+    }
     connection->record = xrealloc(connection->record, sizeof(struct record) + total);
     connection->record->size = total;
     connection->fragment_left = size;
@@ -280,10 +298,18 @@ static void on_ready(struct watch *watch, uint32_t events)
         proceed(connection, watch->events & EPOLLOUT);
 }
 
+/* Clients must not take the descriptors that the directories need for their files and peers. */
+static size_t connections_max(void)
+{
+    struct rlimit files = {.rlim_max = RLIM_INFINITY};
+    getrlimit(RLIMIT_NOFILE, &files);
+    return MIN(CONNECTIONS_MAX, files.rlim_max / 2);
+}
+
 /* Connections that no directory has admitted must not keep out those that one would. */
 static bool make_room(struct nfs_server *server)
 {
-    if (server->connection_count < CONNECTIONS_MAX)
+    if (server->connection_count < connections_max())
         return true;
     list_each (link, &server->connections) {
         struct connection *connection = container_of(link, struct connection, link);
@@ -293,7 +319,7 @@ static bool make_room(struct nfs_server *server)
         }
     }
     if (!server->told_of_limit)
-        log_warn("refusing clients: all %d connections are in use", CONNECTIONS_MAX);
+        log_warn("refusing clients: all %zu connections are in use", connections_max());
     server->told_of_limit = true;
     return false;
 }

@@ -38,6 +38,16 @@ bool export_admits(const struct nfs_export *export, const union address *client)
     return address_is_loopback(client);
 }
 
+bool exports_admit(struct nfs_server *server, const union address *client)
+{
+    list_each (link, &server->declarations) {
+        const struct nfs_export *export = container_of(link, struct declaration, link)->export;
+        if (export != NULL && export_admits(export, client))
+            return true;
+    }
+    return address_is_loopback(client);
+}
+
 int export_of_declaration(struct call *call, struct declaration *declaration,
                           struct nfs_export **export)
 {

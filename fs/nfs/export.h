@@ -45,6 +45,8 @@ int handle_decode(span handle, struct id *directory, file_id *file);
 /* The rest is for the server's thread. */
 
 bool export_admits(const struct nfs_export *export, const union address *client);
+/* Whether any export does. */
+bool exports_admit(struct nfs_server *server, const union address *client);
 /* Finds the export, if the call may use it. Otherwise -EACCES, FS_NOT_SERVING, or for a directory
  * that is not declared, -ESTALE. */
 int export_of_declaration(struct call *call, struct declaration *declaration,

@@ -26,6 +26,7 @@ struct nfs_server {
     struct registration registration;
     struct list connections; /* oldest first */
     size_t connection_count, charged_bytes;
+    size_t stranger_bytes; /* in unfinished records of clients that no export admits */
     bool told_of_limit;
     struct list callbacks;
     size_t callback_count;

@@ -121,20 +121,10 @@ static void put_mapping(struct buffer *list, const struct call *call, const stru
     put_xdr(list, XDR_ROUTINE(xdr_portmap3_mapping), &item, ITEM_MAX);
 }
 
-static bool is_admitted_anywhere(const struct call *call)
-{
-    list_each (link, &call->server->declarations) {
-        const struct nfs_export *export = container_of(link, struct declaration, link)->export;
-        if (export != NULL && export_admits(export, &call->ends.peer))
-            return true;
-    }
-    return address_is_loopback(&call->ends.peer);
-}
-
 static void dump(struct call *call)
 {
     /* A long answer to a stranger's datagram would make us an amplifier. */
-    if (call->connection == NULL && !is_admitted_anywhere(call)) {
+    if (call->connection == NULL && !exports_admit(call->server, &call->ends.peer)) {
         call_reject(call, PROC_UNAVAIL);
         return;
     }

@@ -1,0 +1,320 @@
+"""The limits of docs/limits.md, on daemons that would abort if they took much memory."""
+
+import contextlib
+import errno
+import fcntl
+import itertools
+import json
+import os
+import resource
+import select
+import socket
+import struct
+import threading
+
+import pytest
+
+from harness import BIN, KIB, MIB, Pair, assert_same_tree
+from harness.commands import PATIENCE_SECONDS
+from nfs_clients import rpc
+from nfs_clients.datastore import open_up
+
+NFS_PORT = 2049
+FILE_SIZE_MAX = (1 << 44) - 4 * KIB
+
+
+@pytest.fixture
+def sockets():
+    """Closes what it is given at the end of the test."""
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    with contextlib.ExitStack() as stack:
+        yield stack
+
+
+def start_capped(daemon, memory=192 * MIB, files=8192):
+    """Thread stacks count as data, so they are kept small. A sanitizer maps terabytes, and needs
+    its own kind of cap."""
+    limits = [f"--nofile={files}"]
+    if b"san_init" in (BIN / daemon.PROGRAM).read_bytes():
+        for name in ("ASAN_OPTIONS", "TSAN_OPTIONS"):
+            daemon.environment[name] = (
+                f"{os.environ.get(name, '')}:hard_rss_limit_mb={8 * memory // MIB}")
+    else:
+        limits += [f"--data={memory}", f"--stack={MIB}"]
+    plain = daemon.command
+    daemon.command = lambda: ["prlimit", *limits, *plain()]
+    return daemon.start()
+
+
+def capped_node(cluster, name="a", **limits):
+    flags = ["--nfs-listen", f"0.0.0.0:{NFS_PORT}"]
+    return start_capped(cluster.node(name, start=False, flags=flags), **limits)
+
+
+def serving_node(cluster, **limits):
+    node = capped_node(cluster, **limits)
+    node.create()
+    node.ctl("set", "vms", f"nfs-allow={cluster.client.ipv4}", "nfs-root-squash=false")
+    return node
+
+
+def connect(sockets, host, daemon, port=None, count=1):
+    with host.entered():
+        return [sockets.enter_context(socket.create_connection(
+            (daemon.host.ipv4, port or daemon.PORT), PATIENCE_SECONDS)) for _ in range(count)]
+
+
+def closed_count(connections):
+    poller = select.poll()
+    for connection in connections:
+        poller.register(connection, select.POLLRDHUP)
+    return len(poller.poll(0))
+
+
+@contextlib.contextmanager
+def refused(number):
+    with pytest.raises(OSError) as caught:
+        yield
+    assert caught.value.errno == number
+
+
+def test_file_and_xattr_sizes(cluster):
+    node = serving_node(cluster)
+    path = node.path() / "file"
+    with open(path, "wb", buffering=0) as file:
+        file.truncate(FILE_SIZE_MAX)
+        with refused(errno.EFBIG):
+            file.truncate(FILE_SIZE_MAX + 1)
+        with refused(errno.EFBIG):
+            os.pwrite(file.fileno(), b"x", FILE_SIZE_MAX)
+        with refused(errno.EFBIG):
+            os.posix_fallocate(file.fileno(), 0, 1 << 62)
+        with refused(errno.ENOSPC):
+            os.posix_fallocate(file.fileno(), 0, FILE_SIZE_MAX)
+    client = rpc.Client(cluster.client, node.host.ipv4)
+    handle = client.lookup(client.mount(), "file")
+    for offset in (FILE_SIZE_MAX, (1 << 64) - 1):
+        assert client.status(rpc.WRITE, handle, rpc.Hyper(offset), 1, 0, b"x") == rpc.FBIG
+    assert client.read(handle, (1 << 32) - 1) == (bytes(MIB), False)
+    assert path.stat().st_size == FILE_SIZE_MAX
+
+    os.setxattr(path, "user.0", b"v" * (64 * KIB))
+    with refused(errno.E2BIG):
+        os.setxattr(path, "user.0", bytes(64 * KIB + 1))
+    for number in range(1, 1024):
+        os.setxattr(path, f"user.{number}", b"")
+    with refused(errno.ENOSPC):
+        os.setxattr(path, "user.more", b"")
+    assert len(os.listxattr(path)) == 1024 and os.getxattr(path, "user.0") == b"v" * (64 * KIB)
+    path.unlink()
+
+
+def test_locks(cluster):
+    node = serving_node(cluster)
+    client = rpc.Client(cluster.client, node.host.ipv4)
+    handle = client.create(client.mount(), "file")
+    with open(node.path() / "file", "r+b") as file:
+        for number in range(4096):
+            fcntl.lockf(file, fcntl.LOCK_EX, 1, 2 * number)
+        with refused(errno.ENOLCK):
+            fcntl.lockf(file, fcntl.LOCK_EX, 1, MIB)
+        assert rpc.nlm(client, rpc.LOCK, handle, "ann", start=MIB, length=1) == rpc.NO_LOCKS
+        assert rpc.nlm(client, rpc.LOCK, handle, "ann", start=0, length=1) == rpc.DENIED
+        fcntl.lockf(file, fcntl.LOCK_UN, 1, 0)
+        assert rpc.nlm(client, rpc.LOCK, handle, "ann", start=MIB, length=1) == rpc.GRANTED
+
+
+def test_directories(cluster):
+    """Copies that cannot be read count too, and need no log."""
+    node = cluster.node("a", start=False)
+    node.start().stop()
+    for number in range(255):
+        (node.state / f"dirs/broken{number}").mkdir()
+    (start_capped(node, memory=768 * MIB).create() / "file").write_text("kept")
+    assert "at most 256 directories" in node.ctl("create", "more", code=1).stderr
+    other = cluster.node("b")
+    other.create("more")
+    assert "at most 256 directories" in other.ctl("pair", "more", "--peer", node.address,
+                                                  code=1).stderr
+    node.ctl("destroy", "broken0", "--delete-all-data")
+    node.create("more")
+    assert (node.path() / "file").read_text() == "kept"
+
+
+def test_control_requests(cluster, sockets):
+    node = serving_node(cluster, memory=768 * MIB)
+
+    def request(data):
+        client = sockets.enter_context(socket.socket(socket.AF_UNIX))
+        client.connect(str(node.state / "control.sock"))
+        with contextlib.suppress(ConnectionError):
+            client.sendall(data)
+        return client
+
+    def reply(client):
+        return json.loads(sockets.enter_context(client.makefile()).readline())
+
+    status = b'{"version": 1, "command": "status"}'
+    assert reply(request(status.ljust(64 * KIB - 1) + b"\n"))["result"] == 0
+    for size in (64 * KIB + 1, 8 * MIB):
+        assert "at most 64 KiB" in reply(request(status.ljust(size) + b"\n"))["error"]
+    for _ in range(512):
+        request(b'{"version": 1, "command": "events", "follow": true}\n')
+    cluster.wait_until(lambda: "too many" in node.ctl("status", code=None).stderr, "a refusal")
+    (node.path() / "file").write_text("still served")
+    sockets.close()
+    cluster.wait_until(lambda: node.ctl("get", "vms", code=None).returncode == 0, "room again")
+
+
+def test_the_size_of_nfs_calls(cluster, sockets):
+    node = serving_node(cluster)
+    for size in (MIB + 4 * KIB + 1, (1 << 31) - 1):
+        (connection,) = connect(sockets, cluster.client, node, NFS_PORT)
+        connection.sendall(rpc.pack(rpc.LAST_FRAGMENT | size))
+        with pytest.raises(ConnectionResetError):
+            connection.recv(1)
+
+    strangers = connect(sockets, cluster.network.host("stranger"), node, NFS_PORT, 400)
+    for connection in strangers:
+        connection.sendall(rpc.pack(rpc.LAST_FRAGMENT | MIB, 1))
+    cluster.wait_until(lambda: closed_count(strangers) == 400 - 16, "all but 16 to be closed")
+    client = rpc.Client(cluster.client, node.host.ipv4)
+    client.write(client.create(client.mount(), "file"), bytes(MIB))
+
+
+@pytest.mark.parametrize("files, limit", [(8192, 1024), (512, 256)])
+def test_nfs_connections(cluster, sockets, files, limit):
+    node = serving_node(cluster, files=files)
+    idle = connect(sockets, cluster.client, node, NFS_PORT, limit + 300)
+    cluster.wait_until(lambda: closed_count(idle) == 300, "the oldest to be closed")
+    assert closed_count(idle[:300]) == 300
+    (node.path() / "file").write_text("there are descriptors left")
+
+    clients = [rpc.Client(cluster.client, node.host.ipv4) for _ in range(limit)]
+    for client in clients:
+        sockets.enter_context(client.socket)
+        root = client.mount()
+    assert connect(sockets, cluster.client, node, NFS_PORT)[0].recv(1) == b""
+    assert f"all {limit} connections are in use" in node.log()
+    clients[0].lookup(root, "file")
+
+
+def test_idle_and_slow_strangers_cannot_starve_a_pair(cluster, sockets):
+    pair = cluster.pair(capped_node(cluster, "a"), capped_node(cluster, "b"),
+                        start_capped(cluster.witness(start=False)))
+    open_up(pair.a)
+    stranger, crowds = cluster.network.host("stranger"), {}
+
+    def crowd(daemon, port, limit, beginning):
+        """Keeps the port full. Half say nothing, and half only begin."""
+        present = crowds.get((daemon, port), [])
+        if len(present) - closed_count(present) < limit - 8:
+            crowds[daemon, port] = connect(sockets, stranger, daemon, port, limit + 20)
+            for connection in crowds[daemon, port][-limit // 2:]:
+                with contextlib.suppress(ConnectionError):
+                    connection.send(beginning)
+
+    def amid_crowds(condition, what):
+        def crowded_and_done():
+            for daemon in cluster.daemons:
+                if daemon.running:
+                    crowd(daemon, daemon.PORT, 128, b"REPLICAF\1")
+                if daemon.running and daemon is not pair.witness:
+                    crowd(daemon, NFS_PORT, 1024, rpc.pack(rpc.LAST_FRAGMENT | 100))
+            return condition()
+        cluster.wait_until(crowded_and_done, what)
+
+    def protected():
+        return all(node.status()["automatic_failover"] for node in pair.nodes)
+
+    epoch = pair.a.status()["epoch"]
+    amid_crowds(protected, "the ports to be full")
+    client = rpc.Client(cluster.client, pair.a.host.ipv4)
+    handle = client.create(client.mount(), "file")
+    client.write(handle, b"first")
+    first = crowds[pair.a, pair.a.PORT]
+    amid_crowds(lambda: closed_count(first) == len(first), "the strangers' time to run out")
+    assert pair.a.status()["epoch"] == epoch
+
+    # Every connection is made anew, and only once its port is full.
+    links = list(itertools.permutations(cluster.daemons, 2))
+    cluster.network.cut_links(links)
+    pair.a.kill()
+    pair.witness.restart()
+    amid_crowds(lambda: True, "the ports to be full")
+    cluster.network.heal()
+    amid_crowds(lambda: pair.b.status()["serving"] and pair.b.mounted(), "the takeover")
+    rpc.Client(cluster.client, pair.b.host.ipv4).write(handle, b", second", 5)
+    cluster.network.cut_links(link for link in links if pair.a in link)
+    pair.a.start()
+    amid_crowds(lambda: True, "the ports to be full")
+    cluster.network.heal()
+    amid_crowds(protected, "the old primary to rejoin")
+    assert (pair.b.path() / "file").read_bytes() == b"first, second"
+
+
+class Relay:
+    """Passes connections on to a node, and spoils the next large frame when told how."""
+
+    def __init__(self, sockets, host, node):
+        self.spoil, self.ended = None, threading.Event()
+        self._dial = lambda: connect(sockets, host, node)[0]
+        with host.entered():
+            self._listener = sockets.enter_context(socket.create_server((host.ipv4, node.PORT)))
+        sockets.callback(self._listener.shutdown, socket.SHUT_RDWR)
+        self.address = f"{host.ipv4}:{node.PORT}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                caller, callee, spoiled = self._listener.accept()[0], self._dial(), []
+                for work in (self._pass_frames, self._pass_replies):
+                    threading.Thread(target=work, args=(caller, callee, spoiled),
+                                     daemon=True).start()
+
+    def _pass_frames(self, caller, callee, spoiled):
+        with contextlib.suppress(OSError, struct.error), caller, caller.makefile("rb") as stream:
+            for size in (59, 16):  # the hello, and the confirmation
+                callee.sendall(stream.read(size))
+            while True:
+                header = stream.read(4)
+                frame = header + stream.read(struct.unpack(">I", header)[0] + 16)
+                if self.spoil and len(frame) > 4 * KIB:
+                    spoiled.append(frame)
+                    frame, self.spoil = self.spoil(frame), None
+                callee.sendall(frame)
+        with contextlib.suppress(OSError):
+            callee.shutdown(socket.SHUT_RDWR)
+
+    def _pass_replies(self, caller, callee, spoiled):
+        with contextlib.suppress(OSError):
+            while data := callee.recv(64 * KIB):
+                caller.sendall(data)
+        if spoiled:
+            self.ended.set()
+        with contextlib.suppress(OSError):
+            caller.shutdown(socket.SHUT_RDWR)
+
+
+def test_a_frame_that_is_altered_replayed_or_too_long_ends_the_connection(cluster, sockets):
+    a, b = capped_node(cluster, "a"), capped_node(cluster, "b")
+    cluster.network.cut(a, b)
+    relay = Relay(sockets, cluster.client, b)
+    a.create()
+    a.ctl("pair", "vms", "--peer", relay.address)
+    pair = Pair("vms", a, b, None)
+    for number, spoil in enumerate([
+            lambda frame: frame[:999] + bytes([frame[999] ^ 1]) + frame[1000:],
+            lambda frame: frame + frame,
+            lambda frame: struct.pack(">I", 2 * MIB + 64 * KIB + 1),
+            lambda frame: b"\xff\xff\xff\xff"], 1):
+        pair.wait_in_sync()
+        relay.ended.clear()
+        relay.spoil = spoil
+        (a.path() / str(number)).write_bytes(os.urandom(8 * KIB))
+        cluster.wait_until(relay.ended.is_set, "the connection to end")
+        cluster.wait_until(lambda: b.log().count("altered or replayed") >= number, "the cause")
+    pair.wait_in_sync()
+    pair.verify("--deep")
+    assert_same_tree(a.path(), b.export())
