@@ -1,6 +1,7 @@
 /* Runs a target on its seeds, and on the files that are named. */
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "tests/fuzz/fuzz.h"
 
