@@ -33,9 +33,9 @@ def convert_an_image(cluster, root):
         run("qemu-img", "compare", raw, root / image)
 
 
-def copy_headers(root):
-    run("rsync", "-aHAXS", "/usr/include/", root / "include", timeout=600)
-    assert run("rsync", "-aHAXcin", "--delete", "/usr/include/", root / "include").stdout == ""
+def copy_headers(headers, root):
+    run("rsync", "-aHAXS", headers, root / "include", timeout=600)
+    assert run("rsync", "-aHAXcin", "--delete", headers, root / "include").stdout == ""
 
 
 def clone_a_repository(cluster, root):
@@ -76,12 +76,14 @@ def write_and_verify(root):
 
 
 @pytest.mark.time_limit(900)
-def test_programs_work_and_both_killed_nodes_export_their_files(cluster):
+@pytest.mark.parametrize("headers", ["/usr/include/linux/",
+                                     pytest.param("/usr/include/", marks=pytest.mark.torture)])
+def test_programs_work_and_both_killed_nodes_export_their_files(cluster, headers):
     # rsync -S writes 1 KiB at a time, and a disk in memory makes so many flushes bearable.
     pair = cluster.standard_pair(disk=DiskImage(size=2 * GIB))
     root = pair.path
     convert_an_image(cluster, root)
-    copy_headers(root)
+    copy_headers(headers, root)
     clone_a_repository(cluster, root)
     share_a_database(cluster, root)
     write_and_verify(root)
