@@ -1,6 +1,7 @@
 # Targets: all, test, lint, torture, bench, demo, install, clean.
-# A folder plugs in with a rules.mk: it adds double-colon rules to test, torture, bench, demo or
-# install, generated headers to GENERATED, and generated library objects to EXTRA_OBJECTS.
+# A folder plugs in with a rules.mk: it adds double-colon rules to torture, bench, demo or install,
+# prerequisites to test-code or test-daemons, targets to SANITIZED_TESTS, generated headers to
+# GENERATED, and generated library objects to EXTRA_OBJECTS.
 
 BUILD ?= build
 CFLAGS ?= -O2 -g
@@ -30,12 +31,24 @@ PROGRAMS := $(MAINS:cmd/%/main.c=$(BUILD)/bin/%)
 LIBRARY := $(BUILD)/libreplicafs.a
 SUPPORT := $(BUILD)/libsupport.a
 
+SANITIZE_CFLAGS := -O1 -g1 -fno-omit-frame-pointer -fsanitize=address,undefined \
+	-fno-sanitize-recover=all
+SANITIZED = --no-print-directory BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFLAGS)"
+
 all: $(PROGRAMS) $(LIBRARY)
 
 # The rules of one target run in order, so these come before any that a folder adds.
 test torture bench demo lint::
 	@scripts/install-packages $@
 test torture bench demo install:: all
+
+# `make -j test` runs the members of a stage side by side. Those of test-daemons mostly wait.
+test:: test-code
+test:: test-sanitized
+test:: test-daemons
+
+test-sanitized:
+	@$(MAKE) $(SANITIZED) $(SANITIZED_TESTS)
 
 include $(wildcard fs/*/rules.mk)
 include $(wildcard tests/*/rules.mk)
@@ -56,8 +69,14 @@ $(BUILD)/bin/%: $(BUILD)/cmd/%/main.o $(LIBRARY)
 -include $(shell find $(BUILD) -name '*.d' 2>/dev/null)
 
 # FILES="a.c b.py" checks only those.
+# The static analyser gives up on a function after ANALYSER_STEPS. Torture allows clang's default.
+ANALYSER_STEPS ?= 40000
 lint:: $(GENERATED)
-	@COMPILE_FLAGS="$(ALL_CPPFLAGS) -std=gnu11" scripts/lint $(FILES)
+	@COMPILE_FLAGS="$(ALL_CPPFLAGS) -std=gnu11 -Xclang -analyzer-config \
+		-Xclang max-nodes=$(ANALYSER_STEPS)" scripts/lint $(FILES)
+
+torture::
+	@$(MAKE) --no-print-directory lint ANALYSER_STEPS=225000
 
 install::
 	install -D -m 755 -t "$(DESTDIR)$(BINDIR)" $(PROGRAMS)
@@ -65,7 +84,7 @@ install::
 clean:
 	rm -rf $(BUILD)
 
-.PHONY: all test lint torture bench demo install clean
+.PHONY: all test test-code test-sanitized test-daemons lint torture bench demo install clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 .SUFFIXES:

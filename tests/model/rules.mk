@@ -11,7 +11,7 @@ model: $(BUILD)/model/QUICK/pan
 model-deep: $(BUILD)/model/DEEP/pan
 	@tests/model/check $<
 
-test:: model
+test-code: model
 torture:: model-deep
 
 .PHONY: model model-deep

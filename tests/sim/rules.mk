@@ -19,8 +19,7 @@ sim-scenarios: $(SIM)
 	@$(SIM_RUN) --seeds $(SCENARIO_SEEDS) --scenario all
 
 sim-sanitized:
-	@$(MAKE) --no-print-directory BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFLAGS)" \
-		sim-brief
+	@$(MAKE) $(SANITIZED) sim-brief
 
 sim-brief: $(SIM)
 	@$(SIM_RUN) --first 1001 --seeds 40
@@ -30,8 +29,8 @@ sim-planted: $(SIM)
 	@/usr/bin/python3 -B tests/sim/planted_bugs.py $(SIM) $(BUILD)/planted \
 		"$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS)" "$(LDFLAGS) $(SIM_INPUTS) $(ALL_LDLIBS)"
 
-test:: sim sim-scenarios sim-planted
-test:: sim-sanitized
+test-code: sim sim-scenarios sim-planted
+SANITIZED_TESTS += sim-brief
 
 torture:: $(SIM)
 	@$(SIM_RUN) --seeds 50000 --coverage

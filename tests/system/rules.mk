@@ -1,10 +1,10 @@
 PYTHON ?= /usr/bin/python3
 # The tests mostly wait, so more workers than cores pay off.
-SYSTEM_TEST_WORKERS ?= 6
+SYSTEM_TEST_WORKERS ?= 10
 SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) REPLICAFS_GUEST=$(abspath $(dir $(GUEST_KERNEL))) \
 	$(PYTHON) -B -m pytest tests/system
 
-test:: test-system
+test-daemons: test-system
 
 $(BUILD)/tests/system/plant: $(BUILD)/tests/system/plant.o $(LIBRARY)
 	$(LINK)
@@ -17,14 +17,15 @@ torture:: $(BUILD)/tests/system/plant
 
 # The system tests of `make test` again, on programs that are built with a sanitizer.
 SANITIZED_WORKERS ?= 3
-SANITIZED_TESTS = --no-print-directory GUEST_KERNEL=$(GUEST_KERNEL) \
-	SYSTEM_TEST_WORKERS=$(SANITIZED_WORKERS) test-system
+SANITIZED_SYSTEM_TESTS = GUEST_KERNEL=$(GUEST_KERNEL) SYSTEM_TEST_WORKERS=$(SANITIZED_WORKERS) \
+	test-system
 
 test-system-asan:
-	@$(MAKE) BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFLAGS)" $(SANITIZED_TESTS)
+	@$(MAKE) $(SANITIZED) $(SANITIZED_SYSTEM_TESTS)
 
 test-system-tsan:
-	@$(MAKE) BUILD=$(BUILD)/tsan CFLAGS="-O1 -g -fsanitize=thread" $(SANITIZED_TESTS)
+	@$(MAKE) --no-print-directory BUILD=$(BUILD)/tsan CFLAGS="-O1 -g -fsanitize=thread" \
+		$(SANITIZED_SYSTEM_TESTS)
 
 torture:: test-system-asan
 torture:: test-system-tsan

@@ -4,8 +4,10 @@
 UNIT ?= $(patsubst tests/unit/test_%.c,%,$(wildcard tests/unit/test_*.c))
 UNIT_PROGRAMS := $(UNIT:%=$(BUILD)/tests/unit/test_%)
 UNIT_HELPERS := $(BUILD)/libunit.a
-SANITIZE_CFLAGS := -O1 -g -fno-omit-frame-pointer -fsanitize=address,undefined \
-	-fno-sanitize-recover=all
+UNIT_JOBS ?= 3
+
+# These take longer to optimise than to run.
+$(BUILD)/tests/unit/test_%.o: ALL_CFLAGS += -O0
 
 $(UNIT_HELPERS): $(patsubst %.c,$(BUILD)/%.o,\
 		$(filter-out tests/unit/test_%,$(wildcard tests/unit/*.c)))
@@ -15,14 +17,13 @@ $(BUILD)/tests/unit/test_%: $(BUILD)/tests/unit/test_%.o $(UNIT_HELPERS) $(SUPPO
 	$(LINK) $(shell pkg-config --libs check)
 
 unit: $(UNIT_PROGRAMS) $(PROGRAMS)
-	@status=0; for program in $(UNIT_PROGRAMS); do \
-		REPLICAFS_BIN=$(abspath $(BUILD))/bin CK_DEFAULT_TIMEOUT=60 $$program || status=1; \
-	done; exit $$status
+	@printf '%s\n' $(UNIT_PROGRAMS) | REPLICAFS_BIN=$(abspath $(BUILD))/bin xargs -n 1 \
+		-P $(UNIT_JOBS) sh -c 'output=$$($$0 2>&1); status=$$?; printf "%s\n" "$$output"; exit $$status'
 
 unit-sanitized:
-	@$(MAKE) --no-print-directory BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFLAGS)" unit
+	@$(MAKE) $(SANITIZED) unit
 
-test:: unit
-test:: unit-sanitized
+test-code: unit
+SANITIZED_TESTS += unit
 
 .PHONY: unit unit-sanitized
