@@ -40,10 +40,9 @@ fuzz-replay-here: $(FUZZ:%=$(BUILD)/tests/fuzz/replay_%)
 	done
 
 fuzz-replay:
-	@$(MAKE) --no-print-directory BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFLAGS)" \
-		fuzz-replay-here
+	@$(MAKE) $(SANITIZED) fuzz-replay-here
 
-test:: fuzz-replay
+SANITIZED_TESTS += fuzz-replay-here
 torture:: fuzz
 
 .PHONY: fuzz fuzz-build fuzz-explorers fuzz-replay fuzz-replay-here

@@ -19,7 +19,7 @@ fault-run-planted: all
 soak: all
 	@$(TORTURE) tests/torture/soak.py --evidence $(BUILD)/torture --minutes $(SOAK_MINUTES)
 
-test:: fault-run-brief
+test-daemons: fault-run-brief
 torture:: fault-run fault-run-planted soak
 
 .PHONY: fault-run fault-run-brief fault-run-planted soak
