@@ -8,6 +8,8 @@
 
 #define CACHED_NAMES_MAX 65536
 #define NAME_NOTICES_MAX 65536
+#define FILES_KEPT 100000
+#define PRUNE_BATCH 256
 /* An answer that takes longer than this to deliver counts as late. */
 #define DELIVERY_US 100000
 /* Any notice makes the kernel ignore the attributes that it is just fetching, and read on with the
@@ -76,6 +78,20 @@ struct fuse_attr_out cache_attr(const struct fs_attr *attr, uint64_t cache_us)
     };
 }
 
+/* Each file that the kernel knows costs memory here, and by itself it forgets only under pressure.
+ * Some of a batch will be in use, so it names twice as many files as have come. */
+static void bound_files(struct mount *mount)
+{
+    size_t kept = mount->config.files_kept != 0 ? mount->config.files_kept : FILES_KEPT;
+    if (!mount->can_prune || mount->nodes.count <= kept ||
+        ++mount->files_since_prune < PRUNE_BATCH / 2 ||
+        notifier_backlog(mount->notifier) >= PRUNE_BATCH)
+        return;
+    mount->files_since_prune = 0;
+    file_id files[PRUNE_BATCH];
+    notifier_prune(mount->notifier, files, nodes_pick_closed(&mount->nodes, files, PRUNE_BATCH));
+}
+
 struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *name,
                                   const struct fs_attr *attr, uint64_t cache_us)
 {
@@ -85,7 +101,8 @@ struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *
                                    .attr_valid_nsec = out.attr_valid_nsec,
                                    .attr = out.attr};
     struct node *node = nodes_get(&mount->nodes, attr->id);
-    node->lookups++;
+    if (node->lookups++ == 0)
+        bound_files(mount);
     node->size = attr->size;
     prune_names(mount, host_now_ms(mount->host));
     if (cache_us > 0 && mount->cached_name_count < CACHED_NAMES_MAX) {

@@ -13,6 +13,7 @@
 #endif
 
 #define PROTOCOL_MINOR 38
+#define PRUNE_MINOR 45 /* Linux 6.18 */
 /* Asynchronous direct I/O and readahead in flight. */
 #define BACKGROUND_MAX 96
 
@@ -46,6 +47,7 @@ static void answer_init(struct mount *mount, const struct fuse_init_in *in)
     uint64_t offered = in->flags | (in->flags & FUSE_INIT_EXT ? (uint64_t)in->flags2 << 32 : 0);
     uint64_t locks = mount->config.locks != NULL ? FUSE_POSIX_LOCKS | FUSE_FLOCK_LOCKS : 0;
     mount->features = offered & (FEATURES | locks);
+    mount->can_prune = in->minor >= PRUNE_MINOR;
     struct fuse_init_out out = {
         .major = FUSE_KERNEL_VERSION,
         .minor = MIN(in->minor, PROTOCOL_MINOR),

@@ -14,6 +14,8 @@ struct mount_config {
     struct lock_table *locks; /* shared with NFS; if NULL, the kernel keeps locks to itself */
     const char *path;         /* copied; made if it is missing, but its parent is not */
     const char *name;         /* what the mount table shows as the source */
+    /* Past so many files the kernel is asked to forget unused ones. Zero means the default. */
+    size_t files_kept;
     void *context;
     /* Someone else has unmounted it or aborted the connection. Call mount_stop, here or later.
      * May be NULL. */

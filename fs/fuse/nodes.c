@@ -76,6 +76,20 @@ struct node *nodes_next(const struct nodes *nodes, const struct node *node)
     return NULL;
 }
 
+size_t nodes_pick_closed(struct nodes *nodes, file_id *files, size_t room)
+{
+    size_t count = 0;
+    for (size_t left = nodes->bucket_count; left > 0 && count < room; left--) {
+        nodes->hand = (nodes->hand + 1) % nodes->bucket_count;
+        for (const struct node *node = nodes->buckets[nodes->hand]; node != NULL && count < room;
+             node = node->next) {
+            if (node->open_count == 0 && node->file != FS_ROOT)
+                files[count++] = node->file;
+        }
+    }
+    return count;
+}
+
 void nodes_free(struct nodes *nodes)
 {
     for (struct node *node = nodes_next(nodes, NULL), *next; node != NULL; node = next) {

@@ -23,6 +23,7 @@ struct node {
 struct nodes {
     struct node **buckets;
     size_t bucket_count, count;
+    size_t hand; /* the bucket at which nodes_pick_closed goes on */
 };
 
 struct node *nodes_find(const struct nodes *nodes, file_id file);
@@ -31,4 +32,6 @@ struct node *nodes_get(struct nodes *nodes, file_id file);
 void nodes_remove(struct nodes *nodes, struct node *node);
 /* Goes through all nodes, from NULL to NULL. */
 struct node *nodes_next(const struct nodes *nodes, const struct node *node);
+/* Names up to `room` files that are not open, others at each call, and returns how many. */
+size_t nodes_pick_closed(struct nodes *nodes, file_id *files, size_t room);
 void nodes_free(struct nodes *nodes);

@@ -11,16 +11,25 @@
 
 #include "base/log.h"
 
+/* Debian 12's headers lack this notice. The FileIds follow its head. */
+#define NOTIFY_PRUNE 9
+struct prune {
+    uint32_t count, unused[3];
+    file_id files[];
+};
+
 struct notice {
     enum {
         NOTICE_PAGES,
         NOTICE_NAME,
+        NOTICE_PRUNE,
         NOTICE_MARK
     } kind;
     file_id file;
     uint64_t offset, end;
     char *name;
     bool gone;
+    struct prune *prune;
 };
 
 struct notifier {
@@ -52,8 +61,10 @@ static struct notice *notice_at(const struct buffer *notices, size_t index)
 
 static void free_notices(struct buffer *notices)
 {
-    for (size_t i = 0; i < count_of(notices); i++)
+    for (size_t i = 0; i < count_of(notices); i++) {
         free(notice_at(notices, i)->name);
+        free(notice_at(notices, i)->prune);
+    }
     buffer_free(notices);
 }
 
@@ -84,6 +95,9 @@ static void carry_out(struct notifier *notifier, const struct notice *notice, ui
                                                   .namelen = strlen(notice->name),
                                                   .flags = notice->gone ? 0 : FUSE_EXPIRE_ONLY};
         send_notice(notifier->device, FUSE_NOTIFY_INVAL_ENTRY, &out, sizeof(out), notice->name);
+    } else if (notice->kind == NOTICE_PRUNE) {
+        send_notice(notifier->device, NOTIFY_PRUNE, notice->prune,
+                    sizeof(struct prune) + notice->prune->count * sizeof(file_id), NULL);
     } else {
         notifier->reached = number;
         eventfd_write(notifier->watch.fd, 1);
@@ -204,6 +218,14 @@ void notifier_name(struct notifier *notifier, file_id dir, const char *name, boo
 {
     add(notifier,
         &(struct notice){.kind = NOTICE_NAME, .file = dir, .name = xstrdup(name), .gone = gone}, 0);
+}
+
+void notifier_prune(struct notifier *notifier, const file_id *files, size_t count)
+{
+    struct prune *prune = xzalloc(sizeof(*prune) + count * sizeof(file_id));
+    prune->count = count;
+    memcpy(prune->files, files, count * sizeof(file_id));
+    add(notifier, &(struct notice){.kind = NOTICE_PRUNE, .prune = prune}, 0);
 }
 
 size_t notifier_backlog(struct notifier *notifier)

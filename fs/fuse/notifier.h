@@ -24,6 +24,8 @@ void notifier_pages(struct notifier *notifier, file_id file, uint64_t offset, ui
 /* A name that is `gone` also lets go of its file. Any other is checked again before its next use.
  */
 void notifier_name(struct notifier *notifier, file_id dir, const char *name, bool gone);
+/* Asks the kernel to forget those of the files that nobody uses. Older kernels cannot. */
+void notifier_prune(struct notifier *notifier, const file_id *files, size_t count);
 size_t notifier_backlog(struct notifier *notifier);
 
 /* Stands for all notices so far. */

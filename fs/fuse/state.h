@@ -25,6 +25,7 @@ struct mount {
     struct watch watch;
     bool lost;
     uint64_t features; /* agreed with the kernel */
+    bool can_prune;    /* see notifier_prune */
     /* The request being dispatched. libfuse passes on only part of it. */
     uint8_t *message;
     struct fuse_in_header header;
@@ -45,7 +46,7 @@ struct mount {
     struct notifier *notifier;
     struct list cached_names, stale_nodes, drops;
     struct timer stale_timer;
-    size_t cached_name_count;
+    size_t cached_name_count, files_since_prune;
     struct task release_task, drop_task;
 
     /* locks.c */

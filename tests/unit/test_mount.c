@@ -6,12 +6,15 @@
 #include <stdatomic.h>
 #include <stdio.h>
 #include <sys/mount.h>
+#include <sys/utsname.h>
 #include <unistd.h>
 
 #include "fs/fuse/mount.h"
 #include "fs/posix/layout.h"
 #include "tests/unit/scratch.h"
 #include "tests/unit/unit.h"
+
+#define FILES_KEPT 100
 
 static struct scratch space;
 static struct loop *loop;
@@ -120,7 +123,8 @@ static void start(void)
     sem_init(&finished, 0, 0);
     text_copy(path, sizeof(path), unit_path("mount"));
     ck_assert_int_eq(loop_new(&loop, NULL), 0);
-    struct mount_config config = {.loop = loop, .fs = &fs, .path = path, .name = "a,b"};
+    struct mount_config config = {
+        .loop = loop, .fs = &fs, .path = path, .name = "a,b", .files_kept = FILES_KEPT};
     ck_assert_msg(mount_start(&config, &served, &error) == 0, "%s", error.text);
     ck_assert_int_eq(pthread_create(&server, NULL, serve, NULL), 0);
     ck_assert_int_eq(chdir(path), 0);
@@ -307,7 +311,33 @@ START_TEST(stopping_fails_clients_and_leaves_no_folder)
     ck_assert(stat(path, &status) < 0 && errno == ENOENT);
 }
 
-UNIT_MAIN("mount", a_write_costs_one_request, changes_of_another_front_end_show,
+START_TEST(a_kernel_that_can_is_made_to_forget_unused_files)
+{
+    start();
+    int held = put("held", "kept", 0);
+    char name[16], text[8] = {0};
+    for (unsigned i = 0; i < 20 * FILES_KEPT; i++) {
+        snprintf(name, sizeof(name), "%u", i);
+        close(put(name, "x", 0));
+    }
+    counts[FS_LOOKUP] = 0;
+    struct stat status;
+    for (unsigned i = 0; i < 20 * FILES_KEPT; i++) {
+        snprintf(name, sizeof(name), "%u", i);
+        ck_assert(stat(name, &status) == 0 && status.st_size == 1);
+    }
+    struct utsname system;
+    uname(&system);
+    if (strverscmp(system.release, "6.18") >= 0)
+        ck_assert_uint_ge(counts[FS_LOOKUP], (uintmax_t)10 * FILES_KEPT);
+    ck_assert(pread(held, text, sizeof(text), 0) == 4 && strcmp(text, "kept") == 0);
+    close(held);
+    stop();
+}
+END_TEST
+
+UNIT_MAIN("mount", a_kernel_that_can_is_made_to_forget_unused_files, a_write_costs_one_request,
+          changes_of_another_front_end_show,
           an_append_spares_a_write_that_the_mount_has_yet_to_hear_of,
           a_read_right_after_a_change_elsewhere_sees_it, a_change_shows_even_with_mtime_put_back,
           dropping_the_caches_reaches_open_files_and_names,
