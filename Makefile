@@ -7,7 +7,8 @@ BUILD ?= build
 CFLAGS ?= -O2 -g
 PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
-PACKAGES := fuse3 lmdb libsodium libcrypto libxxhash liburing jansson inih libmnl libtirpc libcurl
+PACKAGES := fuse3 lmdb libsodium libcrypto libxxhash liburing jansson inih libmnl libtirpc libcurl \
+	libmicrohttpd
 
 # Asked once, and not before the first use: `make test` may have to install pkg-config first.
 PACKAGE_CFLAGS = $(eval PACKAGE_CFLAGS := $$(shell pkg-config --cflags $(PACKAGES)))$(PACKAGE_CFLAGS)
@@ -50,7 +51,7 @@ test:: test-daemons
 test-sanitized:
 	@$(MAKE) $(SANITIZED) $(SANITIZED_TESTS)
 
-include $(wildcard fs/*/rules.mk)
+include $(wildcard fs/*/rules.mk cmd/*/rules.mk)
 include $(wildcard tests/*/rules.mk)
 
 $(BUILD)/%.o: %.c | $(GENERATED)

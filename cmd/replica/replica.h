@@ -150,6 +150,7 @@ struct replica_status {
     const char *outcome;     /* of the last distributed recovery, or NULL */
     uint64_t resync_bytes_total, resync_bytes_done;
     int64_t resync_eta_seconds; /* negative if unknown */
+    unsigned log_used_percent;
     struct integrity_status integrity;
     struct standby_status standby;
     struct replica_counters counters;

@@ -267,6 +267,7 @@ void replica_describe(struct replica *replica, struct replica_status *status)
         .resync_bytes_total = resync.bytes_total,
         .resync_bytes_done = resync.bytes_done,
         .resync_eta_seconds = resync.eta_seconds,
+        .log_used_percent = replica->log != NULL ? nvlog_used_percent(replica->log) : 0,
         .counters = {service->reads, service->read_bytes, times->count, service->written_bytes,
                      times->queue_us, times->local_log_us, times->network_us, times->remote_log_us,
                      times->total_us, replica->resync_sent_bytes},

@@ -3,9 +3,11 @@
 #include <stdarg.h>
 #include <stdlib.h>
 #include <string.h>
+#include <time.h>
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/units.h"
 #include "cmd/common/layout.h"
 
 #define REPLY_SIZE_MAX (256 * MIB)
@@ -35,6 +37,22 @@ const char *ctl_parse_name(struct usage *usage, int argc, char **argv)
     if (ctl_parse(usage, argc, argv) > 0 && directory_name_check(argv[1], &error) != 0)
         options_fail(usage, "%s", error.text);
     return argv[1];
+}
+
+int ctl_parse_seconds(const char *text, uint64_t *ms, struct error *error)
+{
+    char seconds[UNITS_TEXT_SIZE];
+    bool bare = text[strspn(text, "0123456789.")] == '\0' && strlen(text) < sizeof(seconds) - 1;
+    if (bare)
+        stpcpy(stpcpy(seconds, text), "s");
+    return duration_parse(bare ? seconds : text, ms, error);
+}
+
+uint64_t ctl_now_ms(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
 }
 
 json_t *ctl_request(const char *command, const char *name, json_t *arguments)

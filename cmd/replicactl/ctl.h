@@ -23,6 +23,7 @@ int ctl_set(int argc, char **argv);
 int ctl_standby(int argc, char **argv);
 int ctl_status(int argc, char **argv);
 int ctl_switchover(int argc, char **argv);
+int ctl_top(int argc, char **argv);
 int ctl_unpair(int argc, char **argv);
 int ctl_verify(int argc, char **argv);
 int ctl_wait(int argc, char **argv);
@@ -35,6 +36,9 @@ int ctl_parse(struct usage *usage, int argc, char **argv);
 /* The same for a command whose first operand, which it returns, is a directory's name. Unless
  * `usage` says otherwise, that is the only operand. */
 const char *ctl_parse_name(struct usage *usage, int argc, char **argv);
+/* duration_parse, where a bare number is seconds. */
+int ctl_parse_seconds(const char *text, uint64_t *ms, struct error *error);
+uint64_t ctl_now_ms(void);
 
 struct ctl_call {
     json_t *request; /* from ctl_request; ctl_call takes it over */

@@ -25,6 +25,7 @@ static const struct subcommand {
     {"set", ctl_set, "change settings"},
     {"get", ctl_get, "show settings"},
     {"locks", ctl_locks, "list locks, or free those of a dead client"},
+    {"top", ctl_top, "watch states, rates and write latency"},
     {"events", ctl_events, "follow changes of state"},
     {"reload", ctl_reload, "read the key file again"},
     {"discard", ctl_discard, "free what was kept of a diverged copy"},

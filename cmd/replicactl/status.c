@@ -5,8 +5,6 @@
 
 #include "base/units.h"
 
-#define STATUS_TIMEOUT_MS 30000
-
 int status_fetch(const char *name, int timeout_ms, struct ctl_call *call)
 {
     *call =

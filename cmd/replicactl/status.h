@@ -3,6 +3,8 @@
 
 #include "cmd/replicactl/ctl.h"
 
+#define STATUS_TIMEOUT_MS 30000
+
 struct phrase {
     char text[160];
 };

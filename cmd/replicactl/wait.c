@@ -1,9 +1,7 @@
 #include <stdlib.h>
 #include <string.h>
-#include <time.h>
 #include <unistd.h>
 
-#include "base/units.h"
 #include "cmd/common/words.h"
 #include "cmd/replicactl/status.h"
 
@@ -18,22 +16,6 @@ static int check_goal(const char *text, struct error *error)
     if (words_match(text, "in-sync") || words_match(text, "serving"))
         return 0;
     return error_set(error, -EINVAL, "'%s' is neither in-sync nor serving", text);
-}
-
-static int parse_timeout(const char *text, uint64_t *ms, struct error *error)
-{
-    char seconds[UNITS_TEXT_SIZE];
-    bool bare = text[strspn(text, "0123456789.")] == '\0' && strlen(text) < sizeof(seconds) - 1;
-    if (bare)
-        stpcpy(stpcpy(seconds, text), "s");
-    return duration_parse(bare ? seconds : text, ms, error);
-}
-
-static uint64_t now_ms(void)
-{
-    struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
 }
 
 /* -EAGAIN, with where things stand in `error`, if the goal is not reached. */
@@ -62,16 +44,16 @@ static int look(const char *name, bool for_serving, struct error *error)
 
 static int wait_for(const char *name, bool for_serving, uint64_t timeout_ms, struct error *error)
 {
-    uint64_t start_ms = now_ms(), seen_ms = start_ms;
+    uint64_t start_ms = ctl_now_ms(), seen_ms = start_ms;
     for (;;) {
         int result = look(name, for_serving, error);
-        uint64_t waited_ms = now_ms() - start_ms;
+        uint64_t waited_ms = ctl_now_ms() - start_ms;
         bool absent = result == -ENOENT || result == -ECONNREFUSED || result == -EPIPE;
         if (result == -EAGAIN && waited_ms >= timeout_ms)
             return error_wrap(error, -ETIMEDOUT, "timed out");
         if (result == -EAGAIN)
-            seen_ms = now_ms();
-        else if (!absent || waited_ms >= timeout_ms || now_ms() - seen_ms >= ABSENCE_MS)
+            seen_ms = ctl_now_ms();
+        else if (!absent || waited_ms >= timeout_ms || ctl_now_ms() - seen_ms >= ABSENCE_MS)
             return result;
         usleep((useconds_t)MIN(POLL_MIN_MS + waited_ms / 100, POLL_MAX_MS) * 1000);
     }
@@ -96,7 +78,7 @@ int ctl_wait(int argc, char **argv)
         options_fail(&usage, "expected --for in-sync or --for serving");
     uint64_t timeout_ms = UINT64_MAX;
     struct error error;
-    if (timeout != NULL && parse_timeout(timeout, &timeout_ms, &error) != 0)
+    if (timeout != NULL && ctl_parse_seconds(timeout, &timeout_ms, &error) != 0)
         options_fail(&usage, "--timeout: %s", error.text);
     int result = wait_for(name, words_match(goal, "serving"), timeout_ms, &error);
     ctl_progress_end();

@@ -9,6 +9,7 @@
 struct report {
     struct replica_status status;
     struct settings settings;
+    bool stale;    /* the directory's thread did not answer, so the rest is old */
     bool readable; /* otherwise only the state, the problem and the action are known */
     bool serving;  /* the replica serves, and the front ends have been started */
     bool mounted, standby_mounted, cluster_ip_up;
@@ -57,9 +58,10 @@ struct directory {
     struct error replace_failure;   /* of the one attempt that runs at a time */
     sem_t stopped;
 
-    pthread_mutex_t mutex; /* for these three */
+    pthread_mutex_t mutex; /* for these four */
     pthread_cond_t reported;
     uint64_t report_count;
+    uint64_t asked_ms; /* since when a report is owed; zero if none is */
     struct report report;
     struct task reporting;
 };
@@ -82,6 +84,10 @@ void directory_close(struct directory *directory);
  * then an old one, which says so as its problem. */
 bool directory_report_by(struct directory *directory, struct timespec deadline,
                          struct report *report);
+/* Asks all at once. Each has `patience_ms` from the oldest request that it has not answered, so one
+ * that hangs delays the first caller only. */
+void directory_report_all(struct directory *const *all, size_t count, uint64_t patience_ms,
+                          struct report *reports);
 /* -ETIMEDOUT if the thread is stuck. -EBUSY, with the report filled, if the copy is unreadable. */
 int directory_report(struct directory *directory, struct report *report, struct error *error);
 /* Waits until the report satisfies `ready`. False after the timeout, or once it is stopping. */

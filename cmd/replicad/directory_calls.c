@@ -15,6 +15,10 @@ struct order {
     sem_t done;
 };
 
+struct question {
+    uint64_t reports_before, owed_since_ms;
+};
+
 static void gather(struct directory *directory, struct report *report)
 {
     const struct frontends *frontends = &directory->frontends;
@@ -50,6 +54,7 @@ static void on_reporting(struct task *task)
     pthread_mutex_lock(&directory->mutex);
     directory->report = report;
     directory->report_count++;
+    directory->asked_ms = 0;
     pthread_cond_broadcast(&directory->reported);
     pthread_mutex_unlock(&directory->mutex);
 }
@@ -64,6 +69,7 @@ void directory_init_reports(struct directory *directory)
 static void mark_stale(struct report *report)
 {
     struct replica_status *status = &report->status;
+    report->stale = true;
     report->serving = status->connected = status->automatic_failover = false;
     if (status->paired || !report->readable)
         status->state = STATE_OUT_OF_SYNC;
@@ -73,12 +79,21 @@ static void mark_stale(struct report *report)
               "If this lasts, look for disk errors in the kernel's log.");
 }
 
-bool directory_report_by(struct directory *directory, struct timespec deadline,
+static struct question ask(struct directory *directory)
+{
+    pthread_mutex_lock(&directory->mutex);
+    if (directory->asked_ms == 0)
+        directory->asked_ms = clock_now_ms();
+    struct question question = {directory->report_count, directory->asked_ms};
+    loop_post(directory->worker.loop, &directory->reporting);
+    pthread_mutex_unlock(&directory->mutex);
+    return question;
+}
+
+static bool await_report(struct directory *directory, uint64_t before, struct timespec deadline,
                          struct report *report)
 {
     pthread_mutex_lock(&directory->mutex);
-    uint64_t before = directory->report_count;
-    loop_post(directory->worker.loop, &directory->reporting);
     while (directory->report_count == before &&
            pthread_cond_clockwait(&directory->reported, &directory->mutex, CLOCK_MONOTONIC,
                                   &deadline) == 0)
@@ -89,6 +104,26 @@ bool directory_report_by(struct directory *directory, struct timespec deadline,
     if (!fresh)
         mark_stale(report);
     return fresh;
+}
+
+bool directory_report_by(struct directory *directory, struct timespec deadline,
+                         struct report *report)
+{
+    return await_report(directory, ask(directory).reports_before, deadline, report);
+}
+
+void directory_report_all(struct directory *const *all, size_t count, uint64_t patience_ms,
+                          struct report *reports)
+{
+    struct question questions[NODE_DIRECTORIES_MAX];
+    ASSERT(count <= ARRAY_SIZE(questions));
+    for (size_t i = 0; i < count; i++)
+        questions[i] = ask(all[i]);
+    for (size_t i = 0; i < count; i++) {
+        uint64_t waited_ms = MIN(clock_now_ms() - questions[i].owed_since_ms, patience_ms);
+        await_report(all[i], questions[i].reports_before, clock_after(patience_ms - waited_ms),
+                     &reports[i]);
+    }
 }
 
 int directory_report(struct directory *directory, struct report *report, struct error *error)

@@ -14,6 +14,7 @@
 #include "cmd/common/version.h"
 #include "cmd/common/words.h"
 #include "cmd/replicad/copies.h"
+#include "cmd/replicad/http.h"
 #include "cmd/replicad/reception.h"
 #include "cmd/replicad/session.h"
 #include "fs/fuse/mount.h"
@@ -23,18 +24,21 @@
 #define STOP_PATIENCE_MS 20000
 
 static struct {
-    const char *name, *state, *listen, *key, *mount_root, *nfs_listen, *nvlog, *nvlog_size;
+    const char *name, *state, *listen, *key, *mount_root, *nfs_listen, *http_listen;
+    const char *nvlog, *nvlog_size;
 } flags = {
     .state = NODE_STATE_DEFAULT,
     .listen = "0.0.0.0:7400",
     .key = "/etc/replicafs/cluster.key",
     .mount_root = "/srv/replicafs",
     .nfs_listen = "none",
+    .http_listen = "none",
 };
 
 static struct node node;
 static struct loop *loop;
 static struct reception *reception;
+static struct http *http;
 static struct acceptor control;
 static struct watch signals;
 static struct timer stop_deadline;
@@ -51,7 +55,7 @@ static int check_listen(const char *value, struct error *error)
     return endpoint_parse(value, NODE_PORT, &endpoint, error);
 }
 
-static int check_nfs_listen(const char *value, struct error *error)
+static int check_listen_or_none(const char *value, struct error *error)
 {
     return is_none(value) ? 0 : check_listen(value, error);
 }
@@ -72,7 +76,9 @@ static const struct option_spec options[] = {
     {"key", "FILE", "the cluster key, from 'replicactl keygen'", .value = &flags.key},
     {"mount-root", "DIR", "where directories are mounted, or none", .value = &flags.mount_root},
     {"nfs-listen", "ADDR", "serve NFS here, besides on cluster IPs", &flags.nfs_listen,
-     .check = check_nfs_listen},
+     .check = check_listen_or_none},
+    {"http-listen", "ADDR", "serve the status page, /metrics and /health here", &flags.http_listen,
+     .check = check_listen_or_none},
     {"nvlog", "DIR", "keep the logs of new copies here, on a fast device", .value = &flags.nvlog},
     {"nvlog-size", "SIZE", "of a new copy's log (default: 256MiB, less on a small disk)",
      &flags.nvlog_size, .check = check_log_size},
@@ -212,6 +218,14 @@ static int listen_for_nfs(struct error *error)
     return result != 0 ? error_wrap(error, result, "--nfs-listen") : 0;
 }
 
+static int listen_for_http(struct error *error)
+{
+    if (is_none(flags.http_listen))
+        return 0;
+    int result = http_open(&node, loop, flags.http_listen, &http, error);
+    return result != 0 ? error_wrap(error, result, "--http-listen") : 0;
+}
+
 /* NFS must know every directory before it listens, or it would tell a client that one is gone. */
 static int start_directories(struct error *error)
 {
@@ -226,7 +240,9 @@ static int start_directories(struct error *error)
         if (!directory_report_by(all[i], deadline, &report))
             log_warn("%s is still recovering; starting the others", all[i]->name);
     }
-    result = listen_for_nfs(error);
+    result = listen_for_http(error);
+    if (result == 0)
+        result = listen_for_nfs(error);
     for (size_t i = 0; i < count; i++) {
         if (result == 0)
             directory_activate(all[i]);
@@ -278,6 +294,7 @@ int main(int argc, char **argv)
     loop_run(loop);
 
     pthread_join(stopper, NULL);
+    http_close(http);
     reception_close(reception);
     nfs_server_free(node.nfs);
     worker_stop(&node.heartbeats);

@@ -18,6 +18,7 @@ struct helper {
 
 void node_init(struct node *node)
 {
+    node->started_ms = clock_now_ms();
     events_init(&node->events);
     pthread_mutex_init(&node->mutex, NULL);
     pthread_cond_init(&node->released, NULL);

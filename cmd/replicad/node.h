@@ -24,6 +24,7 @@ struct node {
     struct path log_folder; /* empty: each log lies with its copy */
     uint64_t log_size;      /* zero: by the size of the disk */
     char address[ADDRESS_TEXT_SIZE];
+    uint64_t started_ms; /* of clock_now_ms */
     struct keyring *keyring;
     struct nfs_server *nfs;
     struct worker heartbeats;

@@ -1,11 +1,12 @@
 #include "cmd/replicad/status.h"
 
+#include <stdlib.h>
+
 #include "cmd/common/control.h"
 #include "cmd/common/version.h"
-#include "cmd/replicad/directory.h"
+#include "cmd/replicad/health.h"
 
-#define PATIENCE_MS 3000      /* for all directories together */
-#define PATIENCE_LEAST_MS 100 /* for each, after one has used that up */
+#define PATIENCE_MS 3000
 
 static json_t *number(uint64_t value)
 {
@@ -123,6 +124,7 @@ static json_t *directory_json(const struct directory *directory, const struct re
     else
         action = "Mend the cause; replicad tries again every second.";
 
+    struct assessment assessment = health_judge(report);
     const struct {
         const char *key;
         json_t *value;
@@ -131,6 +133,9 @@ static json_t *directory_json(const struct directory *directory, const struct re
         {"role", json_string(status->primary ? "primary" : "secondary")},
         {"serving", json_boolean(report->serving)},
         {"state", json_string(replica_state_name(status->state))},
+        {"health", json_string(health_name(assessment.health))},
+        {"summary", json_string(assessment.summary)},
+        {"responding", json_boolean(!report->stale)},
         {"epoch", number(status->epoch)},
         {"osn", number(status->osn)},
         {"peer", peer_json(status)},
@@ -148,6 +153,7 @@ static json_t *directory_json(const struct directory *directory, const struct re
         {"resync_sent_bytes", number(status->counters.resync_sent_bytes)},
         {"standby", standby_json(directory, report)},
         {"space", space_json(&report->space)},
+        {"log_used_percent", number(status->log_used_percent)},
         {"integrity", integrity_json(&status->integrity)},
         {"counters", counters_json(&status->counters)},
     };
@@ -161,17 +167,21 @@ json_t *status_json(struct node *node, struct directory *directory)
 {
     struct directory *all[NODE_DIRECTORIES_MAX] = {directory};
     size_t count = directory != NULL ? 1 : node_list(node, all);
-    uint64_t end_ms = clock_now_ms() + PATIENCE_MS;
+    struct report *reports = xmalloc(MAX(count, 1) * sizeof(*reports));
+    /* Taken first: those that answer do so at once, however long another keeps us waiting. */
+    uint64_t uptime_ms = clock_now_ms() - node->started_ms;
+    directory_report_all(all, count, PATIENCE_MS, reports);
     json_t *directories = json_array();
     for (size_t i = 0; i < count; i++) {
-        uint64_t now_ms = clock_now_ms();
-        struct report report;
-        directory_report_by(all[i], clock_after(MAX(end_ms, now_ms + PATIENCE_LEAST_MS) - now_ms),
-                            &report);
-        json_array_append_new(directories, directory_json(all[i], &report));
+        json_array_append_new(directories, directory_json(all[i], &reports[i]));
         if (directory == NULL)
             node_release(node, all[i]);
     }
-    return json_pack("{so ss so so}", "node", json_text(node->name), "version", REPLICAFS_VERSION,
-                     "address", json_text(node->address), "directories", directories);
+    char summary[HEALTH_SUMMARY_SIZE];
+    enum health health = health_sum_up(reports, count, summary);
+    free(reports);
+    return json_pack("{so ss so so ss ss so}", "node", json_text(node->name), "version",
+                     REPLICAFS_VERSION, "address", json_text(node->address), "uptime_ms",
+                     number(uptime_ms), "health", health_name(health), "summary", summary,
+                     "directories", directories);
 }
