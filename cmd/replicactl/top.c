@@ -90,7 +90,7 @@ static void draw(struct top *top)
     }
     printf("\033[%zu;1H\033[Kq quits", room + 1);
     if (shown < frame.count)
-        printf("; arrows scroll (lines %zu-%zu of %zu)", top->scrolled + 1, top->scrolled + shown,
+        printf(", arrows scroll: %zu-%zu of %zu", top->scrolled + 1, top->scrolled + shown,
                frame.count);
     frame_free(&frame);
     if (fflush(stdout) != 0)

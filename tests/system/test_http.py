@@ -170,27 +170,40 @@ def is_open(connection):
         return False
 
 
-def test_slow_clients_are_bounded_and_hold_up_nothing(cluster):
-    node = monitored_node(cluster, "a")
+@pytest.fixture
+def begin_request(cluster):
+    """Gives a function that opens a connection and never finishes its request."""
     with contextlib.ExitStack() as stack:
-        def connect():
+        def begin(node):
             with cluster.client.entered():
                 made = stack.enter_context(socket.create_connection((node.host.ipv4, PORT)))
             with contextlib.suppress(ConnectionError):
                 made.send(b"GET /metrics HTTP/1.1\r\nSlow: ")
             return made
-        slow = [connect() for _ in range(CONNECTIONS_PER_CLIENT)]
-        extra = connect()
-        cluster.wait_until(lambda: not is_open(extra), "one too many to be turned away")
-        assert get(node, "/health", client=node.host).code == 200
-        assert all(map(is_open, slow))
+        yield begin
 
-        cluster.wait_until(lambda: not any([is_open(each) for each in slow]),
-                           "the slow clients to be cut off", interval=0.5)
-        last = connect()
+
+def test_slow_clients_are_bounded_and_hold_up_nothing(cluster, begin_request):
+    node = monitored_node(cluster, "a")
+    slow = [begin_request(node) for _ in range(CONNECTIONS_PER_CLIENT)]
+    extra = begin_request(node)
+    cluster.wait_until(lambda: not is_open(extra), "one too many to be turned away")
+    assert get(node, "/health", client=node.host).code == 200
+    assert all(map(is_open, slow))
+    node.stop()
+
+
+@pytest.mark.torture
+def test_clients_that_keep_trickling_are_cut_off_and_their_places_freed(cluster, begin_request):
+    node = monitored_node(cluster, "a")
+    descriptors = Path(f"/proc/{node.process.pid}/fd")
+    before = len(list(descriptors.iterdir()))
+    slow = [begin_request(node) for _ in range(CONNECTIONS_PER_CLIENT)]
+    cluster.wait_until(lambda: not any([is_open(each) for each in slow]),
+                       "the slow clients to be cut off", interval=0.5)
+    cluster.wait_until(lambda: len(list(descriptors.iterdir())) <= before, "all to be closed")
+    for _ in range(10 * CONNECTIONS_PER_CLIENT):
         assert get(node, "/health").code == 200
-        assert is_open(last)
-        node.stop()
 
 
 def test_directories_that_hang_delay_one_request_only(cluster):

@@ -4,6 +4,8 @@ import copy
 import json
 import re
 
+import pytest
+
 from monitoring import (PORT, get, hold_in_resync, keep_writing, lose_quorum, monitored_node,
                         monitored_pair)
 from monitoring.browser import browser
@@ -49,16 +51,6 @@ def check_no_quorum(page, pair):
     assert "away for" in page.text(".member.away")
 
 
-def check_silence(page, node):
-    """A frozen daemon takes the connection and never replies."""
-    node.freeze()
-    page.wait_text("#verdict", "replicad does not answer")
-    assert "old" in page.text("#verdict") and page.texts("#live.stale")
-    node.thaw()
-    page.wait_text("#verdict", "Action is needed")
-    assert not page.texts("#live.stale")
-
-
 def check_many_directories_and_odd_text(page, status):
     """Names cannot really hold markup, but the page must not rely on that."""
     [troubled] = status["directories"]
@@ -87,6 +79,7 @@ def check_many_directories_and_odd_text(page, status):
     page.wait_text("#pair h2", "d7")
 
 
+@pytest.mark.time_limit(200)
 def test_the_page_follows_a_pair_through_its_states(cluster):
     pair = monitored_pair(cluster)
     empty = monitored_node(cluster, "c")
@@ -95,10 +88,30 @@ def test_the_page_follows_a_pair_through_its_states(cluster):
         check_healthy(page, pair)
         check_resyncing(page, pair)
         check_no_quorum(page, pair)
-        check_silence(page, pair.a)
         check_many_directories_and_odd_text(page, json.loads(get(pair.a, "/status.json").text))
         page.open(empty)
         page.wait_text("#verdict", "No directories yet")
+        empty.create()
+        page.wait_text("#pair code", "replicactl pair vms --peer")
+        assert "One copy: it is not paired" in page.text("#verdict")
         assert page.errors() == []
         empty.stop()
         page.wait_text("#verdict", "It has stopped")
+        assert "safe" not in page.driver.title and page.texts("#live.stale")
+
+
+@pytest.mark.torture
+def test_the_page_of_a_secondary_tells_of_a_frozen_daemon_and_recovers(cluster):
+    """Such a daemon takes the connection and never replies."""
+    pair = monitored_pair(cluster)
+    with browser(cluster, cluster.client) as page:
+        page.open(pair.b)
+        page.wait_text("#verdict", "Your data is safe")
+        assert "secondary, current" in page.texts(".member")[0]
+        assert "Measured on the node that serves" in page.text("svg")
+        pair.b.freeze()
+        page.wait_text("#verdict", "No status came within")
+        assert page.texts("#live.stale")
+        pair.b.thaw()
+        page.wait_text("#verdict", "Your data is safe")
+        assert not page.texts("#live.stale")

@@ -1,8 +1,8 @@
 // Rates and write latency, from the differences between the counters of successive statuses.
 
-import { html, latency, show, size, svg } from "./show.js";
+import { duration, html, latency, show, size, svg } from "./show.js";
 
-const SPAN_MS = 120000;
+const SPANS_MS = [30000, 60000, 120000]; // the chart widens as its history grows
 const GAP_MS = 10000; // an average over a longer time, as in a hidden tab, is not drawn
 const HEIGHT = 200, LEFT = 62, RIGHT = 8, TOP = 10, BOTTOM = 22;
 
@@ -24,7 +24,7 @@ function advance(history, counters, nowMs) {
   const step = { endMs: nowMs, elapsedMs };
   for (const key in counters) step[key] = counters[key] - history.counters[key];
   if (Object.values(step).some((value) => value < 0)) return advance(null, counters, nowMs);
-  const steps = history.steps.filter((old) => old.endMs >= nowMs - SPAN_MS);
+  const steps = history.steps.filter((old) => old.endMs >= nowMs - SPANS_MS.at(-1));
   steps.push(elapsedMs <= GAP_MS ? step : { endMs: nowMs });
   return { counters, nowMs, steps };
 }
@@ -46,9 +46,10 @@ function roundUp(value) {
 }
 
 function plot({ steps, nowMs }, width, emptyText) {
+  const spanMs = SPANS_MS.find((span) => span >= nowMs - (steps[0]?.endMs ?? nowMs));
   const busy = steps.filter((step) => step.changes);
   const top = roundUp(Math.max(100, ...busy.map((step) => step.total_us / step.changes)));
-  const x = (ms) => Math.round(width - RIGHT - (nowMs - ms) / SPAN_MS * (width - LEFT - RIGHT));
+  const x = (ms) => Math.round(width - RIGHT - (nowMs - ms) / spanMs * (width - LEFT - RIGHT));
   const y = (us) => Math.round(HEIGHT - BOTTOM - us / top * (HEIGHT - TOP - BOTTOM));
   const line = (counter) => steps.map((step, index) => {
     if (!step.changes) return "";
@@ -58,16 +59,16 @@ function plot({ steps, nowMs }, width, emptyText) {
   const text = (left, base, anchor, words) =>
     svg("text", { x: left, y: base, "text-anchor": anchor }, words);
 
-  return svg("svg", { height: HEIGHT, role: "img", "aria-label": "Write latency over two minutes" },
+  return svg("svg", { height: HEIGHT, role: "img", "aria-label": "Write latency over time" },
     [0, 0.25, 0.5, 0.75, 1].flatMap((share) => [
       svg("line", { x1: LEFT, x2: width - RIGHT, y1: y(share * top), y2: y(share * top) }),
       busy.length > 0 && text(LEFT - 8, y(share * top) + 4, "end", latency(share * top)),
     ]),
-    text(LEFT, HEIGHT - 4, "start", "2 min ago"),
-    text(x(nowMs - SPAN_MS / 2), HEIGHT - 4, "middle", "1 min ago"),
+    text(LEFT, HEIGHT - 4, "start", `${duration(spanMs / 1000)} ago`),
+    text(x(nowMs - spanMs / 2), HEIGHT - 4, "middle", `${duration(spanMs / 2000)} ago`),
     text(x(nowMs), HEIGHT - 4, "end", "now"),
     SERIES.map(({ counter, style }) => svg("path", { class: style, d: line(counter) })),
-    busy.length === 0 && text(x(nowMs - SPAN_MS / 2), y(top * 0.6), "middle", emptyText));
+    busy.length === 0 && text(x(nowMs - spanMs / 2), y(top * 0.6), "middle", emptyText));
 }
 
 export function showLatency({ name, serving }) {

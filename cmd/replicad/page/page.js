@@ -107,7 +107,8 @@ function thisNode({ role, serving, state, health, peer }) {
 function linkAndPeer(directory) {
   const { peer, role, state, health } = directory;
   if (!peer) {
-    return [html("div", {}), member("unknown away", "Peer", "none", "", "not paired")];
+    const advice = withCommands(`replicactl pair ${directory.name} --peer ADDRESS`);
+    return [html("div", {}), member("unknown away", "Peer", "none", "For a second copy, run:", advice)];
   }
   if (!directory.responding) {
     return [html("div", { class: "link unknown away" }, "unknown"),
@@ -147,7 +148,7 @@ function facts(directory) {
     "Log in use": `${directory.log_used_percent}%`,
     "Verified": verified ? `${duration(Date.now() / 1000 - verified)} ago` : "never",
     "Damaged blocks": repaired || lost ? `${repaired} repaired, ${lost} beyond repair` : "none found",
-    "Epoch, OSN": `${directory.epoch}, ${directory.osn}`,
+    "Last operation": `${directory.osn} in epoch ${directory.epoch}`,
     "Strict": directory.strict && "never one copy",
     "Cluster IP": ip && `${ip.address}, ${ip.up ? "here" : "not here"}`,
     "Standby view": standby?.running && `at OSN ${standby.osn}, ${size(standby.used_bytes)}`,

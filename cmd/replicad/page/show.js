@@ -42,10 +42,10 @@ export function size(bytes) {
 
 export function duration(seconds) {
   const whole = Math.max(0, Math.floor(seconds));
-  if (whole < 60) return `${whole}s`;
-  if (whole < 3600) return `${Math.floor(whole / 60)}m ${whole % 60}s`;
-  if (whole < 86400) return `${Math.floor(whole / 3600)}h ${Math.floor(whole / 60) % 60}m`;
-  return `${Math.floor(whole / 86400)}d ${Math.floor(whole / 3600) % 24}h`;
+  const parts = [[86400, Infinity, "d"], [3600, 24, "h"], [60, 60, "m"], [1, 60, "s"]]
+    .filter(([scale]) => scale <= whole).slice(0, 2)
+    .map(([scale, limit, unit]) => [Math.floor(whole / scale) % limit, unit]);
+  return parts.filter(([count]) => count).map((part) => part.join("")).join(" ") || "0s";
 }
 
 export function latency(microseconds) {
