@@ -21,6 +21,7 @@
 #include "fs/nfs/server.h"
 
 #define RECOVERY_PATIENCE_MS 10000
+#define CONTROL_RETRY_MS 500
 #define STOP_PATIENCE_MS 20000
 
 static struct {
@@ -41,7 +42,7 @@ static struct reception *reception;
 static struct http *http;
 static struct acceptor control;
 static struct watch signals;
-static struct timer stop_deadline;
+static struct timer control_retry, stop_deadline;
 static pthread_t stopper;
 
 static bool is_none(const char *value)
@@ -133,6 +134,7 @@ static void begin_stop(void)
 {
     log_info("stopping");
     notify_service_manager("STOPPING=1");
+    loop_timer_stop(loop, &control_retry);
     acceptor_stop(&control);
     unlink(path_of("%s/" CONTROL_SOCKET, node.state.text).text);
     stop_deadline.fire = on_stop_deadline;
@@ -257,6 +259,38 @@ static void on_control(struct acceptor *acceptor, int fd, const union address *f
     session_start(&node, fd);
 }
 
+static int open_control(struct error *error)
+{
+    int fd = control_listen(node.state.text, error);
+    if (fd < 0)
+        return fd;
+    control.accepted = on_control;
+    int result = acceptor_start(&control, loop, fd);
+    return result != 0 ? error_system(error, result, "cannot watch the control socket") : 0;
+}
+
+static void on_control_retry(struct timer *timer)
+{
+    struct error error;
+    if (open_control(&error) == 0)
+        log_info("the control socket is open");
+    else
+        loop_timer_start(loop, timer, CONTROL_RETRY_MS);
+}
+
+/* A full disk may have no room even for a socket. Clients are served all the same: deleting is
+ * how they make room. */
+static int start_control(struct error *error)
+{
+    int result = open_control(error);
+    if (result != -ENOSPC && result != -EDQUOT)
+        return result;
+    log_warn("%s; replicactl will not work until there is room", error->text);
+    control_retry.fire = on_control_retry;
+    loop_timer_start(loop, &control_retry, CONTROL_RETRY_MS);
+    return 0;
+}
+
 static int start(struct error *error)
 {
     int result = prepare_process(error);
@@ -270,14 +304,9 @@ static int start(struct error *error)
         result = worker_start(&node.heartbeats, "heartbeats", error);
     if (result == 0)
         result = nfs_server_new(&node.nfs, error);
-    int fd = result != 0 ? result : control_listen(node.state.text, error);
-    if (fd < 0)
-        return fd;
-    control.accepted = on_control;
-    result = acceptor_start(&control, loop, fd);
-    if (result != 0)
-        return error_system(error, result, "cannot watch the control socket");
-    return start_directories(error);
+    if (result == 0)
+        result = start_control(error);
+    return result != 0 ? result : start_directories(error);
 }
 
 int main(int argc, char **argv)

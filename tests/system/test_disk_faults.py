@@ -99,3 +99,19 @@ def test_a_full_primary_refuses_writes_and_is_emptied_by_deleting(cluster, kind)
     write_random(large, fitted // 2)
     load.check(pair.a.path())
     assert pair.serving() == [pair.a]
+
+
+@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+def test_a_node_starts_and_serves_on_a_disk_with_no_room_at_all(cluster, kind):
+    node = cluster.node("a", disk=DiskImage(kind))
+    large = node.create() / "large"
+    write_random(large, 4 * MIB)
+    content = large.read_bytes()
+    node.stop()
+    node.disk.fill()
+    node.start(wait=False)
+    cluster.wait_until(node.mounted, "a to mount")
+    assert large.read_bytes() == content
+    large.unlink()
+    node.wait_ready()
+    assert node.status()["serving"]

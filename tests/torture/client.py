@@ -5,13 +5,13 @@ import itertools
 import json
 import random
 import signal
-import socket
 import sys
 import time
 from collections import namedtuple
 
 import churn
 from access import RECONNECT_SECONDS, Mount, Nfs
+from harness.control import fetch_status
 from harness.network import Namespace
 from history import REFUSED, UNKNOWN, Failure, Recorder
 from registers import CELLS, SLOTS, Registers
@@ -24,16 +24,9 @@ STATUS_SECONDS = 0.15
 
 
 def ask_status(state, timeout):
-    """Straight from the control socket, which costs far less than a process. {} if it is silent."""
-    with socket.socket(socket.AF_UNIX) as line, contextlib.suppress(OSError):
-        line.settimeout(timeout)
-        line.connect(f"{state}/control.sock")
-        line.sendall(b'{"version": 1, "command": "status", "name": "vms"}\n')
-        with line.makefile() as lines:
-            reply = lines.readline()
-        if reply.endswith("\n") and (reply := json.loads(reply))["result"] == 0:
-            return reply["data"]["directories"][0]
-    return {}
+    """The directory's status, or {} if the daemon is silent."""
+    reply = fetch_status(state, timeout)
+    return reply["directories"][0] if reply and reply["directories"] else {}
 
 
 class Client:

@@ -8,7 +8,7 @@ STATUS_REQUEST = b'{"version": 1, "command": "status"}\n'
 STATUS_TIMEOUT_SECONDS = 30
 
 
-def fetch_status(state):
+def fetch_status(state, timeout=STATUS_TIMEOUT_SECONDS):
     """What `replicactl status --json` prints, or None if the daemon refuses or is not there."""
     with socket.socket(socket.AF_UNIX) as line:
         try:
@@ -18,7 +18,7 @@ def fetch_status(state):
                 line.connect(f"/proc/self/fd/{folder}/control.sock")
             finally:
                 os.close(folder)
-            line.settimeout(STATUS_TIMEOUT_SECONDS)
+            line.settimeout(timeout)
             line.sendall(STATUS_REQUEST)
             with line.makefile("rb") as replies:
                 text = replies.readline()
