@@ -112,8 +112,15 @@ def check_one_server(history):
                                              f"and {answer.node} answered {answer}")
 
 
-def check(history):
-    """Returns the violations."""
+def check_errors(history, unreadable):
+    for operation in history:
+        excused = operation.error == "EIO" and any(
+            begin < operation.end and operation.begin < end for begin, end in unreadable)
+        if operation.error not in EXCUSED_ERRORS and not excused:
+            yield Violation(ERROR, str(operation))
+
+
+def check(history, unreadable=()):
+    """Returns the violations. `unreadable` has the spans in which no sound copy was in reach."""
     return [*check_registers(history), *check_one_server(history),
-            *(Violation(ERROR, str(operation)) for operation in history
-              if operation.error not in EXCUSED_ERRORS)]
+            *check_errors(history, unreadable)]

@@ -59,20 +59,23 @@ class Faults:
         return self._exclusive(victim, victim.freeze, victim.thaw)
 
     def dying_disk(self, victim, dice):
+        began, logged = time.monotonic(), len(victim.log())
+
         def strike():
-            self._rig.may_end.add(victim)
+            if victim is self._rig.witness:
+                self._rig.may_end.add(victim)
             victim.disk.die()
 
         def mend():
             if victim is self._rig.witness:
                 victim.process.kill()
                 victim.wait_exit()
-            else:
                 self._rig.may_end.remove(victim)
-                self._rig.check_alive()
+            else:
                 victim.power_cut()
+            if "there is no peer to fetch it from" in victim.log()[logged:]:
+                self._rig.unreadable.append((began, time.monotonic()))
             self._start(victim)
-            self._rig.may_end.discard(victim)
         # A daemon that finds its disk dead as it starts is right to give up.
         return self._exclusive(victim, strike, mend) if self._rig.has_started(victim) else None
 

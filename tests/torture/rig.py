@@ -39,6 +39,7 @@ class Rig:
         """`prepare` may change each node before it starts."""
         self.cluster, self.seed, self.peer_timeout = cluster, seed, peer_timeout
         self.may_end = set()
+        self.unreadable = []
         self.nodes = [cluster.node(name, start=False, disk=disk) for name in "ab"]
         for node in self.nodes:
             node.flags += ["--nfs-listen", f"{node.host.ipv4}:2049"]
@@ -208,7 +209,7 @@ class Rig:
         self.verbs = collections.Counter((operation.client, operation.verb)
                                          for operation in operations
                                          if operation.outcome == history.DONE)
-        return violations + checker.check(operations)
+        return violations + checker.check(operations, self.unreadable)
 
     def keep_evidence(self, folder):
         shutil.rmtree(folder, ignore_errors=True)

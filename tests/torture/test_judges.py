@@ -61,6 +61,12 @@ def test_verdict(name):
     assert [violation.promise for violation in check(operations)] == [promise] * bool(promise)
 
 
+def test_an_io_error_is_excused_only_while_no_copy_can_be_read():
+    failed = [read(0, 2, 3, REFUSED, error="EIO")]
+    assert not check(failed, unreadable=[(1, 4)])
+    assert check(failed, unreadable=[(0, 1), (4, 5)])
+
+
 def can_be_ordered(operations, value=INITIAL):
     def end(operation):
         return operation.end if operation.outcome == DONE else math.inf
