@@ -92,4 +92,6 @@ class Disk:
             file.truncate(max(0, os.fstat(file.fileno()).st_size - leave))
 
     def make_room(self):
+        """The room is still there after a power cut."""
         (self.path / "ballast").unlink(missing_ok=True)
+        run("sync", self.path)
