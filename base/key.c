@@ -72,7 +72,8 @@ static int parse_key(const char *line, struct key_set *set, struct error *error)
     bool cluster = strncasecmp(line, CLUSTER_PREFIX, UNVERSIONED_LENGTH) == 0;
     if (!cluster && strncasecmp(line, WITNESS_PREFIX, UNVERSIONED_LENGTH) != 0)
         return error_set(error, -EINVAL,
-                         "this is not a replicafs key; make one with `replicactl keygen FILE`");
+                         "this is not a replicafs key; copy it from a node, or make one with "
+                         "`replicactl keygen FILE`");
     if (strtoul(line + UNVERSIONED_LENGTH, NULL, 10) > 1)
         return error_set(error, -EPROTONOSUPPORT, "the key has a newer format; upgrade replicafs");
     if (set->witness.count == KEYRING_KEYS_MAX)
@@ -124,8 +125,10 @@ static int read_keys(const char *path, enum service service, struct key_set *set
     if (result < 0)
         return result;
     if (set->witness.count == 0)
-        return error_set(error, -EINVAL, "%s holds no key; make one with `replicactl keygen FILE`",
-                         path);
+        return error_set(
+            error, -EINVAL,
+            "%s holds no key; copy it from a node, or make one with `replicactl keygen FILE`",
+            path);
     if (keys_for(set, service)->count == 0)
         return error_set(error, -EINVAL,
                          "%s holds only a witness key; a node needs the cluster key", path);

@@ -1,11 +1,13 @@
 /* replica-witness: the third vote that decides which node of a pair may serve. */
 #include <signal.h>
+#include <string.h>
 #include <sys/epoll.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
 
 #include "base/log.h"
+#include "cmd/common/keygen.h"
 #include "cmd/common/notify.h"
 #include "cmd/common/options.h"
 #include "cmd/common/state_folder.h"
@@ -31,11 +33,29 @@ static int check_address(const char *value, struct error *error)
     return endpoint_parse(value, 0, &endpoint, error);
 }
 
+static void list_commands(FILE *out)
+{
+    fputs("\nCommands ('replica-witness COMMAND --help' says more):\n"
+          "  keygen       write a cluster key, or derive a witness key from one\n",
+          out);
+}
+
+static int run_keygen(int argc, char **argv)
+{
+    struct usage usage = {
+        .program = "replica-witness keygen",
+        .examples = "  replica-witness keygen cluster.key\n"
+                    "  replica-witness keygen --witness-from cluster.key "
+                    "/etc/replicafs/witness.key\n",
+    };
+    return keygen_run(usage, argc, argv);
+}
+
 static void read_options(struct witness *witness, int argc, char **argv)
 {
     witness->state_path = "/var/lib/replicafs-witness";
     witness->listen = "[::]:7401";
-    witness->key_path = "/etc/replicafs/cluster.key";
+    witness->key_path = "/etc/replicafs/witness.key";
     const struct option_spec options[] = {
         {.name = "state",
          .argument = "DIR",
@@ -57,10 +77,11 @@ static void read_options(struct witness *witness, int argc, char **argv)
         .summary = "Decides which node serves when the two of a pair lose each other. One witness\n"
                    "serves many pairs, and holds none of their data. Run it on a third machine.",
         .examples = "  replica-witness --state /srv/witness --listen 192.0.2.3:7401 --key "
-                    "cluster.key\n"
+                    "witness.key\n"
                     "  replica-witness --config /etc/replicafs/witness.conf\n",
         .options = options,
         .config = true,
+        .more_help = list_commands,
     };
     options_parse(&usage, argc, argv);
 }
@@ -166,6 +187,8 @@ static void finish(struct witness *witness)
 
 int main(int argc, char **argv)
 {
+    if (argc > 1 && strcmp(argv[1], "keygen") == 0)
+        return run_keygen(argc - 1, argv + 1);
     struct witness witness = {0};
     struct error error;
     read_options(&witness, argc, argv);

@@ -213,6 +213,7 @@ int ctl_check(int argc, char **argv)
                           .summary = "Reads all of this node's copy, with the daemon stopped, and "
                                      "names what is damaged.\nIt changes nothing. The exit code is "
                                      "4 if it found damage.",
+                          .examples = "  replicactl check vms\n",
                           .options = options};
     const char *name = ctl_parse_name(&usage, argc, argv);
 

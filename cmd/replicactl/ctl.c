@@ -14,16 +14,16 @@
 #define IDLE_MS 500
 
 const char *ctl_state = NODE_STATE_DEFAULT;
+const struct option_spec ctl_options[] = {
+    {"state", "DIR", "the daemon's state folder, or $REPLICAFS_STATE", .value = &ctl_state},
+    {0},
+};
 
 static bool progress_shown;
 
 int ctl_parse(struct usage *usage, int argc, char **argv)
 {
-    static const struct option_spec shared[] = {
-        {"state", "DIR", "the daemon's state folder, or $REPLICAFS_STATE", .value = &ctl_state},
-        {0},
-    };
-    usage->shared_options = shared;
+    usage->shared_options = ctl_options;
     return options_parse(usage, argc, argv);
 }
 

@@ -30,6 +30,7 @@ int ctl_wait(int argc, char **argv);
 
 /* The state folder, from --state. */
 extern const char *ctl_state;
+extern const struct option_spec ctl_options[]; /* those that every command takes */
 
 /* options_parse, with --state added. */
 int ctl_parse(struct usage *usage, int argc, char **argv);

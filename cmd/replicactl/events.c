@@ -24,6 +24,7 @@ int ctl_events(int argc, char **argv)
         .operands = "[NAME]",
         .operands_max = 1,
         .summary = "Shows recent decisions and changes of state, then new ones as they happen.",
+        .examples = "  replicactl events vms --no-follow\n",
         .options =
             (struct option_spec[]){
                 {"json", NULL, "print one JSON object a line", .on = &json},

@@ -1,34 +1,15 @@
-#include "base/key.h"
+#include "cmd/common/keygen.h"
 #include "cmd/replicactl/ctl.h"
 
 int ctl_keygen(int argc, char **argv)
 {
-    const char *from = NULL;
     struct usage usage = {
         .program = "replicactl keygen",
-        .operands = "FILE",
-        .operands_min = 1,
-        .operands_max = 1,
-        .summary = "Writes a new cluster key, which only its owner can read. It never replaces a "
-                   "file.",
         .examples = "  replicactl keygen /etc/replicafs/cluster.key\n"
                     "  replicactl keygen --witness-from /etc/replicafs/cluster.key witness.key\n",
-        .options =
-            (struct option_spec[]){
-                {"witness-from", "FILE", "derive a key for the witness, which cannot read data",
-                 .value = &from},
-                {0},
-            },
+        .shared_options = ctl_options,
     };
-    ctl_parse(&usage, argc, argv);
-    struct error error;
-    int result =
-        from != NULL ? key_derive_witness(from, argv[1], &error) : key_generate(argv[1], &error);
-    if (result != 0)
-        return ctl_fail(result, &error);
-    ctl_print(stdout, "Wrote %s. Copy it to %s.", argv[1],
-              from != NULL ? "the witness" : "the other node and the witness");
-    return EXIT_DONE;
+    return keygen_run(usage, argc, argv);
 }
 
 int ctl_reload(int argc, char **argv)
@@ -36,6 +17,7 @@ int ctl_reload(int argc, char **argv)
     struct usage usage = {
         .program = "replicactl reload",
         .summary = "Makes replicad read its key file again, as SIGHUP does. Connections stay up.",
+        .examples = "  replicactl reload\n",
     };
     ctl_parse(&usage, argc, argv);
     return ctl_run(ctl_request("reload", NULL, NULL));

@@ -107,6 +107,7 @@ int ctl_unpair(int argc, char **argv)
     struct usage usage = {
         .program = "replicactl unpair",
         .summary = "Ends replication, and keeps the data.",
+        .examples = "  replicactl unpair vms\n",
     };
     return ctl_run(ctl_request("unpair", ctl_parse_name(&usage, argc, argv), NULL));
 }
@@ -173,6 +174,7 @@ int ctl_get(int argc, char **argv)
         .operands_min = 1,
         .operands_max = 2,
         .summary = "Shows the settings as 'set' takes them, or the value of one.",
+        .examples = "  replicactl get vms nfs-allow\n",
         .options = (struct option_spec[]){{"json", NULL, "print all as JSON", .on = &json}, {0}},
     };
     struct ctl_call call = {.request =

@@ -6,6 +6,7 @@ int ctl_switchover(int argc, char **argv)
     struct usage usage = {
         .program = "replicactl switchover",
         .summary = "Swaps the roles of an in-sync pair. Run it on either node.",
+        .examples = "  replicactl switchover vms\n",
     };
     return ctl_run(ctl_request("switchover", ctl_parse_name(&usage, argc, argv), NULL));
 }

@@ -12,6 +12,7 @@ int ctl_resync(int argc, char **argv)
         .program = "replicactl resync",
         .summary = "Starts or resumes a resync. Outages need no command. On a copy that has "
                    "failed,\n--full sets it aside and rebuilds it from the peer.",
+        .examples = "  replicactl resync vms --full\n",
         .options =
             (struct option_spec[]){{"full", NULL, "compare everything by digest", .on = &full},
                                    {0}},
