@@ -1,12 +1,10 @@
-# Targets: all, test, lint, torture, bench, demo, install, clean.
-# A folder plugs in with a rules.mk: it adds double-colon rules to torture, bench, demo or install,
+# Targets: all, test, lint, torture, bench, demo, install, uninstall, deb, clean.
+# A folder plugs in with a rules.mk: it adds double-colon rules to torture, bench or demo,
 # prerequisites to test-code or test-daemons, targets to SANITIZED_TESTS, generated headers to
 # GENERATED, and generated library objects to EXTRA_OBJECTS.
 
 BUILD ?= build
 CFLAGS ?= -O2 -g
-PREFIX ?= /usr/local
-BINDIR ?= $(PREFIX)/bin
 PACKAGES := fuse3 lmdb libsodium libcrypto libxxhash liburing jansson inih libmnl libtirpc libcurl \
 	libmicrohttpd
 
@@ -39,9 +37,9 @@ SANITIZED = --no-print-directory BUILD=$(BUILD)/sanitized CFLAGS="$(SANITIZE_CFL
 all: $(PROGRAMS) $(LIBRARY)
 
 # The rules of one target run in order, so these come before any that a folder adds.
-test torture bench demo lint::
+test torture bench demo lint deb::
 	@scripts/install-packages $@
-test torture bench demo install:: all
+test torture bench demo:: all
 
 # `make -j test` runs the members of a stage side by side. Those of test-daemons mostly wait.
 test:: test-code
@@ -53,6 +51,7 @@ test-sanitized:
 
 include $(wildcard fs/*/rules.mk cmd/*/rules.mk)
 include $(wildcard tests/*/rules.mk)
+include dist/rules.mk
 
 $(BUILD)/%.o: %.c | $(GENERATED)
 	@mkdir -p $(@D)
@@ -79,13 +78,10 @@ lint:: $(GENERATED)
 torture::
 	@$(MAKE) --no-print-directory lint ANALYSER_STEPS=225000
 
-install::
-	install -D -m 755 -t "$(DESTDIR)$(BINDIR)" $(PROGRAMS)
-
 clean:
 	rm -rf $(BUILD)
 
-.PHONY: all test test-code test-sanitized test-daemons lint torture bench demo install clean
+.PHONY: all test test-code test-sanitized test-daemons lint torture bench demo deb clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 .SUFFIXES:
