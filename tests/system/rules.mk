@@ -10,15 +10,16 @@ $(BUILD)/tests/system/plant: $(BUILD)/tests/system/plant.o $(LIBRARY)
 	$(LINK)
 
 test-system: all $(BUILD)/tests/system/plant
-	$(SYSTEM_TESTS) -n $(SYSTEM_TEST_WORKERS) -m 'not torture' $(PYTEST_FLAGS)
+	$(SYSTEM_TESTS) -n $(SYSTEM_TEST_WORKERS) -m 'not torture' $(LEFT_OUT) $(PYTEST_FLAGS)
 
 torture:: $(BUILD)/tests/system/plant
 	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
 
 # The system tests of `make test` again, on programs that are built with a sanitizer.
+# The quick start's units forbid system calls that the sanitizers need.
 SANITIZED_WORKERS ?= 3
 SANITIZED_SYSTEM_TESTS = GUEST_KERNEL=$(GUEST_KERNEL) SYSTEM_TEST_WORKERS=$(SANITIZED_WORKERS) \
-	test-system
+	LEFT_OUT=--ignore=tests/system/test_quickstart.py test-system
 
 test-system-asan:
 	@$(MAKE) $(SANITIZED) $(SANITIZED_SYSTEM_TESTS)
