@@ -96,8 +96,6 @@ void connection_close(struct connection *connection)
     loop_watch(server->loop, &connection->watch, 0);
     loop_timer_stop(server->loop, &connection->dismissal);
     loop_undefer(server->loop, &connection->flush);
-    struct linger reset = {.l_onoff = 1};
-    setsockopt(connection->watch.fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
     close(connection->watch.fd);
     connection->watch.fd = -1;
     list_remove(&connection->link);
@@ -333,6 +331,10 @@ void connection_open(struct nfs_server *server, int fd, const union address *pee
         return;
     }
     setsockopt(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){STUCK_MS}, sizeof(int));
+    /* End with a reset, also in a crash. A client keeps its port, so a socket that was left in
+     * TIME_WAIT would swallow its calls once the cluster IP came back to this node. */
+    struct linger reset = {.l_onoff = 1};
+    setsockopt(fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
     struct connection *connection = xmalloc(sizeof(*connection));
     *connection = (struct connection){
         .server = server,

@@ -253,3 +253,23 @@ def test_a_node_that_crashed_drops_the_cluster_ip_when_it_starts(cluster):
     pair.wait_in_sync()
     assert has_address(pair.b, CLUSTER_IP) and not has_address(pair.a, CLUSTER_IP)
     Client(cluster.client, CLUSTER_IP).mount()
+
+
+def test_a_node_that_crashed_resets_a_client_that_comes_back_from_the_same_port(cluster):
+    """Linux keeps its port. A socket left in TIME_WAIT would swallow its calls for a minute."""
+    pair = datastore(cluster)
+    client = Client(cluster.client, CLUSTER_IP)
+    root, port = client.mount(), client.socket.getsockname()[1]
+    pair.a.kill()
+    with pytest.raises(ConnectionResetError):
+        client.receive()
+    client.socket.close()
+    pair.b.wait_serving()
+    cluster.wait_until(lambda: not has_address(pair.a, CLUSTER_IP), "the old address to lapse")
+    client = Client(cluster.client, CLUSTER_IP, source_port=port)
+    client.getattr(root)
+    pair.a.start()
+    switch_over(pair)
+    client.socket.settimeout(15)
+    with pytest.raises(ConnectionError):
+        client.getattr(root)

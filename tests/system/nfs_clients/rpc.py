@@ -71,12 +71,14 @@ class Reader:
 
 class Client:
     def __init__(self, host, server, uid=0, groups=(), udp=False, port=2049,
-                 timeout=PATIENCE_SECONDS):
+                 timeout=PATIENCE_SECONDS, source_port=0):
         self.uid, self.groups, self.udp = uid, groups, udp
         with host.entered():
             self.socket = socket.socket(socket.AF_INET6 if ":" in server else socket.AF_INET,
                                         socket.SOCK_DGRAM if udp else socket.SOCK_STREAM)
         self.socket.settimeout(timeout)
+        if source_port:
+            self.socket.bind(("", source_port))
         self.socket.connect((server, port))
 
     def send(self, program, procedure, *arguments, xid=None):
