@@ -171,6 +171,7 @@ static void resync_under_load(struct sim *sim)
 {
     start_pair(sim, true);
     write_during_outage(sim);
+    sim->clients_rest = false;
     clients_burst(sim, UINT32_MAX);
     sim_recover(sim);
     sim->burst = 0;
@@ -182,7 +183,6 @@ static void resync_resumes(struct sim *sim)
     operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=128KiB");
     sim_await(sim, operator_idle, "the setting");
     write_during_outage(sim);
-    sim->clients_rest = true;
     faults_heal(sim);
     sim_await(sim, resync_is_well_on, "most of the resync");
     sim_run(sim, 1500 * MS);

@@ -48,8 +48,15 @@ void expect_change_within(struct sim *sim, uint64_t duration_us)
 void write_during_outage(struct sim *sim)
 {
     isolate(&sim->nodes[1], NEVER);
-    clients_fill(sim, 1400 * KIB);
-    sim_await(sim, clients_are_done, "the writes");
+    /* Another client may remove or cut the file before all have come to rest. */
+    const struct tree_file *large = &sim->nodes[0].tenure->told.tree.files[0];
+    do {
+        sim->clients_rest = false;
+        clients_fill(sim, 1400 * KIB);
+        sim_await(sim, clients_are_done, "the writes");
+        sim->clients_rest = true;
+        sim_run(sim, 100 * MS);
+    } while (large->owner == 0 || large->content->size < 1300 * KIB);
 }
 
 bool resync_is_well_on(struct sim *sim)
@@ -67,7 +74,6 @@ void strand_partial_secondary(struct sim *sim)
     operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=128KiB");
     sim_await(sim, operator_idle, "the setting");
     write_during_outage(sim);
-    sim->clients_rest = true;
     faults_heal(sim);
     sim_await(sim, resync_is_well_on, "most of the resync");
     sim->clients_rest = false;

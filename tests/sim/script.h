@@ -10,7 +10,7 @@ void use_defaults(struct sim *sim, bool witness);
 void start_pair(struct sim *sim, bool witness);
 void isolate(struct node *node, uint64_t duration_us);
 void expect_change_within(struct sim *sim, uint64_t duration_us);
-/* Cuts `b` off for good, and fills the large file. */
+/* Cuts `b` off for good, fills the large file, and leaves the clients at rest. */
 void write_during_outage(struct sim *sim);
 /* Starts a pair with no witness, and cuts `b` off for 30 s when most of a resync is done. */
 void strand_partial_secondary(struct sim *sim);

@@ -144,7 +144,8 @@ def test_a_strict_pair_acknowledges_nothing_on_one_copy(cluster, way_out):
     cluster.wait_until(lambda: not pair.a.status()["peer"]["connected"], "a to miss b")
     count = load.acknowledged()
     holds_for(LONGER_THAN_A_TAKEOVER_SECONDS, lambda: load.acknowledged() == count, "writers wait")
-    assert "writes wait" in pair.a.status()["problem"]
+    status = pair.a.status()
+    assert "writes wait (strict is on)" in status["problem"] and "strict=no" in status["action"]
     if way_out == "the peer returns":
         pair.b.start()
     else:
