@@ -300,6 +300,9 @@ static void probe_done(struct fs_request *probe)
     story(node->name, "answers clients");
     story_coverage[COVER_TAKEOVER] += sim->last_server != NULL && sim->last_server != node;
     sim->last_server = node;
+    /* Once the new copy has taken over, promoting the other would lose what it acknowledges. */
+    if (sim->survivor != node)
+        sim->survivor = NULL;
 
     struct disk_fault fault = node->box.data->fault;
     node->box.data->fault = (struct disk_fault){0};
