@@ -306,8 +306,9 @@ static void step_primary(struct standing *standing)
                            "stepping down: the witness knows of a later state than this copy does");
         return;
     }
-    if (won(standing) && set_ticket(standing, no_ticket, NULL))
-        standing->confirmed = true;
+    /* A win confirms nothing by itself: after a restart the peer still gets its time to show up. */
+    if (won(standing))
+        set_ticket(standing, no_ticket, NULL);
     if (standing_has_ticket(standing))
         step_with_ticket(standing);
     else

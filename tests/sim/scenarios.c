@@ -119,6 +119,34 @@ static void new_primary_loses_its_log_tail(struct sim *sim)
     fault_crash(heir, CRASH_POWER, 0);
 }
 
+static bool a_is_down(struct sim *sim)
+{
+    return !sim->nodes[0].up;
+}
+
+static bool a_is_up(struct sim *sim)
+{
+    return sim->nodes[0].up;
+}
+
+/* Only the secondary has the last records, so the primary must not answer before it has waited. */
+static void primary_crashes_as_it_wins_the_witness(struct sim *sim)
+{
+    start_pair(sim, true);
+    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    primary->box.log->writes_hang_until_us = NEVER;
+    primary->box.log->keep_percent = 0;
+    sim_run(sim, 100 * MS);
+    machine_crash_after(&primary->box.machine, 0, CRASH_POWER);
+    fault_crash(secondary, CRASH_PROCESS, NEVER);
+    sim_await(sim, a_is_down, "the crash");
+    primary->box.log->writes_hang_until_us = 0;
+    sim_await(sim, a_is_up, "the restart");
+    sim_run(sim, 100 * MS);
+    EXPECT(primary->tenure == NULL);
+    secondary->start_due_us = 0;
+}
+
 static void primary_restarts_before_first_meeting(struct sim *sim)
 {
     use_defaults(sim, sim_chance(sim, 50));
@@ -286,6 +314,7 @@ const struct scenario scenarios[] = {
     {"primary-disk-hangs", primary_disk_hangs},
     {"primary-disk-fails-as-they-meet", primary_disk_fails_as_they_meet},
     {"new-primary-loses-its-log-tail", new_primary_loses_its_log_tail},
+    {"primary-crashes-as-it-wins-the-witness", primary_crashes_as_it_wins_the_witness},
     {"primary-restarts-before-first-meeting", primary_restarts_before_first_meeting},
     {"switchover-meets-a-reset", switchover_meets_a_reset},
     {"secondary-disk-fills", secondary_disk_fills},
