@@ -7,11 +7,14 @@
 #include <time.h>
 
 #include "tests/fuzz/fuzz.h"
+#include "tests/support/random.h"
 
 #define INPUT_SECONDS_MAX 30 /* then SIGVTALRM reports a hang */
 
 int LLVMFuzzerInitialize(int *argc, char ***argv);
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
+size_t LLVMFuzzerCustomMutator(uint8_t *data, size_t size, size_t size_max, unsigned seed);
+size_t LLVMFuzzerMutate(uint8_t *data, size_t size, size_t size_max);
 
 static long seconds_wanted;
 
@@ -44,6 +47,18 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
     if (getenv("FUZZ_CORPUS") != NULL)
         fuzz_make_seeds();
     return 0;
+}
+
+/* No comparison leads libFuzzer to a number that overflows, so some mutations just try one. */
+size_t LLVMFuzzerCustomMutator(uint8_t *data, size_t size, size_t size_max, unsigned seed)
+{
+    static const uint64_t extremes[] = {0, UINT32_MAX, INT64_MAX, UINT64_MAX - 1, UINT64_MAX};
+    struct random random = {seed};
+    if (size < sizeof(uint64_t) || random_percent(&random, 80))
+        return LLVMFuzzerMutate(data, size, size_max);
+    uint8_t *at = data + random_between(&random, 0, size - sizeof(uint64_t));
+    store_be64(at, extremes[random_below(&random, ARRAY_SIZE(extremes))]);
+    return size;
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

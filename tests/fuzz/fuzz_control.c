@@ -132,6 +132,15 @@ void fuzz_prepare(void)
     ASSERT(keyring_open(KEY_FILE, SERVICE_NODE, &keyring, NULL) == 0);
 }
 
+/* A helper frees its request after it has replied, and the search for leaks must not race that. */
+static void await_helpers(struct node *node)
+{
+    pthread_mutex_lock(&node->mutex);
+    while (node->helper_count > 0)
+        pthread_cond_wait(&node->released, &node->mutex);
+    pthread_mutex_unlock(&node->mutex);
+}
+
 /* Nodes that have refused every request serve the next input too. */
 void fuzz_run(struct bytes input)
 {
@@ -141,6 +150,8 @@ void fuzz_run(struct bytes input)
     script_run(input, step);
     if (changed)
         stop();
+    await_helpers(&daemons[0].node);
+    await_helpers(&daemons[1].node);
 }
 
 static struct buffer script;
