@@ -57,5 +57,5 @@ void get_position(struct reader *reader, struct position *position)
     position->wrote_alone = get_u8(reader) != 0;
     position->partial = get_u8(reader) != 0;
     position->damaged = get_u8(reader) != 0;
-    reader->failed |= position->applied_osn > position->last_osn;
+    reader->failed |= position->applied_osn > position->last_osn || position->last_osn > OSN_MAX;
 }

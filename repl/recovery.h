@@ -3,6 +3,9 @@
 
 #include "repl/history.h"
 
+/* No copy gets this far, so a peer that names a higher OSN is wrong. It leaves room to count on. */
+#define OSN_MAX ((uint64_t)INT64_MAX)
+
 /* Where one copy stands. */
 struct position {
     struct history history;

@@ -44,7 +44,8 @@ bool get_plan(struct reader *reader, struct plan *plan)
     plan->last_osn = get_u64(reader);
     plan->rank = get_rank(reader);
     get_history(reader, &plan->history);
-    return reader_done(reader) && plan->recovery.outcome <= OUTCOME_DIVERGED;
+    return reader_done(reader) && plan->recovery.outcome <= OUTCOME_DIVERGED &&
+           plan->recovery.keep_osn <= OSN_MAX && plan->last_osn <= OSN_MAX;
 }
 
 void put_bulletin(struct buffer *buffer, const struct bulletin *bulletin)

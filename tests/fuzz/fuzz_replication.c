@@ -183,7 +183,8 @@ static void forge_witness_reply(struct node *node, struct bytes bytes)
 
 static int rot_file(void *disk, const char *name)
 {
-    return memory_disk_rot(disk, name, 0);
+    memory_disk_rot(disk, name, 0);
+    return 0;
 }
 
 static void act_on(struct node *node, enum action action, struct reader *body)
