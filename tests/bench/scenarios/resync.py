@@ -100,7 +100,7 @@ def writes_during_a_resync(cluster, plan, results):
     for _ in range(plan.rounds):
         table.add(row, PRODUCT, **random_writes([image], plan.seconds))
         cut_off_secondary(pair)
-        prewrite(pair.path / "backlog", plan.pick(2048, 128) * MIB)
+        prewrite(pair.path / "backlog", plan.pick(1024, 128) * MIB)
         cluster.network.heal()
         pair.a.wait_status(state="resyncing")
         began = time.monotonic()
