@@ -39,7 +39,7 @@ struct channel {
     struct dialling *dialling;
     bool ending; /* `closed` is running */
     struct watch watch;
-    union address peer, local;
+    union address peer;
 
     struct cipher sealer;
     struct buffer output;
@@ -311,8 +311,6 @@ static int take_session(struct channel *channel, struct session *session, struct
         return error_set(error, -ENOTSUP, "OpenSSL does not offer %s here",
                          cipher_name(session->cipher));
     int result = net_peer_address(session->fd, &channel->peer);
-    if (result == 0)
-        result = net_local_address(session->fd, &channel->local);
     if (result < 0)
         return error_system(error, result, "the connection broke");
     channel->watch.fd = session->fd;
@@ -434,11 +432,6 @@ void channel_attach(struct channel *channel, struct loop *loop,
 const union address *channel_peer_address(const struct channel *channel)
 {
     return &channel->peer;
-}
-
-const union address *channel_local_address(const struct channel *channel)
-{
-    return &channel->local;
 }
 
 const char *channel_cipher_name(const struct channel *channel)

@@ -53,7 +53,6 @@ void channel_attach(struct channel *channel, struct loop *loop,
 
 /* Of an open channel. */
 const union address *channel_peer_address(const struct channel *channel);
-const union address *channel_local_address(const struct channel *channel);
 const char *channel_cipher_name(const struct channel *channel);
 
 /* Accepts and authenticates connections, and logs why it refuses one. Connections that have not

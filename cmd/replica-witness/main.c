@@ -1,15 +1,13 @@
 /* replica-witness: the third vote that decides which node of a pair may serve. */
 #include <signal.h>
 #include <string.h>
-#include <sys/epoll.h>
-#include <sys/resource.h>
-#include <sys/signalfd.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "cmd/common/keygen.h"
 #include "cmd/common/notify.h"
 #include "cmd/common/options.h"
+#include "cmd/common/process.h"
 #include "cmd/common/state_folder.h"
 #include "cmd/replica-witness/server.h"
 
@@ -90,40 +88,16 @@ static void on_signal(struct watch *watch, uint32_t events)
 {
     (void)events;
     struct witness *witness = container_of(watch, struct witness, signals);
-    struct signalfd_siginfo signal;
     struct error error;
-    if (read(watch->fd, &signal, sizeof(signal)) != sizeof(signal))
+    int number = process_take_signal(watch);
+    if (number == 0)
         return;
-    if (signal.ssi_signo != SIGHUP)
+    if (number != SIGHUP)
         loop_stop(witness->loop);
     else if (keyring_reload(witness->keyring, &error) < 0)
         log_error("keeping the present keys: %s", error.text);
     else
         log_info("read the keys in %s again", witness->key_path);
-}
-
-static int watch_signals(struct witness *witness, struct error *error)
-{
-    sigset_t set;
-    sigemptyset(&set);
-    sigaddset(&set, SIGTERM);
-    sigaddset(&set, SIGINT);
-    sigaddset(&set, SIGHUP);
-    sigprocmask(SIG_BLOCK, &set, NULL);
-    signal(SIGPIPE, SIG_IGN);
-    int fd = signalfd(-1, &set, SFD_NONBLOCK | SFD_CLOEXEC);
-    witness->signals = (struct watch){.fd = fd, .ready = on_signal};
-    int result = fd < 0 ? -errno : loop_watch(witness->loop, &witness->signals, EPOLLIN);
-    return result < 0 ? error_system(error, result, "cannot watch for signals") : 0;
-}
-
-static void allow_many_connections(void)
-{
-    struct rlimit limit;
-    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
-        limit.rlim_cur = limit.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &limit);
-    }
 }
 
 static void on_disk_failed(void *context, const struct error *error)
@@ -164,7 +138,7 @@ static int start(struct witness *witness, struct error *error)
 {
     int result = loop_new(&witness->loop, error);
     if (result == 0)
-        result = watch_signals(witness, error);
+        result = process_prepare(witness->loop, &witness->signals, error);
     if (result == 0)
         result = keyring_open(witness->key_path, SERVICE_WITNESS, &witness->keyring, error);
     if (result == 0)
@@ -189,10 +163,9 @@ int main(int argc, char **argv)
 {
     if (argc > 1 && strcmp(argv[1], "keygen") == 0)
         return run_keygen(argc - 1, argv + 1);
-    struct witness witness = {0};
+    struct witness witness = {.signals.ready = on_signal};
     struct error error;
     read_options(&witness, argc, argv);
-    allow_many_connections();
     if (start(&witness, &error) < 0) {
         log_error("%s", error.text);
         witness.status = EXIT_FAILED;

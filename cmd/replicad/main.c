@@ -1,15 +1,13 @@
 #include <malloc.h>
 #include <signal.h>
 #include <stdlib.h>
-#include <sys/epoll.h>
-#include <sys/resource.h>
-#include <sys/signalfd.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "base/units.h"
 #include "cmd/common/notify.h"
 #include "cmd/common/options.h"
+#include "cmd/common/process.h"
 #include "cmd/common/state_folder.h"
 #include "cmd/common/version.h"
 #include "cmd/common/words.h"
@@ -153,43 +151,25 @@ static void reload(void *unused)
 static void on_signal(struct watch *watch, uint32_t events)
 {
     (void)events;
-    struct signalfd_siginfo info;
-    if (read(watch->fd, &info, sizeof(info)) != sizeof(info) || stop_deadline.fire != NULL)
+    int number = process_take_signal(watch);
+    if (number == 0 || stop_deadline.fire != NULL)
         return;
-    if (info.ssi_signo != SIGHUP)
+    if (number != SIGHUP)
         begin_stop();
     else if (!node_spawn(&node, reload, NULL))
         log_warn("too busy to reload the key file");
 }
 
-/* Before any thread starts, so that all inherit the mask. */
+/* Before any thread starts. */
 static int prepare_process(struct error *error)
 {
-    struct rlimit files;
-    if (getrlimit(RLIMIT_NOFILE, &files) == 0) {
-        files.rlim_cur = files.rlim_max;
-        setrlimit(RLIMIT_NOFILE, &files);
-    }
-    /* Otherwise the buffers of large transfers go back to the kernel, and fault in anew each time.
-     */
+    /* Otherwise large buffers go back to the kernel, and fault in anew for each transfer. */
     mallopt(M_MMAP_THRESHOLD, 4 * MIB);
     mallopt(M_TRIM_THRESHOLD, 24 * MIB);
-    signal(SIGPIPE, SIG_IGN);
-    signal(SIGXFSZ, SIG_IGN);
     json_object_seed(0);
-    sigset_t set;
-    sigemptyset(&set);
-    sigaddset(&set, SIGTERM);
-    sigaddset(&set, SIGINT);
-    sigaddset(&set, SIGHUP);
-    pthread_sigmask(SIG_BLOCK, &set, NULL);
-    signals =
-        (struct watch){.fd = signalfd(-1, &set, SFD_CLOEXEC | SFD_NONBLOCK), .ready = on_signal};
-    int result = signals.fd < 0 ? error_system(error, -errno, "cannot take signals")
-                                : loop_new(&loop, error);
-    if (result == 0 && (result = loop_watch(loop, &signals, EPOLLIN)) != 0)
-        error_system(error, result, "cannot take signals");
-    return result;
+    signals.ready = on_signal;
+    int result = loop_new(&loop, error);
+    return result != 0 ? result : process_prepare(loop, &signals, error);
 }
 
 static int prepare_folders(struct error *error)

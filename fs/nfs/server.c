@@ -1,8 +1,8 @@
 #include <semaphore.h>
-#include <signal.h>
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "base/workers.h"
 #include "fs/nfs/callback.h"
 #include "fs/nfs/export.h"
 #include "fs/nfs/listener.h"
@@ -131,16 +131,6 @@ static void *run_thread(void *context)
     return NULL;
 }
 
-static int start_thread(struct nfs_server *server)
-{
-    sigset_t all, before;
-    sigfillset(&all);
-    pthread_sigmask(SIG_BLOCK, &all, &before);
-    int result = pthread_create(&server->thread, NULL, run_thread, server);
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
-    return -result;
-}
-
 int nfs_server_new(struct nfs_server **started, struct error *error)
 {
     struct nfs_server *server = xzalloc(sizeof(*server));
@@ -155,7 +145,7 @@ int nfs_server_new(struct nfs_server **started, struct error *error)
         return code;
     }
     server->registration.host = loop_host(server->loop);
-    code = start_thread(server);
+    code = thread_start(&server->thread, run_thread, server);
     if (code < 0) {
         loop_free(server->loop);
         free(server);
