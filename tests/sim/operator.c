@@ -81,7 +81,8 @@ static void order_arrives(void *context)
     /* A tenure cannot change its line, so a node with its front ends up is not forced to fork. */
     if (node->sim->oracle.forked && node->serving && !rolls_back)
         order->command.flags &= ~(unsigned)COMMAND_ACCEPT_DATA_LOSS;
-    if (rolls_back && replica_store(node->replica) != NULL)
+    /* Half-way through a resync the rows are no tree, and the promotion is refused. */
+    if (rolls_back && replica_store(node->replica) != NULL && !node_status(node)->partial)
         oracle_roll_back(&node->sim->oracle, store_staged(replica_store(node->replica)));
     replica_command(node->replica, &order->command);
     /* Nothing more may reach the copy between the look at it and the promotion. */
