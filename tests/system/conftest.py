@@ -1,6 +1,7 @@
 """Fixtures and hooks of the system tests. docs/testing.md describes the harness."""
 
 import tempfile
+import zlib
 
 import pytest
 
@@ -18,8 +19,9 @@ def pytest_configure(config):
 
 
 def pytest_collection_modifyitems(items):
-    """Long tests go first, so that no worker is left alone with one at the end."""
-    items.sort(key=time_limit, reverse=True)
+    """Long tests go first, so that no worker is left alone with one at the end. The rest are
+    mixed, so that the cases of one heavy test do not all run at once."""
+    items.sort(key=lambda item: (-time_limit(item), zlib.crc32(item.nodeid.encode())))
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -230,6 +230,7 @@ def test_resync_never_copies_damage_over_a_good_block(pair):
     sample.assert_lost(50)
 
 
+@pytest.mark.time_limit(400)
 def test_verifies_under_load_give_no_false_alarm(pair):
     load = pair.cluster.workload(pair.path, pause=0)
     osns = [verify(pair.a, *(["--deep"] if count % 20 == 0 else []))["osn"] for count in range(200)]

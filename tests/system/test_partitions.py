@@ -3,6 +3,7 @@
 Service is judged by what readers on both nodes get, not by what the daemons say.
 """
 
+import itertools
 import sys
 import time
 
@@ -11,6 +12,9 @@ import pytest
 from harness.commands import LONGER_THAN_A_TAKEOVER_SECONDS
 
 CUTS = ["whole", "forward", "backward", "both"]
+# For `make test`: each cut of the links a-b and a-w, and each outcome, with every cut of b-w.
+REPRESENTATIVE = [("whole", "both"), ("forward", "whole"), ("forward", "backward"),
+                  ("backward", "forward"), ("both", "whole"), ("both", "both")]
 
 # Prints when each successful read began and ended.
 READER = """
@@ -79,8 +83,9 @@ class Trial:
             assert on_a[-1][0] < on_b[0][1], f"with {self.cuts}, a served after b had begun to"
 
 
-@pytest.mark.parametrize("a_w", CUTS)
-@pytest.mark.parametrize("a_b", CUTS)
+@pytest.mark.parametrize("a_b, a_w", [
+    pytest.param(*cuts, marks=[] if cuts in REPRESENTATIVE else pytest.mark.torture)
+    for cuts in itertools.product(CUTS, CUTS)])
 def test_at_most_one_node_serves(cluster, a_b, a_w):
     trials = [Trial(cluster, a_b, a_w, b_w) for b_w in CUTS]
     cluster.network.cut_links(link for trial in trials for link in trial.links_to_cut())
