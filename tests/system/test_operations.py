@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from harness import BIN, Pair, holds_for, run
+from harness import BIN, GIB, DiskImage, Pair, holds_for, run
 from nfs_clients import CLUSTER_IP, Linux, datastore
 
 DIRECTORIES = 50
@@ -145,7 +145,8 @@ def test_a_new_key_and_a_rolling_restart_give_an_nfs_client_no_error(cluster):
 @pytest.mark.time_limit(400)
 def test_fifty_directories_with_mixed_roles_and_two_peers_all_fail_over(cluster):
     witness = cluster.witness()
-    hub, *peers = (cluster.node(name) for name in "abc")
+    # Each database takes as much address space as its disk is large, and TSan leaves little.
+    hub, *peers = (cluster.node(name, disk=DiskImage(size=8 * GIB)) for name in "abc")
     pairs = []
     for number in range(DIRECTORIES):
         nodes = (hub, peers[number % 2]) if number % 4 < 2 else (peers[number % 2], hub)
