@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <lmdb.h>
 #include <stdatomic.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -26,6 +27,7 @@
 /* Space held past the end of the file, so that commits work when others have filled the disk. */
 #define HEADROOM_BYTES_MIN (4 * MIB)
 #define HEADROOM_BYTES_MAX (64 * MIB)
+#define LOCK_FILE_BYTES (8 * KIB) /* for LMDB's default number of readers */
 
 struct lmdb {
     struct database database;
@@ -532,6 +534,25 @@ static int inspect(struct call *call, struct error *error)
     return 0;
 }
 
+/* LMDB maps a sparse lock file. On a full disk a store into a hole faults, as damage does. */
+static int allocate_lock_file(const char *path, struct error *error)
+{
+    char name[PATH_MAX + sizeof("-lock")];
+    snprintf(name, sizeof(name), "%s-lock", path);
+    int descriptor = open(name, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    int code = descriptor < 0 ? errno : posix_fallocate(descriptor, 0, LOCK_FILE_BYTES);
+    /* XFS refuses on a full disk even where all the blocks are there. */
+    struct stat status;
+    if (code == ENOSPC && descriptor >= 0 && fstat(descriptor, &status) == 0 &&
+        status.st_blocks * S_BLKSIZE >= (off_t)LOCK_FILE_BYTES)
+        code = 0;
+    if (code == 0 && fsync(descriptor) != 0)
+        code = errno;
+    if (descriptor >= 0)
+        close(descriptor);
+    return code != 0 ? error_system(error, -code, "cannot allocate %s", name) : 0;
+}
+
 int database_open(const char *path, enum database_mode mode, struct database **database,
                   struct error *error)
 {
@@ -548,6 +569,8 @@ int database_open(const char *path, enum database_mode mode, struct database **d
     };
     struct call call = {.path = path, .mode = mode};
     int result = inspect(&call, error);
+    if (result == 0 && mode != DATABASE_READ_ONLY)
+        result = allocate_lock_file(path, error);
     if (result < 0)
         return result;
     call.lmdb = xzalloc(sizeof(*call.lmdb));

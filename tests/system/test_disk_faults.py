@@ -115,3 +115,18 @@ def test_a_node_starts_and_serves_on_a_disk_with_no_room_at_all(cluster, kind):
     large.unlink()
     node.wait_ready()
     assert node.status()["serving"]
+
+
+@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+def test_a_disk_that_is_full_after_a_power_cut_does_not_count_as_damaged(cluster, kind):
+    node = cluster.node("a", disk=DiskImage(kind))
+    (node.create() / "file").write_text("kept")
+    node.power_cut()
+    node.disk.revive()
+    node.disk.fill()
+    node.start(wait=False)
+    cluster.wait_until(lambda: "listens on" in node.log().rpartition("---- start")[2], "a to start")
+    assert "has failed" not in node.log()
+    node.disk.make_room()
+    node.wait_ready()
+    assert (node.wait_serving() / "file").read_text() == "kept"
