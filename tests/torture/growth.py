@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from pathlib import Path
 
 from harness import KIB, run
@@ -11,6 +12,19 @@ from harness.files import disk_usage
 # late burst may add threads to the bounded pool of workers, each with a stack and an arena.
 ALLOWANCE = {"memory KiB": 1024, "mappings": 24, "descriptors": 3, "threads": 6,
              "disk KiB": 1024, "files": 3, "rows": 400}
+
+
+def fit_heap_gauge(node):
+    gauge = node.folder / "heap_gauge.so"
+    run("cc", "-shared", "-fPIC", "-pthread", "-o", gauge, Path(__file__).with_name("heap_gauge.c"))
+    node.environment.update(LD_PRELOAD=str(gauge), HEAP_GAUGE=str(node.folder / "heap"))
+
+
+def _heap(daemon):
+    """Shown to explain resident memory, and not judged: it moves in steps of whole buffers."""
+    if path := daemon.environment.get("HEAP_GAUGE"):
+        return {"heap KiB": int.from_bytes(Path(path).read_bytes(), sys.byteorder) // KIB}
+    return {}
 
 
 def _rows(state):
@@ -23,6 +37,7 @@ def sample(daemon):
     process = Path(f"/proc/{daemon.process.pid}")
     status = dict(re.findall(r"(\w+):\s+(\d+)", (process / "status").read_text()))
     return {"memory KiB": int(status["RssAnon"]) + int(status["RssShmem"]) + int(status["VmSwap"]),
+            **_heap(daemon),
             "mappings": (process / "maps").read_text().count("\n"),
             "descriptors": len(os.listdir(process / "fd")),
             "threads": int(status["Threads"]),
@@ -40,4 +55,4 @@ def floors(series):
 def grows(measure, series):
     """The first fifth is for caches and pools to fill."""
     _, early, *_, late = floors(series)
-    return late > early + ALLOWANCE[measure]
+    return measure in ALLOWANCE and late > early + ALLOWANCE[measure]

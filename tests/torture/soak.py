@@ -30,7 +30,7 @@ class Soak:
         client = rpc.Client(self.rig.cluster.client, CLUSTER_IP)
         root = client.mount()
         client.create(root, "0")
-        for first in range(0, 3 * REMEMBERED_ANSWERS, PIPELINE):
+        for first in range(0, 4 * REMEMBERED_ANSWERS, PIPELINE):
             for number in range(first, first + PIPELINE):
                 client.send(rpc.NFS, rpc.RENAME, root, str(number), root, str(number + 1))
             assert not any(client.receive().number() for _ in range(PIPELINE))
@@ -109,7 +109,7 @@ def main():
     options = parser.parse_args()
     sandbox.enter(sys.argv)
     with Cluster() as cluster:
-        rig = Rig(cluster, seed=1)
+        rig = Rig(cluster, seed=1, prepare=growth.fit_heap_gauge)
         soak = Soak(rig, 60 * options.minutes)
         soak.fill_answers()
         for node in rig.nodes:
