@@ -21,6 +21,7 @@
 #define RECOVERY_PATIENCE_MS 10000
 #define CONTROL_RETRY_MS 500
 #define STOP_PATIENCE_MS 20000
+#define TRIM_INTERVAL_MS 10000
 
 static struct {
     const char *name, *state, *listen, *key, *mount_root, *nfs_listen, *http_listen;
@@ -40,7 +41,7 @@ static struct reception *reception;
 static struct http *http;
 static struct acceptor control;
 static struct watch signals;
-static struct timer control_retry, stop_deadline;
+static struct timer control_retry, stop_deadline, trim;
 static pthread_t stopper;
 
 static bool is_none(const char *value)
@@ -158,6 +159,13 @@ static void on_signal(struct watch *watch, uint32_t events)
         begin_stop();
     else if (!node_spawn(&node, reload, NULL))
         log_warn("too busy to reload the key file");
+}
+
+/* By itself the allocator keeps what the busiest moment took, scattered between what is in use. */
+static void return_free_memory(struct timer *timer)
+{
+    malloc_trim(0);
+    loop_timer_start(loop, timer, TRIM_INTERVAL_MS);
 }
 
 /* Before any thread starts. */
@@ -300,6 +308,8 @@ int main(int argc, char **argv)
     }
     log_info("replicad %s: node %s listens on %s", REPLICAFS_VERSION, node.name, node.address);
     notify_service_manager("READY=1");
+    trim.fire = return_free_memory;
+    return_free_memory(&trim);
     loop_run(loop);
 
     pthread_join(stopper, NULL);
