@@ -12,8 +12,25 @@ static void set_option(int fd, int level, int name, int value)
     setsockopt(fd, level, name, &value, sizeof(value));
 }
 
+static bool set_congestion_control(int fd, const char *name)
+{
+    return setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, name, strlen(name)) == 0;
+}
+
+/* With bursts that each wait for an answer, BBR stalls a connection for 50 ms again and again.
+ * Any other choice of the administrator stays. Reno is always there, and needs no privilege. */
+static void avoid_bbr(int fd)
+{
+    char name[16] = "";
+    socklen_t size = sizeof(name) - 1;
+    if (getsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, name, &size) == 0 &&
+        strncmp(name, "bbr", 3) == 0 && !set_congestion_control(fd, "cubic"))
+        set_congestion_control(fd, "reno");
+}
+
 void net_tune(int fd)
 {
+    avoid_bbr(fd);
     set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
     set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
     set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 15);

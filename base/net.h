@@ -65,7 +65,8 @@ enum {
 int net_listen(const char *text, struct error *error);
 int net_listen_at(const union address *address, unsigned flags, struct error *error);
 
-/* Sets TCP_NODELAY, and keepalives that end a connection to a vanished host in half a minute. */
+/* Sets TCP_NODELAY, keepalives that end a connection to a vanished host in half a minute, and
+ * another congestion control in place of BBR. */
 void net_tune(int fd);
 
 /* Accepts connections, and backs off instead of spinning while descriptors run out. */

@@ -1,3 +1,4 @@
+#include <netinet/tcp.h>
 #include <stdio.h>
 #include <sys/resource.h>
 #include <unistd.h>
@@ -147,5 +148,26 @@ START_TEST(an_acceptor_outlasts_a_lack_of_descriptors)
 }
 END_TEST
 
-UNIT_MAIN("net", addresses_parse, networks_match, listening_names_what_is_wrong,
-          dialling_connects_or_says_why_not, an_acceptor_outlasts_a_lack_of_descriptors)
+static void tune_from(const char *before, char after[16])
+{
+    int fd = socket(AF_INET, SOCK_STREAM, 0);
+    socklen_t size = 16;
+    setsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, before, strlen(before));
+    net_tune(fd);
+    ck_assert_int_eq(getsockopt(fd, IPPROTO_TCP, TCP_CONGESTION, after, &size), 0);
+    close(fd);
+}
+
+START_TEST(only_bbr_is_replaced)
+{
+    char name[16];
+    tune_from("bbr", name);
+    ck_assert_str_ne(name, "bbr");
+    tune_from("reno", name);
+    ck_assert_str_eq(name, "reno");
+}
+END_TEST
+
+UNIT_MAIN("net", only_bbr_is_replaced, addresses_parse, networks_match,
+          listening_names_what_is_wrong, dialling_connects_or_says_why_not,
+          an_acceptor_outlasts_a_lack_of_descriptors)
