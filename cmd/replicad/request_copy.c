@@ -12,6 +12,8 @@
 #include "fs/tree/import.h"
 
 #define SERVE_PATIENCE_MS 30000
+#define CALLER_PATIENCE_MS 5000
+#define CALLER_POLL_US 50000
 
 struct import {
     struct session *session;
@@ -23,7 +25,7 @@ struct import {
 
 struct removal {
     struct directory *directory;
-    bool rebuilding;
+    bool rebuilding, opened;
     struct replica_origin origin;
     int result;
     struct error *error;
@@ -190,7 +192,8 @@ static void check_removal(void *argument)
     struct removal *removal = argument;
     struct directory *directory = removal->directory;
     const struct replica_status *status = &directory->status;
-    if (directory->replica != NULL) {
+    removal->opened = directory->replica != NULL;
+    if (removal->opened) {
         replica_describe(directory->replica, &directory->status);
         removal->origin = (struct replica_origin){.directory = status->directory};
         if (status->paired)
@@ -246,12 +249,25 @@ static int check_source(struct session *session, struct replica_origin *origin)
     return copies_room(session->node, &free_bytes, &session->error);
 }
 
+/* A copy that cannot be opened learns of its peer when that calls, which it does every second. */
+static void find_source(struct session *session, struct removal *removal)
+{
+    uint64_t deadline_ms = clock_now_ms() + CALLER_PATIENCE_MS;
+    for (;;) {
+        worker_call(&session->directory->worker, check_removal, removal);
+        if (removal->result != 0 || removal->origin.peer.address[0] != '\0' || removal->opened ||
+            clock_now_ms() >= deadline_ms || session_abandoned(session))
+            return;
+        usleep(CALLER_POLL_US);
+    }
+}
+
 static int rebuild(struct session *session, struct path *retired)
 {
     struct node *node = session->node;
     struct removal removal = {
         .directory = session->directory, .rebuilding = true, .error = &session->error};
-    worker_call(&session->directory->worker, check_removal, &removal);
+    find_source(session, &removal);
     int result = removal.result != 0 ? removal.result : check_source(session, &removal.origin);
     if (result != 0)
         return result;
