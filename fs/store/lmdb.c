@@ -540,9 +540,15 @@ static int allocate_lock_file(const char *path, struct error *error)
     char name[PATH_MAX + sizeof("-lock")];
     snprintf(name, sizeof(name), "%s-lock", path);
     int descriptor = open(name, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-    int code = descriptor < 0 ? errno : posix_fallocate(descriptor, 0, LOCK_FILE_BYTES);
-    /* XFS refuses on a full disk even where all the blocks are there. */
+    /* Blocks that were only reserved can need room when they are first written. */
+    static const uint8_t zeros[LOCK_FILE_BYTES];
     struct stat status;
+    int code = descriptor < 0 || fstat(descriptor, &status) != 0 ||
+                       (status.st_size == 0 && write(descriptor, zeros, sizeof(zeros)) < 0)
+                   ? errno
+                   : posix_fallocate(descriptor, 0, LOCK_FILE_BYTES);
+    /* XFS refuses on a full disk even where all the blocks are there. */
+
     if (code == ENOSPC && descriptor >= 0 && fstat(descriptor, &status) == 0 &&
         status.st_blocks * S_BLKSIZE >= (off_t)LOCK_FILE_BYTES)
         code = 0;
