@@ -23,7 +23,7 @@ struct connection {
     struct record *record; /* being received; its size includes all of the present fragment */
     size_t fragment_left;
     size_t stranger_bytes; /* what `record` adds to the server's */
-    struct list backlog; /* whole records that wait for room */
+    struct list backlog;   /* whole records that wait for room */
 
     size_t call_count, charged_bytes;
     struct list output;

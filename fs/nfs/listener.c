@@ -277,10 +277,8 @@ static int open_needed(struct nfs_server *server, struct error *error)
     return result;
 }
 
-static void wish_free(struct nfs_server *server, struct wish *wish)
+static void wish_free(struct wish *wish)
 {
-    list_remove(&wish->link);
-    ASSERT(server->wishes.next != &wish->link); /* the static analyser cannot tell */
     free(wish->text);
     free(wish);
 }
@@ -301,9 +299,10 @@ static void add_wish(struct nfs_server *server, void *context)
     close_unneeded(server);
     listening->result = open_needed(server, listening->error);
     if (listening->result < 0) {
-        wish_free(server, wish);
+        list_remove(&wish->link);
         close_unneeded(server);
         open_needed(server, NULL);
+        wish_free(wish);
     }
 }
 
@@ -321,11 +320,12 @@ static void remove_wish(struct nfs_server *server, void *context)
     if (wish == NULL)
         return;
     union address gone = wish->address;
-    wish_free(server, wish);
+    list_remove(&wish->link);
     close_unneeded(server);
     struct error error;
     if (open_needed(server, &error) < 0)
         log_warn("%s", error.text);
+    wish_free(wish);
     list_each (link, &server->connections) {
         struct connection *connection = container_of(link, struct connection, link);
         const union address *local = &connection->ends.local;
@@ -357,7 +357,8 @@ void nfs_unlisten(struct nfs_server *server, const char *address)
 void nfs_listeners_close(struct nfs_server *server)
 {
     list_each (link, &server->wishes)
-        wish_free(server, container_of(link, struct wish, link));
+        wish_free(container_of(link, struct wish, link));
+    list_init(&server->wishes);
     close_unneeded(server);
     list_each (link, &server->connections)
         connection_close(container_of(link, struct connection, link));
