@@ -20,14 +20,11 @@ def busy_seconds():
     return (user + nice + system + irq + softirq) / os.sysconf("SC_CLK_TCK")
 
 
-def disk_activity():
-    """The MiB that the measured disk has written, and its seconds of work. None if unknown."""
+def disk_written_mib():
+    """What the measured disk has written so far. None if it is no block device."""
     device = os.stat(tempfile.gettempdir()).st_dev
     path = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat")
-    if not path.exists():
-        return None
-    fields = path.read_text().split()
-    return int(fields[6]) * 512 / MIB, int(fields[9]) / 1e3
+    return int(path.read_text().split()[6]) * 512 / MIB if path.exists() else None
 
 
 def timed(action):
@@ -74,13 +71,11 @@ def for_seconds(seconds):
 
 
 def random_writes(files, seconds, block=8 * KIB, writers=16, until=None):
-    before = disk_activity()
+    before = disk_written_mib()
     sample = fio(files, "write", "--rw=randwrite", f"--bs={block}", f"--numjobs={writers}",
                  "--direct=1", "--sync=dsync", *for_seconds(seconds), until=until)
     if before and not until:
-        written, busy = (end - start for start, end in zip(before, disk_activity()))
-        sample |= {"disk_mib_per_second": written / seconds,
-                   "disk_busy_percent": min(100 * busy / seconds, 100)}
+        sample["disk_mib_per_second"] = (disk_written_mib() - before) / seconds
     return sample
 
 
