@@ -23,8 +23,7 @@ struct nvlog {
     struct superblock *superblock; /* NULL if read-only */
     bool ready, failed;
 
-    /* In turn from `oldest`: `flushing` batches that are not yet known durable, then the open one.
-     */
+    /* In turn from `oldest`: `flushing` batches not yet known to be durable, then the open one. */
     struct batch batches[BATCH_COUNT];
     unsigned oldest, flushing, writes_in_flight;
     uint64_t released_osn, durable_osn, flushed_osn, last_osn;

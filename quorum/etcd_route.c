@@ -21,6 +21,9 @@ struct etcd_route {
     bool busy;
     struct witness_request request;
     unsigned steps, members_failed;
+    bool probing;
+    uint64_t
+        probe_due_ms; /* zero until the first reply, which a restarted primary needs to serve */
 };
 
 /* What a key holds. */
@@ -69,10 +72,30 @@ static json_t *read_both(const struct etcd_route *self)
                      "request_range", "key", key_name(self, KEY_REGISTER));
 }
 
+static json_t *put(const struct etcd_route *self, enum key_kind kind, struct bytes value)
+{
+    return json_pack("{s:{s:o, s:o}}", "request_put", "key", key_name(self, kind), "value",
+                     base64(value));
+}
+
+static uint64_t now_ms(const struct etcd_route *self)
+{
+    return host_now_ms(loop_host(self->config.loop));
+}
+
+/* With nothing to compare, the "failure" branch never runs. But a write in it makes etcd log the
+ * transaction, and refuse it as it would a swap: past its quota, say. */
 static void start_read(struct etcd_route *self)
 {
+    static const uint8_t filler[VALUE_SIZE_MAX];
+    json_t *transaction = json_pack("{s:o}", "success", read_both(self));
+    self->probing = self->probe_due_ms != 0 && now_ms(self) >= self->probe_due_ms;
+    if (self->probing)
+        json_object_set_new(
+            transaction, "failure",
+            json_pack("[o]", put(self, KEY_REGISTER, (struct bytes){filler, sizeof(filler)})));
     self->steps = 0;
-    etcd_gateway_run(self->gateway, json_pack("{s:o}", "success", read_both(self)));
+    etcd_gateway_run(self->gateway, transaction);
 }
 
 /* Frees `value`. */
@@ -80,9 +103,7 @@ static void start_write(struct etcd_route *self, const struct entry seen[2], enu
                         struct buffer *value)
 {
     json_t *success = read_both(self);
-    json_array_insert_new(success, 0,
-                          json_pack("{s:{s:o, s:o}}", "request_put", "key", key_name(self, kind),
-                                    "value", base64(buffer_bytes(value))));
+    json_array_insert_new(success, 0, put(self, kind, buffer_bytes(value)));
     buffer_free(value);
     etcd_gateway_run(self->gateway, json_pack("{s:[o, o], s:o, s:o}", "compare",
                                               unchanged(self, KEY_IDENTITY, &seen[KEY_IDENTITY]),
@@ -185,6 +206,8 @@ static void on_response(void *context, int code, json_t *response, const struct 
         start_read(self);
         return;
     }
+    if (code == 0 && (self->probing || self->probe_due_ms == 0))
+        self->probe_due_ms = now_ms(self) + WITNESS_PROBE_INTERVAL_MS;
     struct witness_reply reply;
     struct error error;
     int result = code < 0 ? error_set(&error, code, "%s", cause->text)

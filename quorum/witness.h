@@ -4,6 +4,10 @@
 
 #include "base/id.h"
 
+/* A witness that can be read but not written would let a pair rely on a swap that cannot happen. So
+ * writing is tried this often, and a witness that fails the trial counts as lost. */
+#define WITNESS_PROBE_INTERVAL_MS 10000
+
 /* Orders the primaries of a directory. A forced promotion outranks any number of epochs. */
 struct rank {
     uint64_t forced; /* forced promotions so far */

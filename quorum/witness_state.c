@@ -9,6 +9,7 @@
 
 #define IDENTITY_NAME "identity"
 #define REGISTER_NAME_SIZE (2 * sizeof(struct id) + 1)
+#define PROBE_PATIENCE_MS 5000
 
 static const struct superblock_format identity_format = {{'R', 'F', 'S', 'W', 'I', 'T', 'I', 'D'},
                                                          1};
@@ -40,6 +41,12 @@ struct witness_state {
     void *cells; /* a search tree */
     unsigned count;
     bool failed, refusing;
+
+    struct job probe; /* writes the identity again, to learn whether the disk still takes writes */
+    uint64_t probe_began_ms;
+    bool probing, hung;
+    int probe_result;
+    struct error probe_error;
 };
 
 static int by_directory(const void *left, const void *right)
@@ -60,11 +67,12 @@ static struct cell *add_cell(struct witness_state *state, struct id directory)
     return cell;
 }
 
-static int update_file(struct disk *disk, const char *name, struct bytes value, struct error *error)
+static int update_file(struct disk *disk, const char *name, const struct superblock_format *format,
+                       struct bytes value, struct error *error)
 {
     struct superblock *file;
     struct buffer old = {0};
-    int result = superblock_open(disk, name, &register_format, &file, &old, error);
+    int result = superblock_open(disk, name, format, &file, &old, error);
     buffer_free(&old);
     if (result < 0)
         return result;
@@ -88,7 +96,7 @@ static void save_work(struct job *job)
     struct bytes bytes = buffer_bytes(&value);
     cell->save_result =
         first ? superblock_create(disk, name, &register_format, bytes, &cell->save_error)
-              : update_file(disk, name, bytes, &cell->save_error);
+              : update_file(disk, name, &register_format, bytes, &cell->save_error);
     cell->untouched = first && cell->save_result == -ENOSPC &&
                       superblock_read(disk, name, &register_format, &value, NULL) == -ENOENT;
     buffer_free(&value);
@@ -136,6 +144,14 @@ static void complete(struct witness_state *state, struct list *finished)
     }
 }
 
+static void fail(struct witness_state *state, const struct error *error)
+{
+    if (state->failed)
+        return;
+    state->failed = true;
+    state->config.failed(state->config.context, error);
+}
+
 static void save_done(struct job *job)
 {
     struct cell *cell = container_of(job, struct cell, save);
@@ -145,9 +161,8 @@ static void save_done(struct job *job)
         cell->value = cell->next;
     } else if (cell->untouched) {
         note_refusal(state, cell->save_error.text);
-    } else if (!state->failed) {
-        state->failed = true;
-        state->config.failed(state->config.context, &cell->save_error);
+    } else {
+        fail(state, &cell->save_error);
     }
 
     struct list finished;
@@ -158,8 +173,50 @@ static void save_done(struct job *job)
     complete(state, &finished);
 }
 
+static struct bytes identity_bytes(const struct witness_state *state)
+{
+    return (struct bytes){state->identity.bytes, sizeof(state->identity.bytes)};
+}
+
+static void probe_work(struct job *job)
+{
+    struct witness_state *state = container_of(job, struct witness_state, probe);
+    state->probe_result = update_file(state->config.disk, IDENTITY_NAME, &identity_format,
+                                      identity_bytes(state), &state->probe_error);
+}
+
+static void probe_done(struct job *job)
+{
+    struct witness_state *state = container_of(job, struct witness_state, probe);
+    if (state->probe_result < 0)
+        fail(state, &state->probe_error);
+    else if (state->hung)
+        log_info("the disk answers again");
+    state->probing = state->hung = false;
+}
+
+static void watch_disk(struct witness_state *state)
+{
+    uint64_t now_ms = host_now_ms(state->config.host), age_ms = now_ms - state->probe_began_ms;
+    if (state->probing && !state->hung && age_ms >= PROBE_PATIENCE_MS) {
+        log_error("answering nobody: a write to the disk has not finished in %d s",
+                  PROBE_PATIENCE_MS / 1000);
+        state->hung = true;
+    } else if (!state->probing && !state->failed && age_ms >= WITNESS_PROBE_INTERVAL_MS) {
+        state->probing = true;
+        state->probe_began_ms = now_ms;
+        state->config.host->run(state->config.host, &state->probe);
+    }
+}
+
 void witness_state_call(struct witness_state *state, struct witness_call *call)
 {
+    watch_disk(state);
+    if (state->hung) {
+        call->done(call, -ETIMEDOUT);
+        return;
+    }
+
     struct cell **found = tfind(&call->request.directory, &state->cells, by_directory);
     struct cell *cell = found != NULL ? *found : NULL;
     const struct value unwritten = {.ticket.witness = state->identity};
@@ -249,8 +306,7 @@ static int load(struct witness_state *state, struct error *error)
     if (id_is_set(state->identity))
         return 0;
     state->identity = host_new_id(state->config.host);
-    struct bytes identity = {state->identity.bytes, sizeof(state->identity.bytes)};
-    return superblock_create(disk, IDENTITY_NAME, &identity_format, identity, error);
+    return superblock_create(disk, IDENTITY_NAME, &identity_format, identity_bytes(state), error);
 }
 
 int witness_state_open(const struct witness_state_config *config, struct witness_state **state,
@@ -258,6 +314,8 @@ int witness_state_open(const struct witness_state_config *config, struct witness
 {
     struct witness_state *self = xzalloc(sizeof(*self));
     self->config = *config;
+    self->probe = (struct job){.work = probe_work, .done = probe_done};
+    self->probe_began_ms = host_now_ms(config->host);
     int result = load(self, error);
     if (result < 0)
         witness_state_close(self);

@@ -31,6 +31,7 @@ int witness_state_open(const struct witness_state_config *config, struct witness
                        struct error *error);
 /* Only when the host will complete no further job. */
 void witness_state_close(struct witness_state *state);
-/* The calls for one directory run in order; a write holds up no other directory. */
+/* The calls for one directory run in order; a write holds up no other directory. While the disk
+ * hangs, calls fail. */
 void witness_state_call(struct witness_state *state, struct witness_call *call);
 unsigned witness_state_registers(const struct witness_state *state);

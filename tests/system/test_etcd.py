@@ -5,8 +5,10 @@ import subprocess
 
 import pytest
 
-from harness import holds_for
+from harness import MIB, holds_for
 from harness.commands import LONGER_THAN_A_TAKEOVER_SECONDS
+
+QUOTA = 2 * MIB
 
 
 class Etcd:
@@ -26,6 +28,7 @@ class Etcd:
                 "etcd", "--name", name, "--data-dir", self.folder / name,
                 "--listen-client-urls", client, "--advertise-client-urls", client,
                 "--listen-peer-urls", peers[name], "--initial-advertise-peer-urls", peers[name],
+                "--quota-backend-bytes", str(QUOTA),
                 "--initial-cluster", ",".join(f"{key}={url}" for key, url in peers.items())),
                 stderr=subprocess.DEVNULL)
         self.leader()
@@ -36,10 +39,13 @@ class Etcd:
             process.kill()
             process.wait()
 
-    def _leads(self, name):
+    def ctl(self, name, *words, **options):
         host = self.hosts[name]
-        output = host.run("env", "-i", "etcdctl", "--endpoints", f"{host.ipv4}:2379",
-                          "-w", "json", "endpoint", "status", code=None).stdout
+        return host.run("env", "-i", "etcdctl", "--endpoints", f"{host.ipv4}:2379", *words,
+                        **options)
+
+    def _leads(self, name):
+        output = self.ctl(name, "-w", "json", "endpoint", "status", code=None).stdout
         return any(entry["Status"].get("leader") == entry["Status"]["header"]["member_id"]
                    for entry in json.loads(output or "null") or [])
 
@@ -94,3 +100,25 @@ def test_a_wiped_etcd_is_seeded_again(cluster, etcd, pair):
     load.wait_progress()
     pair.a.power_cut()
     load.check(pair.b.wait_serving())
+
+
+def test_an_etcd_past_its_quota_counts_as_lost(cluster, etcd, pair):
+    load = cluster.workload(pair.path)
+    cluster.wait_until(
+        lambda: "space exceeded" in etcd.ctl("e1", "put", "other", "x" * 100000, code=None).stderr,
+        "etcd to fill up")
+    for node in pair.nodes:
+        node.wait_status(state="in-sync", automatic_failover=False)
+    assert "space exceeded" in pair.a.status()["witness"]["problem"]
+    pair.b.power_cut()
+    pair.a.wait_status(state="out-of-sync", serving=True)
+    load.finish()
+    pair.a.restart()
+    load.check(pair.a.wait_serving())
+
+    header = json.loads(etcd.ctl("e1", "-w", "json", "del", "other").stdout)["header"]
+    etcd.ctl("e1", "compact", "--physical", str(header["revision"]))
+    etcd.ctl("e1", "defrag", "--cluster")
+    etcd.ctl("e1", "alarm", "disarm")
+    pair.b.start()
+    pair.wait_protected()

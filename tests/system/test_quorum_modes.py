@@ -54,6 +54,28 @@ def test_failover_is_automatic_again_when_the_witness_returns(pair):
     fails_over(pair)
 
 
+@pytest.mark.parametrize("fault", ["hang", "die"])
+def test_a_witness_that_cannot_write_counts_as_lost(cluster, fault):
+    witness = cluster.witness(disk=DiskImage())
+    pair = cluster.pair(cluster.node("a"), cluster.node("b"), witness)
+    pair.wait_protected()
+    load = cluster.workload(pair.path)
+    getattr(witness.disk, fault)()
+    if fault == "die":
+        assert witness.wait_exit() == 1
+    for node in pair.nodes:
+        node.wait_status(state="in-sync", automatic_failover=False)
+    pair.b.power_cut()
+    pair.a.wait_status(state="out-of-sync", serving=True)
+    load.finish()
+    if fault == "hang":
+        witness.disk.unhang()
+    else:
+        witness.start()
+    pair.b.start()
+    pair.wait_protected()
+
+
 def test_the_witness_remembers_across_a_power_cut(cluster):
     witness = cluster.witness(disk=DiskImage(volatile_cache=True))
     pair = cluster.pair(cluster.node("a"), cluster.node("b"), witness)

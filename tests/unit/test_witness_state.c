@@ -189,7 +189,53 @@ START_TEST(after_a_failed_write_nothing_is_answered)
 }
 END_TEST
 
+static bool is_answered_after(uint64_t delay_ms)
+{
+    struct test_call reader;
+    world.now_us += 1000 * delay_ms;
+    submit(&reader, 1, NULL, 0);
+    return reader.answered;
+}
+
+START_TEST(a_disk_that_takes_no_writes_is_found_before_a_swap_needs_it)
+{
+    start(1);
+    ck_assert(is_answered_after(WITNESS_PROBE_INTERVAL_MS));
+    /* The write has been started, and does not end until the world settles. */
+    ck_assert(is_answered_after(4999) && !is_answered_after(1));
+    world_settle(&world);
+    ck_assert(is_answered_after(0));
+
+    memory->fault = (struct disk_fault){DISK_SYNC, .error = -EIO};
+    is_answered_after(WITNESS_PROBE_INTERVAL_MS);
+    world_settle(&world);
+    ck_assert(failures == 1 && !is_answered_after(0));
+    finish();
+}
+END_TEST
+
+START_TEST(a_power_cut_in_a_trial_write_loses_nothing)
+{
+    for (uint64_t seed = 0; seed < 200; seed++) {
+        start(seed);
+        ck_assert_uint_eq(advance(1), 1);
+        struct ticket before = ask(1, NULL);
+        machine_crash_after(&machine, seed % 20, CRASH_POWER);
+        for (unsigned i = 0; i < 20 && !machine.crashed; i++) {
+            is_answered_after(WITNESS_PROBE_INTERVAL_MS);
+            world_settle(&world);
+        }
+        ck_assert(machine.crashed);
+        ck_assert_int_eq(restart(CRASH_POWER), 0);
+        ck_assert(ticket_equal(ask(1, NULL), before));
+        finish();
+    }
+}
+END_TEST
+
 UNIT_MAIN("witness_state", of_two_swaps_one_wins_and_nobody_hears_before_it_is_durable,
           what_a_reply_showed_survives_every_crash, a_wiped_witness_honours_no_old_ticket,
           damage_stops_the_start, a_full_witness_refuses_only_new_directories,
-          after_a_failed_write_nothing_is_answered)
+          after_a_failed_write_nothing_is_answered,
+          a_disk_that_takes_no_writes_is_found_before_a_swap_needs_it,
+          a_power_cut_in_a_trial_write_loses_nothing)
