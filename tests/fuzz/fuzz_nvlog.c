@@ -39,7 +39,7 @@ static void work(unsigned count)
 static struct file *open_log(void)
 {
     struct file *file;
-    ASSERT(rig.log->disk.ops->open(&rig.log->disk, RIG_LOG_NAME, 0, &file) == 0);
+    ASSERT(rig.box.log->disk.ops->open(&rig.box.log->disk, BOX_LOG_NAME, 0, &file) == 0);
     return file;
 }
 
@@ -99,15 +99,15 @@ static void step(uint8_t action, struct reader *body)
     } else if (action == DO_BATCH) {
         write_batch(body);
     } else if (action == DO_LABEL) {
-        save(rig.log, RIG_LOG_NAME, &nvlog_format, get_rest(body));
+        save(rig.box.log, BOX_LOG_NAME, &nvlog_format, get_rest(body));
     } else if (action == DO_META) {
-        save(rig.home, META_NAME, &meta_format, get_rest(body));
+        save(rig.box.home, META_NAME, &meta_format, get_rest(body));
     } else if (action == DO_OVERWRITE) {
         uint64_t offset = get_u32(body) % (RING_OFFSET + RIG_LOG_SIZE);
         overwrite(offset, get_rest(body));
     } else if (action == DO_BAD_READ) {
-        rig.log->fault = (struct disk_fault){DISK_READ, .error = -EIO, .skip = get_u8(body)};
-        rig.log->fault.once = get_u8(body) % 2 != 0;
+        rig.box.log->fault = (struct disk_fault){DISK_READ, .error = -EIO, .skip = get_u8(body)};
+        rig.box.log->fault.once = get_u8(body) % 2 != 0;
     }
 }
 
@@ -125,9 +125,9 @@ static void find_path(void *view, file_id file)
 
 static void inspect(void)
 {
-    struct replica_storage storage = rig_storage(&rig);
+    struct replica_storage storage = box_storage(&rig.box);
     struct inspection inspection;
-    if (replica_inspect(&rig.machine.host.host, &storage, &inspection, NULL) != 0)
+    if (replica_inspect(&rig.box.machine.host.host, &storage, &inspection, NULL) != 0)
         return;
     if (inspection.view != NULL)
         posix_check(inspection.view,
@@ -213,9 +213,9 @@ void fuzz_make_seeds(void)
         SCRIPT_ADD(&script, DO_WORK, plans[i][1]);
         script_run(buffer_bytes(&script), step);
         crash();
-        record_superblock(&script, DO_LABEL, rig.log, RIG_LOG_NAME, &nvlog_format);
+        record_superblock(&script, DO_LABEL, rig.box.log, BOX_LOG_NAME, &nvlog_format);
         if (i % 2 == 0)
-            record_superblock(&script, DO_META, rig.home, META_NAME, &meta_format);
+            record_superblock(&script, DO_META, rig.box.home, META_NAME, &meta_format);
         record_batches(&script);
         end();
         seed_add(&script);

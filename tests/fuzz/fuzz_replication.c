@@ -87,7 +87,7 @@ static void receive(struct node *node, struct bytes message)
         replica_received(node->rig.replica, message);
     else
         replica_disconnected(node->rig.replica, "closed");
-    rig_wake(&node->rig);
+    driver_wake(&node->rig.driver);
 }
 
 static void deliver(struct bytes replacement)
@@ -136,8 +136,8 @@ static void connect_from(struct node *caller)
 static void hear_heartbeat(struct node *node, struct bytes message, struct buffer *reply)
 {
     if (node->connected && message.size > 0)
-        lease_receive(replica_lease(node->rig.replica), host_now_ms(&node->rig.machine.host.host),
-                      message, reply);
+        lease_receive(replica_lease(node->rig.replica),
+                      host_now_ms(&node->rig.box.machine.host.host), message, reply);
 }
 
 static void beat(void *context)
@@ -145,8 +145,8 @@ static void beat(void *context)
     for (struct node *node = nodes; node < nodes + 2; node++) {
         struct buffer ask = {0}, grant = {0}, ignored = {0};
         if (node->connected)
-            lease_ask(replica_lease(node->rig.replica), host_now_ms(&node->rig.machine.host.host),
-                      &ask);
+            lease_ask(replica_lease(node->rig.replica),
+                      host_now_ms(&node->rig.box.machine.host.host), &ask);
         hear_heartbeat(other(node), buffer_bytes(&ask), &grant);
         hear_heartbeat(node, buffer_bytes(&grant), &ignored);
         buffer_free(&ask);
@@ -160,14 +160,14 @@ static void on_witness_reply(void *context)
 {
     struct node *node = context;
     replica_witness_replied(node->rig.replica, &node->reply);
-    rig_wake(&node->rig);
+    driver_wake(&node->rig.driver);
 }
 
 static void ask_witness(struct rig *rig, const struct witness_request *request)
 {
     struct node *node = container_of(rig, struct node, rig);
     witness_execute(&ticket, &members, request, &node->reply);
-    world_after(&world, &rig->machine.host.thread, MS, on_witness_reply, node);
+    world_after(&world, &rig->box.machine.host.thread, MS, on_witness_reply, node);
 }
 
 /* It answers the latest request, whatever serial it names. */
@@ -206,7 +206,7 @@ static void act_on(struct node *node, enum action action, struct reader *body)
         rig_open(rig);
         ASSERT(rig->replica != NULL); /* whatever it was told, it can read what it wrote */
     } else if (action == DO_ROT) {
-        rig->data->disk.ops->list(&rig->data->disk, rot_file, rig->data);
+        rig->box.data->disk.ops->list(&rig->box.data->disk, rot_file, rig->box.data);
     } else if (action == DO_HEARTBEAT) {
         struct buffer reply = {0};
         hear_heartbeat(node, get_rest(body), &reply);

@@ -46,48 +46,10 @@ static const struct fs_request work[] = {
 };
 _Static_assert(ARRAY_SIZE(work) == RIG_WORK_KINDS, "rig.h counts them");
 
-static void after(struct rig *rig, uint64_t delay_us, void (*fire)(void *context))
-{
-    world_after(rig->machine.host.world, &rig->machine.host.thread, delay_us, fire, rig);
-}
-
-static void on_timer(void *context);
-
-static void tick(struct rig *rig)
-{
-    uint64_t now_us = rig->machine.host.world->now_us;
-    uint64_t delay_us = MAX(replica_tick(rig->replica), 1) * MS;
-    if (now_us + delay_us < rig->tick_due_us || rig->tick_due_us <= now_us) {
-        rig->tick_due_us = now_us + delay_us;
-        after(rig, delay_us, on_timer);
-    }
-}
-
-static void on_timer(void *context)
-{
-    struct rig *rig = context;
-    if (rig->tick_due_us <= rig->machine.host.world->now_us)
-        tick(rig);
-}
-
-static void flush(void *context)
-{
-    struct rig *rig = context;
-    rig->flush_due = false;
-    if (replica_flush(rig->replica))
-        tick(rig);
-}
-
-void rig_wake(struct rig *rig)
-{
-    if (!rig->flush_due)
-        after(rig, 20, flush);
-    rig->flush_due = true;
-}
-
 static void on_wake(void *context)
 {
-    rig_wake(context);
+    struct rig *rig = context;
+    driver_wake(&rig->driver);
 }
 
 static void on_hang_up(void *context)
@@ -127,30 +89,15 @@ static void send_nowhere(struct wire *wire, uint8_t type, struct bytes head, str
 
 void rig_init(struct rig *rig, struct world *world)
 {
-    *rig = (struct rig){.wire = {send_nowhere}};
-    machine_init(&rig->machine, world);
-    rig->home = memory_disk_new(&rig->machine);
-    rig->data = memory_disk_new(&rig->machine);
-    rig->log = memory_disk_new(&rig->machine);
-    rig->database = memory_database_new(&rig->machine);
-    rig->data->capacity_bytes = DISK_BYTES;
-}
-
-struct replica_storage rig_storage(struct rig *rig)
-{
-    return (struct replica_storage){.home = &rig->home->disk,
-                                    .data = &rig->data->disk,
-                                    .log = &rig->log->disk,
-                                    .log_name = RIG_LOG_NAME,
-                                    .database = &rig->database->database,
-                                    .reserve_bytes = 64 * KIB};
+    *rig =
+        (struct rig){.wire = {send_nowhere}, .driver = {&rig->box, &rig->replica, .regular = true}};
+    box_init(&rig->box, world);
+    rig->box.data->capacity_bytes = DISK_BYTES;
 }
 
 void rig_open(struct rig *rig)
 {
-    struct replica_config config = {.host = &rig->machine.host.host,
-                                    .storage = rig_storage(rig),
-                                    .wire = &rig->wire,
+    struct replica_config config = {.wire = &rig->wire,
                                     .context = rig,
                                     .wake = on_wake,
                                     .hang_up = on_hang_up,
@@ -159,33 +106,28 @@ void rig_open(struct rig *rig)
                                     .changed = on_changed,
                                     .event = on_event};
     struct error error = {{0}};
-    if (replica_open(&config, &rig->replica, &error) != 0) {
+    if (driver_open(&rig->driver, config, &error) != 0) {
         ASSERT(error.text[0] != '\0');
-        rig->replica = NULL;
-        memory_host_kill(&rig->machine.host);
+        memory_host_kill(&rig->box.machine.host);
         return;
     }
-    rig->tick_due_us = 0;
-    tick(rig);
+    driver_tick(&rig->driver);
 }
 
 void rig_create(struct rig *rig, struct replica_origin origin)
 {
-    struct replica_storage storage = rig_storage(rig);
+    struct replica_storage storage = box_storage(&rig->box);
     origin.log_size = RIG_LOG_SIZE;
-    ASSERT(replica_create(&rig->machine.host.host, &storage, &origin, NULL) == 0);
+    ASSERT(replica_create(&rig->box.machine.host.host, &storage, &origin, NULL) == 0);
     rig_open(rig);
     ASSERT(rig->replica != NULL);
 }
 
 static void close_replica(struct rig *rig)
 {
-    if (rig->replica != NULL)
-        replica_free(rig->replica);
-    rig->replica = NULL;
-    rig->serving = rig->flush_due = false;
-    rig->database->database.ops->close(&rig->database->database);
-    ASSERT(rig->home->open_files + rig->data->open_files + rig->log->open_files == 0);
+    bool closed_all = driver_close(&rig->driver);
+    ASSERT(closed_all);
+    rig->serving = false;
     struct client_job **jobs = (struct client_job **)rig->jobs.data;
     for (size_t i = 0; i < rig->jobs.size / sizeof(struct client_job *); i++) {
         buffer_free(&jobs[i]->command.output);
@@ -196,15 +138,15 @@ static void close_replica(struct rig *rig)
 
 void rig_crash(struct rig *rig, enum crash crash)
 {
-    machine_crash(&rig->machine, crash);
+    machine_crash(&rig->box.machine, crash);
     close_replica(rig);
-    machine_restart(&rig->machine);
+    machine_restart(&rig->box.machine);
 }
 
 void rig_destroy(struct rig *rig)
 {
     close_replica(rig);
-    machine_destroy(&rig->machine);
+    machine_destroy(&rig->box.machine);
 }
 
 struct replica_status rig_status(struct rig *rig)
@@ -249,7 +191,7 @@ void rig_work(struct rig *rig, unsigned kind)
     job->request.done = on_answered;
     struct fs *fs = replica_fs(rig->replica);
     fs->submit(fs, &job->request);
-    rig_wake(rig);
+    driver_wake(&rig->driver);
 }
 
 static void on_command_done(struct command *command)
@@ -267,5 +209,5 @@ void rig_command(struct rig *rig, enum command_kind kind, unsigned flags, struct
     job->command = (struct command){kind, flags, "peer:7400", (const char *)job->bytes,
                                     .done = on_command_done};
     replica_command(rig->replica, &job->command);
-    rig_wake(rig);
+    driver_wake(&rig->driver);
 }

@@ -1,12 +1,8 @@
 /* A real replica on a simulated machine, with a few clients' requests to keep it busy. */
 #pragma once
 
-#include "cmd/replica/replica.h"
-#include "tests/support/memory_database.h"
-#include "tests/support/memory_disk.h"
+#include "tests/support/driver.h"
 
-#define MS ((uint64_t)1000)
-#define RIG_LOG_NAME "nvlog"
 #define RIG_LOG_SIZE (128 * KIB) /* a record has a quarter of it, which is more than any input */
 #define RIG_WORK_KINDS 20
 
@@ -16,25 +12,21 @@ struct rig {
     void (*hang_up)(struct rig *rig);
     void (*ask_witness)(struct rig *rig, const struct witness_request *request);
 
-    struct machine machine;
-    struct memory_disk *home, *data, *log;
-    struct memory_database *database;
+    struct box box;
+    struct driver driver;
     struct replica *replica; /* NULL while it is not open */
-    bool serving, flush_due;
-    uint64_t tick_due_us;
+    bool serving;
     file_id file; /* that the requests are about */
     struct buffer jobs;
 };
 
 void rig_init(struct rig *rig, struct world *world);
 void rig_destroy(struct rig *rig);
-struct replica_storage rig_storage(struct rig *rig);
 /* Makes a copy and opens it. */
 void rig_create(struct rig *rig, struct replica_origin origin);
 /* Leaves `replica` NULL if the copy is refused. */
 void rig_open(struct rig *rig);
 void rig_crash(struct rig *rig, enum crash crash);
-void rig_wake(struct rig *rig);
 struct replica_status rig_status(struct rig *rig);
 
 /* Submits a request, if the replica serves. In their order the kinds make a small tree, read it and

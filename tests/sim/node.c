@@ -1,37 +1,7 @@
 #include "tests/sim/sim.h"
 
-#define RESERVE_BYTES (64 * KIB)
-#define FLUSH_DELAY_MAX_US 40
-
 static const char *const names[NODES] = {"a", "b", "c"};
 static const char *const addresses[NODES] = {"a:7001", "b:7001", "c:7001"};
-
-void box_init(struct box *box, struct world *world)
-{
-    machine_init(&box->machine, world);
-    box->home = memory_disk_new(&box->machine);
-    box->data = memory_disk_new(&box->machine);
-    box->log = memory_disk_new(&box->machine);
-    box->database = memory_database_new(&box->machine);
-}
-
-void box_assign(struct box *box, const struct box *source)
-{
-    memory_disk_assign(box->home, source != NULL ? source->home : NULL);
-    memory_disk_assign(box->data, source != NULL ? source->data : NULL);
-    memory_disk_assign(box->log, source != NULL ? source->log : NULL);
-    memory_database_assign(box->database, source != NULL ? source->database : NULL);
-}
-
-struct replica_storage box_storage(struct box *box)
-{
-    return (struct replica_storage){.home = &box->home->disk,
-                                    .data = &box->data->disk,
-                                    .log = &box->log->disk,
-                                    .log_name = "nvlog",
-                                    .database = &box->database->database,
-                                    .reserve_bytes = RESERVE_BYTES};
-}
 
 const struct replica_status *node_status(struct node *node)
 {
@@ -48,51 +18,17 @@ struct node *node_peer(struct node *node)
     return NULL;
 }
 
-/* The directory's thread */
-
-static void tick_when_due(void *context);
-
-void node_tick(struct node *node)
+static void on_flushed(struct driver *driver)
 {
-    struct world *world = &node->sim->world;
-    uint64_t delay_us =
-        memory_host_world_us(&node->box.machine.host, replica_tick(node->replica) * MS);
-    bool sooner = world->now_us + delay_us < node->tick_due_us;
-    if (sooner || node->tick_due_us <= world->now_us) {
-        node->tick_due_us = world->now_us + delay_us;
-        world_after(world, node_thread(node), delay_us, tick_when_due, node);
-    }
-}
-
-static void tick_when_due(void *context)
-{
-    struct node *node = context;
-    if (node->tick_due_us <= node->sim->world.now_us)
-        node_tick(node);
-}
-
-static void flush(void *context)
-{
-    struct node *node = context;
-    node->flush_due = false;
-    if (replica_flush(node->replica))
-        node_tick(node);
-    operator_watch(node);
-}
-
-void node_wake(struct node *node)
-{
-    if (!node->flush_due)
-        world_after(&node->sim->world, node_thread(node),
-                    sim_between(node->sim, 0, FLUSH_DELAY_MAX_US), flush, node);
-    node->flush_due = true;
+    operator_watch(container_of(driver, struct node, driver));
 }
 
 /* What the replica calls */
 
 static void on_wake(void *context)
 {
-    node_wake(context);
+    struct node *node = context;
+    driver_wake(&node->driver);
 }
 
 static void on_hang_up(void *context)
@@ -150,7 +86,8 @@ void node_init(struct node *node, struct sim *sim, unsigned index)
                           .index = index,
                           .name = names[index],
                           .address = addresses[index],
-                          .wire = {wire_send_message}};
+                          .wire = {wire_send_message},
+                          .driver = {&node->box, &node->replica, .flushed = on_flushed}};
     list_init(&node->requests);
     list_init(&node->commands);
     box_init(&node->box, &sim->world);
@@ -164,9 +101,7 @@ void node_init(struct node *node, struct sim *sim, unsigned index)
 
 static void open_replica(struct node *node)
 {
-    struct replica_config config = {.host = node_host(node),
-                                    .storage = box_storage(&node->box),
-                                    .wire = &node->wire,
+    struct replica_config config = {.wire = &node->wire,
                                     .context = node,
                                     .wake = on_wake,
                                     .hang_up = on_hang_up,
@@ -175,17 +110,15 @@ static void open_replica(struct node *node)
                                     .changed = on_changed,
                                     .event = on_event};
     struct error error;
-    if (replica_open(&config, &node->replica, &error) != 0) {
+    if (driver_open(&node->driver, config, &error) != 0) {
         if (!node->hurt)
             story_fail("%s cannot open its copy: %s", node->name, error.text);
         story(node->name, "cannot open its copy: %s", error.text);
-        node->replica = NULL;
         machine_crash(&node->box.machine, CRASH_PROCESS);
         return;
     }
     node_status(node);
-    node->tick_due_us = 0;
-    node_tick(node);
+    driver_tick(&node->driver);
     clients_start(node);
     peering_start(node);
 }
@@ -225,15 +158,11 @@ void node_kill(struct node *node, enum crash crash)
     struct machine *machine = &node->box.machine;
     story(node->name, crash == CRASH_POWER ? "loses power" : "exits");
     machine_crash(machine, crash);
-    if (node->replica != NULL)
-        replica_free(node->replica);
-    node->replica = NULL;
-    node->box.database->database.ops->close(&node->box.database->database);
-    if (node->box.data->open_files + node->box.log->open_files + node->box.home->open_files > 0)
+    if (!driver_close(&node->driver))
         story_fail("%s leaves files open", node->name);
     machine_restart(machine);
     node->heart = (struct actor){.life = node->heart.life + 1};
-    node->up = node->flush_due = node->stopping = false;
+    node->up = node->stopping = false;
 
     list_each (link, &node->sim->sockets) {
         struct socket *socket = container_of(link, struct socket, link);

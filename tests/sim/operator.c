@@ -87,7 +87,7 @@ static void order_arrives(void *context)
     replica_command(node->replica, &order->command);
     /* Nothing more may reach the copy between the look at it and the promotion. */
     if (rolls_back)
-        node_tick(node);
+        driver_tick(&node->driver);
 }
 
 static void give(struct order *order)

@@ -5,10 +5,8 @@
 #include "cmd/replica/replica.h"
 #include "tests/sim/oracle.h"
 #include "tests/sim/story.h"
-#include "tests/support/memory_database.h"
-#include "tests/support/memory_disk.h"
+#include "tests/support/driver.h"
 
-#define MS ((uint64_t)1000)
 #define SECOND (1000 * MS)
 #define NEVER (UINT64_MAX / 4)
 
@@ -27,17 +25,11 @@ enum channel {
     CHANNELS,
 };
 
-/* A machine with one copy's storage. */
-struct box {
-    struct machine machine;
-    struct memory_disk *home, *data, *log;
-    struct memory_database *database;
-};
-
 struct node {
     struct sim *sim;
     const char *name, *address;
     struct box box;
+    struct driver driver;
     struct actor heart; /* the heartbeat thread; the directory's is the host's */
 
     struct replica *replica; /* NULL while down or empty */
@@ -47,11 +39,11 @@ struct node {
     struct list requests, commands;
     struct fs_request probe;
     struct tenure *tenure; /* NULL until the probe is answered */
-    uint64_t tick_due_us, beat_due_us, start_due_us, disk_fault_until_us;
+    uint64_t beat_due_us, start_due_us, disk_fault_until_us;
     uint64_t watched_turns;
     unsigned index;
 
-    bool up, has_copy, flush_due, stopping, serving, probing;
+    bool up, has_copy, stopping, serving, probing;
     bool was_whole;   /* its copy has been in sync, or is the first */
     bool was_partial; /* when its connection began */
     bool plan_arrived;
@@ -150,10 +142,6 @@ void sim_converge(struct sim *sim);
 
 /* node.c: what the daemon does for a replica. */
 
-void box_init(struct box *box, struct world *world);
-struct replica_storage box_storage(struct box *box);
-/* NULL empties the storage. */
-void box_assign(struct box *box, const struct box *source);
 void node_init(struct node *node, struct sim *sim, unsigned index);
 void node_create(struct node *node, const struct replica_origin *origin);
 void node_start(struct node *node);
@@ -164,8 +152,6 @@ void node_wipe(struct node *node);
 const struct replica_status *node_status(struct node *node);
 /* The node at the address of this one's peer, or NULL. */
 struct node *node_peer(struct node *node);
-void node_wake(struct node *node);
-void node_tick(struct node *node);
 
 /* network.c: ordered connections. */
 
