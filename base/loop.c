@@ -1,5 +1,6 @@
 #include "base/loop.h"
 
+#include <semaphore.h>
 #include <sodium.h>
 #include <stdatomic.h>
 #include <stdlib.h>
@@ -295,4 +296,29 @@ void loop_post(struct loop *loop, struct task *task)
         task->queued = true;
     }
     pthread_mutex_unlock(&loop->mutex);
+}
+
+struct errand {
+    struct task task;
+    void (*run)(void *argument);
+    void *argument;
+    sem_t done;
+};
+
+static void run_errand(struct task *task)
+{
+    struct errand *errand = container_of(task, struct errand, task);
+    if (errand->run != NULL)
+        errand->run(errand->argument);
+    sem_post(&errand->done);
+}
+
+void loop_call(struct loop *loop, void (*run)(void *argument), void *argument)
+{
+    struct errand errand = {.task.run = run_errand, .run = run, .argument = argument};
+    sem_init(&errand.done, 0, 0);
+    loop_post(loop, &errand.task);
+    while (sem_wait(&errand.done) != 0)
+        ASSERT(errno == EINTR);
+    sem_destroy(&errand.done);
 }

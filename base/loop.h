@@ -1,4 +1,4 @@
-/* An epoll event loop. Only loop_post and loop_stop may be called from other threads.
+/* An epoll event loop. Other threads may call only loop_post, loop_call and loop_stop.
  * Callers own their watches, timers and tasks, and may free them in any callback once stopped. */
 #pragma once
 
@@ -49,3 +49,6 @@ void loop_undefer(struct loop *loop, struct task *task);
 /* From any thread: runs the task on the loop's thread. Tasks run in the order posted, once
  * however often they were posted. A task is never both posted and deferred. */
 void loop_post(struct loop *loop, struct task *task);
+/* From another thread: runs the function on the loop's thread, after all that was posted before,
+ * and waits for it. With NULL it only waits. */
+void loop_call(struct loop *loop, void (*run)(void *argument), void *argument);

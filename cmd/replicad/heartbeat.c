@@ -155,7 +155,7 @@ static void release(void *heartbeat)
 
 void heartbeat_free(struct heartbeat *heartbeat)
 {
-    worker_call(heartbeat->worker, release, heartbeat);
+    loop_call(heartbeat->worker->loop, release, heartbeat);
 }
 
 void heartbeat_dial(struct heartbeat *heartbeat, const union address *address,

@@ -218,7 +218,7 @@ int request_destroy(struct session *session)
     if (result != 0)
         return result;
     struct removal removal = {.directory = session->directory, .error = &session->error};
-    worker_call(&session->directory->worker, check_removal, &removal);
+    loop_call(session->directory->worker.loop, check_removal, &removal);
     result = removal.result != 0 ? removal.result : delete_held(session, &session->error);
     node_unclaim(session->node, session->name);
     if (result != 0)
@@ -254,7 +254,7 @@ static void find_source(struct session *session, struct removal *removal)
 {
     uint64_t deadline_ms = clock_now_ms() + CALLER_PATIENCE_MS;
     for (;;) {
-        worker_call(&session->directory->worker, check_removal, removal);
+        loop_call(session->directory->worker.loop, check_removal, removal);
         if (removal->result != 0 || removal->origin.peer.address[0] != '\0' || removal->opened ||
             clock_now_ms() >= deadline_ms || session_abandoned(session))
             return;

@@ -129,7 +129,7 @@ static int walk(struct extraction *self, const char *target)
     struct session *session = self->session;
     struct tree_access access = {.context = self, .call = call, .problem = on_problem};
     int result = tree_export(&access, target, &session->totals, &session->error);
-    worker_call(&self->directory->worker, end, self);
+    loop_call(self->directory->worker.loop, end, self);
     if (self->lost.text[0] != '\0')
         return error_set(&session->error, -EIO, "the export is incomplete: %s", self->lost.text);
     json_object_update_new(session->data,
@@ -151,7 +151,7 @@ int request_export(struct session *session)
         .kind = json_true_at(session->request, "diverged") ? SNAPSHOT_DIVERGED : SNAPSHOT_EXPORT,
         .prefetch.done = on_prefetched,
     };
-    worker_call(&directory->worker, begin, &self);
+    loop_call(directory->worker.loop, begin, &self);
     int result = self.result;
     if (result == 0)
         result = walk(&self, json_path_at(session->request, "target").text);

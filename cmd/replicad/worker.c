@@ -9,12 +9,6 @@ struct errand {
     void *argument;
 };
 
-struct call {
-    void (*run)(void *argument);
-    void *argument;
-    sem_t done;
-};
-
 static void *run_loop(void *loop)
 {
     loop_run(loop);
@@ -69,19 +63,6 @@ void worker_await(struct worker *worker, void (*start)(void *argument), void *ar
     worker_post(worker, start, argument);
     TEMP_FAILURE_RETRY(sem_wait(done));
     sem_destroy(done);
-}
-
-static void run_call(void *argument)
-{
-    struct call *call = argument;
-    call->run(call->argument);
-    sem_post(&call->done);
-}
-
-void worker_call(struct worker *worker, void (*run)(void *argument), void *argument)
-{
-    struct call call = {.run = run, .argument = argument};
-    worker_await(worker, run_call, &call, &call.done);
 }
 
 uint64_t clock_now_ms(void)

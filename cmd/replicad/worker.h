@@ -17,8 +17,6 @@ void worker_stop(struct worker *worker);
 
 /* From any thread. Functions run in the order posted. */
 void worker_post(struct worker *worker, void (*run)(void *argument), void *argument);
-/* From another thread: the same, and waits until it has run. */
-void worker_call(struct worker *worker, void (*run)(void *argument), void *argument);
 
 /* For work that ends in a callback. Posts `start`, and waits until someone posts `done`. */
 void worker_await(struct worker *worker, void (*start)(void *argument), void *argument,

@@ -224,9 +224,8 @@ struct rule_change {
     struct access_rules rules;
 };
 
-static void change_rules(struct nfs_server *server, void *context)
+static void change_rules(void *context)
 {
-    (void)server;
     struct rule_change *change = context;
     free(change->export->rules.allow);
     change->export->rules = change->rules;
@@ -234,20 +233,21 @@ static void change_rules(struct nfs_server *server, void *context)
 
 void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access)
 {
-    server_run(export->server, change_rules, &(struct rule_change){export, parse_rules(access)});
+    loop_call(export->server->loop, change_rules,
+              &(struct rule_change){export, parse_rules(access)});
 }
 
-static void publish(struct nfs_server *server, void *context)
+static void publish(void *context)
 {
     struct nfs_export *export = context;
-    export->serial = ++server->last_export_serial;
-    server_declare(server, export->name, export->id)->export = export;
+    export->serial = ++export->server->last_export_serial;
+    server_declare(export->server, export->name, export->id)->export = export;
 }
 
-static void withdraw(struct nfs_server *server, void *context)
+static void withdraw(void *context)
 {
     struct nfs_export *export = context;
-    struct declaration *declaration = server_find_name(server, span_of_text(export->name));
+    struct declaration *declaration = server_find_name(export->server, span_of_text(export->name));
     if (declaration != NULL && declaration->export == export)
         declaration->export = NULL;
 }
@@ -287,7 +287,7 @@ int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *
     list_init(&export->inbox);
     list_init(&export->lock_waits);
     clients_start(&export->clients, export->loop, export->fs);
-    server_run(server, publish, export);
+    loop_call(server->loop, publish, export);
     *started = export;
     return 0;
 }
@@ -301,13 +301,13 @@ void nfs_export_stop(struct nfs_export *export)
 {
     if (export == NULL)
         return;
-    server_run(export->server, withdraw, export);
+    loop_call(export->server->loop, withdraw, export);
     export->stopping = true;
     run_inbox(export);
     nlm_end_waits(export);
     clients_stop(&export->clients);
     /* The calls on their way back still point to the export. */
-    server_run(export->server, NULL, NULL);
+    loop_call(export->server->loop, NULL, NULL);
 
     loop_watch(export->loop, &export->doorbell, 0);
     close(export->doorbell.fd);

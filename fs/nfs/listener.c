@@ -284,15 +284,17 @@ static void wish_free(struct wish *wish)
 }
 
 struct listening {
+    struct nfs_server *server;
     const char *text;
     union address address;
     struct error *error;
     int result;
 };
 
-static void add_wish(struct nfs_server *server, void *context)
+static void add_wish(void *context)
 {
     struct listening *listening = context;
+    struct nfs_server *server = listening->server;
     struct wish *wish = xmalloc(sizeof(*wish));
     *wish = (struct wish){.text = xstrdup(listening->text), .address = listening->address};
     list_append(&server->wishes, &wish->link);
@@ -306,9 +308,10 @@ static void add_wish(struct nfs_server *server, void *context)
     }
 }
 
-static void remove_wish(struct nfs_server *server, void *context)
+static void remove_wish(void *context)
 {
     const struct listening *listening = context;
+    struct nfs_server *server = listening->server;
     struct wish *wish = NULL;
     size_t count = 0;
     list_each (link, &server->wishes) {
@@ -344,14 +347,14 @@ int nfs_listen(struct nfs_server *server, const char *address, struct error *err
         result = endpoint_resolve(&endpoint, false, found, error);
     if (result < 0)
         return result;
-    struct listening listening = {.text = address, .address = found[0], .error = error};
-    server_run(server, add_wish, &listening);
+    struct listening listening = {server, .text = address, .address = found[0], .error = error};
+    loop_call(server->loop, add_wish, &listening);
     return listening.result;
 }
 
 void nfs_unlisten(struct nfs_server *server, const char *address)
 {
-    server_run(server, remove_wish, &(struct listening){.text = address});
+    loop_call(server->loop, remove_wish, &(struct listening){server, .text = address});
 }
 
 void nfs_listeners_close(struct nfs_server *server)

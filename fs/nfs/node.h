@@ -33,9 +33,6 @@ struct nfs_server {
     uint8_t received[RECEIVE_SIZE]; /* scratch space for one read */
 };
 
-/* From another thread: runs `work` on the server's, after all that was posted before, and waits. */
-void server_run(struct nfs_server *server, void (*work)(struct nfs_server *server, void *context),
-                void *context);
 struct declaration *server_declare(struct nfs_server *server, const char *name, struct id id);
 struct declaration *server_find_name(struct nfs_server *server, span name);
 struct declaration *server_find_id(struct nfs_server *server, struct id id);

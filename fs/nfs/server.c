@@ -1,4 +1,3 @@
-#include <semaphore.h>
 #include <stdlib.h>
 
 #include "base/log.h"
@@ -6,34 +5,6 @@
 #include "fs/nfs/callback.h"
 #include "fs/nfs/export.h"
 #include "fs/nfs/listener.h"
-
-struct errand {
-    struct task task;
-    struct nfs_server *server;
-    void (*work)(struct nfs_server *server, void *context);
-    void *context;
-    sem_t done;
-};
-
-static void run_errand(struct task *task)
-{
-    struct errand *errand = container_of(task, struct errand, task);
-    if (errand->work != NULL)
-        errand->work(errand->server, errand->context);
-    sem_post(&errand->done);
-}
-
-void server_run(struct nfs_server *server, void (*work)(struct nfs_server *server, void *context),
-                void *context)
-{
-    struct errand errand = {
-        .task.run = run_errand, .server = server, .work = work, .context = context};
-    sem_init(&errand.done, 0, 0);
-    loop_post(server->loop, &errand.task);
-    while (sem_wait(&errand.done) != 0)
-        ASSERT(errno == EINTR);
-    sem_destroy(&errand.done);
-}
 
 struct declaration *server_find_name(struct nfs_server *server, span name)
 {
@@ -94,32 +65,33 @@ static void declaration_free(struct declaration *declaration)
 }
 
 struct naming {
+    struct nfs_server *server;
     const char *name;
     struct id id;
 };
 
-static void declare(struct nfs_server *server, void *context)
+static void declare(void *context)
 {
     const struct naming *naming = context;
-    server_declare(server, naming->name, naming->id);
+    server_declare(naming->server, naming->name, naming->id);
 }
 
-static void forget(struct nfs_server *server, void *context)
+static void forget(void *context)
 {
     const struct naming *naming = context;
-    struct declaration *declaration = server_find_name(server, span_of_text(naming->name));
+    struct declaration *declaration = server_find_name(naming->server, span_of_text(naming->name));
     if (declaration != NULL)
         declaration_free(declaration);
 }
 
 void nfs_declare(struct nfs_server *server, const char *name, struct id directory)
 {
-    server_run(server, declare, &(struct naming){name, directory});
+    loop_call(server->loop, declare, &(struct naming){server, name, directory});
 }
 
 void nfs_forget(struct nfs_server *server, const char *name)
 {
-    server_run(server, forget, &(struct naming){.name = name});
+    loop_call(server->loop, forget, &(struct naming){server, .name = name});
 }
 
 static void *run_thread(void *context)
@@ -155,9 +127,9 @@ int nfs_server_new(struct nfs_server **started, struct error *error)
     return 0;
 }
 
-static void shut_down(struct nfs_server *server, void *context)
+static void shut_down(void *context)
 {
-    (void)context;
+    struct nfs_server *server = context;
     server->registration.closing = true;
     nfs_listeners_close(server);
     callbacks_abandon(server);
@@ -169,7 +141,7 @@ void nfs_server_free(struct nfs_server *server)
 {
     if (server == NULL)
         return;
-    server_run(server, shut_down, NULL);
+    loop_call(server->loop, shut_down, server);
     loop_stop(server->loop);
     pthread_join(server->thread, NULL);
     loop_free(server->loop);

@@ -70,7 +70,7 @@ static void start(void)
         ASSERT(worker_start(&node->heartbeats, "heartbeats", NULL) == 0);
         ASSERT(nfs_server_new(&node->nfs, NULL) == 0);
         ASSERT(copies_open_all(node, NULL) == 0);
-        worker_call(&daemon->main, open_reception, daemon);
+        loop_call(daemon->main.loop, open_reception, daemon);
     }
     running = true;
 }
@@ -81,7 +81,7 @@ static void stop(void)
     for (size_t i = 2; i-- > 0;) {
         struct daemon *daemon = &daemons[i];
         node_stop(&daemon->node);
-        worker_call(&daemon->main, close_reception, daemon);
+        loop_call(daemon->main.loop, close_reception, daemon);
         nfs_server_free(daemon->node.nfs);
         worker_stop(&daemon->node.heartbeats);
         worker_stop(&daemon->main);

@@ -53,7 +53,7 @@ static bool drain(int fd)
 static void settle(void)
 {
     for (unsigned round = 0; round < ROUNDS_MAX; round++) {
-        server_run(server, NULL, NULL);
+        loop_call(server->loop, NULL, NULL);
         loop_turn(loop);
         world_run(&world, 10 * MS);
         bool replied = drain(connections[0]);

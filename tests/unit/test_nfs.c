@@ -315,16 +315,23 @@ START_TEST(a_directory_that_is_not_served_gives_no_answer_but_a_forgotten_one_is
     stop();
 }
 
-static void read_charge(struct nfs_server *self, void *charged_bytes)
+struct usage {
+    size_t charged_bytes;
+    size_t closed_connections; /* SIZE_MAX while any is open */
+};
+
+static void read_usage(void *usage)
 {
-    *(size_t *)charged_bytes = self->charged_bytes;
+    *(struct usage *)usage =
+        (struct usage){server->charged_bytes,
+                       list_empty(&server->connections) ? server->connection_count : SIZE_MAX};
 }
 
-static size_t charge(void)
+static struct usage usage(void)
 {
-    size_t bytes;
-    server_run(server, read_charge, &bytes);
-    return bytes;
+    struct usage found;
+    loop_call(server->loop, read_usage, &found);
+    return found;
 }
 
 START_TEST(clients_that_stop_reading_take_bounded_memory_and_hold_up_no_one)
@@ -343,9 +350,9 @@ START_TEST(clients_that_stop_reading_take_bounded_memory_and_hold_up_no_one)
         for (int j = 0; j < READS; j++)
             send_message(stuck[i]);
     }
-    run_until(loop, charge() >= 256 * MIB);
+    run_until(loop, usage().charged_bytes >= 256 * MIB);
     run_for(loop, 200);
-    ck_assert_uint_lt(charge(), (256 + 2 * STUCK) * MIB);
+    ck_assert_uint_lt(usage().charged_bytes, (256 + 2 * STUCK) * MIB);
     ck_assert_int_eq(exchange(dial(1), RESULTS), NFS3_OK);
     ck_assert_uint_gt(reply.size, MIB);
 
@@ -353,7 +360,7 @@ START_TEST(clients_that_stop_reading_take_bounded_memory_and_hold_up_no_one)
         ck_assert_int_eq(receive(stuck[0], RESULTS), NFS3_OK);
     for (int i = 0; i < STUCK; i++)
         close(stuck[i]);
-    run_until(loop, charge() == 0);
+    run_until(loop, usage().charged_bytes == 0);
     stop();
 }
 
@@ -440,19 +447,6 @@ START_TEST(a_queued_lock_can_be_cancelled_and_waits_only_once)
     stop();
 }
 
-static void read_count(struct nfs_server *self, void *count)
-{
-    *(size_t *)count = list_empty(&self->connections) ? self->connection_count : SIZE_MAX;
-}
-
-/* SIZE_MAX while any is open. */
-static size_t closed_connections(void)
-{
-    size_t count;
-    server_run(server, read_count, &count);
-    return count;
-}
-
 START_TEST(a_closed_connection_counts_until_its_calls_end)
 {
     start();
@@ -462,9 +456,9 @@ START_TEST(a_closed_connection_counts_until_its_calls_end)
     send_message(fd);
     run_until(loop, fs.submitted[FS_UNLINK] == 1);
     close(fd);
-    run_until(loop, closed_connections() == 1);
+    run_until(loop, usage().closed_connections == 1);
     scripted_fs_release(&fs);
-    run_until(loop, closed_connections() == 0);
+    run_until(loop, usage().closed_connections == 0);
     stop();
 }
 
