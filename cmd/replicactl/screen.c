@@ -43,8 +43,12 @@ static void on_signal(int number)
 {
     int saved_errno = errno;
     struct sigaction ours;
+    sigset_t only;
+    sigemptyset(&only);
+    sigaddset(&only, number);
     leave();
     sigaction(number, &(struct sigaction){.sa_handler = SIG_DFL}, &ours);
+    sigprocmask(SIG_UNBLOCK, &only, NULL);
     raise(number);
     sigaction(number, &ours, NULL);
     enter();
@@ -67,7 +71,7 @@ void screen_open(void)
 {
     static const int signals[] = {SIGINT, SIGTERM, SIGHUP, SIGQUIT, SIGTSTP, SIGABRT};
     has_keyboard = tcgetattr(STDIN_FILENO, &original) == 0;
-    struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_NODEFER | SA_RESTART};
+    struct sigaction action = {.sa_handler = on_signal, .sa_flags = SA_RESTART};
     for (size_t i = 0; i < ARRAY_SIZE(signals); i++)
         sigaction(signals[i], &action, NULL);
     action.sa_handler = on_resize;
