@@ -7,12 +7,14 @@
 #include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/statfs.h>
 #include <sys/uio.h>
+#include <sys/utsname.h>
 #include <unistd.h>
 
 #include "base/uring.h"
@@ -409,6 +411,17 @@ static const struct disk_ops real_disk_ops = {
     .largest_file = folder_largest_file,
     .close = folder_close,
 };
+
+int disk_check_kernel(struct error *error)
+{
+    struct utsname system;
+    if (uname(&system) == 0 && strverscmp(system.release, "5.8") < 0)
+        return error_set(error, -ENOSYS,
+                         "Linux 5.8 or later is needed, and this is %s: its syncfs does not report "
+                         "failed writes, so data could be lost unnoticed",
+                         system.release);
+    return 0;
+}
 
 int disk_open(const char *path, struct loop *loop, struct disk **disk, struct error *error)
 {

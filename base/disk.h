@@ -92,6 +92,8 @@ struct disk {
     const struct disk_ops *ops;
 };
 
+/* Fails on a kernel that could hide a failed write from `sync_all`. */
+int disk_check_kernel(struct error *error);
 /* Opens an existing folder of the machine. `loop` may be NULL if `write_durable` is not used. */
 struct loop;
 int disk_open(const char *path, struct loop *loop, struct disk **disk, struct error *error);

@@ -281,7 +281,9 @@ static int start_control(struct error *error)
 
 static int start(struct error *error)
 {
-    int result = prepare_process(error);
+    int result = disk_check_kernel(error);
+    if (result == 0)
+        result = prepare_process(error);
     if (result == 0)
         result = keyring_open(flags.key, SERVICE_NODE, &node.keyring, error);
     if (result == 0)

@@ -56,6 +56,13 @@ def test_a_bad_key_file(cluster, content, cause):
     assert not node.state.exists()
 
 
+def test_a_kernel_that_hides_failed_writes(cluster):
+    node = cluster.node("a", start=False)
+    message = node.host.run("setarch", "--uname-2.6", *node.command(), code=1).stderr
+    assert "Linux 5.8 or later is needed, and this is 2.6" in message
+    assert not node.state.exists()
+
+
 def test_a_port_in_use(cluster, single):
     second = cluster.node("b", host=single.host, start=False)
     message = refusal(second)
