@@ -3,11 +3,15 @@
 #include <fcntl.h>
 #include <ftw.h>
 #include <libgen.h>
+#include <linux/magic.h>
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
+#include <sys/statfs.h>
 #include <unistd.h>
+
+#include "base/log.h"
 
 struct path path_of(const char *format, ...)
 {
@@ -65,6 +69,14 @@ int folder_make(const char *path, mode_t mode, struct error *error)
         *at = '/';
     }
     return make_one(path, mode, error);
+}
+
+void folder_warn_if_volatile(const char *path)
+{
+    struct statfs status;
+    if (statfs(path, &status) == 0 &&
+        (status.f_type == TMPFS_MAGIC || status.f_type == RAMFS_MAGIC))
+        log_warn("%s is kept in memory, so a power cut or a reboot loses what it holds", path);
 }
 
 int folder_move(const char *from, const char *to, struct error *error)

@@ -18,6 +18,8 @@ struct path path_absolute(const char *path);
 int folder_make(const char *path, mode_t mode, struct error *error);
 /* Makes the names in it durable. */
 int folder_sync(const char *path, struct error *error);
+/* Logs a warning if the folder is kept in memory. */
+void folder_warn_if_volatile(const char *path);
 /* Renames durably, and never over something else. */
 int folder_move(const char *from, const char *to, struct error *error);
 /* Removes it with all that it holds, within one file system. One that is missing is no error. */

@@ -81,6 +81,8 @@ int state_folder_lock(const struct state_folder *folder, int *lock_fd, struct er
     result = take_lock(folder, fd, error);
     if (result == 0)
         result = check_format(folder, error);
+    if (result == 0 && folder->create)
+        folder_warn_if_volatile(folder->path);
     if (result != 0)
         close(fd);
     else

@@ -191,8 +191,10 @@ static int prepare_folders(struct error *error)
     result = state_folder_lock(&folder, &lock_fd, error);
     if (result == 0 && mounts)
         result = folder_make(node.mount_root.text, 0755, error);
-    if (result == 0 && node.log_folder.text[0] != '\0')
+    if (result == 0 && node.log_folder.text[0] != '\0') {
         result = folder_make(node.log_folder.text, 0700, error);
+        folder_warn_if_volatile(node.log_folder.text);
+    }
     return result;
 }
 

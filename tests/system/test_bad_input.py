@@ -63,6 +63,17 @@ def test_a_kernel_that_hides_failed_writes(cluster):
     assert not node.state.exists()
 
 
+def test_a_folder_in_memory_gets_a_warning(cluster):
+    node, witness = cluster.node("a", start=False), cluster.witness(start=False)
+    node.state, witness.state, logs = (cluster.memory / name for name in ("n", "w", "logs"))
+    node.flags += ["--nvlog", logs]
+    node.start()
+    witness.start()
+    for daemon, folder in ((node, node.state), (node, logs), (witness, witness.state)):
+        assert f"{folder} is kept in memory" in daemon.log()
+    assert "kept in memory" not in cluster.node("b", disk=DiskImage()).log()
+
+
 def test_a_port_in_use(cluster, single):
     second = cluster.node("b", host=single.host, start=False)
     message = refusal(second)
