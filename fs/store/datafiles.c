@@ -254,7 +254,7 @@ int datafiles_punch(struct datafiles *files, struct data_name name, uint64_t blo
     if (result == 0)
         result = file->file->ops->punch(file->file, block * FS_BLOCK_SIZE, count * FS_BLOCK_SIZE);
     /* The checksums decide what is a hole, so a punch that is refused only wastes space. */
-    return result == -ENOENT || result == -EOPNOTSUPP || result == -ENOSPC ? 0 : result;
+    return result == -ENOENT || result == -EOPNOTSUPP || is_disk_full(result) ? 0 : result;
 }
 
 static void close_work(struct task *task)
@@ -294,8 +294,10 @@ int datafiles_rename(struct datafiles *files, struct data_name from, struct data
 {
     datafiles_reopen(files, from);
     datafiles_reopen(files, to);
-    int result =
-        files->disk->ops->rename(files->disk, data_name_text(from).text, data_name_text(to).text);
+    struct name_text old = data_name_text(from), new = data_name_text(to);
+    int result = files->disk->ops->rename(files->disk, old.text, new.text);
+    if (is_disk_full(result) && datafiles_drop_ballast(files))
+        result = files->disk->ops->rename(files->disk, old.text, new.text);
     files->unsynced.names = true;
     return result == -ENOENT ? 0 : result;
 }

@@ -94,8 +94,8 @@ void datafiles_reopen(struct datafiles *files, struct data_name name);
 /* Closes a snapshot's files. */
 void datafiles_forget(struct datafiles *files, uint64_t snapshot);
 
-/* The ballast is space that is held back for when other programs fill the disk. A write that finds
- * no room gives it up. Dropping it returns whether there was any. */
+/* The ballast is space that is held back for when other programs fill the disk. A write or rename
+ * that finds no room gives it up. Dropping it returns whether there was any. */
 void datafiles_hold_ballast(struct datafiles *files, uint64_t bytes);
 bool datafiles_drop_ballast(struct datafiles *files);
 

@@ -282,7 +282,8 @@ static void punch_blocks(struct snapshot *snapshot, const struct item *item)
     struct view *view = &snapshot->view;
     struct data_name name = view_data_name(view, PLACE_KEPT, item->file);
     uint64_t used_bytes = sums_used_bytes(view, item->file);
-    if (used_bytes == 0)
+    /* With no written block there may still be preallocated space, for a restore to free. */
+    if (used_bytes == 0 && item->count < FILE_BLOCKS_MAX)
         return;
     overlay_touch(snapshot, item->file);
     release_kept(snapshot, item);

@@ -51,22 +51,32 @@ static bool inherits(struct snapshot *snapshot, const struct item *item)
     return item->count == FILE_BLOCKS_MAX && heir_of(snapshot->view.store, item->file) == snapshot;
 }
 
-void preserve_by_moving(struct store *store, file_id file)
+/* These bytes were charged, and could not be preserved. A durable snapshot waits for room. */
+static int not_preserved(struct snapshot *snapshot, uint64_t bytes, int code, const char *what)
+{
+    if (!snapshot_is_durable(snapshot) || !destage_waits_for_room(snapshot->view.store, code))
+        return snapshot_trouble(snapshot, code, what);
+    snapshot->info.used_bytes -= bytes;
+    return code;
+}
+
+int preserve_by_moving(struct store *store, file_id file)
 {
     struct snapshot *heir = heir_of(store, file);
     if (heir == NULL || (overlay_flags(heir, file) & OVERLAY_MAY_MOVE) == 0)
-        return;
+        return store->failure;
     uint64_t bytes = sums_used_bytes(&store->committed.view, file);
     heir->info.used_bytes += bytes;
     if (snapshot_charge(heir, 0) < 0)
-        return;
+        return store->failure;
     sweep_note_file(heir, file);
     if (snapshot_is_durable(heir))
         store->files.renamed_below = MAX(store->files.renamed_below, file + 1);
     int result = datafiles_rename(&store->files, live_name(file),
                                   view_data_name(&heir->view, PLACE_MOVED, file));
     if (result < 0)
-        snapshot_trouble(heir, result, "cannot preserve a deleted file for the snapshot");
+        not_preserved(heir, bytes, result, "cannot preserve a deleted file for the snapshot");
+    return snapshot_is_usable(heir) && result < 0 ? result : store->failure;
 }
 
 /* What cannot be read becomes zeros, which fail the checksum: a damaged block stays damaged. */
@@ -100,12 +110,9 @@ static int copy_run(struct snapshot *snapshot, file_id file, uint64_t block, uin
     if (result == 0)
         result = datafiles_write(&store->files, name, block, count, data);
     free(data);
-    if (snapshot_is_durable(snapshot) && destage_waits_for_room(store, result)) {
-        snapshot->info.used_bytes -= count * FS_BLOCK_SIZE;
-        return result;
-    }
     if (result < 0)
-        return snapshot_trouble(snapshot, result, "cannot preserve a block for the snapshot");
+        return not_preserved(snapshot, count * FS_BLOCK_SIZE, result,
+                             "cannot preserve a block for the snapshot");
     if (snapshot_is_durable(snapshot)) {
         datafiles_need_sync(&store->files, name);
         store->snapshots.kept_gate = destage_gate(store);
@@ -189,6 +196,9 @@ static bool shield_item(struct pass *pass, const struct item *item, uint64_t *bl
         return true;
     if (item->kind == ITEM_PUT || item->kind == ITEM_DELETE)
         overlay_keep_row(snapshot, item->key);
+    /* A restore must find the data file, even if nothing is ever written to it. */
+    if (item->kind == ITEM_ALLOCATE)
+        overlay_touch(snapshot, item->file);
     if (!replaces_blocks(item) ||
         (item->kind == ITEM_PUNCH && sums_used_bytes(&snapshot->view, item->file) == 0))
         return true;

@@ -83,8 +83,9 @@ void overlay_set_kept(struct snapshot *snapshot, file_id file, uint64_t chunk, c
 /* preserve.c: shielding them from changes. */
 /* Call it right before the oldest staged change is applied. -EAGAIN as for store_apply. */
 int preserve_for_apply(struct store *store);
-/* Gives a data file that is about to be removed to the snapshot that wants it, if there is one. */
-void preserve_by_moving(struct store *store, file_id file);
+/* Gives a data file that is about to be removed to the snapshot that wants it, if there is one.
+ * After an error the file must stay: the disk is full, or the store has failed. */
+int preserve_by_moving(struct store *store, file_id file);
 /* At most how many blocks this durable snapshot must copy for an item. */
 uint64_t preserve_estimate(struct snapshot *snapshot, const struct item *item);
 

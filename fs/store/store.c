@@ -122,11 +122,12 @@ static int remove_data(struct store *store, file_id file)
 {
     bool large = table_has(store, FILE_KEY(TABLE_PREALLOCATED, file)) ||
                  sums_used_bytes(&store->committed.view, file) >= LARGE_FILE_BYTES;
-    preserve_by_moving(store, file);
+    int result = preserve_by_moving(store, file);
+    if (result < 0)
+        return result;
     if (large)
         space_expect_return(store);
-    return store->failure < 0 ? store->failure
-                              : datafiles_remove(&store->files, live_name(file), large);
+    return datafiles_remove(&store->files, live_name(file), large);
 }
 
 /* Writes the runs of an item that fall on written blocks, or those that fall on holes. */

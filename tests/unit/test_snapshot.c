@@ -187,6 +187,22 @@ START_TEST(a_restore_is_atomic_across_any_power_cut)
 }
 END_TEST
 
+START_TEST(a_restore_frees_what_was_preallocated_for_files_that_it_removes)
+{
+    struct buffer change = {0};
+    bed_start(&bed);
+    bed_item(&bed, (struct item){.kind = ITEM_ALLOCATE, .file = 1, .count = 16});
+    snapshot_take(bed.store, SNAPSHOT_STANDBY, 0);
+    bed_item(&bed, (struct item){.kind = ITEM_ALLOCATE, .file = 2, .count = 32});
+    change_add(&change, &(struct item){.kind = ITEM_PUNCH, .file = 1, .count = FILE_BLOCKS_MAX});
+    ck_assert_int_eq(snapshot_write(bed.store, SNAPSHOT_STANDBY, buffer_bytes(&change)), 0);
+    ck_assert_int_eq(snapshot_restore(bed.store, SNAPSHOT_STANDBY, 9, NULL), 0);
+    ck_assert_uint_eq(memory_disk_used_bytes(bed.disk), 0);
+    bed_stop(&bed);
+    buffer_free(&change);
+}
+END_TEST
+
 START_TEST(a_restore_that_cannot_fit_changes_nothing)
 {
     struct error error;
@@ -289,7 +305,9 @@ END_TEST
 UNIT_MAIN("snapshot", one_destage_serves_all_staged_changes,
           holes_new_files_and_deleted_files_are_not_copied, a_huge_punch_is_preserved_in_steps,
           a_damaged_block_stays_damaged, a_durable_snapshot_is_whole_after_any_power_cut,
-          a_restore_is_atomic_across_any_power_cut, a_restore_that_cannot_fit_changes_nothing,
+          a_restore_is_atomic_across_any_power_cut,
+          a_restore_frees_what_was_preallocated_for_files_that_it_removes,
+          a_restore_that_cannot_fit_changes_nothing,
           a_restore_that_meets_an_error_is_finished_at_the_next_open,
           trouble_ends_the_view_and_not_the_store,
           files_that_come_and_go_in_the_view_do_not_use_up_its_limit)

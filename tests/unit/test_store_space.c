@@ -187,6 +187,44 @@ START_TEST(preserving_without_room_waits)
 }
 END_TEST
 
+/* The folder may need a new block for the longer name. */
+START_TEST(moving_a_deleted_file_without_room_waits)
+{
+    struct buffer change = {0};
+    bed_start(&bed);
+    bed_write(&bed, 1, 0, 4, 1);
+    snapshot_take(bed.store, SNAPSHOT_RESYNC, 0);
+    change_add(&change, &(struct item){.kind = ITEM_PUNCH, .file = 1, .count = FILE_BLOCKS_MAX});
+    ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
+    ck_assert_int_eq(store_apply(bed.store, 2), -EAGAIN);
+    world_settle(&bed.world);
+    bed.disk->fault = (struct disk_fault){DISK_NAMES, .error = -ENOSPC};
+    ck_assert_int_eq(store_apply(bed.store, 2), -EAGAIN);
+    ck_assert_int_eq(block_fill(store_committed(bed.store), 1, 3), 1);
+
+    bed.disk->fault = (struct disk_fault){0};
+    tick();
+    ck_assert_int_eq(store_apply(bed.store, 2), 0);
+    ck_assert_int_eq(block_fill(snapshot_view(bed.store, SNAPSHOT_RESYNC), 1, 3), 1);
+    struct snapshot_info info;
+    snapshot_describe(bed.store, SNAPSHOT_RESYNC, &info);
+    ck_assert_uint_eq(info.used_bytes / FS_BLOCK_SIZE, 4);
+    bed_stop(&bed);
+    buffer_free(&change);
+}
+END_TEST
+
+START_TEST(a_punch_passes_an_exhausted_quota)
+{
+    bed_start(&bed);
+    bed_write(&bed, 1, 0, 4, 1);
+    bed.disk->fault = (struct disk_fault){DISK_WRITE, .error = -EDQUOT};
+    ck_assert_int_eq(bed_punch(&bed, 1, 1, 1), 0);
+    ck_assert_int_eq(block_fill(store_committed(bed.store), 1, 1), 0);
+    bed_stop(&bed);
+}
+END_TEST
+
 START_TEST(the_standby_view_gives_way_before_the_disk_is_full)
 {
     struct snapshot_info info;
@@ -259,5 +297,6 @@ UNIT_MAIN("store space", a_full_disk_takes_overwrites_and_deletions,
           tight_space_is_taken_at_staging, an_apply_without_room_spends_the_ballast_and_then_waits,
           a_write_that_waits_for_room_leaves_the_old_blocks_readable,
           a_commit_without_room_is_made_again, a_durable_snapshot_needs_room_for_its_copies,
-          preserving_without_room_waits, the_standby_view_gives_way_before_the_disk_is_full,
+          preserving_without_room_waits, moving_a_deleted_file_without_room_waits,
+          a_punch_passes_an_exhausted_quota, the_standby_view_gives_way_before_the_disk_is_full,
           running_out_of_inodes_is_a_full_disk, blocks_past_the_largest_file_are_refused)
