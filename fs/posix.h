@@ -22,8 +22,10 @@ int posix_query(struct posix_context *context, struct fs_request *request);
  * with an empty change means that there is nothing to do. Every row item has its `expect` set. */
 int posix_plan(struct posix_context *context, struct fs_request *request, struct buffer *change);
 
-/* For reports: the file that a namespace row is about, or zero. */
+/* The file that a namespace row is about, or zero. */
 file_id posix_row_owner(struct bytes key);
+/* Whether it is the row that exists exactly as long as its owner. */
+bool posix_row_is_inode(struct bytes key);
 /* Appends one path of the file from the root, terminated. -ENOENT if it has none. */
 int posix_path(struct view *view, file_id file, struct buffer *path);
 /* What the row holds for its owner, such as "attributes" or "entry 'NAME'". */

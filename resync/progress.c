@@ -102,13 +102,18 @@ void map_label_save(struct store *store, struct map_label label)
     buffer_free(&value);
 }
 
-void map_begin(struct store *store, struct host *host, uint64_t base_osn)
+void map_label_renew(struct store *store, struct host *host, uint64_t base_osn)
 {
     struct map_label label = {.base_osn = base_osn};
     host->random(host, &label.id, sizeof(label.id));
     label.id |= 1;
-    changemap_start(store);
     map_label_save(store, label);
+}
+
+void map_begin(struct store *store, struct host *host, uint64_t base_osn)
+{
+    changemap_start(store);
+    map_label_renew(store, host, base_osn);
 }
 
 bool map_covers(struct store *store, uint64_t osn, const struct progress *progress)

@@ -55,6 +55,8 @@ struct map_label {
 
 struct map_label map_label_load(struct store *store);
 void map_label_save(struct store *store, struct map_label label);
+/* Keeps the marks, under a new identity that no earlier progress names. */
+void map_label_renew(struct store *store, struct host *host, uint64_t base_osn);
 /* Takes the resync snapshot. */
 void map_begin(struct store *store, struct host *host, uint64_t base_osn);
 /* Whether the map marks every difference from a copy that was equal at `osn`, and has since made

@@ -20,7 +20,7 @@ void receiver_start(struct receiver *receiver, struct host *host, struct store *
 {
     *receiver = (struct receiver){host, store, wire, .destage_ms = host_now_ms(host)};
     list_init(&receiver->patches);
-    wire_send(wire, MESSAGE_RESYNC_READY, &(struct buffer){0});
+    receiver->destage_number = store_destage(store);
 }
 
 void receiver_stop(struct receiver *receiver)
@@ -104,9 +104,20 @@ static void destage_patches(struct receiver *receiver)
     }
 }
 
+/* The primary clears its marks by the progress that this side has told it, so no power cut may take
+ * that back. */
+static bool become_ready(struct receiver *receiver)
+{
+    if (!receiver->ready && store_is_destaged(receiver->store, receiver->destage_number)) {
+        receiver->ready = true;
+        wire_send(receiver->wire, MESSAGE_RESYNC_READY, &(struct buffer){0});
+    }
+    return receiver->ready;
+}
+
 void receiver_run(struct receiver *receiver)
 {
-    if (receiver->store == NULL)
+    if (receiver->store == NULL || !become_ready(receiver))
         return;
     apply_patches(receiver);
     destage_patches(receiver);

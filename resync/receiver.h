@@ -15,10 +15,11 @@ struct receiver {
     uint64_t waiting_bytes;
     uint64_t applied_serial, durable_serial;
     uint64_t destage_number, destage_serial, destage_ms;
-    bool at_end, ack_due;
+    bool ready, at_end, ack_due;
 };
 
-/* The store must have nothing staged. Tells the primary that this side is ready. */
+/* The store must have nothing staged. Once it is destaged, the primary hears that this side is
+ * ready. */
 void receiver_start(struct receiver *receiver, struct host *host, struct store *store,
                     struct wire *wire);
 /* Forgets the patches that were not applied. Does nothing if no resync runs. */

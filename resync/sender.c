@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "fs/changemap.h"
+#include "fs/posix.h"
 #include "resync/compare.h"
 #include "resync/survey.h"
 
@@ -24,6 +25,7 @@
 enum sender_stage {
     SENDER_IDLE,
     SENDER_AWAITING_READY,
+    SENDER_PRUNING, /* the marks that a comparison makes needless */
     SENDER_COMPARING,
     SENDER_DESTAGING, /* the map must be durable before the secondary can name it */
     SENDER_SURVEYING,
@@ -35,6 +37,7 @@ struct sender {
     struct sender_config config;
     enum sender_stage stage;
     bool compares;
+    uint64_t peer_osn; /* of the secondary's progress at the start */
     struct compare *compare;
     uint64_t destage_number;
     struct survey survey;
@@ -114,6 +117,7 @@ void sender_start(struct sender *sender, bool compare, const struct progress *pr
     ASSERT(sender->stage == SENDER_IDLE);
     sender->stage = SENDER_AWAITING_READY;
     sender->compares = compare;
+    sender->peer_osn = progress->osn;
     if (!compare)
         sender->progress = *progress;
     sender->applied_serial = sender->progress.serial;
@@ -157,11 +161,22 @@ static int compare_next(struct sender *sender, struct bytes answer)
     return MIN(result, 0);
 }
 
+/* Marks that are newer than the secondary's progress stay. A crash there may have left a patch in
+ * the data files and not in the checksums, and if the block has since changed back here, the
+ * digests agree while the secondary's block is damaged. */
+static void begin_pruning(struct sender *sender)
+{
+    struct store *store = sender->config.store;
+    map_label_renew(store, sender->config.host, MAP_NO_BASE);
+    survey_start(&sender->survey, store,
+                 &(struct progress){.osn = sender->peer_osn, .cursor.phase = CURSOR_END});
+    sender->stage = SENDER_PRUNING;
+}
+
 /* The secondary stands still, and the map marks what changes here, so no snapshot is needed. */
 static int begin_compare(struct sender *sender)
 {
     struct store *store = sender->config.store;
-    map_begin(store, sender->config.host, MAP_NO_BASE);
     sender->stage = SENDER_COMPARING;
     sender->compare =
         compare_new(store_committed(store),
@@ -189,8 +204,9 @@ int sender_receive(struct sender *sender, uint8_t type, struct reader *body)
 {
     if (type == MESSAGE_RESYNC_READY && sender->stage == SENDER_AWAITING_READY) {
         if (sender->compares)
-            return begin_compare(sender);
-        destage_map(sender);
+            begin_pruning(sender);
+        else
+            destage_map(sender);
         return 0;
     }
     if (type == MESSAGE_RESYNC_ANSWER && sender->stage == SENDER_COMPARING)
@@ -253,6 +269,12 @@ void sender_forward(struct sender *sender, uint64_t osn, struct bytes change)
 
 /* The walk */
 
+static void add_punch(struct sender *sender, file_id file, uint64_t block, uint64_t count)
+{
+    change_add(&sender->patch,
+               &(struct item){.kind = ITEM_PUNCH, .file = file, .block = block, .count = count});
+}
+
 static int walk_row(struct sender *sender)
 {
     struct cursor *cursor = &sender->progress.cursor;
@@ -274,6 +296,9 @@ static int walk_row(struct sender *sender)
         return result;
     item.kind = result == 0 ? ITEM_PUT : ITEM_DELETE;
     change_add(&sender->patch, &item);
+    /* Neither marks nor digests show space that is only preallocated. */
+    if (item.kind == ITEM_DELETE && posix_row_is_inode(item.key))
+        add_punch(sender, posix_row_owner(item.key), 0, FILE_BLOCKS_MAX);
     return 0;
 }
 
@@ -347,13 +372,6 @@ static int walk_data(struct sender *sender, struct view *view, uint64_t count, u
     return 0;
 }
 
-static void add_punch(struct sender *sender, file_id file, uint64_t block, uint64_t count)
-{
-    change_add(&sender->patch,
-               &(struct item){.kind = ITEM_PUNCH, .file = file, .block = block, .count = count});
-    sender->progress.cursor.block = block + count;
-}
-
 static int walk_blocks(struct sender *sender, uint64_t limit_blocks)
 {
     struct cursor *cursor = &sender->progress.cursor;
@@ -372,8 +390,10 @@ static int walk_blocks(struct sender *sender, uint64_t limit_blocks)
         cursor->file = run.file;
         cursor->block = sender->file_limit = 0;
         result = view_find(view, run.file, 0, FILE_BLOCKS_MAX, true, &first_written);
-        if (result == 0 && first_written == FILE_BLOCKS_MAX)
+        if (result == 0 && first_written == FILE_BLOCKS_MAX) {
             add_punch(sender, run.file, 0, FILE_BLOCKS_MAX);
+            cursor->block = FILE_BLOCKS_MAX;
+        }
         return result;
     }
 
@@ -381,7 +401,7 @@ static int walk_blocks(struct sender *sender, uint64_t limit_blocks)
     result = split_run(view, run.file, run.block, run.count, limit_blocks, &holes, &written);
     if (result != 0)
         return result;
-    cursor->block = run.block;
+    cursor->block = run.block + holes;
     if (holes > 0)
         add_punch(sender, run.file, run.block, holes);
     if (written == 0)
@@ -464,6 +484,12 @@ static bool may_finish(const struct sender *sender)
 int sender_run(struct sender *sender, uint64_t rate_bytes)
 {
     struct store *store = sender->config.store;
+    if (sender->stage == SENDER_PRUNING && !store_congested(store)) {
+        int result = survey_step(&sender->survey, store);
+        if (result == 0)
+            result = begin_compare(sender);
+        return result < 0 ? result : SOON_MS;
+    }
     if (sender->stage == SENDER_DESTAGING && store_is_destaged(store, sender->destage_number)) {
         survey_start(&sender->survey, store, &sender->progress);
         sender->stage = SENDER_SURVEYING;

@@ -24,8 +24,8 @@ struct sender *sender_new(const struct sender_config *config);
 /* Only when the store and integrity will call nothing back. */
 void sender_free(struct sender *sender);
 
-/* Begins once the secondary is ready. With `compare` it makes a new map from the digests; otherwise
- * the present map must cover a copy with this progress. */
+/* Begins once the secondary is ready. The map must be active. With `compare` the digests complete
+ * it; otherwise it must cover a copy with this progress. */
 void sender_start(struct sender *sender, bool compare, const struct progress *progress);
 void sender_stop(struct sender *sender);
 bool sender_active(const struct sender *sender);

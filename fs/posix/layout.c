@@ -106,3 +106,8 @@ file_id posix_row_owner(struct bytes key)
         return 0;
     return load_be64(key.data + 1);
 }
+
+bool posix_row_is_inode(struct bytes key)
+{
+    return key.size == KEY_PREFIX_SIZE && key.data[0] == TABLE_INODE;
+}

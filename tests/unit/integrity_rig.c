@@ -70,6 +70,9 @@ static void deliver(struct side *side)
         if (letter->type == MESSAGE_RECORD) {
             ASSERT(store_stage(side->copy.store, buffer_bytes(&letter->body), STAGE_LOGGED) == 0);
             list_append(&side->backlog, &letter->link);
+        } else if (letter->type < MESSAGE_INTEGRITY) {
+            ASSERT(side->receive(letter->type, &body) == 0);
+            letter_free(letter);
         } else {
             ASSERT(integrity_receive(side->integrity, letter->type, &body) == 0);
             letter_free(letter);
@@ -163,14 +166,18 @@ void rig_start(uint64_t seed)
     rig_connect(true);
 }
 
+void rig_restart_side(struct side *side)
+{
+    machine_crash(&side->copy.machine, CRASH_POWER);
+    integrity_free(side->integrity);
+    copy_restart(&side->copy);
+    open_integrity(side);
+}
+
 void rig_restart(void)
 {
-    for (size_t i = 0; i < ARRAY_SIZE(sides); i++) {
-        machine_crash(&sides[i]->copy.machine, CRASH_POWER);
-        integrity_free(sides[i]->integrity);
-        copy_restart(&sides[i]->copy);
-        open_integrity(sides[i]);
-    }
+    for (size_t i = 0; i < ARRAY_SIZE(sides); i++)
+        rig_restart_side(sides[i]);
     rig_connect(true);
 }
 

@@ -11,6 +11,7 @@ struct side {
     struct integrity *integrity;
     struct wire wire;
     struct side *peer;
+    int (*receive)(uint8_t type, struct reader *body); /* the messages of a resync */
     struct list inbox, backlog;
     bool deaf;    /* messages wait in the inbox */
     bool lagging; /* changes are staged, and wait in the backlog */
@@ -24,6 +25,8 @@ extern struct side primary, secondary;
 void rig_start(uint64_t seed);
 void rig_end(void);
 void rig_connect(bool connected);
+/* Cuts its power, and starts it again. */
+void rig_restart_side(struct side *side);
 /* Cuts the power of both, and connects them again. */
 void rig_restart(void);
 void rig_run(uint64_t duration_ms);
