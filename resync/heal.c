@@ -227,12 +227,30 @@ void heal_start(struct integrity *integrity, struct fetch *fetch)
     integrity_wake(integrity);
 }
 
+static void ask_again(struct integrity *integrity, struct fetch *fetch)
+{
+    fetch->state = FETCH_QUEUED;
+    fetch->due_ms = integrity_now_ms(integrity) + FETCH_RETRY_MS;
+}
+
+static void miss_peer(struct integrity *integrity, struct fetch *fetch)
+{
+    if (integrity_now_ms(integrity) < integrity->awaited_until_ms)
+        ask_again(integrity, fetch);
+    else
+        finish(integrity, fetch, -ENOTCONN);
+}
+
 static void send_fetch(struct integrity *integrity, struct fetch *fetch)
 {
     mend_locally(integrity, fetch);
     struct miss range = wanted_range(fetch);
-    if (range.count == 0 || fetch->result != 0 || !integrity->connected) {
-        finish(integrity, fetch, range.count == 0 ? 0 : -ENOTCONN);
+    if (range.count == 0 || fetch->result != 0) {
+        finish(integrity, fetch, 0);
+        return;
+    }
+    if (!integrity->connected) {
+        miss_peer(integrity, fetch);
         return;
     }
     struct buffer body = {0};
@@ -270,12 +288,10 @@ static int take_blocks(struct integrity *integrity, struct fetch *fetch, struct 
     }
     announce_repair(integrity, mended, "the peer");
     mend_locally(integrity, fetch);
-    if (fetch->result == 0 && is_being_overwritten(integrity, fetch)) {
-        fetch->state = FETCH_QUEUED;
-        fetch->due_ms = integrity_now_ms(integrity) + FETCH_RETRY_MS;
-    } else {
+    if (fetch->result == 0 && is_being_overwritten(integrity, fetch))
+        ask_again(integrity, fetch);
+    else
         finish(integrity, fetch, -EBADMSG);
-    }
     return 0;
 }
 
@@ -428,7 +444,7 @@ void heal_session_ended(struct integrity *integrity)
     list_each (link, &integrity->healer.fetches) {
         struct fetch *fetch = container_of(link, struct fetch, link);
         if (fetch->state == FETCH_SENT)
-            finish(integrity, fetch, -ENOTCONN);
+            miss_peer(integrity, fetch);
     }
     list_each (link, &integrity->healer.supplies)
         container_of(link, struct supply, link)->tag = 0;

@@ -193,6 +193,11 @@ void integrity_set_connected(struct integrity *integrity, bool connected)
     }
 }
 
+void integrity_await_peer(struct integrity *integrity, uint64_t patience_ms)
+{
+    integrity->awaited_until_ms = integrity_now_ms(integrity) + patience_ms;
+}
+
 static int dispatch(struct integrity *integrity, uint8_t type, uint64_t tag, struct reader *body)
 {
     if (type >= MESSAGE_FETCH && type <= MESSAGE_FETCHED)

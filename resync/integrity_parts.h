@@ -38,8 +38,9 @@ struct history {
 struct integrity {
     struct integrity_config config;
     bool connected, stopped;
-    bool session_ended; /* and the parts have yet to hear of it */
-    bool busy;          /* a part is at work, and may be in a store function that calls `failed` */
+    uint64_t awaited_until_ms; /* see integrity_await_peer */
+    bool session_ended;        /* and the parts have yet to hear of it */
+    bool busy; /* a part is at work, and may be in a store function that calls `failed` */
     unsigned jobs;
     struct job wake;
     bool waking;

@@ -149,6 +149,8 @@ static int open_storage(struct replica *replica, struct error *error)
 
     replica->integrity = integrity_new(&(struct integrity_config){
         host, replica->store, wire, storage->home, replica, mark_verify, integrity_event});
+    if (replica->meta.paired)
+        integrity_await_peer(replica->integrity, replica->meta.settings.peer_timeout_ms);
     replica->sender =
         sender_new(&(struct sender_config){host, replica->store, wire, replica->integrity,
                                            &replica->resync_sent_bytes, replica, wake});

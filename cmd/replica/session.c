@@ -35,8 +35,10 @@ static void close_session(struct replica *replica, const char *reason)
     bool was_established = session_established(replica);
     session_free(session);
     *session = (struct session){.number = session->number + 1};
-    if (was_established)
+    if (was_established) {
+        integrity_await_peer(replica->integrity, replica->meta.settings.peer_timeout_ms);
         integrity_set_connected(replica->integrity, false);
+    }
     replica_attend(replica);
 }
 
