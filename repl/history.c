@@ -2,14 +2,32 @@
 
 #include <string.h>
 
-void history_begin(struct history *history, struct epoch epoch)
+/* The rest of a history is room for the further epochs of an outage. */
+#define EPOCHS_KEPT 48
+
+static void remove_epoch(struct history *history, uint32_t index)
+{
+    history->count--;
+    memmove(&history->epochs[index], &history->epochs[index + 1],
+            (history->count - index) * sizeof(struct epoch));
+}
+
+/* Two epochs become one that matches neither. Merely removing one would lengthen the one before it,
+ * and so claim agreement with a copy that has other operations there. */
+static void merge_with_next(struct history *history, uint32_t index)
+{
+    history->epochs[index].nonce += history->epochs[index + 1].nonce | 1;
+    remove_epoch(history, index + 1);
+}
+
+void history_begin(struct history *history, struct epoch epoch, bool outage_goes_on)
 {
     while (history->count > 0 && history->epochs[history->count - 1].first_osn >= epoch.first_osn)
         history->count--;
-    if (history->count == HISTORY_EPOCHS_MAX) {
-        history->count--;
-        memmove(history->epochs, history->epochs + 1, history->count * sizeof(struct epoch));
-    }
+    while (!outage_goes_on && history->count >= EPOCHS_KEPT)
+        remove_epoch(history, 0);
+    if (history->count == HISTORY_EPOCHS_MAX)
+        merge_with_next(history, EPOCHS_KEPT);
     history->epochs[history->count++] = epoch;
 }
 

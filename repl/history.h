@@ -4,7 +4,8 @@
 
 #include "base/codec.h"
 
-#define HISTORY_EPOCHS_MAX 64 /* older ones are forgotten, which only costs a digest resync */
+/* Others are forgotten. A copy that ends in a forgotten epoch seems to have diverged. */
+#define HISTORY_EPOCHS_MAX 64
 
 struct epoch {
     uint64_t number;
@@ -17,8 +18,9 @@ struct history {
     struct epoch epochs[HISTORY_EPOCHS_MAX]; /* by rising first_osn */
 };
 
-/* Replaces the epochs that start at or after the new one: no operation of theirs is left. */
-void history_begin(struct history *history, struct epoch epoch);
+/* Replaces the epochs that start at or after the new one: no operation of theirs is left. While an
+ * outage goes on, no epoch from before it is forgotten, since the peer ends in one of those. */
+void history_begin(struct history *history, struct epoch epoch, bool outage_goes_on);
 /* The highest OSN up to `limit` at which both histories are known to agree, or zero. */
 uint64_t history_fork(const struct history *left, const struct history *right, uint64_t limit);
 

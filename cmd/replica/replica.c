@@ -99,7 +99,7 @@ bool replica_persist_standing(void *context, const struct standing_record *next,
         if (meta->promoting_osn != 0)
             epoch.first_osn = meta->promoting_osn;
         replica->config.host->random(replica->config.host, &epoch.nonce, sizeof(epoch.nonce));
-        history_begin(&meta->history, epoch);
+        history_begin(&meta->history, epoch, meta->standing.wrote_alone);
         if (!meta->standing.primary)
             replica->inherited_osn = replica->pipeline.last;
         meta->partial = meta->damaged = false;

@@ -6,7 +6,7 @@ static const struct epoch first = {1, 11, 1};
 static struct position at(uint64_t applied, uint64_t last)
 {
     struct position position = {.applied_osn = applied, .last_osn = last};
-    history_begin(&position.history, first);
+    history_begin(&position.history, first, false);
     return position;
 }
 
@@ -14,7 +14,7 @@ static struct position at(uint64_t applied, uint64_t last)
 static struct position went_on(uint64_t fork, uint64_t last)
 {
     struct position position = at(last, last);
-    history_begin(&position.history, (struct epoch){2, 22, fork + 1});
+    history_begin(&position.history, (struct epoch){2, 22, fork + 1}, false);
     position.wrote_alone = true;
     return position;
 }
@@ -82,7 +82,7 @@ END_TEST
 START_TEST(epochs_of_one_number_differ_by_their_nonce)
 {
     struct position left = went_on(10, 20), right = at(20, 20);
-    history_begin(&right.history, (struct epoch){2, 99, 11});
+    history_begin(&right.history, (struct epoch){2, 99, 11}, false);
     ck_assert_uint_eq(history_fork(&left.history, &right.history, 20), 10);
 }
 END_TEST
@@ -91,9 +91,36 @@ START_TEST(a_forgotten_epoch_gives_no_fork)
 {
     struct position old = at(5, 5), recent = at(5, 5);
     for (uint64_t number = 2; number <= HISTORY_EPOCHS_MAX + 1; number++)
-        history_begin(&recent.history, (struct epoch){number, number, number * 10});
-    ck_assert_uint_eq(recent.history.count, HISTORY_EPOCHS_MAX);
+        history_begin(&recent.history, (struct epoch){number, number, number * 10}, false);
+    ck_assert_uint_le(recent.history.count, HISTORY_EPOCHS_MAX);
     ck_assert_uint_eq(history_fork(&old.history, &recent.history, 5), 0);
+}
+END_TEST
+
+/* Epoch N starts at OSN 10 N, and an outage began with epoch 101. */
+static struct history after_epochs(uint64_t count)
+{
+    struct history history = {0};
+    for (uint64_t number = 1; number <= count; number++)
+        history_begin(&history, (struct epoch){number, number * 77, number * 10}, number > 101);
+    return history;
+}
+
+START_TEST(the_epoch_of_an_absent_peer_is_never_forgotten)
+{
+    struct history peer = after_epochs(100), primary = after_epochs(1000);
+    ck_assert_uint_eq(primary.count, HISTORY_EPOCHS_MAX);
+    ck_assert_uint_eq(history_fork(&primary, &peer, OSN_MAX), 1009);
+}
+END_TEST
+
+START_TEST(forgetting_never_moves_a_fork_later)
+{
+    struct history primary = after_epochs(300);
+    for (uint64_t count = 1; count < 300; count++) {
+        struct history peer = after_epochs(count);
+        ck_assert_uint_le(history_fork(&primary, &peer, OSN_MAX), count * 10 + 9);
+    }
 }
 END_TEST
 
@@ -115,4 +142,5 @@ UNIT_MAIN("recovery", the_longer_log_wins_within_an_epoch,
           a_suffix_that_the_primary_lost_to_a_torn_batch_is_kept,
           a_copy_that_is_not_whole_is_never_caught_up_from_the_log,
           epochs_of_one_number_differ_by_their_nonce, a_forgotten_epoch_gives_no_fork,
+          the_epoch_of_an_absent_peer_is_never_forgotten, forgetting_never_moves_a_fork_later,
           a_history_out_of_order_is_refused)
