@@ -140,6 +140,14 @@ static void remote_done(struct command *command)
     free(remote);
 }
 
+/* Whether it came from a secondary that can no longer hear the result. */
+static bool is_orphaned(const struct replica *replica, struct command *command)
+{
+    return command->done == remote_done &&
+           container_of(command, struct remote_command, command)->session !=
+               replica->session.number;
+}
+
 static int receive_command(struct replica *replica, struct reader *body)
 {
     struct remote_command *remote = xzalloc(sizeof(*remote));
@@ -248,6 +256,8 @@ static int step(struct replica *replica, struct command *command)
         if (replica->failed)
             return error_set(&command->error, -EBUSY, "this copy has failed: %s",
                              replica->failure.text);
+        if (is_orphaned(replica, command))
+            return -ENOTCONN;
     }
     return kinds[command->kind].step(replica, command);
 }

@@ -8,8 +8,8 @@ enum stage {
     STAGE_START,
     STAGE_SETTING,
     STAGE_SETTING_WITNESS,
-    STAGE_UNPAIRING, /* a copy that served when it was asked, and keeps the directory's identity */
-    STAGE_SEPARATING,
+    STAGE_SEPARATING, /* the other copy may be serving, so this one is to get a new identity */
+    STAGE_UNPAIRING,  /* this copy goes on with the directory */
 };
 
 static int save_failed(struct replica *replica, struct command *command)
@@ -115,27 +115,40 @@ bool unpair_locally(struct replica *replica)
     return replica_adopt_settings(replica, &settings);
 }
 
+/* A primary may be about to serve, as after a reset or a restart. If it left the directory then,
+ * no copy might be able to go on with it. */
 int unpair_step(struct replica *replica, struct command *command)
 {
+    bool primary = replica_is_primary(replica), serving = replica_is_serving(replica);
+    uint64_t now_ms = replica_now_ms(replica);
     if (command->stage == STAGE_START) {
         if (!replica->meta.paired)
             return error_set(&command->error, -EBUSY, "the directory is not paired");
-        command->stage = replica_is_serving(replica) ? STAGE_UNPAIRING : STAGE_SEPARATING;
-        command->deadline_ms = replica_now_ms(replica) + PEER_ANSWER_TIMEOUT_MS;
+        command->stage = STAGE_SEPARATING;
+        command->deadline_ms = now_ms + 2 * replica->meta.settings.peer_timeout_ms;
     }
     if (!replica->meta.paired)
         return 0;
     if (replica->stopping)
         return error_set(&command->error, -EBUSY, "the daemon is stopping");
-    if (command->stage == STAGE_UNPAIRING && !replica->front_ends_up)
+    if (command->stage == STAGE_SEPARATING && primary &&
+        (serving || session_established(replica))) {
+        command->stage = STAGE_UNPAIRING;
+        command->deadline_ms = now_ms + PEER_ANSWER_TIMEOUT_MS;
+    }
+
+    if (command->stage == STAGE_SEPARATING) {
+        if (primary && now_ms < command->deadline_ms)
+            return COMMAND_PENDING;
+    } else if (!primary || replica->failed) {
         return error_set(&command->error, -EBUSY, "this node has stopped serving; nothing changed");
-    /* While this command is pending, the standing asks the ticket back, or claims it. */
-    if (replica->front_ends_up && standing_has_ticket(&replica->standing) &&
-        (session_established(replica) || command->stage == STAGE_UNPAIRING))
-        return replica_now_ms(replica) < command->deadline_ms
+    } else if (!serving || standing_has_ticket(&replica->standing)) {
+        /* While this command is pending, the standing asks the ticket back, or claims it. */
+        return now_ms < command->deadline_ms
                    ? COMMAND_PENDING
                    : error_set(&command->error, -ETIMEDOUT, "the peer does not answer");
-    if (session_established(replica) && replica_is_primary(replica))
+    } else if (session_established(replica)) {
         session_say_goodbye(replica, GOODBYE_UNPAIRED);
+    }
     return unpair_locally(replica) ? 0 : save_failed(replica, command);
 }
