@@ -217,6 +217,8 @@ void standby_init(struct replica *replica);
 void standby_watch(struct replica *replica);
 /* Stops serving the view, but keeps its snapshot. */
 void standby_hide(struct replica *replica);
+/* Drops the snapshot too. The status shows `trouble`, which may be NULL. */
+void standby_end(struct replica *replica, const struct error *trouble);
 /* A checkpoint's marker has been applied: on the primary, and on the secondary. */
 void standby_marked(struct replica *replica, uint64_t serial, uint64_t osn);
 void standby_checkpoint(struct replica *replica, uint64_t osn);

@@ -207,8 +207,7 @@ static int restore_standby_view(struct replica *replica, struct error *error)
         return error_set(error, -EIO, "%s", replica->failure.text);
     int result = restore(replica, SNAPSHOT_STANDBY, replica->meta.promoting_osn, error);
     if (result != 0 && !replica->failed) {
-        snapshot_drop(replica->store, SNAPSHOT_STANDBY);
-        replica->standby.trouble = *error;
+        standby_end(replica, error);
         replica->meta.promoting_osn = 0;
         replica_save(replica);
     }
@@ -252,6 +251,19 @@ static int force(struct replica *replica, struct command *command)
     return COMMAND_PENDING;
 }
 
+static int give_up_promotion(struct replica *replica, struct command *command)
+{
+    if (command->stage == STAGE_AWAITING_WITNESS)
+        return refuse_promotion(replica, command);
+    if (command->stage == STAGE_FORCED)
+        return error_set(&command->error, -ETIMEDOUT, "this node does not serve yet");
+    error_set(&command->error, 0,
+              "the promotion was given up: the disk is full or does not answer");
+    if ((command->flags & COMMAND_FROM_STANDBY) != 0)
+        standby_end(replica, &command->error);
+    return -ETIMEDOUT;
+}
+
 int promote_step(struct replica *replica, struct command *command)
 {
     if (command->stage == STAGE_START) {
@@ -265,8 +277,6 @@ int promote_step(struct replica *replica, struct command *command)
     if (command->stage != STAGE_FORCING && replica_is_serving(replica))
         return 0;
     if (overdue(replica, command))
-        return command->stage == STAGE_AWAITING_WITNESS
-                   ? refuse_promotion(replica, command)
-                   : error_set(&command->error, -ETIMEDOUT, "this node does not serve yet");
+        return give_up_promotion(replica, command);
     return command->stage == STAGE_FORCING ? force(replica, command) : COMMAND_PENDING;
 }

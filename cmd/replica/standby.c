@@ -69,8 +69,9 @@ void standby_hide(struct replica *replica)
         replica->config.show_standby(replica->config.context, false);
 }
 
-static void end(struct replica *replica)
+void standby_end(struct replica *replica, const struct error *trouble)
 {
+    replica->standby.trouble = trouble != NULL ? *trouble : (struct error){0};
     standby_hide(replica);
     if (!replica->failed)
         snapshot_drop(replica->store, SNAPSHOT_STANDBY);
@@ -85,11 +86,10 @@ void standby_watch(struct replica *replica)
     if (!replica->failed)
         snapshot_describe(replica->store, SNAPSHOT_STANDBY, &info);
     if (info.ended != 0) {
-        standby->trouble = info.cause;
         replica_event(replica, "the standby view has ended: %s", info.cause.text);
-    }
-    if (info.ended != 0 || replica->stopped) {
-        end(replica);
+        standby_end(replica, &info.cause);
+    } else if (replica->stopped) {
+        standby_end(replica, NULL);
     } else {
         service_resume(&standby->service);
         service_reap(&standby->service);
@@ -237,8 +237,7 @@ int standby_stop_step(struct replica *replica, struct command *command)
     (void)command;
     if (replica->standby.shown)
         replica_event(replica, "the standby view was stopped");
-    replica->standby.trouble = (struct error){0};
-    end(replica);
+    standby_end(replica, NULL);
     return 0;
 }
 
