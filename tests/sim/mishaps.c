@@ -12,6 +12,7 @@
 
 #define POLL_US 50
 #define ODD_MODE 0711
+#define ROTTEN_FILL 1
 
 /* Requests that the oracle does not hear of. They must leave its tree as it is. */
 
@@ -109,33 +110,83 @@ void last_batch_rots_and_its_node_goes_on_alone(struct sim *sim)
             root_has_odd_mode(snapshot_view(store, SNAPSHOT_DIVERGED))));
 }
 
-/* The peer has the block, and may be serving by the time that the fetch fails. */
-void lease_ends_during_a_heal(struct sim *sim)
+/* Leaves a pair at rest with a file of one block, which has rotted on the primary. */
+static file_id make_rotten_file(struct sim *sim, bool witness)
 {
     struct node *primary = &sim->nodes[0];
-    start_pair(sim, true);
+    start_pair(sim, witness);
     rest(sim);
     uint8_t block[FS_BLOCK_SIZE];
-    struct fs_request read = {.op = FS_READ, .out = block, .out_size = sizeof(block)};
     struct fs_request create = {
         .op = FS_CREATE, .dir = FS_ROOT, .name = "rotten", .values.mode = S_IFREG | 0666};
     perform(primary, &create);
-    memset(block, 1, sizeof(block));
-    perform(primary, &(struct fs_request){
-                         .op = FS_WRITE, .file = create.attr.id, .data = {block, sizeof(block)}});
+    file_id file = create.attr.id;
+    memset(block, ROTTEN_FILL, sizeof(block));
+    perform(primary,
+            &(struct fs_request){.op = FS_WRITE, .file = file, .data = {block, sizeof(block)}});
     sim_run(sim, 7 * SECOND);
-    read.file = create.attr.id;
-    EXPECT(memory_disk_rot(primary->box.data, data_name_text(live_name(read.file)).text, 0));
+    EXPECT(memory_disk_rot(primary->box.data, data_name_text(live_name(file)).text, 0));
+    return file;
+}
 
-    isolate(primary, NEVER);
-    submit(primary, &read);
+static void remove_rotten_file(struct sim *sim)
+{
+    perform(sim_recover(sim),
+            &(struct fs_request){.op = FS_UNLINK, .dir = FS_ROOT, .name = "rotten"});
+    sim->clients_rest = false;
+}
+
+/* The peer has the block, and may be serving by the time that the fetch fails. */
+void lease_ends_during_a_heal(struct sim *sim)
+{
+    uint8_t block[FS_BLOCK_SIZE];
+    struct fs_request read = {.op = FS_READ,
+                              .file = make_rotten_file(sim, true),
+                              .out = block,
+                              .out_size = sizeof(block)};
+    isolate(&sim->nodes[0], NEVER);
+    submit(&sim->nodes[0], &read);
     sim_run(sim, 15 * SECOND);
     EXPECT(!is_answered(&read) && b_serves(sim));
     sim_recover(sim);
     EXPECT(is_answered(&read) && read.result == FS_NOT_SERVING);
-    perform(&sim->nodes[1],
-            &(struct fs_request){.op = FS_UNLINK, .dir = FS_ROOT, .name = "rotten"});
-    sim->clients_rest = false;
+    remove_rotten_file(sim);
+}
+
+/* The reset comes just before the fetch leaves, or while it is on its way. */
+void connection_resets_during_a_heal(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0];
+    uint8_t block[FS_BLOCK_SIZE];
+    struct fs_request read = {.op = FS_READ,
+                              .file = make_rotten_file(sim, sim_chance(sim, 50)),
+                              .out = block,
+                              .out_size = sizeof(block)};
+    fault_block(sim, 1, 0, 100 * MS);
+    submit(primary, &read);
+    sim_run(sim, sim_chance(sim, 50) ? 0 : 50 * MS);
+    socket_reset(primary->connections[CHANNEL_DATA]);
+    sim_run(sim, 5 * SECOND);
+    EXPECT(is_answered(&read) && read.result == 0 && block[0] == ROTTEN_FILL);
+    remove_rotten_file(sim);
+}
+
+/* A peer that stays away is waited for once, and not by every read. */
+void peer_stays_away_from_a_heal(struct sim *sim)
+{
+    uint8_t block[FS_BLOCK_SIZE];
+    struct fs_request read = {.op = FS_READ,
+                              .file = make_rotten_file(sim, sim_chance(sim, 50)),
+                              .out = block,
+                              .out_size = sizeof(block)};
+    fault_crash(&sim->nodes[1], CRASH_PROCESS, NEVER);
+    submit(&sim->nodes[0], &read);
+    sim_run(sim, 5 * SECOND);
+    EXPECT(is_answered(&read) && read.result == -EIO);
+    submit(&sim->nodes[0], &read);
+    sim_run(sim, 500 * MS);
+    EXPECT(is_answered(&read) && read.result == -EIO);
+    remove_rotten_file(sim);
 }
 
 /* Backups */
@@ -195,6 +246,43 @@ void passing_files_cost_no_resync(struct sim *sim)
     uint64_t sent = node_status(primary)->counters.resync_sent_bytes;
     EXPECT(sim_recover(sim)->status.counters.resync_sent_bytes - sent < 2 * KIB);
     sim->clients_rest = false;
+}
+
+/* Each restart begins an epoch, and there are more of them than a history holds. */
+void primary_restarts_often_in_one_outage(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    start_pair(sim, true);
+    sim->profile.think_us = SECOND;
+    fault_crash(secondary, CRASH_POWER, NEVER);
+    expect_change_within(sim, 5 * SECOND);
+    for (unsigned count = 0; count < 70; count++) {
+        fault_crash(primary, CRASH_PROCESS, 0);
+        sim_await(sim, a_serves, "the restart");
+        perform(primary, &(struct fs_request){.op = FS_SETATTR,
+                                              .file = FS_ROOT,
+                                              .set = FS_SET_MODE,
+                                              .values.mode = ODD_MODE});
+    }
+    sim_recover(sim);
+    EXPECT(!node_status(secondary)->kept_diverged);
+}
+
+/* The view was hidden for the promotion, so nobody would know that its snapshot takes space. */
+void standby_promotion_times_out(struct sim *sim)
+{
+    struct node *secondary = &sim->nodes[1];
+    start_pair(sim, false);
+    operator_command(secondary, COMMAND_STANDBY_START, 0, "");
+    sim_await(sim, operator_idle, "the standby view");
+    secondary->box.machine.host.jobs_hang_until_us = NEVER;
+    sim_run(sim, 7 * SECOND);
+    operator_force(secondary, COMMAND_FROM_STANDBY);
+    sim_await(sim, operator_idle, "the promotion to give up");
+    struct snapshot_info view;
+    snapshot_describe(replica_store(secondary->replica), SNAPSHOT_STANDBY, &view);
+    EXPECT(!node_status(secondary)->primary && !secondary->status.standby.shown);
+    EXPECT(!view.exists && secondary->status.standby.trouble[0] != '\0');
 }
 
 /* Status and schedules */
@@ -271,13 +359,9 @@ static bool is_served(struct sim *sim)
     return sim->last_server->tenure != NULL && node_status(sim->last_server)->serving;
 }
 
-/* Whatever happens, the directory goes on with all its data, and the other copy is whole. */
-void unpair_meets_a_fault(struct sim *sim)
+/* Whatever has happened, the directory goes on with all its data, and the other copy is whole. */
+static void pair_again(struct sim *sim)
 {
-    start_pair(sim, sim_chance(sim, 70));
-    operator_command(&sim->nodes[sim_chance(sim, 50)], COMMAND_UNPAIR, 0, "");
-    sim_run_turns(sim, 100 * MS, sim_between(sim, 1, 8));
-    disturb(sim, &sim->nodes[sim_chance(sim, 50)]);
     sim_run(sim, 15 * SECOND);
     faults_heal(sim);
     sim_run(sim, 5 * SECOND);
@@ -293,4 +377,55 @@ void unpair_meets_a_fault(struct sim *sim)
     fault_crash(other, CRASH_POWER, 0);
     node_wipe(other);
     operator_pair(server, other, sim->profile.witness ? "witness=" WITNESS_ADDRESS : "");
+}
+
+void unpair_meets_a_fault(struct sim *sim)
+{
+    start_pair(sim, sim_chance(sim, 70));
+    operator_command(&sim->nodes[sim_chance(sim, 50)], COMMAND_UNPAIR, 0, "");
+    sim_run_turns(sim, 100 * MS, sim_between(sim, 1, 8));
+    disturb(sim, &sim->nodes[sim_chance(sim, 50)]);
+    pair_again(sim);
+}
+
+static bool a_does_not_serve(struct sim *sim)
+{
+    return !node_status(&sim->nodes[0])->serving;
+}
+
+static bool a_is_connected(struct sim *sim)
+{
+    return sim->nodes[0].up && node_status(&sim->nodes[0])->connected;
+}
+
+/* For a moment after a reset or a restart the primary does not serve, though nobody else will. */
+void unpair_comes_before_the_primary_serves(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0];
+    start_pair(sim, true);
+    if (sim_chance(sim, 50)) {
+        socket_reset(primary->connections[CHANNEL_DATA]);
+        sim_await(sim, a_does_not_serve, "the reset");
+    } else {
+        fault_crash(primary, CRASH_PROCESS, 0);
+        sim_await(sim, a_is_connected, "the meeting");
+    }
+    operator_command(primary, COMMAND_UNPAIR, 0, "");
+    pair_again(sim);
+}
+
+/* The primary reads the command and the end of the connection in one go, and has no witness to
+ * turn to. The secondary has reported a failure, so the primary must not leave the directory. */
+void forwarded_unpair_outlives_its_session(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    start_pair(sim, true);
+    fault_cut(sim, 0, WITNESS, NEVER);
+    uint64_t turns = sim->turns;
+    operator_command(secondary, COMMAND_UNPAIR, 0, "");
+    while (sim->turns == turns)
+        sim_run_turns(sim, SECOND, 1);
+    peering_receive(primary->connections[CHANNEL_DATA], PACKET_CLOSE, (struct bytes){0});
+    fault_cut(sim, 0, 1, NEVER);
+    pair_again(sim);
 }

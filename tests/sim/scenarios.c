@@ -334,5 +334,11 @@ const struct scenario scenarios[] = {
     {"witness-trouble-leaves-the-state-in-sync", witness_trouble_leaves_the_state_in_sync},
     {"restarts-do-not-put-off-verifies", restarts_do_not_put_off_verifies},
     {"unpair-meets-a-fault", unpair_meets_a_fault},
+    {"connection-resets-during-a-heal", connection_resets_during_a_heal},
+    {"peer-stays-away-from-a-heal", peer_stays_away_from_a_heal},
+    {"primary-restarts-often-in-one-outage", primary_restarts_often_in_one_outage},
+    {"standby-promotion-times-out", standby_promotion_times_out},
+    {"unpair-comes-before-the-primary-serves", unpair_comes_before_the_primary_serves},
+    {"forwarded-unpair-outlives-its-session", forwarded_unpair_outlives_its_session},
     {0},
 };

@@ -26,6 +26,11 @@ void isolate(struct node *node, uint64_t duration_us)
             fault_cut(node->sim, node->index, place, duration_us);
 }
 
+bool a_serves(struct sim *sim)
+{
+    return sim->nodes[0].tenure != NULL;
+}
+
 bool b_serves(struct sim *sim)
 {
     return sim->nodes[1].tenure != NULL;

@@ -16,6 +16,7 @@ void write_during_outage(struct sim *sim);
 void strand_partial_secondary(struct sim *sim);
 
 /* For sim_await. */
+bool a_serves(struct sim *sim);
 bool b_serves(struct sim *sim);
 bool clients_are_done(struct sim *sim);
 bool resync_is_well_on(struct sim *sim);
