@@ -28,6 +28,33 @@ enum table {
     TABLE_NAMESPACE = 0x20,
 };
 
+#define FILE_KEY_SIZE 9
+#define PART_KEY_SIZE 17
+
+static inline struct bytes key_fill(uint8_t *key, size_t size, unsigned table, file_id file,
+                                    uint64_t part)
+{
+    key[0] = (uint8_t)table;
+    store_be64(key + 1, file);
+    store_be64(key + FILE_KEY_SIZE, part);
+    return (struct bytes){key, size};
+}
+
+/* These keys live until the end of the enclosing block. A part is a chunk or a region. */
+#define FILE_KEY(table, file) key_fill((uint8_t[PART_KEY_SIZE]){0}, FILE_KEY_SIZE, table, file, 0)
+#define PART_KEY(table, file, part) \
+    key_fill((uint8_t[PART_KEY_SIZE]){0}, PART_KEY_SIZE, table, file, part)
+
+static inline file_id key_file(struct bytes key)
+{
+    return load_be64(key.data + 1);
+}
+
+static inline uint64_t key_part(struct bytes key)
+{
+    return load_be64(key.data + FILE_KEY_SIZE);
+}
+
 #define SUM_HOLE 0
 
 /* The checksum of a whole block; never SUM_HOLE. */

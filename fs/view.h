@@ -31,7 +31,7 @@ enum read_mode {
 };
 
 /* Reads whole blocks and checks their checksums. Holes read as zeros. -EBADMSG: the one block in
- * `miss` is damaged or unreadable, and those before it are in `data`. */
+ * `miss` is damaged or unreadable, and those before it are in `data`. `miss` may be NULL. */
 int view_read(struct view *view, file_id file, uint64_t block, uint64_t count, void *data,
               enum read_mode mode, struct miss *miss);
 /* The block's checksum, or SUM_HOLE. */

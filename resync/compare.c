@@ -33,10 +33,10 @@ static const struct {
     unsigned spans_max; /* in a query; one means that it is cut into hashed batches */
 } levels[LEVELS] = {
     [LEVEL_ROWS] = {TABLE_NAMESPACE, 0, true, 1},
-    [LEVEL_FILES] = {TABLE_FILE_DIGEST, 9, false, 1},
-    [LEVEL_REGIONS] = {TABLE_REGION_DIGEST, 17, false, 512},
-    [LEVEL_CHUNKS] = {TABLE_BLOCK_SUMS, 17, true, 512},
-    [LEVEL_BLOCKS] = {TABLE_BLOCK_SUMS, 17, false, 64},
+    [LEVEL_FILES] = {TABLE_FILE_DIGEST, FILE_KEY_SIZE, false, 1},
+    [LEVEL_REGIONS] = {TABLE_REGION_DIGEST, PART_KEY_SIZE, false, 512},
+    [LEVEL_CHUNKS] = {TABLE_BLOCK_SUMS, PART_KEY_SIZE, true, 512},
+    [LEVEL_BLOCKS] = {TABLE_BLOCK_SUMS, PART_KEY_SIZE, false, 64},
 };
 
 /* The keys in [from, to). An empty `to` is the end of the level. */
@@ -152,10 +152,8 @@ int compare_answer(struct view *view, struct bytes query, struct buffer *answer)
 
 static void put_key(struct buffer *queue, enum level level, file_id file, uint64_t index)
 {
-    uint8_t key[17] = {levels[level].table};
-    store_be64(key + 1, file);
-    store_be64(key + 9, index);
-    put_bytes(queue, (struct bytes){key, MAX(levels[level].key_size, 1)});
+    struct bytes key = PART_KEY(levels[level].table, file, index);
+    put_bytes(queue, (struct bytes){key.data, MAX(levels[level].key_size, 1)});
 }
 
 static void descend(struct compare *compare, enum level level, file_id file, uint64_t from,
@@ -203,8 +201,8 @@ static void row_differs(struct compare *compare, struct bytes key, struct bytes 
         compare->report.row(compare->report.context, key);
         return;
     }
-    file_id file = load_be64(key.data + 1);
-    uint64_t index = compare->level == LEVEL_FILES ? 0 : load_be64(key.data + 9);
+    file_id file = key_file(key);
+    uint64_t index = compare->level == LEVEL_FILES ? 0 : key_part(key);
     /* The digest of nothing but zeros is zero, like that of no row. */
     bool digests_differ = number_at(ours, 0) != number_at(theirs, 0);
     switch (compare->level) {

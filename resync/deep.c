@@ -63,7 +63,7 @@ static bool get_tally(struct reader *body, struct tally *tally)
 static void send_begin(struct integrity *integrity)
 {
     uint8_t body[16];
-    store_be64(body, integrity->history.bookmark.id);
+    store_be64(body, integrity->logbook.bookmark.id);
     store_be64(body + 8, integrity->deep.scrub.rate_bytes);
     integrity_send(integrity, MESSAGE_DEEP_BEGIN, integrity->deep.tag,
                    (struct bytes){body, sizeof(body)});
@@ -79,9 +79,9 @@ static void leave(struct integrity *integrity, bool complete)
                        (struct bytes){&(uint8_t){complete}, 1});
     deep->part = DEEP_IDLE;
     if (complete) {
-        integrity->history.bookmark = (struct bookmark){0};
-        integrity->history.last_deep_verify_ns = integrity_wall_ns(integrity);
-        integrity_save_history(integrity);
+        integrity->logbook.bookmark = (struct bookmark){0};
+        integrity->logbook.last_deep_verify_ns = integrity_wall_ns(integrity);
+        integrity_save_logbook(integrity);
         store_destage(integrity->config.store);
     }
 }
@@ -128,7 +128,7 @@ static void lead(struct integrity *integrity)
 {
     struct deep *deep = &integrity->deep;
     struct inquiry *inquiry = first_inquiry(deep);
-    struct bookmark *bookmark = &integrity->history.bookmark;
+    struct bookmark *bookmark = &integrity->logbook.bookmark;
     leave(integrity, false);
     /* A follower cannot tell whether the scrub of its bookmark was completed, so it starts anew. */
     inquiry->resumed = bookmark->id != 0 && bookmark->leads;
@@ -202,8 +202,8 @@ static int follow(struct integrity *integrity, uint64_t tag, struct reader *body
         return 0;
     }
     give_up(integrity, -ENOTCONN, "the peer has become the primary");
-    if (integrity->history.bookmark.id != id)
-        integrity->history.bookmark = (struct bookmark){.id = id};
+    if (integrity->logbook.bookmark.id != id)
+        integrity->logbook.bookmark = (struct bookmark){.id = id};
     deep->part = DEEP_FOLLOWING;
     deep->tag = tag;
     deep->peer = (struct tally){0};

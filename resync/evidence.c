@@ -46,10 +46,9 @@ static void gather_blocks(struct store *store, struct view *pinned, struct miss 
             put_u64(&sums, sum);
     /* The first block's content is to be had only if it has not been overwritten since the pin. */
     uint8_t data[FS_BLOCK_SIZE];
-    struct miss miss;
     bool present = sums.size > 0 &&
                    view_read(store_committed(store), range.file, range.block, 1, data,
-                             READ_BLOCKING, &miss) == 0 &&
+                             READ_BLOCKING, NULL) == 0 &&
                    block_sums_agree(block_sum(data), load_be64(sums.data));
     put_u8(side, present);
     put_bytes(side, (struct bytes){data, present ? sizeof(data) : 0});

@@ -4,7 +4,6 @@
 #include "resync/report.h"
 
 #define MISMATCHES_MAX 32
-#define EVIDENCE_NAME_SIZE 64
 
 /* A namespace row if it has a key, and otherwise a range of blocks. */
 struct mismatch {

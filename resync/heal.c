@@ -72,8 +72,7 @@ static bool has_other_sum(struct view *view, file_id file, uint64_t block, uint6
 static int read_block(struct view *view, file_id file, uint64_t block, void *data,
                       enum read_mode mode)
 {
-    struct miss miss;
-    return view_read(view, file, block, 1, data, mode, &miss);
+    return view_read(view, file, block, 1, data, mode, NULL);
 }
 
 /* Widens `range`, which may be empty, to take in a later block. */
@@ -474,7 +473,7 @@ static struct rescue *find_rescue(struct healer *healer, file_id file, uint64_t 
 
 /* Damage comes in runs, and a reader goes on to the next block, so this takes in the damaged blocks
  * that follow, as far as they can be told without waiting for the disk. */
-static int survey(struct integrity *integrity, struct fetch *fetch)
+static int find_damage(struct integrity *integrity, struct fetch *fetch)
 {
     struct view *view = store_committed(integrity->config.store);
     for (size_t i = 0; i < FETCH_BLOCKS && fetch->block + i < FILE_BLOCKS_MAX; i++) {
@@ -501,7 +500,7 @@ void integrity_heal(struct integrity *integrity, file_id file, uint64_t block,
     struct rescue *rescue = find_rescue(healer, file, block);
     if (rescue == NULL) {
         struct fetch fetch = {.file = file, .block = block};
-        waiter->result = integrity->stopped ? -ENOTCONN : survey(integrity, &fetch);
+        waiter->result = integrity->stopped ? -ENOTCONN : find_damage(integrity, &fetch);
         if (waiter->result != 0) {
             list_append(&healer->answered, &waiter->link);
             integrity_wake(integrity);

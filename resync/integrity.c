@@ -6,42 +6,42 @@
 
 #include "resync/integrity_parts.h"
 
-#define HISTORY_VERSION 1
+#define LOGBOOK_VERSION 1
 #define TICK_BUSY_MS 10
 #define TICK_IDLE_MS 200
 
-/* A history that cannot be understood costs only an early verify. */
-static struct history load_history(struct store *store)
+/* A logbook that cannot be understood costs only an early verify. */
+static struct logbook load_logbook(struct store *store)
 {
     struct reader reader = reader_of(store_slot_get(store, SLOT_VERIFY));
-    struct history history;
-    bool known = get_u8(&reader) == HISTORY_VERSION;
-    history.last_verify_ns = (int64_t)get_u64(&reader);
-    history.last_deep_verify_ns = (int64_t)get_u64(&reader);
-    history.bookmark.id = get_u64(&reader);
-    history.bookmark.leads = get_u8(&reader) != 0;
-    history.bookmark.file = get_u64(&reader);
-    history.bookmark.block = get_u64(&reader);
-    history.bookmark.bytes_done = get_u64(&reader);
-    history.bookmark.repaired = get_u64(&reader);
-    return known && reader_done(&reader) ? history : (struct history){0};
+    struct logbook logbook;
+    bool known = get_u8(&reader) == LOGBOOK_VERSION;
+    logbook.last_verify_ns = (int64_t)get_u64(&reader);
+    logbook.last_deep_verify_ns = (int64_t)get_u64(&reader);
+    logbook.bookmark.id = get_u64(&reader);
+    logbook.bookmark.leads = get_u8(&reader) != 0;
+    logbook.bookmark.file = get_u64(&reader);
+    logbook.bookmark.block = get_u64(&reader);
+    logbook.bookmark.bytes_done = get_u64(&reader);
+    logbook.bookmark.repaired = get_u64(&reader);
+    return known && reader_done(&reader) ? logbook : (struct logbook){0};
 }
 
-void integrity_save_history(struct integrity *integrity)
+void integrity_save_logbook(struct integrity *integrity)
 {
     if (integrity->stopped)
         return;
-    const struct history *history = &integrity->history;
+    const struct logbook *logbook = &integrity->logbook;
     struct buffer value = {0};
-    put_u8(&value, HISTORY_VERSION);
-    put_u64(&value, (uint64_t)history->last_verify_ns);
-    put_u64(&value, (uint64_t)history->last_deep_verify_ns);
-    put_u64(&value, history->bookmark.id);
-    put_u8(&value, history->bookmark.leads);
-    put_u64(&value, history->bookmark.file);
-    put_u64(&value, history->bookmark.block);
-    put_u64(&value, history->bookmark.bytes_done);
-    put_u64(&value, history->bookmark.repaired);
+    put_u8(&value, LOGBOOK_VERSION);
+    put_u64(&value, (uint64_t)logbook->last_verify_ns);
+    put_u64(&value, (uint64_t)logbook->last_deep_verify_ns);
+    put_u64(&value, logbook->bookmark.id);
+    put_u8(&value, logbook->bookmark.leads);
+    put_u64(&value, logbook->bookmark.file);
+    put_u64(&value, logbook->bookmark.block);
+    put_u64(&value, logbook->bookmark.bytes_done);
+    put_u64(&value, logbook->bookmark.repaired);
     store_slot_set(integrity->config.store, SLOT_VERIFY, buffer_bytes(&value));
     buffer_free(&value);
 }
@@ -151,7 +151,7 @@ struct integrity *integrity_new(const struct integrity_config *config)
 {
     struct integrity *integrity = xzalloc(sizeof(*integrity));
     integrity->config = *config;
-    integrity->history = load_history(config->store);
+    integrity->logbook = load_logbook(config->store);
     list_init(&integrity->finished);
     heal_init(&integrity->healer);
     verify_init(&integrity->verifier);
@@ -241,15 +241,15 @@ void integrity_verify(struct integrity *integrity, struct verify *verify)
 void integrity_describe(const struct integrity *integrity, struct integrity_status *status)
 {
     const struct deep *deep = &integrity->deep;
-    const struct history *history = &integrity->history;
+    const struct logbook *logbook = &integrity->logbook;
     bool scrubbing = deep->part != DEEP_IDLE;
     *status = (struct integrity_status){
         .deep = scrubbing || !list_empty(&deep->inquiries),
         .deep_bytes_total = scrubbing ? deep->scrub.tally.bytes_total + deep->peer.bytes_total : 0,
         .deep_bytes_done = scrubbing ? deep->scrub.tally.bytes_done + deep->peer.bytes_done : 0,
-        .last_verify_ns = history->last_verify_ns,
-        .last_deep_verify_ns = history->last_deep_verify_ns,
-        .deep_interrupted = !scrubbing && history->bookmark.id != 0 && history->bookmark.leads,
+        .last_verify_ns = logbook->last_verify_ns,
+        .last_deep_verify_ns = logbook->last_deep_verify_ns,
+        .deep_interrupted = !scrubbing && logbook->bookmark.id != 0 && logbook->bookmark.leads,
         .blocks_repaired = integrity->healer.repaired,
         .blocks_unrepairable = integrity->healer.lost_count,
     };

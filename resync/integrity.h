@@ -56,7 +56,6 @@ struct verify {
     uint64_t unrepaired;  /* blocks that are damaged still */
     struct error summary; /* names the first path and range, or why it did not end */
     struct buffer report; /* a JSON object; the caller frees it */
-    struct list link;     /* integrity's */
 };
 
 /* On the primary, while records stream to the peer. A deep verify does not hold up plain ones. */

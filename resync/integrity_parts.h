@@ -30,7 +30,7 @@ enum {
 #define PEER_PATIENCE_MS 60000
 
 /* What SLOT_VERIFY holds. */
-struct history {
+struct logbook {
     int64_t last_verify_ns, last_deep_verify_ns;
     struct bookmark bookmark;
 };
@@ -44,7 +44,7 @@ struct integrity {
     unsigned jobs;
     struct job wake;
     bool waking;
-    struct history history;
+    struct logbook logbook;
     struct list finished; /* inquiries whose caller is to be told */
     struct healer healer;
     struct verifier verifier;
@@ -61,7 +61,7 @@ void integrity_job_done(struct integrity *integrity);
 
 void integrity_send(struct integrity *integrity, uint8_t type, uint64_t tag, struct bytes body);
 void integrity_event(struct integrity *integrity, const char *format, ...) PRINTF_LIKE(2);
-void integrity_save_history(struct integrity *integrity);
+void integrity_save_logbook(struct integrity *integrity);
 /* Random, and never zero. */
 uint64_t integrity_new_tag(struct integrity *integrity);
 /* Moves the inquiry to `finished`. `cause` explains a result that is not zero. */

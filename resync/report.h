@@ -5,14 +5,16 @@
 
 #include "resync/integrity.h"
 
+#define EVIDENCE_NAME_SIZE 64
+
 /* One call of integrity_verify, and what it has found so far. */
 struct inquiry {
     struct verify *verify;
     struct list link;
     bool compared;
     uint64_t osn, differences;
-    json_t *mismatches; /* an array */
-    char evidence[64];  /* the name of its file, or empty */
+    json_t *mismatches;                /* an array */
+    char evidence[EVIDENCE_NAME_SIZE]; /* the name of its file, or empty */
 
     bool scrubbed, resumed;
     uint64_t bytes_read, repaired, unrepaired;

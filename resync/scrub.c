@@ -191,7 +191,7 @@ static void retire(struct integrity *integrity, struct scrub *scrub, struct piec
     tally->bytes_done += piece->written_bytes;
     tally->bytes_total = MAX(tally->bytes_total, tally->bytes_done);
     if (tally->unrepaired == 0) {
-        struct bookmark *bookmark = &integrity->history.bookmark;
+        struct bookmark *bookmark = &integrity->logbook.bookmark;
         bookmark->file = fetch->file;
         bookmark->block = fetch->block + PIECE_BLOCKS;
         bookmark->bytes_done = tally->bytes_done;
@@ -204,20 +204,18 @@ static void retire(struct integrity *integrity, struct scrub *scrub, struct piec
 /* Copies the checksums of the next piece that has written blocks. -ENOENT at the end. */
 static int find_piece(struct view *view, struct scrub *scrub, struct piece *piece)
 {
-    uint8_t key[17] = {TABLE_BLOCK_SUMS};
-    store_be64(key + 1, scrub->file);
-    store_be64(key + 9, scrub->block / CHUNK_BLOCKS);
+    struct bytes from = PART_KEY(TABLE_BLOCK_SUMS, scrub->file, scrub->block / CHUNK_BLOCKS);
     struct fetch *fetch = &piece->fetch;
     struct row row;
-    int result = view_seek(view, (struct bytes){key, sizeof(key)}, 1, &row);
+    int result = view_seek(view, from, 1, &row);
     if (result != 0)
         return result;
     for (bool first = true; result == 0; first = false) {
-        if (row.key.size != sizeof(key) || row.value.size / 8 > CHUNK_BLOCKS)
+        if (row.key.size != PART_KEY_SIZE || row.value.size / 8 > CHUNK_BLOCKS)
             return -EIO;
-        uint64_t block = load_be64(row.key.data + 9) * CHUNK_BLOCKS;
+        uint64_t block = key_part(row.key) * CHUNK_BLOCKS;
         if (first) {
-            fetch->file = load_be64(row.key.data + 1);
+            fetch->file = key_file(row.key);
             fetch->block = block;
         }
         if (block - fetch->block >= PIECE_BLOCKS)
@@ -227,7 +225,7 @@ static int find_piece(struct view *view, struct scrub *scrub, struct piece *piec
             fetch->sums[block - fetch->block + i] = sum;
             piece->written_bytes += sum != SUM_HOLE ? FS_BLOCK_SIZE : 0;
         }
-        result = view_next(view, row.key, 9, &row);
+        result = view_next(view, row.key, FILE_KEY_SIZE, &row);
     }
     scrub->file = fetch->file;
     scrub->block = fetch->block + PIECE_BLOCKS;
@@ -263,18 +261,16 @@ static int measure(struct integrity *integrity, struct scrub *scrub)
 {
     struct view *view = store_committed(integrity->config.store);
     for (unsigned i = 0; i < MEASURE_FILES; i++) {
-        uint8_t key[9] = {TABLE_FILE_DIGEST};
-        store_be64(key + 1, scrub->measured);
         struct row row;
-        int result = view_next(view, (struct bytes){key, sizeof(key)}, 1, &row);
+        int result = view_next(view, FILE_KEY(TABLE_FILE_DIGEST, scrub->measured), 1, &row);
         if (result == -ENOENT) {
             scrub->measuring = false;
             scrub->tally.bytes_total = MAX(scrub->tally.bytes_total, scrub->tally.bytes_done);
             return 0;
         }
-        if (result != 0 || row.key.size != sizeof(key))
+        if (result != 0 || row.key.size != FILE_KEY_SIZE)
             return -EIO;
-        scrub->measured = load_be64(row.key.data + 1);
+        scrub->measured = key_file(row.key);
         scrub->tally.bytes_total += view_used_bytes(view, scrub->measured);
     }
     integrity_wake(integrity);
@@ -286,7 +282,7 @@ static void save(struct integrity *integrity, struct scrub *scrub)
     scrub->save_ms = integrity_now_ms(integrity) + SAVE_INTERVAL_MS;
     if (integrity->stopped)
         return;
-    integrity_save_history(integrity);
+    integrity_save_logbook(integrity);
     store_destage(integrity->config.store);
 }
 
@@ -356,7 +352,7 @@ void scrub_set_rate(struct integrity *integrity, struct scrub *scrub, uint64_t r
 void scrub_start(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes)
 {
     ASSERT(!scrub->running);
-    const struct bookmark *bookmark = &integrity->history.bookmark;
+    const struct bookmark *bookmark = &integrity->logbook.bookmark;
     scrub->running = scrub->measuring = true;
     scrub->at_end = false;
     scrub->measured = 0;

@@ -49,7 +49,7 @@ struct scrub {
 
 void scrub_init(struct scrub *scrub);
 void scrub_free(struct scrub *scrub);
-/* Starts at the history's bookmark, which it keeps up to date. */
+/* Starts at the logbook's bookmark, which it keeps up to date. */
 void scrub_start(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes);
 void scrub_set_rate(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes);
 void scrub_stop(struct integrity *integrity, struct scrub *scrub);

@@ -107,8 +107,8 @@ static int answer_detail(struct integrity *integrity, struct reader *body, struc
 
 static void record_verify(struct integrity *integrity)
 {
-    integrity->history.last_verify_ns = integrity_wall_ns(integrity);
-    integrity_save_history(integrity);
+    integrity->logbook.last_verify_ns = integrity_wall_ns(integrity);
+    integrity_save_logbook(integrity);
 }
 
 static int answer_request(struct integrity *integrity, uint8_t type, struct reader *body)

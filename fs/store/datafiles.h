@@ -45,6 +45,7 @@ struct datafile {
 };
 
 #define UNSYNCED_FILES_MAX 128
+#define LARGE_FILE_BYTES MIB
 
 /* What the next destage must sync. */
 struct unsynced {

@@ -21,40 +21,16 @@ enum meta {
     META_SNAPSHOT,
 };
 
-#define FILE_KEY_SIZE 9
-#define PART_KEY_SIZE 17
 #define LONG_KEY_MAX (ROW_KEY_MAX + 8)
 
 #define REGION_BLOCKS ((uint64_t)CHUNK_BLOCKS * REGION_CHUNKS)
 #define FILE_CHUNKS howmany(FILE_BLOCKS_MAX, CHUNK_BLOCKS)
 
-static inline struct bytes key_fill(uint8_t *key, size_t size, unsigned table, file_id file,
-                                    uint64_t part)
-{
-    key[0] = (uint8_t)table;
-    store_be64(key + 1, file);
-    store_be64(key + FILE_KEY_SIZE, part);
-    return (struct bytes){key, size};
-}
-
-/* These keys live until the end of the enclosing block. A part is a chunk or a region. */
+/* These keys live until the end of the enclosing block. */
 #define TABLE_KEY(table) ((struct bytes){(const uint8_t[]){(uint8_t)(table)}, 1})
 #define META_KEY(meta, number) \
     ((struct bytes){(const uint8_t[]){TABLE_META, (meta), (uint8_t)(number)}, 3})
-#define FILE_KEY(table, file) key_fill((uint8_t[PART_KEY_SIZE]){0}, FILE_KEY_SIZE, table, file, 0)
-#define PART_KEY(table, file, part) \
-    key_fill((uint8_t[PART_KEY_SIZE]){0}, PART_KEY_SIZE, table, file, part)
 #define NO_BYTES ((struct bytes){(const uint8_t *)"", 0})
-
-static inline file_id key_file(struct bytes key)
-{
-    return load_be64(key.data + 1);
-}
-
-static inline uint64_t key_part(struct bytes key)
-{
-    return load_be64(key.data + FILE_KEY_SIZE);
-}
 
 /* Room for any key. */
 struct long_key {

@@ -3,7 +3,6 @@
 #include <fcntl.h>
 #include <lmdb.h>
 #include <stdatomic.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
@@ -13,6 +12,7 @@
 #include "fs/database.h"
 #include "fs/store/guard.h"
 #include "fs/store/keys.h"
+#include "fs/store/lmdb_files.h"
 
 #define DATABASE_FORMAT 1
 #define CHECKSUM_SIZE 8
@@ -21,13 +21,9 @@
 #define STORED_VALUE_MAX (ROW_VALUE_MAX + KIB)
 #define FREE_LIST_DBI 0
 
-/* The map is only address space, and is never resized. */
-#define MAP_BYTES_MIN GIB
-#define MAP_BYTES_MAX (512 * GIB)
 /* Space held past the end of the file, so that commits work when others have filled the disk. */
 #define HEADROOM_BYTES_MIN (4 * MIB)
 #define HEADROOM_BYTES_MAX (64 * MIB)
-#define LOCK_FILE_BYTES (8 * KIB) /* for LMDB's default number of readers */
 
 struct lmdb {
     struct database database;
@@ -510,55 +506,6 @@ static int open_action(void *context)
     return code;
 }
 
-/* Checks the file before LMDB sees it, which would make a new database of an empty one. */
-static int inspect(struct call *call, struct error *error)
-{
-    bool create = call->mode == DATABASE_CREATE;
-    int descriptor = open(call->path, O_CLOEXEC | (create ? O_RDWR | O_CREAT : O_RDONLY), 0600);
-    struct stat status;
-    struct statvfs system;
-    if (descriptor < 0 || fstat(descriptor, &status) < 0 || fstatvfs(descriptor, &system) < 0) {
-        int result = error_system(error, -errno, "cannot open the database %s", call->path);
-        if (descriptor >= 0)
-            close(descriptor);
-        return result;
-    }
-    close(descriptor);
-    if (create && status.st_size > 0)
-        return error_set(error, -EEXIST, "the database %s exists already", call->path);
-    if (!create && status.st_size < (off_t)2 * FS_BLOCK_SIZE)
-        return error_set(error, -EIO, "the database %s is damaged: it is cut short", call->path);
-    uint64_t system_bytes = (uint64_t)system.f_blocks * system.f_frsize;
-    call->map_bytes =
-        MAX(MIN(MAX(system_bytes, MAP_BYTES_MIN), MAP_BYTES_MAX), 2 * (uint64_t)status.st_size);
-    return 0;
-}
-
-/* LMDB maps a sparse lock file. On a full disk a store into a hole faults, as damage does. */
-static int allocate_lock_file(const char *path, struct error *error)
-{
-    char name[PATH_MAX + sizeof("-lock")];
-    snprintf(name, sizeof(name), "%s-lock", path);
-    int descriptor = open(name, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
-    /* Blocks that were only reserved can need room when they are first written. */
-    static const uint8_t zeros[LOCK_FILE_BYTES];
-    struct stat status;
-    int code = descriptor < 0 || fstat(descriptor, &status) != 0 ||
-                       (status.st_size == 0 && write(descriptor, zeros, sizeof(zeros)) < 0)
-                   ? errno
-                   : posix_fallocate(descriptor, 0, LOCK_FILE_BYTES);
-    /* XFS refuses on a full disk even where all the blocks are there. */
-
-    if (code == ENOSPC && descriptor >= 0 && fstat(descriptor, &status) == 0 &&
-        status.st_blocks * S_BLKSIZE >= (off_t)LOCK_FILE_BYTES)
-        code = 0;
-    if (code == 0 && fsync(descriptor) != 0)
-        code = errno;
-    if (descriptor >= 0)
-        close(descriptor);
-    return code != 0 ? error_system(error, -code, "cannot allocate %s", name) : 0;
-}
-
 int database_open(const char *path, enum database_mode mode, struct database **database,
                   struct error *error)
 {
@@ -574,9 +521,7 @@ int database_open(const char *path, enum database_mode mode, struct database **d
         .close = lmdb_close,
     };
     struct call call = {.path = path, .mode = mode};
-    int result = inspect(&call, error);
-    if (result == 0 && mode != DATABASE_READ_ONLY)
-        result = allocate_lock_file(path, error);
+    int result = lmdb_files_prepare(path, mode, &call.map_bytes, error);
     if (result < 0)
         return result;
     call.lmdb = xzalloc(sizeof(*call.lmdb));

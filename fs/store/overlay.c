@@ -289,7 +289,8 @@ static void punch_blocks(struct snapshot *snapshot, const struct item *item)
     release_kept(snapshot, item);
     if (item->count == FILE_BLOCKS_MAX) {
         detach(snapshot, item->file);
-        buffer_changed(snapshot, datafiles_remove(&view->store->files, name, used_bytes >= MIB));
+        buffer_changed(snapshot,
+                       datafiles_remove(&view->store->files, name, used_bytes >= LARGE_FILE_BYTES));
     } else {
         sums_punch(view, item->file, item->block, item->count);
         buffer_changed(snapshot,

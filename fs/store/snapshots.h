@@ -98,5 +98,5 @@ void sweeps_free(struct store *store);
 /* Removes the files of all snapshots that do not exist. It blocks. */
 void sweep_leftovers(struct store *store);
 
-/* restore.c */
+/* restore.c. Applies and drops a snapshot that is `restoring`. It blocks. */
 int restore_finish(struct snapshot *snapshot, struct error *error);

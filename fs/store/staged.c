@@ -7,7 +7,7 @@
 #define ROW_OVERHEAD_BYTES 32
 
 /* The staged items that touch one row or one chunk, or that punch one file. */
-struct history {
+struct stack {
     struct treap node;
     struct treap **index;
     struct list versions; /* oldest first */
@@ -16,7 +16,7 @@ struct history {
 
 struct version {
     struct list link;
-    struct history *history;
+    struct stack *stack;
     const struct staged_item *staged;
     uint64_t sequence;
 };
@@ -31,9 +31,9 @@ static struct view *committed(struct staged *staged)
     return &staged->view.store->committed.view;
 }
 
-static struct history *history_of(struct treap *node)
+static struct stack *stack_of(struct treap *node)
 {
-    return node != NULL ? container_of(node, struct history, node) : NULL;
+    return node != NULL ? container_of(node, struct stack, node) : NULL;
 }
 
 static const struct version *version_of(const struct list *link)
@@ -43,14 +43,14 @@ static const struct version *version_of(const struct list *link)
 
 static const struct item *newest_item(struct treap *node)
 {
-    return &version_of(history_of(node)->versions.prev)->staged->item;
+    return &version_of(stack_of(node)->versions.prev)->staged->item;
 }
 
-static struct history *punches_of(struct staged *staged, file_id file)
+static struct stack *punches_of(struct staged *staged, file_id file)
 {
     if (staged->punches == NULL)
         return NULL;
-    return history_of(treap_find(staged->punches, FILE_KEY(0, file)));
+    return stack_of(treap_find(staged->punches, FILE_KEY(0, file)));
 }
 
 static int staged_get(struct view *view, struct bytes key, struct bytes *value)
@@ -103,15 +103,15 @@ static struct block_ref ref_of(const struct staged_item *staged, uint64_t block)
                               tail ? staged->tail : item->data.data + index * FS_BLOCK_SIZE};
 }
 
-/* Lays a history over `refs`, wherever it is newer than what `sequences` says is there. */
-static void overlay(const struct history *history, uint64_t block, uint64_t count,
-                    struct block_ref *refs, uint64_t *sequences)
+/* Lays a stack over `refs`, wherever it is newer than what `sequences` says is there. */
+static void lay_over(const struct stack *stack, uint64_t block, uint64_t count,
+                     struct block_ref *refs, uint64_t *sequences)
 {
-    if (history == NULL)
+    if (stack == NULL)
         return;
     uint64_t covered = 0;
-    for (const struct list *link = history->versions.prev;
-         link != &history->versions && covered < count; link = link->prev) {
+    for (const struct list *link = stack->versions.prev;
+         link != &stack->versions && covered < count; link = link->prev) {
         const struct version *version = version_of(link);
         const struct item *item = &version->staged->item;
         uint64_t end = MIN(block + count, item->block + item->count);
@@ -135,13 +135,13 @@ static int staged_locate(struct view *view, file_id file, uint64_t block, uint64
     uint64_t sequences[CHUNK_BLOCKS];
     memset(sequences, 0, count * sizeof(sequences[0]));
     struct treap *writes = treap_find(staged->chunks, PART_KEY(0, file, block / CHUNK_BLOCKS));
-    overlay(history_of(writes), block, count, refs, sequences);
-    overlay(punches_of(staged, file), block, count, refs, sequences);
+    lay_over(stack_of(writes), block, count, refs, sequences);
+    lay_over(punches_of(staged, file), block, count, refs, sequences);
     return 0;
 }
 
 /* The first chunk from `chunk` on that no single staged punch wipes out together with it. */
-static uint64_t skip_punched(const struct history *punches, uint64_t chunk)
+static uint64_t skip_punched(const struct stack *punches, uint64_t chunk)
 {
     if (punches == NULL)
         return chunk;
@@ -172,7 +172,7 @@ static int staged_next_chunk(struct view *view, file_id file, uint64_t chunk, ui
 
 bool staged_is_punched(struct staged *staged, file_id file, uint64_t block, uint64_t count)
 {
-    const struct history *punches = punches_of(staged, file);
+    const struct stack *punches = punches_of(staged, file);
     if (punches == NULL)
         return false;
     list_each (link, &punches->versions) {
@@ -277,17 +277,17 @@ int staged_item_write(const struct staged_item *staged, struct datafiles *files,
 static void add_version(struct staged *staged, struct staged_change *change,
                         const struct staged_item *item, struct treap **index, struct bytes key)
 {
-    struct history *history = history_of(treap_find(*index, key));
-    if (history == NULL) {
-        history = xmalloc(sizeof(*history) + key.size);
-        history->index = index;
-        list_init(&history->versions);
-        memcpy(history->key, key.data, key.size);
-        treap_insert(index, &history->node, (struct bytes){history->key, key.size});
+    struct stack *stack = stack_of(treap_find(*index, key));
+    if (stack == NULL) {
+        stack = xmalloc(sizeof(*stack) + key.size);
+        stack->index = index;
+        list_init(&stack->versions);
+        memcpy(stack->key, key.data, key.size);
+        treap_insert(index, &stack->node, (struct bytes){stack->key, key.size});
     }
     struct version *version = &change->versions[change->version_count++];
-    *version = (struct version){.history = history, .staged = item, .sequence = ++staged->sequence};
-    list_append(&history->versions, &version->link);
+    *version = (struct version){.stack = stack, .staged = item, .sequence = ++staged->sequence};
+    list_append(&stack->versions, &version->link);
 }
 
 static int check_row(struct staged *staged, struct staged_change *change, const struct item *item)
@@ -352,11 +352,11 @@ void staged_remove(struct staged *staged, struct staged_change *change)
 {
     ASSERT(change->link.prev == &staged->changes || change->link.next == &staged->changes);
     for (size_t i = 0; i < change->version_count; i++) {
-        struct history *history = change->versions[i].history;
+        struct stack *stack = change->versions[i].stack;
         list_remove(&change->versions[i].link);
-        if (list_empty(&history->versions)) {
-            treap_remove(history->index, &history->node);
-            free(history);
+        if (list_empty(&stack->versions)) {
+            treap_remove(stack->index, &stack->node);
+            free(stack);
         }
     }
     list_remove(&change->link);

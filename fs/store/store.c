@@ -3,8 +3,6 @@
 
 #include "fs/store/state.h"
 
-#define LARGE_FILE_BYTES MIB
-
 int store_fail(struct store *store, int code, const struct error *cause)
 {
     if (store->failure < 0)

@@ -5,7 +5,7 @@
 #define SUM_SIZE sizeof(uint64_t)
 
 /* The value of a digest row. Both fields add up, modulo 2^64, from blocks to regions to files. */
-struct tally {
+struct total {
     uint64_t digest, blocks;
 };
 
@@ -24,24 +24,24 @@ static uint64_t word_at(struct bytes value, uint64_t index)
     return index < value.size / SUM_SIZE ? load_be64(value.data + index * SUM_SIZE) : 0;
 }
 
-static struct tally tally_of(struct bytes value)
+static struct total total_of(struct bytes value)
 {
-    return (struct tally){word_at(value, 0), word_at(value, 1)};
+    return (struct total){word_at(value, 0), word_at(value, 1)};
 }
 
-static struct tally tally_get(struct view *view, struct bytes key)
+static struct total total_get(struct view *view, struct bytes key)
 {
     struct bytes value;
-    return view->ops->get(view, key, &value) == 0 ? tally_of(value) : (struct tally){0};
+    return view->ops->get(view, key, &value) == 0 ? total_of(value) : (struct total){0};
 }
 
-static void tally_add(struct view *view, struct bytes key, struct tally change)
+static void total_add(struct view *view, struct bytes key, struct total change)
 {
-    struct tally tally = tally_get(view, key);
+    struct total total = total_get(view, key);
     uint8_t value[2 * SUM_SIZE];
-    store_be64(value, tally.digest + change.digest);
-    store_be64(value + SUM_SIZE, tally.blocks + change.blocks);
-    if (tally.blocks + change.blocks == 0)
+    store_be64(value, total.digest + change.digest);
+    store_be64(value + SUM_SIZE, total.blocks + change.blocks);
+    if (total.blocks + change.blocks == 0)
         view_delete(view, key);
     else
         view->ops->put(view, key, (struct bytes){value, sizeof(value)});
@@ -70,12 +70,12 @@ int sums_next_chunk(struct view *view, file_id file, uint64_t chunk, uint64_t en
 
 bool sums_is_full(struct view *view, file_id file, uint64_t region)
 {
-    return tally_get(view, PART_KEY(TABLE_REGION_DIGEST, file, region)).blocks == REGION_BLOCKS;
+    return total_get(view, PART_KEY(TABLE_REGION_DIGEST, file, region)).blocks == REGION_BLOCKS;
 }
 
 uint64_t sums_used_bytes(struct view *view, file_id file)
 {
-    return tally_get(view, FILE_KEY(TABLE_FILE_DIGEST, file)).blocks * FS_BLOCK_SIZE;
+    return total_get(view, FILE_KEY(TABLE_FILE_DIGEST, file)).blocks * FS_BLOCK_SIZE;
 }
 
 /* Without `sums` it makes holes. */
@@ -91,7 +91,7 @@ static void set_in_chunk(struct view *view, file_id file, uint64_t block, uint64
     memcpy(row, old.data, size);
     memset(row + size, 0, sizeof(row) - size);
 
-    struct tally change = {0};
+    struct total change = {0};
     bool changed = false;
     for (uint64_t i = 0; i < count; i++) {
         uint8_t *at = row + (block % CHUNK_BLOCKS + i) * SUM_SIZE;
@@ -112,8 +112,8 @@ static void set_in_chunk(struct view *view, file_id file, uint64_t block, uint64
         view_delete(view, key);
     else
         view->ops->put(view, key, (struct bytes){row, size});
-    tally_add(view, PART_KEY(TABLE_REGION_DIGEST, file, block / REGION_BLOCKS), change);
-    tally_add(view, FILE_KEY(TABLE_FILE_DIGEST, file), change);
+    total_add(view, PART_KEY(TABLE_REGION_DIGEST, file, block / REGION_BLOCKS), change);
+    total_add(view, FILE_KEY(TABLE_FILE_DIGEST, file), change);
 }
 
 void sums_set(struct view *view, file_id file, uint64_t block, uint64_t count, const uint64_t *sums)
@@ -146,18 +146,18 @@ static void erase_regions(struct view *view, file_id file, uint64_t region, uint
 
 static void punch_regions(struct view *view, file_id file, uint64_t region, uint64_t end)
 {
-    struct tally change = {0};
+    struct total change = {0};
     struct row row;
     for (uint64_t at = region; view->ops->seek(view, PART_KEY(TABLE_REGION_DIGEST, file, at),
                                                PART_KEY(TABLE_REGION_DIGEST, file, end), &row) == 0;
          at = key_part(row.key) + 1) {
-        change.digest -= tally_of(row.value).digest;
-        change.blocks -= tally_of(row.value).blocks;
+        change.digest -= total_of(row.value).digest;
+        change.blocks -= total_of(row.value).blocks;
     }
     if (change.blocks == 0)
         return;
     erase_regions(view, file, region, end);
-    tally_add(view, FILE_KEY(TABLE_FILE_DIGEST, file), change);
+    total_add(view, FILE_KEY(TABLE_FILE_DIGEST, file), change);
 }
 
 void sums_punch(struct view *view, file_id file, uint64_t block, uint64_t count)

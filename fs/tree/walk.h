@@ -25,7 +25,7 @@ int walk_down(struct walk *walk, const char *name);
 /* Fails if the folder has been moved meanwhile. */
 int walk_up(struct walk *walk);
 
-/* The names in the present folder, each terminated. */
+/* Appends the names in an open folder, each terminated. */
 int walk_list(struct walk *walk, int folder, struct buffer *names);
 /* A short path to `name` in the present folder, for the calls that take no descriptor. */
 void walk_reach(const struct walk *walk, const char *name, char path[PATH_MAX]);

@@ -1,0 +1,63 @@
+#include "fs/store/lmdb_files.h"
+
+#include <fcntl.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+#include <unistd.h>
+
+#define LOCK_FILE_BYTES (8 * KIB) /* for LMDB's default number of readers */
+
+/* Checks the file before LMDB sees it, which would make a new database of an empty one. */
+static int inspect(const char *path, bool create, uint64_t *map_bytes, struct error *error)
+{
+    int descriptor = open(path, O_CLOEXEC | (create ? O_RDWR | O_CREAT : O_RDONLY), 0600);
+    struct stat status;
+    struct statvfs system;
+    if (descriptor < 0 || fstat(descriptor, &status) < 0 || fstatvfs(descriptor, &system) < 0) {
+        int result = error_system(error, -errno, "cannot open the database %s", path);
+        if (descriptor >= 0)
+            close(descriptor);
+        return result;
+    }
+    close(descriptor);
+    if (create && status.st_size > 0)
+        return error_set(error, -EEXIST, "the database %s exists already", path);
+    if (!create && status.st_size < (off_t)2 * FS_BLOCK_SIZE)
+        return error_set(error, -EIO, "the database %s is damaged: it is cut short", path);
+    uint64_t system_bytes = (uint64_t)system.f_blocks * system.f_frsize;
+    *map_bytes =
+        MAX(MIN(MAX(system_bytes, MAP_BYTES_MIN), MAP_BYTES_MAX), 2 * (uint64_t)status.st_size);
+    return 0;
+}
+
+/* LMDB maps a sparse lock file. On a full disk a store into a hole faults, as damage does. */
+static int allocate_lock_file(const char *path, struct error *error)
+{
+    char name[PATH_MAX + sizeof("-lock")];
+    snprintf(name, sizeof(name), "%s-lock", path);
+    int descriptor = open(name, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    /* Blocks that were only reserved can need room when they are first written. */
+    static const uint8_t zeros[LOCK_FILE_BYTES];
+    struct stat status;
+    int code = descriptor < 0 || fstat(descriptor, &status) != 0 ||
+                       (status.st_size == 0 && write(descriptor, zeros, sizeof(zeros)) < 0)
+                   ? errno
+                   : posix_fallocate(descriptor, 0, LOCK_FILE_BYTES);
+    /* XFS refuses on a full disk even where all the blocks are there. */
+    if (code == ENOSPC && descriptor >= 0 && fstat(descriptor, &status) == 0 &&
+        status.st_blocks * S_BLKSIZE >= (off_t)LOCK_FILE_BYTES)
+        code = 0;
+    if (code == 0 && fsync(descriptor) != 0)
+        code = errno;
+    if (descriptor >= 0)
+        close(descriptor);
+    return code != 0 ? error_system(error, -code, "cannot allocate %s", name) : 0;
+}
+
+int lmdb_files_prepare(const char *path, enum database_mode mode, uint64_t *map_bytes,
+                       struct error *error)
+{
+    int result = inspect(path, mode == DATABASE_CREATE, map_bytes, error);
+    return result == 0 && mode != DATABASE_READ_ONLY ? allocate_lock_file(path, error) : result;
+}

@@ -1,0 +1,12 @@
+/* The two files of an LMDB database, before LMDB opens them. */
+#pragma once
+
+#include "fs/database.h"
+
+/* The map is only address space, and is never resized. */
+#define MAP_BYTES_MIN GIB
+#define MAP_BYTES_MAX (512 * GIB)
+
+/* Refuses a file that does not suit the mode, gives the lock file its blocks, and sizes the map. */
+int lmdb_files_prepare(const char *path, enum database_mode mode, uint64_t *map_bytes,
+                       struct error *error);
