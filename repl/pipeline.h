@@ -46,7 +46,7 @@ struct pipeline {
     enum pipeline_mode mode;
     uint64_t applied, commit, durable, logged, last;
     uint64_t bytes;        /* of the records after `applied` */
-    struct record **slots; /* by OSN; it grows only if a replay has to wait for the store */
+    struct record **slots; /* by OSN; it outgrows the window only while applying lags */
     uint64_t slot_count;
     bool apply_waits;           /* for a destage */
     uint64_t log_full_since_us; /* zero unless the log has refused a record */

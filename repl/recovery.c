@@ -26,6 +26,11 @@ struct recovery recovery_decide(const struct position *primary, const struct pos
                              fork};
 }
 
+bool outcome_is_resync(enum outcome outcome)
+{
+    return outcome != OUTCOME_UP_TO_DATE && outcome != OUTCOME_LOG_CATCH_UP;
+}
+
 const char *outcome_name(enum outcome outcome)
 {
     static const char *const names[] = {

@@ -37,6 +37,8 @@ struct recovery {
  * OUTCOME_SNAPSHOT_RESYNC wherever a map could do; the caller checks that it has one. */
 struct recovery recovery_decide(const struct position *primary, const struct position *secondary,
                                 bool same_rank);
+/* Whether the logs alone cannot make the copies equal. */
+bool outcome_is_resync(enum outcome outcome);
 const char *outcome_name(enum outcome outcome);
 
 void put_position(struct buffer *buffer, const struct position *position);

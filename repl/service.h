@@ -55,5 +55,5 @@ void service_stop(struct service *service);
 void service_resume(struct service *service);
 /* Frees files without a link that were let go. Calls are far apart, so that they share a record. */
 void service_reap(struct service *service);
-/* Whether a request waits for the right to serve or for room. */
+/* Whether a request waits for the right to serve, for the pipeline or for space. */
 bool service_waits(const struct service *service);

@@ -96,14 +96,14 @@ static int carry_out(struct replica *replica)
     struct session *session = &replica->session;
     const struct meta *meta = &replica->meta;
     struct recovery recovery = session->plan.recovery;
-    bool resync = recovery.outcome >= OUTCOME_SNAPSHOT_RESYNC;
+    bool resync = outcome_is_resync(recovery.outcome);
     struct position position;
     session_position(replica, &position);
     if (!meta->partial &&
         (recovery.keep_osn < position.applied_osn || recovery.keep_osn > position.last_osn))
         return -EPROTO;
     if (resync ? recovery.outcome == OUTCOME_DIVERGED && meta->kept_diverged
-               : meta->partial || meta->damaged || session->plan.last_osn < position.applied_osn)
+               : !meta_is_whole(meta) || session->plan.last_osn < position.applied_osn)
         return -EPROTO;
 
     replica->outcome = recovery.outcome;
@@ -145,17 +145,6 @@ static int receive_plan(struct replica *replica, uint8_t type, struct reader *bo
     return session->plan.recovery.outcome != 0 ? carry_out(replica) : 0;
 }
 
-static bool settings_equal(const struct settings *left, const struct settings *right)
-{
-    struct buffer a = {0}, b = {0};
-    put_settings(&a, left);
-    put_settings(&b, right);
-    bool equal = bytes_compare(buffer_bytes(&a), buffer_bytes(&b)) == 0;
-    buffer_free(&a);
-    buffer_free(&b);
-    return equal;
-}
-
 /* The echo is a promise, so all that the bulletin asks for is durable first. */
 static int receive_bulletin(struct replica *replica, struct reader *body)
 {
@@ -171,9 +160,7 @@ static int receive_bulletin(struct replica *replica, struct reader *body)
         return 0;
     if (bulletin.verified && streaming)
         snapshot_drop(replica->store, SNAPSHOT_RESYNC);
-    if (bulletin.state == STATE_IN_SYNC && session->bulletin.state != STATE_IN_SYNC)
-        replica_event(replica, "in sync");
-    session->bulletin = bulletin;
+    session_keep_bulletin(replica, &bulletin);
 
     struct buffer echo = {0};
     put_u64(&echo, serial);

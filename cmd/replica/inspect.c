@@ -88,7 +88,7 @@ int replica_inspect(struct host *host, const struct replica_storage *storage,
     inspection->view = store_staged(store);
     if (meta.damaged)
         error_set(&inspection->log_damage, 0, "the log lost records, and no resync has followed");
-    if (meta.promoting_osn == 0 || meta.promoting_osn != store_applied_osn(store))
+    if (!meta_view_was_promoted(&meta, store))
         result = stage_log(storage, &meta, inspection, error);
     if (result != 0)
         inspection_close(inspection);

@@ -1,5 +1,5 @@
-/* What the files of this folder share. Events only record facts; replica_tick then makes every move
- * that the facts allow, so no decision depends on the order in which they arrived. */
+/* What the files of this folder share. A message is handled as it arrives. Other events only record
+ * facts, and replica_tick then makes every move that the facts allow. */
 #pragma once
 
 #include "cmd/replica/messages.h"
@@ -94,7 +94,7 @@ struct replica {
     struct error peer_trouble; /* why there is no session, as far as is known */
     struct error mismatch;     /* not empty: the copies differ, and the operator must decide */
     struct buffer mismatch_report;
-    bool force_digest;
+    bool force_digest;   /* see lead_force_digest */
     bool diverged_again; /* the secondary would have to overwrite what it keeps already */
     bool full;           /* this secondary has had to refuse a change for lack of space */
     uint64_t full_free_bytes, full_until_ms;
@@ -135,20 +135,32 @@ void replica_attend(struct replica *replica);
 void replica_event(struct replica *replica, const char *format, ...) PRINTF_LIKE(2);
 /* The storage cannot be trusted any more. Safe from any callback. */
 void replica_fail(struct replica *replica, const struct error *error);
-/* Makes `meta` durable. False, with the copy failed, if that cannot be done. */
-bool replica_save(struct replica *replica);
-bool replica_adopt_settings(struct replica *replica, const struct settings *settings);
-bool replica_persist_standing(void *context, const struct standing_record *next,
-                              const char *reason);
 /* Brings the standing's view of the node up to date. */
 struct standing *replica_standing(struct replica *replica);
 uint64_t replica_serve_until_ms(void *context);
 bool replica_may_change(void *context);
 bool replica_is_serving(struct replica *replica);
 void replica_set_front_ends(struct replica *replica, bool up);
+/* Starts the change map of a paired copy, unless it is running. */
+void replica_track_changes(struct replica *replica);
+
+/* save.c */
+
+/* Makes `meta` durable. False, with the copy failed, if that cannot be done. */
+bool replica_save(struct replica *replica);
+bool replica_adopt_settings(struct replica *replica, const struct settings *settings);
+bool replica_persist_standing(void *context, const struct standing_record *next,
+                              const char *reason);
+/* Calls `changed`. */
+void replica_announce_meta(struct replica *replica);
+
+/* marker.c */
+
 /* Puts a marker into the stream, as soon as changes may be made. */
-void replica_mark(struct replica *replica, enum marker kind, uint64_t tag);
-void replica_free_markers(struct replica *replica);
+void marker_submit(struct replica *replica, enum marker kind, uint64_t tag);
+/* Acts on a record that has reached the store, if it is a marker. */
+void marker_applied(struct replica *replica, uint64_t osn, struct bytes change);
+void markers_free(struct replica *replica);
 
 /* session.c */
 
@@ -158,6 +170,9 @@ void session_end(struct replica *replica, const char *reason);
 void session_end_later(struct replica *replica, const char *reason);
 void session_say_goodbye(struct replica *replica, enum goodbye goodbye);
 void session_establish(struct replica *replica, struct id id);
+/* Asks for the lease or grants it, with the present settings. */
+void session_run_lease(struct replica *replica);
+void session_keep_bulletin(struct replica *replica, const struct bulletin *bulletin);
 void session_dispatch(struct replica *replica, struct bytes message);
 void session_position(struct replica *replica, struct position *position);
 void session_free(struct session *session);
@@ -172,23 +187,46 @@ uint32_t lead_run_resync(struct replica *replica);
 int lead_receive(struct replica *replica, uint8_t type, struct reader *body);
 /* Forgets what stood between this primary and its secondary. */
 void lead_forget(struct replica *replica);
+/* The next plan is a digest resync, which mends any mismatch. */
+void lead_force_digest(struct replica *replica);
 void lead_note_mismatch(struct replica *replica, const char *summary);
 
 void follow_step(struct replica *replica);
 int follow_receive(struct replica *replica, uint8_t type, struct reader *body);
 
-/* commands.c, and the files that hold each command */
+/* commands.c */
 
 /* What a command's step returns while it is not done. */
 #define COMMAND_PENDING 1
+#define COMMAND_TEXT_MAX (8 * KIB)
+/* Each command numbers its own stages from zero. From here on they are those of forward.c. */
+#define STAGE_FORWARDED 0x100
 
 void commands_step(struct replica *replica);
-int commands_receive(struct replica *replica, uint8_t type, struct reader *body);
-void commands_free(struct replica *replica);
 bool commands_has(const struct replica *replica, enum command_kind kind);
 bool commands_only_stop(const struct replica *replica);
+bool command_is_forwarded(unsigned kind);
+void command_enter(const struct replica *replica, struct command *command, unsigned stage,
+                   uint64_t timeout_ms);
+bool command_is_overdue(const struct replica *replica, const struct command *command);
 /* -EBUSY with the reason, unless this node serves. */
 int command_needs_serving(struct replica *replica, struct command *command);
+/* These set the command's error, and return its result. */
+int command_refuse_unpaired(struct command *command);
+int command_refuse_stopping(struct command *command);
+int command_refuse_out_of_sync(struct replica *replica, struct command *command, const char *what);
+int command_report_failure(const struct replica *replica, struct command *command);
+
+/* forward.c */
+
+void forward_command(struct replica *replica, struct command *command);
+int forward_step(struct replica *replica, struct command *command);
+int forward_receive(struct replica *replica, uint8_t type, struct reader *body);
+/* Whether it came from a secondary that can no longer hear the result. */
+bool forward_is_orphaned(const struct replica *replica, struct command *command);
+void forward_free(struct replica *replica);
+
+/* pairing.c */
 
 int pair_step(struct replica *replica, struct command *command);
 int unpair_step(struct replica *replica, struct command *command);
@@ -196,22 +234,29 @@ int set_step(struct replica *replica, struct command *command);
 /* Ends replication on this copy alone. */
 bool unpair_locally(struct replica *replica);
 
+/* roles.c */
+
 int switchover_step(struct replica *replica, struct command *command);
 int promote_step(struct replica *replica, struct command *command);
 int stop_step(struct replica *replica, struct command *command);
 
+/* resync.c */
+
+int resync_step(struct replica *replica, struct command *command);
+int discard_step(struct replica *replica, struct command *command);
+
+/* verify.c */
+
 int verify_step(struct replica *replica, struct command *command);
 /* Starts the verifies that are due. */
 void verify_schedule(struct replica *replica);
-
 void verifications_free(struct replica *replica);
+
+/* standby.c */
 
 int checkpoint_step(struct replica *replica, struct command *command);
 int standby_start_step(struct replica *replica, struct command *command);
 int standby_stop_step(struct replica *replica, struct command *command);
-
-/* standby.c */
-
 void standby_init(struct replica *replica);
 /* Ends a view that has met trouble, and keeps a healthy one moving. */
 void standby_watch(struct replica *replica);

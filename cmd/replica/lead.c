@@ -46,6 +46,12 @@ void lead_forget(struct replica *replica)
     replica->force_digest = replica->diverged_again = false;
 }
 
+void lead_force_digest(struct replica *replica)
+{
+    replica->mismatch = (struct error){0};
+    replica->force_digest = true;
+}
+
 void lead_note_mismatch(struct replica *replica, const char *summary)
 {
     error_set(&replica->mismatch, 0, "%s", summary);
@@ -67,11 +73,6 @@ static void start_streaming(struct replica *replica, uint64_t peer_last)
     session->catch_up_osn = MAX(pipeline->commit, replica->inherited_osn);
     pipeline_lead(pipeline, peer_last);
     replica_attend(replica);
-}
-
-static bool needs_resync(enum outcome outcome)
-{
-    return outcome != OUTCOME_UP_TO_DATE && outcome != OUTCOME_LOG_CATCH_UP;
 }
 
 static bool map_will_do(struct replica *replica, uint64_t keep_osn)
@@ -99,23 +100,23 @@ static void plan(struct replica *replica)
 
     bool alone = standing_is_alone(&replica->standing);
     if (recovery.outcome != OUTCOME_DIVERGED &&
-        (replica->force_digest || needs_resync(recovery.outcome))) {
+        (replica->force_digest || outcome_is_resync(recovery.outcome))) {
         recovery.keep_osn =
             MIN(recovery.keep_osn, MAX(replica->pipeline.applied, hello->position.applied_osn));
         recovery.outcome = !replica->force_digest && map_will_do(replica, recovery.keep_osn)
                                ? OUTCOME_SNAPSHOT_RESYNC
                                : OUTCOME_DIGEST_RESYNC;
     }
-    if (needs_resync(recovery.outcome) ? !alone || !changemap_active(replica->store) ||
-                                             replica->pipeline.applied < replica->inherited_osn
-                                       : !alone && replica->standing.record.wrote_alone)
+    if (outcome_is_resync(recovery.outcome) ? !alone || !changemap_active(replica->store) ||
+                                                  replica->pipeline.applied < replica->inherited_osn
+                                            : !alone && replica->standing.record.wrote_alone)
         return;
 
     replica->outcome = recovery.outcome;
     replica_event(replica, "recovering the secondary: %s", outcome_name(recovery.outcome));
     changemap_set_seen(replica->store);
     send_plan(replica, MESSAGE_PLAN, recovery);
-    if (!needs_resync(recovery.outcome)) {
+    if (!outcome_is_resync(recovery.outcome)) {
         start_streaming(replica, recovery.keep_osn);
         return;
     }
@@ -171,12 +172,10 @@ void lead_post_bulletin(struct replica *replica)
         buffer_free(&body);
         return;
     }
-    if (bulletin.state == STATE_IN_SYNC && session->bulletin.state != STATE_IN_SYNC)
-        replica_event(replica, "in sync");
     session->bulletin_serial++;
     if (session->offer_serial == 0 || !ticket_equal(bulletin.ticket, session->bulletin.ticket))
         session->offer_serial = session->bulletin_serial;
-    session->bulletin = bulletin;
+    session_keep_bulletin(replica, &bulletin);
     buffer_free(&session->posted);
     session->posted = body;
 

@@ -45,7 +45,7 @@ void put_bulletin(struct buffer *buffer, const struct bulletin *bulletin);
 bool get_bulletin(struct reader *reader, struct bulletin *bulletin);
 
 enum goodbye {
-    GOODBYE_CLOSING = 1,
+    GOODBYE_STOPPING = 1,
     GOODBYE_UNPAIRED,
     GOODBYE_MISMATCH, /* the secondary's no vote: a row was not as the primary expected */
 };

@@ -28,6 +28,18 @@ struct meta {
     int64_t made_ns;   /* wall clock; zero if unknown */
 };
 
+static inline bool meta_is_whole(const struct meta *meta)
+{
+    return !meta->partial && !meta->damaged;
+}
+
+/* Whether a crash came between restoring a standby view and taking the role. The log is void then.
+ */
+static inline bool meta_view_was_promoted(const struct meta *meta, const struct store *store)
+{
+    return meta->promoting_osn != 0 && meta->promoting_osn == store_applied_osn(store);
+}
+
 extern const struct superblock_format meta_format;
 
 void meta_encode(struct buffer *buffer, const struct meta *meta);

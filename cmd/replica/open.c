@@ -77,19 +77,7 @@ static void record_applied(void *context, uint64_t osn, struct bytes change)
 {
     struct replica *replica = context;
     sender_forward(replica->sender, osn, change);
-
-    struct reader reader = reader_of(change);
-    struct item item;
-    if (!change_next(&reader, &item) || item.kind != ITEM_MARKER)
-        return;
-    pipeline_tell_commit(&replica->pipeline);
-    if (item.marker == MARKER_VERIFY)
-        integrity_marker(replica->integrity, item.tag, replica_is_primary(replica));
-    else if (replica_is_primary(replica))
-        standby_marked(replica, item.tag, osn);
-    else
-        standby_checkpoint(replica, osn);
-    replica_attend(replica);
+    marker_applied(replica, osn, change);
 }
 
 static void heal(void *context, file_id file, uint64_t block,
@@ -102,7 +90,7 @@ static void heal(void *context, file_id file, uint64_t block,
 
 static void mark_verify(void *context, uint64_t tag)
 {
-    replica_mark(context, MARKER_VERIFY, tag);
+    marker_submit(context, MARKER_VERIFY, tag);
 }
 
 static void integrity_event(void *context, const char *text)
@@ -177,15 +165,15 @@ static int recover(struct replica *replica, struct error *error)
 {
     struct meta *meta = &replica->meta;
     struct store *store = replica->store;
-    /* What is replayed may be missing on the peer, so the resync snapshot comes first. */
+    /* What is replayed may be missing on the peer, so the change map comes first. */
     if (!meta->paired || !(meta->standing.wrote_alone || meta->promoting_osn != 0))
         changemap_stop(store);
-    else if (meta->standing.primary && !changemap_active(store))
-        map_begin(store, replica->config.host, store_applied_osn(store));
+    else if (meta->standing.primary)
+        replica_track_changes(replica);
     if (!meta->kept_diverged)
         snapshot_drop(store, SNAPSHOT_DIVERGED);
 
-    if (meta->promoting_osn != 0 && meta->promoting_osn == store_applied_osn(store)) {
+    if (meta_view_was_promoted(meta, store)) {
         int result = pipeline_restart(&replica->pipeline, error);
         if (result == 0)
             standing_force(replica_standing(replica));
@@ -267,7 +255,7 @@ int replica_open(const struct replica_config *config, struct replica **opened, s
 
 void replica_free(struct replica *replica)
 {
-    commands_free(replica);
+    forward_free(replica);
     session_free(&replica->session);
     if (replica->store != NULL) {
         receiver_stop(&replica->receiver);
@@ -279,7 +267,7 @@ void replica_free(struct replica *replica)
     if (replica->log != NULL)
         nvlog_close(replica->log);
     verifications_free(replica);
-    replica_free_markers(replica);
+    markers_free(replica);
     service_destroy(&replica->service);
     service_destroy(&replica->standby.service);
     lease_destroy(&replica->lease);

@@ -12,11 +12,6 @@ enum stage {
     STAGE_UNPAIRING,  /* this copy goes on with the directory */
 };
 
-static int save_failed(struct replica *replica, struct command *command)
-{
-    return error_set(&command->error, -EIO, "%s", replica->failure.text);
-}
-
 static int parse(struct replica *replica, struct command *command, struct settings *settings)
 {
     *settings = replica->meta.settings;
@@ -50,7 +45,8 @@ int pair_step(struct replica *replica, struct command *command)
         lead_forget(replica);
         replica_event(replica, "paired with %s", meta->peer.address);
     }
-    return replica_adopt_settings(replica, &settings) ? 0 : save_failed(replica, command);
+    return replica_adopt_settings(replica, &settings) ? 0
+                                                      : command_report_failure(replica, command);
 }
 
 int set_step(struct replica *replica, struct command *command)
@@ -63,21 +59,21 @@ int set_step(struct replica *replica, struct command *command)
             return result;
         bool other_witness = strcmp(settings.witness, replica->meta.settings.witness) != 0;
         if (!replica_adopt_settings(replica, &settings))
-            return save_failed(replica, command);
+            return command_report_failure(replica, command);
         replica_event(replica, "the settings have changed");
         if (session_established(replica))
             lead_post_bulletin(replica);
-        command->stage = other_witness ? STAGE_SETTING_WITNESS : STAGE_SETTING;
+        command_enter(replica, command, other_witness ? STAGE_SETTING_WITNESS : STAGE_SETTING,
+                      PEER_ANSWER_TIMEOUT_MS);
         command->session = session->number;
         command->serial = session->bulletin_serial;
-        command->deadline_ms = replica_now_ms(replica) + PEER_ANSWER_TIMEOUT_MS;
     }
     /* A secondary that is away gets the settings before it can take over again. */
     bool in_force = session->echoed_serial >= command->serial &&
                     (command->stage == STAGE_SETTING || replica_state(replica) != STATE_IN_SYNC ||
                      standing_failover_is_settled(replica_standing(replica)));
-    bool done = command->session != session->number || in_force ||
-                replica_now_ms(replica) >= command->deadline_ms;
+    bool done =
+        command->session != session->number || in_force || command_is_overdue(replica, command);
     return done ? 0 : COMMAND_PENDING;
 }
 
@@ -108,7 +104,7 @@ bool unpair_locally(struct replica *replica)
     standing_witness_changed(&replica->standing);
     if (keeps_identity)
         replica_event(replica, "unpaired");
-    else if (meta->partial || meta->damaged)
+    else if (!meta_is_whole(meta))
         standing_step_down(replica_standing(replica), false, "unpaired: this copy is not whole");
     else
         standing_separate(replica_standing(replica));
@@ -120,35 +116,31 @@ bool unpair_locally(struct replica *replica)
 int unpair_step(struct replica *replica, struct command *command)
 {
     bool primary = replica_is_primary(replica), serving = replica_is_serving(replica);
-    uint64_t now_ms = replica_now_ms(replica);
     if (command->stage == STAGE_START) {
         if (!replica->meta.paired)
-            return error_set(&command->error, -EBUSY, "the directory is not paired");
-        command->stage = STAGE_SEPARATING;
-        command->deadline_ms = now_ms + 2 * replica->meta.settings.peer_timeout_ms;
+            return command_refuse_unpaired(command);
+        command_enter(replica, command, STAGE_SEPARATING,
+                      2 * replica->meta.settings.peer_timeout_ms);
     }
     if (!replica->meta.paired)
         return 0;
     if (replica->stopping)
-        return error_set(&command->error, -EBUSY, "the daemon is stopping");
-    if (command->stage == STAGE_SEPARATING && primary &&
-        (serving || session_established(replica))) {
-        command->stage = STAGE_UNPAIRING;
-        command->deadline_ms = now_ms + PEER_ANSWER_TIMEOUT_MS;
-    }
+        return command_refuse_stopping(command);
+    if (command->stage == STAGE_SEPARATING && primary && (serving || session_established(replica)))
+        command_enter(replica, command, STAGE_UNPAIRING, PEER_ANSWER_TIMEOUT_MS);
 
     if (command->stage == STAGE_SEPARATING) {
-        if (primary && now_ms < command->deadline_ms)
+        if (primary && !command_is_overdue(replica, command))
             return COMMAND_PENDING;
     } else if (!primary || replica->failed) {
         return error_set(&command->error, -EBUSY, "this node has stopped serving; nothing changed");
     } else if (!serving || standing_has_ticket(&replica->standing)) {
         /* While this command is pending, the standing asks the ticket back, or claims it. */
-        return now_ms < command->deadline_ms
+        return !command_is_overdue(replica, command)
                    ? COMMAND_PENDING
                    : error_set(&command->error, -ETIMEDOUT, "the peer does not answer");
     } else if (session_established(replica)) {
         session_say_goodbye(replica, GOODBYE_UNPAIRED);
     }
-    return unpair_locally(replica) ? 0 : save_failed(replica, command);
+    return unpair_locally(replica) ? 0 : command_report_failure(replica, command);
 }

@@ -1,7 +1,6 @@
 /* The copy's main step: acting on its standing, and keeping the pipeline moving. */
 #include <stdarg.h>
 #include <stdio.h>
-#include <stdlib.h>
 
 #include "cmd/replica/internal.h"
 #include "fs/changemap.h"
@@ -40,79 +39,6 @@ void replica_fail(struct replica *replica, const struct error *error)
     replica_attend(replica);
 }
 
-/* Metadata */
-
-bool replica_save(struct replica *replica)
-{
-    struct meta *meta = &replica->meta;
-    if (replica->failed)
-        return false;
-    if (replica_now_ms(replica) > replica->settings_changed_ms + 2 * meta->promise_ms)
-        meta->promise_ms = 0;
-    meta->promise_ms = MAX(meta->promise_ms, meta->settings.peer_timeout_ms);
-
-    struct buffer value = {0};
-    struct error error;
-    meta_encode(&value, meta);
-    if (superblock_save(replica->superblock, buffer_bytes(&value), &error) != 0)
-        replica_fail(replica, &error);
-    buffer_free(&value);
-    replica->meta_changed = true;
-    replica_attend(replica);
-    return !replica->failed;
-}
-
-bool replica_adopt_settings(struct replica *replica, const struct settings *settings)
-{
-    bool other_witness = strcmp(settings->witness, replica->meta.settings.witness) != 0;
-    struct settings before = replica->meta.settings;
-    replica->meta.settings = *settings;
-    replica->settings_changed_ms = replica_now_ms(replica);
-    if (!replica_save(replica)) {
-        /* Either may be found at the next start, so the peer must reckon with a witness if either
-         * has one. */
-        if (before.witness[0] != '\0' || settings->witness[0] == '\0')
-            replica->meta.settings = before;
-        return false;
-    }
-    integrity_set_deep_rate(replica->integrity, settings->deep_verify_rate_bytes);
-    if (other_witness)
-        standing_witness_changed(&replica->standing);
-    if (session_established(replica))
-        lease_take_part(&replica->lease,
-                        replica_is_primary(replica) ? LEASE_ASKING : LEASE_GRANTING,
-                        replica->session.id, (uint32_t)settings->peer_timeout_ms);
-    /* The next request must reach the new witness. */
-    replica->meta_changed = false;
-    replica->config.changed(replica->config.context);
-    return true;
-}
-
-bool replica_persist_standing(void *context, const struct standing_record *next, const char *reason)
-{
-    struct replica *replica = context;
-    struct meta *meta = &replica->meta;
-    if (replica->failed)
-        return false;
-    if (next->primary && rank_compare(next->rank, meta->standing.rank) > 0) {
-        struct epoch epoch = {next->rank.epoch, .first_osn = replica->pipeline.last + 1};
-        if (meta->promoting_osn != 0)
-            epoch.first_osn = meta->promoting_osn;
-        replica->config.host->random(replica->config.host, &epoch.nonce, sizeof(epoch.nonce));
-        history_begin(&meta->history, epoch, meta->standing.wrote_alone);
-        if (!meta->standing.primary)
-            replica->inherited_osn = replica->pipeline.last;
-        meta->partial = meta->damaged = false;
-        meta->promoting_osn = 0;
-    }
-    meta->standing = *next;
-    if (!replica_save(replica))
-        return false;
-    if (reason != NULL)
-        replica_event(replica, "%s (epoch %llu)", reason, (unsigned long long)next->rank.epoch);
-    return true;
-}
-
 /* Standing */
 
 struct standing *replica_standing(struct replica *replica)
@@ -130,8 +56,8 @@ struct standing *replica_standing(struct replica *replica)
         .known_peer = meta->peer.copy,
         .paired = meta->paired,
         .has_witness = meta->paired && meta->settings.witness[0] != '\0',
-        .whole = !replica->failed && !replica->stopping && !replica->promoting && !meta->partial &&
-                 !meta->damaged,
+        .whole =
+            !replica->failed && !replica->stopping && !replica->promoting && meta_is_whole(meta),
         .hung = replica->store != NULL && !replica->failed &&
                 pipeline_disk_wait_ms(&replica->pipeline) >= STALL_LIMIT_MS,
         .streaming = streaming,
@@ -188,11 +114,16 @@ static void make_root(struct replica *replica)
     buffer_free(&change);
 }
 
+void replica_track_changes(struct replica *replica)
+{
+    if (replica->meta.paired && !changemap_active(replica->store))
+        map_begin(replica->store, replica->config.host, replica->pipeline.applied);
+}
+
 static void act_alone(struct replica *replica)
 {
     struct pipeline *pipeline = &replica->pipeline;
-    if (replica->meta.paired && !changemap_active(replica->store))
-        map_begin(replica->store, replica->config.host, pipeline->applied);
+    replica_track_changes(replica);
     if (replica->session.phase <= SESSION_WAITING)
         changemap_set_unseen(replica->store, pipeline->last);
     snapshot_drop(replica->store, SNAPSHOT_RESYNC);
@@ -238,35 +169,6 @@ static void act_on_standing(struct replica *replica)
     pipeline_advance(&replica->pipeline);
     if (replica_serve_until_ms(replica) > replica_now_ms(replica))
         replica_set_front_ends(replica, true);
-}
-
-/* Markers */
-
-struct marker_request {
-    struct fs_request request;
-    struct list link;
-};
-
-static void marked(struct fs_request *request)
-{
-    struct marker_request *marker = container_of(request, struct marker_request, request);
-    list_remove(&marker->link);
-    free(marker);
-}
-
-void replica_mark(struct replica *replica, enum marker kind, uint64_t tag)
-{
-    struct marker_request *marker = xzalloc(sizeof(*marker));
-    marker->request = (struct fs_request){
-        .op = FS_MARK, .caller.permitted = true, .flags = kind, .offset = tag, .done = marked};
-    list_append(&replica->markers, &marker->link);
-    replica->service.fs.submit(&replica->service.fs, &marker->request);
-}
-
-void replica_free_markers(struct replica *replica)
-{
-    while (!list_empty(&replica->markers))
-        free(container_of(list_shift(&replica->markers), struct marker_request, link));
 }
 
 /* Storage */
@@ -356,18 +258,15 @@ uint32_t replica_tick(struct replica *replica)
     replica->attention = false;
     if (!replica->started) {
         replica->started = true;
-        replica->meta_changed = false;
-        replica->config.changed(replica->config.context);
+        replica_announce_meta(replica);
     }
     step(replica);
     uint32_t delay_ms = tend_storage(replica);
     uint32_t data_delay_ms = move_data(replica);
     if (session_established(replica) && replica_is_primary(replica) && !replica->failed)
         lead_post_bulletin(replica);
-    if (replica->meta_changed) {
-        replica->meta_changed = false;
-        replica->config.changed(replica->config.context);
-    }
+    if (replica->meta_changed)
+        replica_announce_meta(replica);
 
     uint64_t idle_ms = MIN(TICK_IDLE_MS, replica->meta.settings.peer_timeout_ms / 8);
     delay_ms = MIN(delay_ms, data_delay_ms);

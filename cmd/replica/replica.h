@@ -40,8 +40,7 @@ struct replica_config {
     void *context;
     /* There is work to batch: call replica_flush before the thread next sleeps. */
     void (*wake)(void *context);
-    /* Close the connection, after trying to send what is queued. No replica_disconnected follows.
-     */
+    /* Try to send what is queued, and close the connection. No replica_disconnected follows. */
     void (*hang_up)(void *context);
     /* Send this to the witness of the settings. Requests and replies may be lost. */
     void (*ask_witness)(void *context, const struct witness_request *request);
@@ -160,7 +159,8 @@ struct replica_status {
 
 void replica_describe(struct replica *replica, struct replica_status *status);
 
-/* Those marked * are passed on to the primary when given to a connected secondary. */
+/* Those marked * are passed on to the primary when given to a connected secondary. There a
+ * promotion that is not FROM_STANDBY becomes a switchover. */
 enum command_kind {
     COMMAND_PAIR = 1,   /* peer_address, text (settings); also replaces a peer that is gone */
     COMMAND_UNPAIR,     /* * */
@@ -192,7 +192,7 @@ struct command {
     /* Perhaps from within replica_command. It must not free the replica. */
     void (*done)(struct command *command);
 
-    int result; /* -EBUSY: refused in this state; -ETIMEDOUT; -EINVAL: a bad setting */
+    int result; /* -EBUSY: refused in this state; -ETIMEDOUT; -EINVAL: a bad setting; -EIO */
     struct error error;
     struct buffer output; /* the caller frees it */
     uint64_t osn;

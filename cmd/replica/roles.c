@@ -1,6 +1,5 @@
 /* The commands that move the primary role: switchover, promote and stop. */
 #include "cmd/replica/internal.h"
-#include "fs/changemap.h"
 #include "fs/snapshot.h"
 
 #define SWITCHOVER_TIMEOUT_MS 10000
@@ -20,18 +19,6 @@ enum stage {
     STAGE_FORCED,
 };
 
-static void enter(struct replica *replica, struct command *command, enum stage stage,
-                  uint64_t timeout_ms)
-{
-    command->stage = stage;
-    command->deadline_ms = replica_now_ms(replica) + timeout_ms;
-}
-
-static bool overdue(const struct replica *replica, const struct command *command)
-{
-    return replica_now_ms(replica) >= command->deadline_ms;
-}
-
 static bool can_hand_over(struct replica *replica)
 {
     return replica_is_serving(replica) && replica_standing(replica)->situation.peer_current &&
@@ -47,12 +34,12 @@ static int hand_over(struct replica *replica, struct command *command)
     if (command->stage == STAGE_YIELDED) {
         if (session_established(replica) && !replica->session.as_primary)
             return 0;
-        if (overdue(replica, command) || replica_is_primary(replica) || replica->failed)
+        if (command_is_overdue(replica, command) || replica_is_primary(replica) || replica->failed)
             return error_set(&command->error, -ETIMEDOUT, "the peer has not taken over yet");
         return COMMAND_PENDING;
     }
 
-    if (!can_hand_over(replica) || overdue(replica, command))
+    if (!can_hand_over(replica) || command_is_overdue(replica, command))
         return error_set(&command->error, -EBUSY, "the peer did not stay in sync; nothing changed");
     replica->service.no_caching = true;
     if (replica_now_ms(replica) >= replica->service.cached_until_ms + CACHE_MARGIN_MS)
@@ -71,15 +58,13 @@ int switchover_step(struct replica *replica, struct command *command)
 {
     if (command->stage == STAGE_START) {
         if (!replica->meta.paired)
-            return error_set(&command->error, -EBUSY, "the directory is not paired");
+            return command_refuse_unpaired(command);
         if (!can_hand_over(replica))
-            return error_set(&command->error, -EBUSY,
-                             "a switchover needs both copies in sync, and the state is %s",
-                             replica_state_name(replica_state(replica)));
-        enter(replica, command, STAGE_EXPIRING_CACHES, SWITCHOVER_TIMEOUT_MS);
+            return command_refuse_out_of_sync(replica, command, "a switchover");
+        command_enter(replica, command, STAGE_EXPIRING_CACHES, SWITCHOVER_TIMEOUT_MS);
     }
     if (replica->stopped)
-        return error_set(&command->error, -EBUSY, "the daemon is stopping");
+        return command_refuse_stopping(command);
     return hand_over(replica, command);
 }
 
@@ -96,8 +81,8 @@ int stop_step(struct replica *replica, struct command *command)
     if (command->stage == STAGE_START) {
         bool handing_over = can_hand_over(replica) && !replica->stopping;
         replica->stopping = true;
-        enter(replica, command, handing_over ? STAGE_EXPIRING_CACHES : STAGE_STOPPED,
-              STOP_HANDOVER_TIMEOUT_MS);
+        command_enter(replica, command, handing_over ? STAGE_EXPIRING_CACHES : STAGE_STOPPED,
+                      STOP_HANDOVER_TIMEOUT_MS);
     }
     if (command->stage < STAGE_STOPPED) {
         if (hand_over(replica, command) == COMMAND_PENDING)
@@ -112,7 +97,7 @@ int stop_step(struct replica *replica, struct command *command)
     }
     if (command->stage == STAGE_STOPPED) {
         if (session_established(replica))
-            session_say_goodbye(replica, GOODBYE_CLOSING);
+            session_say_goodbye(replica, GOODBYE_STOPPING);
         session_end(replica, "this node is stopping");
         command->stage = STAGE_DESTAGING;
         if (!replica->failed) {
@@ -151,7 +136,7 @@ static int start_promotion(struct replica *replica, struct command *command)
     if (replica_is_serving(replica) && !from_standby)
         return 0;
     if ((command->flags & COMMAND_ACCEPT_DATA_LOSS) != 0) {
-        enter(replica, command, STAGE_FORCING, PROMOTE_TIMEOUT_MS);
+        command_enter(replica, command, STAGE_FORCING, PROMOTE_TIMEOUT_MS);
         return COMMAND_PENDING;
     }
     if (from_standby)
@@ -161,8 +146,8 @@ static int start_promotion(struct replica *replica, struct command *command)
     /* Where it is safe, the takeover needs only time. */
     bool hopeful = replica_standing(replica)->situation.has_witness &&
                    (replica_is_primary(replica) || standing_has_ticket(&replica->standing));
-    enter(replica, command, STAGE_AWAITING_WITNESS,
-          hopeful ? 2 * replica->meta.settings.peer_timeout_ms : 0);
+    command_enter(replica, command, STAGE_AWAITING_WITNESS,
+                  hopeful ? 2 * replica->meta.settings.peer_timeout_ms : 0);
     return COMMAND_PENDING;
 }
 
@@ -229,8 +214,7 @@ static int force(struct replica *replica, struct command *command)
             return COMMAND_PENDING;
         pipeline_hold(pipeline);
         standby_hide(replica);
-        if (replica->meta.paired && !changemap_active(replica->store))
-            map_begin(replica->store, replica->config.host, pipeline->applied);
+        replica_track_changes(replica);
         pipeline_commit(pipeline, pipeline->last);
     }
     bool restores = from_standby || replica->meta.partial;
@@ -271,12 +255,13 @@ int promote_step(struct replica *replica, struct command *command)
         if (result != COMMAND_PENDING)
             return result;
     }
-    if (replica->failed || replica->stopping)
-        return error_set(&command->error, -EIO, "%s",
-                         replica->failed ? replica->failure.text : "the daemon is stopping");
+    if (replica->failed)
+        return command_report_failure(replica, command);
+    if (replica->stopping)
+        return command_refuse_stopping(command);
     if (command->stage != STAGE_FORCING && replica_is_serving(replica))
         return 0;
-    if (overdue(replica, command))
+    if (command_is_overdue(replica, command))
         return give_up_promotion(replica, command);
     return command->stage == STAGE_FORCING ? force(replica, command) : COMMAND_PENDING;
 }

@@ -18,7 +18,8 @@ static void close_session(struct replica *replica, const char *reason)
     struct session *session = &replica->session;
     struct error cause;
     text_copy(cause.text, sizeof(cause.text), reason);
-    if (session_established(replica)) {
+    bool was_established = session_established(replica);
+    if (was_established) {
         replica->peer_trouble = cause;
         replica->peer_seen_ms = replica_now_ms(replica);
         if (!replica->stopping)
@@ -32,7 +33,6 @@ static void close_session(struct replica *replica, const char *reason)
     } else if (!session->met) {
         replica->peer_trouble = cause;
     }
-    bool was_established = session_established(replica);
     session_free(session);
     *session = (struct session){.number = session->number + 1};
     if (was_established) {
@@ -184,6 +184,13 @@ static void meet(struct replica *replica)
         lead_meet(replica);
 }
 
+void session_run_lease(struct replica *replica)
+{
+    const struct session *session = &replica->session;
+    lease_take_part(&replica->lease, session->as_primary ? LEASE_ASKING : LEASE_GRANTING,
+                    session->id, (uint32_t)replica->meta.settings.peer_timeout_ms);
+}
+
 void session_establish(struct replica *replica, struct id id)
 {
     struct session *session = &replica->session;
@@ -202,10 +209,16 @@ void session_establish(struct replica *replica, struct id id)
     session->id = id;
     session->since_ms = replica_now_ms(replica);
     replica->peer_trouble = (struct error){0};
-    lease_take_part(&replica->lease, session->as_primary ? LEASE_ASKING : LEASE_GRANTING, id,
-                    (uint32_t)meta->settings.peer_timeout_ms);
+    session_run_lease(replica);
     integrity_set_connected(replica->integrity, true);
     replica_attend(replica);
+}
+
+void session_keep_bulletin(struct replica *replica, const struct bulletin *bulletin)
+{
+    if (bulletin->state == STATE_IN_SYNC && replica->session.bulletin.state != STATE_IN_SYNC)
+        replica_event(replica, "in sync");
+    replica->session.bulletin = *bulletin;
 }
 
 /* Watching */
@@ -307,12 +320,16 @@ static int receive_goodbye(struct replica *replica, struct reader *body)
     if (goodbye == GOODBYE_MISMATCH && replica_is_primary(replica)) {
         lead_note_mismatch(replica, "the secondary refused a change: a row was not as expected");
     } else if (goodbye == GOODBYE_UNPAIRED && !replica_is_primary(replica)) {
-        session_end(replica, "the directory was unpaired");
         unpair_locally(replica);
     } else {
         session_end(replica, "the peer was stopped");
     }
     return 0;
+}
+
+static bool is_for_pipeline(uint8_t type)
+{
+    return type >= MESSAGE_RECORD && type <= MESSAGE_COMMIT;
 }
 
 static int route(struct replica *replica, uint8_t type, struct reader *body)
@@ -334,14 +351,14 @@ static int route(struct replica *replica, uint8_t type, struct reader *body)
 
     if (type >= MESSAGE_INTEGRITY)
         return integrity_receive(replica->integrity, type, body);
-    if (type >= MESSAGE_RECORD && type <= MESSAGE_COMMIT)
+    if (is_for_pipeline(type))
         return session->phase == SESSION_STREAMING
                    ? pipeline_receive(&replica->pipeline, type, body)
                    : -EPROTO;
     if (type == MESSAGE_GOODBYE)
         return receive_goodbye(replica, body);
     if (type == MESSAGE_COMMAND || type == MESSAGE_RESULT)
-        return commands_receive(replica, type, body);
+        return forward_receive(replica, type, body);
     return session->as_primary ? lead_receive(replica, type, body)
                                : follow_receive(replica, type, body);
 }
@@ -382,8 +399,7 @@ void session_dispatch(struct replica *replica, struct bytes message)
     int result = route(replica, type, &body);
     if (result != 0)
         refuse(replica, result);
-    bool bulk = (type >= MESSAGE_RECORD && type <= MESSAGE_COMMIT) || type == MESSAGE_PATCH ||
-                type == MESSAGE_PATCH_ACK;
+    bool bulk = is_for_pipeline(type) || type == MESSAGE_PATCH || type == MESSAGE_PATCH_ACK;
     replica->attention |= !bulk;
 }
 

@@ -250,6 +250,17 @@ void put_settings(struct buffer *buffer, const struct settings *settings)
     }
 }
 
+bool settings_equal(const struct settings *left, const struct settings *right)
+{
+    struct buffer a = {0}, b = {0};
+    put_settings(&a, left);
+    put_settings(&b, right);
+    bool equal = bytes_compare(buffer_bytes(&a), buffer_bytes(&b)) == 0;
+    buffer_free(&a);
+    buffer_free(&b);
+    return equal;
+}
+
 /* Values are not checked again: what an older version accepted must stay readable. */
 void get_settings(struct reader *reader, struct settings *settings)
 {

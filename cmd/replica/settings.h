@@ -27,6 +27,7 @@ void settings_init(struct settings *settings);
 int settings_parse(struct settings *settings, const char *lines, struct error *error);
 /* Appends all settings as terminated text that settings_parse takes. */
 void settings_format(const struct settings *settings, struct buffer *lines);
+bool settings_equal(const struct settings *left, const struct settings *right);
 
 /* For the disk and the wire. Decoding skips keys that it does not know. */
 void put_settings(struct buffer *buffer, const struct settings *settings);

@@ -166,15 +166,12 @@ int checkpoint_step(struct replica *replica, struct command *command)
         if (result != 0)
             return result;
         if (session->phase != SESSION_STREAMING)
-            return error_set(&command->error, -EBUSY,
-                             "a checkpoint needs both copies in sync, and the state is %s",
-                             replica_state_name(replica_state(replica)));
-        command->stage = STAGE_WAITING;
+            return command_refuse_out_of_sync(replica, command, "a checkpoint");
+        command_enter(replica, command, STAGE_WAITING, CHECKPOINT_TIMEOUT_MS);
         command->session = session->number;
-        command->deadline_ms = replica_now_ms(replica) + CHECKPOINT_TIMEOUT_MS;
         replica->config.host->random(replica->config.host, &command->serial,
                                      sizeof(command->serial));
-        replica_mark(replica, MARKER_CHECKPOINT, command->serial);
+        marker_submit(replica, MARKER_CHECKPOINT, command->serial);
     }
     if (command->session != session->number)
         return error_set(&command->error, -ETIMEDOUT, "the secondary has not answered: %s",
@@ -183,7 +180,7 @@ int checkpoint_step(struct replica *replica, struct command *command)
         return error_is_set(&session->checkpoint_refusal)
                    ? error_set(&command->error, -EBUSY, "%s", session->checkpoint_refusal.text)
                    : 0;
-    if (replica_now_ms(replica) >= command->deadline_ms)
+    if (command_is_overdue(replica, command))
         return error_set(&command->error, -ETIMEDOUT,
                          "the secondary has not answered in %d s; the view may still move",
                          CHECKPOINT_TIMEOUT_MS / 1000);
@@ -199,15 +196,13 @@ int standby_start_step(struct replica *replica, struct command *command)
         return 0;
     if (replica_is_primary(replica))
         return error_set(&command->error, -EBUSY, "a standby view runs on the secondary");
-    if (replica->meta.partial || replica->meta.damaged || replica->failed || replica->stopping ||
-        replica->promoting)
+    if (!replica_standing(replica)->situation.whole)
         return error_set(&command->error, -EBUSY,
                          "a standby view needs a whole copy, and the state is %s",
                          replica_state_name(replica_state(replica)));
     if (command->stage == STAGE_START) {
-        command->stage = STAGE_WAITING;
+        command_enter(replica, command, STAGE_WAITING, START_TIMEOUT_MS);
         command->osn = replica->pipeline.last;
-        command->deadline_ms = replica_now_ms(replica) + START_TIMEOUT_MS;
     }
     /* All that the primary has acknowledged is in the log, and its commit point is on the way. */
     bool behind =
@@ -216,7 +211,7 @@ int standby_start_step(struct replica *replica, struct command *command)
     bool recovering =
         replica->pipeline.applied < MIN(replica->inherited_osn, replica->pipeline.last);
     if (behind || recovering)
-        return replica_now_ms(replica) < command->deadline_ms
+        return !command_is_overdue(replica, command)
                    ? COMMAND_PENDING
                    : error_set(&command->error, -ETIMEDOUT, "the primary does not answer%s",
                                recovering ? ", and this copy needs it to finish its recovery" : "");

@@ -124,8 +124,8 @@ static void explain_no_primary(struct replica *replica, struct advice *advice)
 static bool has_met_another_secondary(const struct replica *replica)
 {
     const struct peer_standing *peer = &replica->session.hello.standing;
-    return replica->session.met && peer->whole && !peer->record.primary && !replica->meta.partial &&
-           !replica->meta.damaged;
+    return replica->session.met && peer->whole && !peer->record.primary &&
+           meta_is_whole(&replica->meta);
 }
 
 /* What a serving primary knows of the pair. The secondary shows the same. */
@@ -192,7 +192,7 @@ static void explain(struct replica *replica, struct advice *advice)
                                         "from the peer: replicactl resync NAME --full"
                                       : "Mend the disk and restart replicad. To see the damage, "
                                         "stop it and run: replicactl check NAME";
-    } else if (!meta->paired && (meta->partial || meta->damaged)) {
+    } else if (!meta->paired && !meta_is_whole(meta)) {
         error_set(&advice->problem, 0, "this copy will not serve: %s",
                   meta->partial ? "it was unpaired during a resync" : "its log has lost records");
         advice->action = "To serve what it has, run: replicactl promote NAME --accept-data-loss";

@@ -49,7 +49,6 @@ static void verified(struct verify *verify)
         replica->verified_ms = now_ms;
         if (verify->differences > 0) {
             lead_note_mismatch(replica, verify->summary.text);
-            buffer_free(&replica->mismatch_report);
             put_raw(&replica->mismatch_report, verify->report.data, verify->report.size);
         } else if (verification->session == replica->session.number) {
             replica->session.verified = true;
@@ -148,11 +147,9 @@ void verify_schedule(struct replica *replica)
 static int start_repair(struct replica *replica, struct command *command)
 {
     replica_event(replica, "repairing the secondary from this copy");
-    replica->mismatch = (struct error){0};
-    replica->force_digest = true;
+    lead_force_digest(replica);
     command->flags &= ~(unsigned)COMMAND_REPAIR;
-    command->stage = STAGE_REPAIRING;
-    command->deadline_ms = replica_now_ms(replica) + REPAIR_PATIENCE_MS;
+    command_enter(replica, command, STAGE_REPAIRING, REPAIR_PATIENCE_MS);
     return COMMAND_PENDING;
 }
 
@@ -181,10 +178,9 @@ static int start_command(struct replica *replica, struct command *command)
 
 static int await_repair(struct replica *replica, struct command *command)
 {
-    uint64_t now_ms = replica_now_ms(replica);
     if (replica->session.phase > SESSION_WAITING)
-        command->deadline_ms = now_ms + REPAIR_PATIENCE_MS;
-    if (replica->stopping || !replica->front_ends_up || now_ms >= command->deadline_ms)
+        command_enter(replica, command, STAGE_REPAIRING, REPAIR_PATIENCE_MS);
+    if (replica->stopping || !replica->front_ends_up || command_is_overdue(replica, command))
         return error_set(&command->error, -EBUSY, "the repair goes on once the peer is back");
     if (replica_state(replica) == STATE_IN_SYNC || error_is_set(&replica->mismatch))
         return start_command(replica, command);
