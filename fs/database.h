@@ -25,6 +25,8 @@ struct database_ops {
     int (*commit)(struct database *database);
     void (*abort)(struct database *database);
 
+    /* How much the committed rows may still grow, whatever room the disk has. Any thread. */
+    uint64_t (*room_bytes)(struct database *database);
     void (*close)(struct database *database);
 };
 
@@ -41,3 +43,6 @@ enum database_mode {
 /* Opens the LMDB file at `path`. The caller keeps other processes away from it. */
 int database_open(const char *path, enum database_mode mode, struct database **database,
                   struct error *error);
+/* The same, with a map of at most `map_bytes_max` unless the file is over half of that already. */
+int database_open_within(const char *path, enum database_mode mode, uint64_t map_bytes_max,
+                         struct database **database, struct error *error);

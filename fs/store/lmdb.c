@@ -21,6 +21,8 @@
 #define STORED_VALUE_MAX (ROW_VALUE_MAX + KIB)
 #define FREE_LIST_DBI 0
 
+/* Rows leave one part in so many of the map free, for the pages that a commit copies. */
+#define MAP_SPARE_SHARE 8
 /* Space held past the end of the file, so that commits work when others have filled the disk. */
 #define HEADROOM_BYTES_MIN (4 * MIB)
 #define HEADROOM_BYTES_MAX (64 * MIB)
@@ -33,6 +35,7 @@ struct lmdb {
     MDB_cursor *write_cursor; /* `write` frees it */
     struct buffer scratch;
     uint64_t allocated_bytes;
+    _Atomic uint64_t room_bytes;
     atomic_bool damaged; /* then nothing more is written */
 };
 
@@ -376,11 +379,36 @@ static void keep_headroom(struct lmdb *lmdb)
         lmdb->allocated_bytes = wanted;
 }
 
+/* Ends the transaction, and notes the room that its rows leave. */
+static int commit_and_measure(struct lmdb *lmdb)
+{
+    MDB_envinfo info;
+    MDB_stat tree;
+    int code = mdb_stat(lmdb->write, lmdb->rows, &tree);
+    if (code != 0)
+        return code;
+    code = mdb_txn_commit(lmdb->write);
+    lmdb->write = NULL;
+    if (code != 0)
+        return code;
+    mdb_env_info(lmdb->env, &info);
+    /* No checksum covers the counts. */
+    uint64_t pages =
+        MIN(tree.ms_branch_pages + tree.ms_leaf_pages + tree.ms_overflow_pages, info.me_last_pgno);
+    uint64_t limit = info.me_mapsize - info.me_mapsize / MAP_SPARE_SHARE;
+    lmdb->room_bytes = limit - MIN(limit, pages * tree.ms_psize);
+    return 0;
+}
+
+static uint64_t lmdb_room_bytes(struct database *database)
+{
+    return lmdb_of(database)->room_bytes;
+}
+
 static int commit_action(void *context)
 {
     struct lmdb *lmdb = ((struct call *)context)->lmdb;
-    int code = mdb_txn_commit(lmdb->write);
-    lmdb->write = NULL;
+    int code = commit_and_measure(lmdb);
     if (code == 0)
         keep_headroom(lmdb);
     return code;
@@ -499,8 +527,7 @@ static int open_action(void *context)
     }
     if (code != 0)
         return code;
-    code = mdb_txn_commit(lmdb->write);
-    lmdb->write = NULL;
+    code = commit_and_measure(lmdb);
     if (code == 0 && call->mode != DATABASE_READ_ONLY)
         keep_headroom(lmdb);
     return code;
@@ -508,6 +535,12 @@ static int open_action(void *context)
 
 int database_open(const char *path, enum database_mode mode, struct database **database,
                   struct error *error)
+{
+    return database_open_within(path, mode, MAP_BYTES_MAX, database, error);
+}
+
+int database_open_within(const char *path, enum database_mode mode, uint64_t map_bytes_max,
+                         struct database **database, struct error *error)
 {
     static const struct database_ops ops = {
         .reader_open = lmdb_reader_open,
@@ -518,10 +551,11 @@ int database_open(const char *path, enum database_mode mode, struct database **d
         .erase = lmdb_erase,
         .commit = lmdb_commit,
         .abort = lmdb_abort,
+        .room_bytes = lmdb_room_bytes,
         .close = lmdb_close,
     };
     struct call call = {.path = path, .mode = mode};
-    int result = lmdb_files_prepare(path, mode, &call.map_bytes, error);
+    int result = lmdb_files_prepare(path, mode, map_bytes_max, &call.map_bytes, error);
     if (result < 0)
         return result;
     call.lmdb = xzalloc(sizeof(*call.lmdb));

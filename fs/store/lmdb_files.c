@@ -9,7 +9,8 @@
 #define LOCK_FILE_BYTES (8 * KIB) /* for LMDB's default number of readers */
 
 /* Checks the file before LMDB sees it, which would make a new database of an empty one. */
-static int inspect(const char *path, bool create, uint64_t *map_bytes, struct error *error)
+static int inspect(const char *path, bool create, uint64_t map_bytes_max, uint64_t *map_bytes,
+                   struct error *error)
 {
     int descriptor = open(path, O_CLOEXEC | (create ? O_RDWR | O_CREAT : O_RDONLY), 0600);
     struct stat status;
@@ -27,7 +28,7 @@ static int inspect(const char *path, bool create, uint64_t *map_bytes, struct er
         return error_set(error, -EIO, "the database %s is damaged: it is cut short", path);
     uint64_t system_bytes = (uint64_t)system.f_blocks * system.f_frsize;
     *map_bytes =
-        MAX(MIN(MAX(system_bytes, MAP_BYTES_MIN), MAP_BYTES_MAX), 2 * (uint64_t)status.st_size);
+        MAX(MIN(MAX(system_bytes, MAP_BYTES_MIN), map_bytes_max), 2 * (uint64_t)status.st_size);
     return 0;
 }
 
@@ -55,9 +56,9 @@ static int allocate_lock_file(const char *path, struct error *error)
     return code != 0 ? error_system(error, -code, "cannot allocate %s", name) : 0;
 }
 
-int lmdb_files_prepare(const char *path, enum database_mode mode, uint64_t *map_bytes,
-                       struct error *error)
+int lmdb_files_prepare(const char *path, enum database_mode mode, uint64_t map_bytes_max,
+                       uint64_t *map_bytes, struct error *error)
 {
-    int result = inspect(path, mode == DATABASE_CREATE, map_bytes, error);
+    int result = inspect(path, mode == DATABASE_CREATE, map_bytes_max, map_bytes, error);
     return result == 0 && mode != DATABASE_READ_ONLY ? allocate_lock_file(path, error) : result;
 }

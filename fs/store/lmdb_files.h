@@ -8,5 +8,5 @@
 #define MAP_BYTES_MAX (512 * GIB)
 
 /* Refuses a file that does not suit the mode, gives the lock file its blocks, and sizes the map. */
-int lmdb_files_prepare(const char *path, enum database_mode mode, uint64_t *map_bytes,
-                       struct error *error);
+int lmdb_files_prepare(const char *path, enum database_mode mode, uint64_t map_bytes_max,
+                       uint64_t *map_bytes, struct error *error);

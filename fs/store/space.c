@@ -21,11 +21,16 @@ static uint64_t less(uint64_t amount, uint64_t taken)
     return amount - MIN(amount, taken);
 }
 
+/* What the next commit may add to the database. */
+static uint64_t unwritten_row_bytes(const struct store *store)
+{
+    return ROW_FACTOR * layers_load(&store->committed.layers, 0).bytes;
+}
+
 static uint64_t available_bytes(const struct store *store, uint64_t reserve_bytes)
 {
-    uint64_t rows = ROW_FACTOR * layers_load(&store->committed.layers, 0).bytes;
     return less(store->space.disk.free_bytes + store->files.ballast_bytes,
-                reserve_bytes + store->space.reserved.bytes + rows);
+                reserve_bytes + store->space.reserved.bytes + unwritten_row_bytes(store));
 }
 
 static uint64_t room_bytes(const struct store *store)
@@ -140,15 +145,20 @@ static void add(struct reservation *sum, struct reservation more)
     sum->files += more.files;
 }
 
+static bool is_written(struct store *store, file_id file, uint64_t block, uint64_t count)
+{
+    uint64_t hole;
+    return view_find(&store->committed.view, file, block, block + count, false, &hole) == 0 &&
+           hole == block + count;
+}
+
 /* Whether the data file has space for these blocks, and will still have it when they are applied.
  */
 static bool has_space_for(struct store *store, file_id file, uint64_t block, uint64_t count)
 {
     if (staged_is_punched(&store->staged, file, block, count))
         return false;
-    uint64_t hole;
-    if (view_find(&store->committed.view, file, block, block + count, false, &hole) == 0 &&
-        hole == block + count)
+    if (is_written(store, file, block, count))
         return true;
     struct datafile *data;
     return datafiles_open(&store->files, live_name(file), false, &data) == 0 &&
@@ -233,8 +243,26 @@ static bool is_too_large(struct store *store, const struct item *item)
     return *largest != 0 && item->block + item->count > *largest / FS_BLOCK_SIZE;
 }
 
+/* A commit that outgrew the database would wait for ever, and deletions behind it. */
+static bool outgrows_database(struct store *store, const struct staged_change *change)
+{
+    struct database *database = store->config.database;
+    if (change->deletes || unwritten_row_bytes(store) + ROW_FACTOR * change->row_growth_bytes <
+                               database->ops->room_bytes(database))
+        return false;
+    /* New blocks bring rows of checksums. */
+    for (size_t i = 0; i < change->item_count; i++) {
+        const struct item *item = &change->items[i].item;
+        if (item->kind == ITEM_WRITE && !is_written(store, item->file, item->block, item->count))
+            return true;
+    }
+    return change->row_growth_bytes > 0;
+}
+
 int space_reserve(struct store *store, struct staged_change *change)
 {
+    if (outgrows_database(store, change))
+        return -ENOSPC;
     struct reservation copies = {0}, need = {ROW_FACTOR * change->row_bytes, 0};
     for (size_t i = 0; i < change->item_count; i++) {
         const struct item *item = &change->items[i].item;

@@ -182,6 +182,12 @@ static int commit(struct database *base)
     return database->commit_error;
 }
 
+static uint64_t room_bytes(struct database *base)
+{
+    (void)base;
+    return UINT64_MAX;
+}
+
 static const struct database_ops database_ops = {
     .reader_open = reader_open,
     .reader_seek = reader_seek,
@@ -191,6 +197,7 @@ static const struct database_ops database_ops = {
     .erase = erase,
     .commit = commit,
     .abort = abort_write,
+    .room_bytes = room_bytes,
     .close = abort_write,
 };
 

@@ -293,8 +293,48 @@ START_TEST(a_store_on_real_files_matches_the_model)
 }
 END_TEST
 
-UNIT_MAIN("database", readers_keep_their_state_across_commits,
-          links_hold_through_random_puts_and_erasures, a_missing_or_cut_file_is_refused,
-          a_newer_format_is_refused, a_file_cut_while_open_gives_errors,
-          damage_in_any_page_gives_no_wrong_row, fifty_databases_share_a_process,
-          no_other_program_inherits_the_file, a_store_on_real_files_matches_the_model)
+START_TEST(a_full_map_refuses_new_rows_and_takes_deletions)
+{
+    static char value[KIB];
+    char key[32];
+    struct bed bed;
+    bed_init(&bed, 1);
+    memset(value, 'v', sizeof(value) - 1);
+    require(database_open_within(unit_path("db"), DATABASE_CREATE, 4 * MIB, &bed.config.database,
+                                 NULL) == 0);
+    bed_open(&bed);
+    ck_assert_int_eq(bed_write(&bed, 1, 0, 1, 1), 0);
+    unsigned count = 0;
+    int result;
+    while ((result = bed_put(&bed, (const char *)numbered(key, count).data, value)) == 0) {
+        if (++count % 100 == 0)
+            bed_destage(&bed);
+    }
+    ck_assert_int_eq(result, -ENOSPC);
+    ck_assert_uint_gt(count, 1500);
+    value[0] = 'w';
+    ck_assert_int_eq(bed_put(&bed, (const char *)numbered(key, 0).data, value), 0);
+    ck_assert_int_eq(bed_write(&bed, 1, 0, 2, 2), -ENOSPC);
+    ck_assert_int_eq(bed_write(&bed, 1, 0, 1, 2), 0);
+    bed_destage(&bed);
+    for (unsigned i = 1; i <= 200; i++)
+        require(bed_delete(&bed, (const char *)numbered(key, i).data) == 0);
+    bed_destage(&bed);
+    for (unsigned i = 0; i < 50; i++)
+        require(bed_put(&bed, (const char *)numbered(key, count++).data, value) == 0);
+    bed_destage(&bed);
+    reopen(&bed, DATABASE_READ_WRITE);
+    ck_assert(
+        row_is(store_committed(bed.store), (const char *)numbered(key, count - 1).data, value));
+    ck_assert_uint_eq(bed.failures, 0);
+    bed_stop(&bed);
+    bed.config.database->ops->close(bed.config.database);
+}
+END_TEST
+
+UNIT_MAIN("database", a_full_map_refuses_new_rows_and_takes_deletions,
+          readers_keep_their_state_across_commits, links_hold_through_random_puts_and_erasures,
+          a_missing_or_cut_file_is_refused, a_newer_format_is_refused,
+          a_file_cut_while_open_gives_errors, damage_in_any_page_gives_no_wrong_row,
+          fifty_databases_share_a_process, no_other_program_inherits_the_file,
+          a_store_on_real_files_matches_the_model)
