@@ -7,8 +7,8 @@
 #include "base/log.h"
 #include "fs/nfs/callback.h"
 
-#define COOKIE_MAX 128
 #define NETOBJ_MAX 1024
+#define RESULT_MAX 64 /* without the cookie */
 #define GRANT_MAX (4 * KIB)
 #define MESSAGE_STEP (NLM4_TEST_MSG - NLM4_TEST) /* also from a _MSG to its _RES */
 
@@ -60,7 +60,7 @@ static void answer_with(struct call *call, nlm4_status status, const nlm4_holder
         return;
     }
     struct buffer message = {0};
-    put_xdr(&message, call->procedure->results, results, REPLY_SMALL_SIZE);
+    put_xdr(&message, call->procedure->results, results, NETOBJ_MAX + RESULT_MAX);
     callback_send(call->server, &call->ends, call->number + MESSAGE_STEP, buffer_bytes(&message));
     buffer_free(&message);
     call_reply_void(call);
@@ -337,11 +337,12 @@ static void visit_next_export(struct call *call)
 static void route_lock(struct call *call)
 {
     nlm4_cancel_args wanted = wanted_by(call);
-    if (wanted.cookie.size > COOKIE_MAX || wanted.lock.caller_name.size > NETOBJ_MAX ||
+    if (wanted.cookie.size > NETOBJ_MAX || wanted.lock.caller_name.size > NETOBJ_MAX ||
         wanted.lock.owner.size > NETOBJ_MAX) {
         call_reject(call, GARBAGE_ARGS);
         return;
     }
+    call_reserve(call, wanted.cookie.size + RESULT_MAX);
     struct nfs_export *export = NULL;
     int result = export_of_handle(call, wanted.lock.file, &export);
     if (result == 0)

@@ -100,6 +100,20 @@ def test_messages_are_answered_with_messages(cluster, node, file):
     assert message(UNLOCK, "bob") == GRANTED
 
 
+def test_a_cookie_may_be_as_long_as_any_netobj(cluster, node, client, file):
+    manager = rpc.LockManager(cluster.client, cluster.client.ipv4)
+    cookie = bytes(range(256)) * 4
+    assert nlm(client, LOCK, file, "ann", cookie=cookie) == GRANTED
+    assert nlm(client, TEST, file, "bob", cookie=cookie) == DENIED
+    assert nlm(client, LOCK, file, "b" * 1024, block=True, cookie=cookie) == BLOCKED
+    client.call(rpc.NLM, TEST + MESSAGE, *rpc.lock_arguments(TEST, file, "bob", cookie=cookie))
+    assert manager.next_call()[2].opaque() == cookie
+    assert nlm(client, UNLOCK, file, "ann", cookie=cookie) == GRANTED
+    assert manager.next_call()[2].opaque() == cookie
+    with pytest.raises(AssertionError, match="not accepted"):
+        nlm(client, TEST, file, "bob", cookie=cookie + b"x")
+
+
 def test_a_reboot_notice_frees_only_the_senders_older_locks(cluster, node, client, file):
     namesake = Client(cluster.network.host("namesake"), node.host.ipv4)
     assert nlm(client, LOCK, file, "ann", start=0, length=1, state=1) == GRANTED

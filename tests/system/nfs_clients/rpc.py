@@ -151,17 +151,18 @@ class Client:
                 return
 
 
-def lock_arguments(procedure, file, name, start=0, length=0, block=False, state=1):
+def lock_arguments(procedure, file, name, start=0, length=0, block=False, state=1,
+                   cookie=b"cookie"):
     """Of an exclusive lock."""
     lock = (name, file, b"owner", 42, Hyper(start), Hyper(length))
-    return {TEST: (b"cookie", 1, lock), LOCK: (b"cookie", block, 1, lock, 0, state),
-            CANCEL: (b"cookie", block, 1, lock), UNLOCK: (b"cookie", lock)}[procedure]
+    return {TEST: (cookie, 1, lock), LOCK: (cookie, block, 1, lock, 0, state),
+            CANCEL: (cookie, block, 1, lock), UNLOCK: (cookie, lock)}[procedure]
 
 
 def nlm(client, procedure, *arguments, **options):
     """Returns the status."""
     reply = client.call(NLM, procedure, *lock_arguments(procedure, *arguments, **options))
-    assert reply.opaque() == b"cookie"
+    assert reply.opaque() == options.get("cookie", b"cookie")
     return reply.number()
 
 
