@@ -6,10 +6,12 @@ import os
 import re
 import shutil
 import struct
+import time
 
 import pytest
 
 from harness import KIB, MIB, assert_same_tree, describe_tree
+from harness.commands import PATIENCE_SECONDS
 from harness.damage import BLOCK, copy_folder, data_file, flip, flip_matches, plant
 from harness.files import make_varied_tree
 
@@ -105,6 +107,26 @@ def test_a_database_that_is_cut_short_in_use_fails_only_that_copy(pair, role):
     provoke_failure(node, peer)
     assert_same_tree(expected, peer.wait_serving())
     node.ctl("resync", "vms", "--full")
+    pair.wait_in_sync()
+    assert_same_tree(expected, node.export())
+
+
+def test_a_rebuild_waits_for_the_call_that_names_the_peer(pair):
+    fill(pair.path)
+    expected = describe_tree(pair.path)
+    node = pair.stop_secondary()
+    (copy_folder(node) / "meta").unlink()
+    pair.a.freeze()
+    node.start().wait_status(state="failed")
+    rebuild = pair.cluster.spawn(*node.ctl_command("resync", "vms", "--full"))
+
+    def has_begun():
+        assert rebuild.poll() is None, "the rebuild did not wait"
+        return "being made or removed" in node.ctl("create", "vms", code=None).stderr
+    pair.cluster.wait_until(has_begun, "the rebuild to begin")
+    time.sleep(0.2)
+    pair.a.thaw()
+    assert rebuild.wait(PATIENCE_SECONDS) == 0
     pair.wait_in_sync()
     assert_same_tree(expected, node.export())
 
