@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "cmd/common/version.h"
 #include "cmd/replicad/copies.h"
 #include "cmd/replicad/directory.h"
@@ -25,6 +26,7 @@ struct reception {
     struct listener *listener;
     struct list callers;
     unsigned caller_count;
+    bool full;
 
     pthread_mutex_t mutex; /* for the failures, which helpers add */
     struct failure failures[FAILURES_KEPT];
@@ -226,7 +228,11 @@ static void on_deadline(struct timer *timer)
 static void on_accepted(void *context, struct channel *channel)
 {
     struct reception *reception = context;
-    if (reception->caller_count == CALLERS_MAX) {
+    bool was_full = reception->full;
+    reception->full = reception->caller_count == CALLERS_MAX;
+    if (reception->full) {
+        if (!was_full)
+            log_warn("refusing connections: %d have not yet named a directory", CALLERS_MAX);
         channel_close(channel);
         return;
     }

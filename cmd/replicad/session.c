@@ -97,6 +97,8 @@ static int receive(struct session *session)
     do
         result = control_receive(&session->line, SLICE_MS, &session->request);
     while (result == -ETIMEDOUT && !session->node->stopping && clock_now_ms() < end_ms);
+    if (result == -ETIMEDOUT)
+        return error_set(&session->error, result, "no request has come in time");
     if (result != 0)
         return error_set(&session->error, result, "expected a line of JSON of at most 64 KiB");
     if (json_number_at(session->request, "version") != CONTROL_VERSION)

@@ -6,13 +6,15 @@ SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) REPLICAFS_GUEST=$(abspath $
 
 test-daemons: test-system
 
-$(BUILD)/tests/system/plant: $(BUILD)/tests/system/plant.o $(LIBRARY)
+SYSTEM_TOOLS := $(BUILD)/tests/system/plant $(BUILD)/tests/system/crowd
+
+$(SYSTEM_TOOLS): %: %.o $(LIBRARY)
 	$(LINK)
 
-test-system: all $(BUILD)/tests/system/plant
+test-system: all $(SYSTEM_TOOLS)
 	$(SYSTEM_TESTS) -n $(SYSTEM_TEST_WORKERS) -m 'not torture' $(LEFT_OUT) $(PYTEST_FLAGS)
 
-torture:: $(BUILD)/tests/system/plant
+torture:: $(SYSTEM_TOOLS)
 	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
 
 # The system tests of `make test` again, on programs that are built with a sanitizer.

@@ -3,17 +3,21 @@
 import contextlib
 import errno
 import fcntl
+import functools
 import itertools
 import json
 import os
+import re
 import resource
 import select
 import socket
 import struct
 import threading
+import time
 
 import pytest
 
+import monitoring
 from harness import BIN, KIB, MIB, Pair, assert_same_tree
 from harness.commands import PATIENCE_SECONDS
 from nfs_clients import rpc
@@ -71,6 +75,37 @@ def closed_count(connections):
     return len(poller.poll(0))
 
 
+class Crowd:
+    """Authenticated connections that stay silent. See crowd.c."""
+
+    def __init__(self, daemon, count):
+        cluster = daemon.cluster
+        self._output = cluster.folder / f"crowd-{time.monotonic_ns()}"
+        with open(self._output, "w") as output:
+            self.process = cluster.spawn(*cluster.client.command(
+                BIN.parent / "tests/system/crowd", cluster.key, daemon.PROGRAM, daemon.address,
+                count), stdout=output)
+        cluster.wait_until(lambda: "opened" in self._output.read_text(), "the handshakes")
+
+    def lives(self):
+        """Of those that have been closed, in seconds."""
+        return [int(ms) / 1000 for ms in re.findall(r"closed (\d+)\n", self._output.read_text())]
+
+
+def control_request(sockets, node, data):
+    client = sockets.enter_context(socket.socket(socket.AF_UNIX))
+    client.settimeout(PATIENCE_SECONDS)
+    client.connect(str(node.state / "control.sock"))
+    with contextlib.suppress(ConnectionError):
+        client.sendall(data)
+    return client
+
+
+def control_reply(client):
+    with client.makefile() as lines:
+        return json.loads(lines.readline())
+
+
 @contextlib.contextmanager
 def refused(number):
     with pytest.raises(OSError) as caught:
@@ -96,6 +131,9 @@ def test_file_and_xattr_sizes(cluster):
     for offset in (FILE_SIZE_MAX, (1 << 64) - 1):
         assert client.status(rpc.WRITE, handle, rpc.Hyper(offset), 1, 0, b"x") == rpc.FBIG
     assert client.read(handle, (1 << 32) - 1) == (bytes(MIB), False)
+    written = client.write(handle, b"w" * (MIB + KIB))
+    written.wcc()
+    assert written.number() == MIB and client.read(handle, 2, MIB - 1)[0] == b"w\0"
     assert path.stat().st_size == FILE_SIZE_MAX
 
     os.setxattr(path, "user.0", b"v" * (64 * KIB))
@@ -143,17 +181,7 @@ def test_directories(cluster):
 
 def test_control_requests(cluster, sockets):
     node = serving_node(cluster, memory=768 * MIB)
-
-    def request(data):
-        client = sockets.enter_context(socket.socket(socket.AF_UNIX))
-        client.connect(str(node.state / "control.sock"))
-        with contextlib.suppress(ConnectionError):
-            client.sendall(data)
-        return client
-
-    def reply(client):
-        return json.loads(sockets.enter_context(client.makefile()).readline())
-
+    request, reply = functools.partial(control_request, sockets, node), control_reply
     status = b'{"version": 1, "command": "status"}'
     assert reply(request(status.ljust(64 * KIB - 1) + b"\n"))["result"] == 0
     for size in (64 * KIB + 1, 8 * MIB):
@@ -166,8 +194,88 @@ def test_control_requests(cluster, sockets):
     cluster.wait_until(lambda: node.ctl("get", "vms", code=None).returncode == 0, "room again")
 
 
+def test_commands_for_one_directory(cluster, sockets):
+    """They pile up on the secondary, which passes them on to a frozen primary."""
+    pair = cluster.pair(cluster.node("a"), capped_node(cluster, "b", memory=768 * MIB))
+    pair.set("peer-timeout=60s")
+    pair.a.freeze()
+    clients = [control_request(sockets, pair.b,
+                               b'{"version": 1, "command": "resync", "name": "vms"}\n')
+               for _ in range(64 + 3)]
+    cluster.wait_until(lambda: closed_count(clients) == 3, "three refusals")
+    assert pair.b.status()["state"] == "in-sync"
+    pair.a.thaw()
+    failures = [reply["error"] for reply in map(control_reply, clients) if reply["result"] != 0]
+    assert failures == ["64 commands are running already"] * 3
+    pair.b.ctl("resync", "vms")
+
+
+def test_callers_and_the_five_seconds_that_silence_may_last(cluster, sockets):
+    node = serving_node(cluster)
+    began = time.monotonic()
+    (stranger,) = connect(sockets, cluster.client, node)
+    silent = control_request(sockets, node, b"")
+
+    def crowd_that_was_all_there():
+        """On a busy machine the first may run out of time before the last has come."""
+        start = time.monotonic()
+        crowd = Crowd(node, 1024 + 10)
+        cluster.wait_until(lambda: len(crowd.lives()) >= 10, "the refusals")
+        in_time = time.monotonic() - start < 4.5
+        assert closed_count([stranger, silent]) == 0 or time.monotonic() - began > 4.9
+        assert crowd.process.wait(PATIENCE_SECONDS) == 0
+        return in_time and sorted(crowd.lives())
+    lives = cluster.wait_until(crowd_that_was_all_there, "a crowd within five seconds")
+    assert lives[9] < 4.5 and 4.99 <= lives[10] < 7
+    assert "1024" in node.log()
+    cluster.wait_until(lambda: closed_count([stranger, silent]) == 2, "the silent to go", timeout=3)
+    assert "no request" in control_reply(silent)["error"]
+    cluster.node("b").create("more")
+    cluster.daemons[-1].ctl("pair", "more", "--peer", node.address)
+
+
+def test_witness_connections(cluster, sockets):
+    witness = start_capped(cluster.witness(start=False), files=8192 + 256)
+    crowd = Crowd(witness, 8192 + 10)
+    cluster.wait_until(lambda: len(crowd.lives()) >= 10, "the refusals")
+    assert Crowd(witness, 1).process.wait(PATIENCE_SECONDS) == 0
+    assert len(crowd.lives()) == 10
+    assert witness.log().count("a witness takes at most 8192") == 1
+    crowd.process.kill()
+    cluster.pair(cluster.node("a"), cluster.node("b"), witness).wait_protected()
+
+
+def test_http_connections(cluster, sockets):
+    node = start_capped(monitoring.monitored_node(cluster, "a", start=False), memory=256 * MIB)
+    node.create()
+    hosts = [cluster.network.host(f"viewer{number}") for number in range(4)]
+    began = time.monotonic()
+    held = [each for host in hosts for each in connect(sockets, host, node, monitoring.PORT, 32)]
+    extra = connect(sockets, cluster.client, node, monitoring.PORT, 3)
+    cluster.wait_until(lambda: closed_count(extra) == 3, "the refusals")
+    assert closed_count(held) == 0 and time.monotonic() - began < 10
+    (node.path() / "file").write_text("still served")
+    held[-1].sendall(b"GET /health HTTP/1.0\r\n\r\n")
+    assert b" 200 " in held[-1].recv(KIB)
+
+    def answers():
+        with contextlib.suppress(ConnectionError):
+            return monitoring.get(node, "/health").code == 200
+    cluster.wait_until(answers, "its place to be free")
+
+
 def test_the_size_of_nfs_calls(cluster, sockets):
     node = serving_node(cluster)
+
+    def ping(xid, size):
+        return rpc.pack(xid, 0, 2, rpc.NFS, 0, 0, 0, 0, 0).ljust(size, b"\0")
+
+    udp, tcp = (rpc.Client(cluster.client, node.host.ipv4, udp=udp) for udp in (True, False))
+    for xid, size in enumerate([8 * KIB + 1, 60 * KIB, 8 * KIB]):
+        udp.socket.send(ping(xid, size))
+    assert rpc.Reader(udp.socket.recv(KIB)).number() == 2
+    tcp.socket.sendall(rpc.pack(rpc.LAST_FRAGMENT | MIB + 4 * KIB) + ping(1, MIB + 4 * KIB))
+    tcp.receive()
     for size in (MIB + 4 * KIB + 1, (1 << 31) - 1):
         (connection,) = connect(sockets, cluster.client, node, NFS_PORT)
         connection.sendall(rpc.pack(rpc.LAST_FRAGMENT | size))
@@ -197,6 +305,27 @@ def test_nfs_connections(cluster, sockets, files, limit):
     assert connect(sockets, cluster.client, node, NFS_PORT)[0].recv(1) == b""
     assert f"all {limit} connections are in use" in node.log()
     clients[0].lookup(root, "file")
+
+
+@pytest.mark.torture
+def test_an_nfs_client_that_takes_no_data_is_cut_off_after_two_minutes(cluster, sockets):
+    node = serving_node(cluster)
+    idle, slow, stuck = (rpc.Client(cluster.client, node.host.ipv4) for _ in range(3))
+    handle = idle.create(idle.mount(), "file")
+    idle.write(handle, bytes(MIB))
+    began = time.monotonic()
+    for client in (slow, stuck):
+        for _ in range(200):
+            client.send(rpc.NFS, rpc.READ, handle, rpc.Hyper(0), MIB)
+
+    def cut_off():
+        slow.receive()
+        table = node.host.run("ss", "-Htn", "state", "established").stdout
+        return f":{stuck.socket.getsockname()[1]}" not in table
+    cluster.wait_until(cut_off, "the connection to end", timeout=150, interval=2)
+    assert time.monotonic() - began >= 120
+    slow.receive()
+    assert idle.getattr(handle).size == MIB
 
 
 def test_idle_and_slow_strangers_cannot_starve_a_pair(cluster, sockets):

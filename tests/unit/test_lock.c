@@ -233,7 +233,28 @@ START_TEST(limits_refuse_and_breaking_frees_everything)
     ck_assert_uint_eq(count_locks(), 1);
 }
 
-UNIT_MAIN("lock", ranges_split_and_merge_like_a_map_of_bytes_across_failovers,
+START_TEST(a_directory_has_room_for_so_many_ranges_and_waits)
+{
+    static struct lock_request waits[4096 + 1];
+    start();
+    ck_assert_int_eq(set(local, EXCLUSIVE, 0, 0), 0);
+    for (size_t i = 0; i < 4096; i++)
+        ASSERT(wait_for(&waits[i], other_local, 0) == PENDING);
+    ck_assert_int_eq(wait_for(&waits[4096], other_local, 0), -ENOLCK);
+    ck_assert(lock_cancel(table, &waits[0]));
+    ck_assert_int_eq(wait_for(&waits[4096], other_local, 0), PENDING);
+
+    for (file_id file = 100; file < 100 + 65535; file++)
+        ASSERT(submit(&(struct lock_request){LOCK_OP_SET, .lock = {file, 0, 0, SHARED, local}}) ==
+               0);
+    ck_assert_int_eq(set(bob, SHARED, 9, 9), -ENOLCK);
+    ck_assert_int_eq(submit(&(struct lock_request){LOCK_OP_SET, .lock = {100, 0, 0, NONE, local}}),
+                     0);
+    ck_assert_int_eq(set(bob, SHARED, 9, 9), 0);
+}
+
+UNIT_MAIN("lock", a_directory_has_room_for_so_many_ranges_and_waits,
+          ranges_split_and_merge_like_a_map_of_bytes_across_failovers,
           a_remote_lock_is_granted_only_once_replicated,
           a_change_that_was_not_replicated_has_no_effect,
           nothing_is_granted_before_the_locks_are_loaded,

@@ -171,6 +171,40 @@ START_TEST(each_kind_of_bad_call_gets_its_rpc_error)
     stop();
 }
 
+static int call_as(int fd, size_t name_size, uint32_t group_count)
+{
+    struct buffer who = {0};
+    put_u32(&who, 0);
+    put_u32(&who, (uint32_t)name_size);
+    memset(buffer_extend(&who, roundup(name_size, 4)), 'n', roundup(name_size, 4));
+    put_u32(&who, 1000);
+    put_u32(&who, 100);
+    put_u32(&who, group_count);
+    for (uint32_t group = 1; group <= group_count; group++)
+        put_u32(&who, group);
+    begin(1, NFS_PROGRAM, 3, NFS3_GETATTR);
+    message.size -= 4 * sizeof(uint32_t); /* the credential and the verifier */
+    put_u32(&message, AUTH_SYS);
+    put_bytes(&message, buffer_bytes(&who));
+    put_u64(&message, AUTH_NONE);
+    put_handle();
+    buffer_free(&who);
+    return exchange(fd, REPLY_STATUS);
+}
+
+START_TEST(system_credentials_have_the_bounds_of_rfc_5531)
+{
+    start();
+    int fd = dial(1);
+    ck_assert(call_as(fd, 255, 16) == MSG_ACCEPTED && word(RESULTS) == NFS3_OK);
+    const struct fs_caller *caller = &fs.last.caller;
+    ck_assert(caller->uid == 1000 && caller->gid == 100);
+    ck_assert(caller->group_count == 16 && caller->groups[15] == 16);
+    ck_assert(call_as(fd, 256, 0) == MSG_DENIED && word(DENIAL + 1) == AUTH_BADCRED);
+    ck_assert(call_as(fd, 0, 17) == MSG_DENIED && word(DENIAL + 1) == AUTH_BADCRED);
+    stop();
+}
+
 START_TEST(a_record_may_come_in_any_pieces_but_not_in_any_size)
 {
     start();
@@ -364,6 +398,35 @@ START_TEST(clients_that_stop_reading_take_bounded_memory_and_hold_up_no_one)
     stop();
 }
 
+/* Sends `message` more often than `limit` while the file system holds its requests. */
+static void assert_calls_in_flight(int fd, enum fs_op op, unsigned limit, unsigned sent)
+{
+    unsigned before = fs.submitted[op];
+    fs.hold = true;
+    for (unsigned i = 0; i < sent; i++)
+        send_message(fd);
+    run_until(loop, fs.submitted[op] - before >= limit);
+    run_for(loop, 30);
+    ck_assert_uint_eq(fs.submitted[op] - before, limit);
+    ck_assert_int_eq(ping(dial(1)), SUCCESS);
+    scripted_fs_release(&fs);
+    for (unsigned i = 0; i < sent; i++)
+        ck_assert_int_eq(receive(fd, RESULTS), NFS3_OK);
+}
+
+START_TEST(a_connection_is_not_read_while_it_has_too_much_in_flight)
+{
+    start();
+    int fd = dial(1);
+    begin_nfs(1, NFS3_GETATTR);
+    assert_calls_in_flight(fd, FS_GETATTR, 512, 600);
+    begin_nfs(1, NFS3_READ);
+    put_u64(&message, 0);
+    put_u32(&message, MIB);
+    assert_calls_in_flight(fd, FS_READ, 32, 40);
+    stop();
+}
+
 START_TEST(listen_addresses_may_be_shared_and_covered)
 {
     struct error error;
@@ -463,11 +526,13 @@ START_TEST(a_closed_connection_counts_until_its_calls_end)
 }
 
 UNIT_MAIN("nfs", each_kind_of_bad_call_gets_its_rpc_error,
+          system_credentials_have_the_bounds_of_rfc_5531,
           a_record_may_come_in_any_pieces_but_not_in_any_size,
           every_call_with_random_arguments_gets_an_answer,
           a_call_sent_again_while_in_flight_runs_once_and_answers_the_new_connection,
           a_directory_that_is_not_served_gives_no_answer_but_a_forgotten_one_is_stale,
           clients_that_stop_reading_take_bounded_memory_and_hold_up_no_one,
+          a_connection_is_not_read_while_it_has_too_much_in_flight,
           listen_addresses_may_be_shared_and_covered,
           a_queued_lock_can_be_cancelled_and_waits_only_once,
           a_closed_connection_counts_until_its_calls_end)

@@ -185,6 +185,37 @@ START_TEST(held_files_outlive_their_names_and_are_reaped_in_batches)
     scratch_destroy(&space);
 }
 
+static void set_link_count(file_id file, uint32_t count)
+{
+    struct inode inode;
+    struct buffer change = {0};
+    ck_assert_int_eq(inode_get(store_committed(space.copy.store), file, &inode), 0);
+    inode.attr.nlink = count;
+    inode_put(&change, &inode);
+    copy_apply(&space.copy, buffer_bytes(&change));
+    buffer_free(&change);
+}
+
+START_TEST(subfolders_and_the_targets_of_links_are_limited)
+{
+    scratch_init(&space);
+    file_id full = make(FS_ROOT, "full", FOLDER);
+    make(FS_ROOT, "outside", FOLDER);
+    set_link_count(full, 2 + ((1U << 31) - 3) - 1);
+    make(full, "last", FOLDER);
+    EXPECT(-EMLINK, .op = FS_CREATE, .dir = full, .name = "more", .values.mode = FOLDER);
+    ck_assert_int_eq(move(FS_ROOT, "outside", full, "more", 0), -EMLINK);
+    ck_assert_int_eq(move(FS_ROOT, "outside", full, "last", 0), 0);
+    make(full, "file", REGULAR);
+
+    uint8_t target[4096];
+    memset(target, 't', sizeof(target));
+    for (size_t size = 4096; size >= 4095; size--)
+        EXPECT(size == 4096 ? -ENAMETOOLONG : 0, .op = FS_CREATE, .dir = FS_ROOT, .name = "link",
+               .values.mode = S_IFLNK, .data = {target, size});
+    scratch_destroy(&space);
+}
+
 START_TEST(a_file_at_its_limits_can_still_be_removed)
 {
     scratch_init(&space);
@@ -199,15 +230,11 @@ START_TEST(a_file_at_its_limits_can_still_be_removed)
     EXPECT(0, .op = FS_LISTXATTR, .file = file);
     ck_assert_uint_eq(space.last.done_size, 64 * KIB);
 
-    struct inode inode;
-    struct buffer change = {0};
-    ck_assert_int_eq(
-        inode_get(store_committed(space.copy.store), make(FS_ROOT, "linked", REGULAR), &inode), 0);
-    inode.attr.nlink = FS_LINKS_MAX;
-    inode_put(&change, &inode);
-    copy_apply(&space.copy, buffer_bytes(&change));
-    buffer_free(&change);
-    EXPECT(-EMLINK, .op = FS_LINK, .file = inode.attr.id, .dir = FS_ROOT, .name = "more");
+    set_link_count(file, 65000 - 1);
+    EXPECT(0, .op = FS_LINK, .file = file, .dir = FS_ROOT, .name = "last");
+    EXPECT(-EMLINK, .op = FS_LINK, .file = file, .dir = FS_ROOT, .name = "more");
+    EXPECT(0, .op = FS_UNLINK, .dir = FS_ROOT, .name = "last");
+    set_link_count(file, 1);
 
     EXPECT(0, .op = FS_UNLINK, .dir = FS_ROOT, .name = "file");
     ck_assert_uint_eq(scratch_rows(&space, TABLE_XATTR), 0);
@@ -235,6 +262,15 @@ START_TEST(a_retried_request_gets_its_first_answer)
     ck_assert_uint_eq(space.last.attr.id, first.attr.id);
     ck_assert_int_eq(space.last.dir_attr.ctime.tv_nsec, first.dir_attr.ctime.tv_nsec);
     ck_assert_uint_eq(scratch_find(&space, FS_ROOT, "a"), successor);
+
+    /* Past the limit, an answer goes when another comes to its row. */
+    for (uint64_t i = ANSWERS_KEPT + 1;
+         answer_recall(store_committed(space.copy.store), &first) == 0; i++) {
+        ASSERT(i < 4 * ANSWERS_KEPT);
+        ASSERT(DO(&space, .op = FS_SETATTR, .file = successor, .retry_id = id_of(i)) == 0);
+    }
+    EXPECT(0, .op = FS_UNLINK, .dir = FS_ROOT, .name = "a", .retry_id = id_of(0));
+    EXPECT(-ENOENT, .op = FS_LOOKUP, .dir = FS_ROOT, .name = "a");
 
     struct fs_request create = {.op = FS_CREATE,
                                 .dir = FS_ROOT,
@@ -388,7 +424,8 @@ START_TEST(malformed_rows_give_errors)
     ck_assert_uint_gt(noticed, 100);
 }
 
-UNIT_MAIN("posix_names", bad_names_and_places_are_refused, file_ids_rise_and_are_never_reused,
+UNIT_MAIN("posix_names", subfolders_and_the_targets_of_links_are_limited,
+          bad_names_and_places_are_refused, file_ids_rise_and_are_never_reused,
           rename_follows_its_flags_and_makes_no_loop, a_listing_under_change_meets_each_file_once,
           held_files_outlive_their_names_and_are_reaped_in_batches,
           a_file_at_its_limits_can_still_be_removed, a_retried_request_gets_its_first_answer,

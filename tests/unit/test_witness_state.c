@@ -17,6 +17,7 @@ static struct memory_disk *memory;
 static struct witness_state *state;
 static struct error error;
 static unsigned failures;
+static char last_line[ERROR_TEXT_SIZE];
 
 static void on_failed(void *context, const struct error *cause)
 {
@@ -29,9 +30,9 @@ static void on_done(struct witness_call *call, int result)
     container_of(call, struct test_call, call)->answered = result == 0 && !machine.crashed;
 }
 
-static void ignore_line(const char *line)
+static void keep_line(const char *line)
 {
-    (void)line;
+    text_copy(last_line, sizeof(last_line), line);
 }
 
 static int restart(enum crash crash)
@@ -46,7 +47,7 @@ static int restart(enum crash crash)
 
 static void start(uint64_t seed)
 {
-    log_set_sink(ignore_line);
+    log_set_sink(keep_line);
     world_init(&world, seed);
     machine_init(&machine, &world);
     memory = memory_disk_new(&machine);
@@ -169,6 +170,7 @@ START_TEST(a_full_witness_refuses_only_new_directories)
     memory->capacity_bytes = GIB;
     ck_assert(advance(2) == 1 && advance(3) == 1);
     ck_assert(advance(4) == 0 && advance(3) == 2 && failures == 0);
+    assert_contains(last_line, "as many as it can hold");
     finish();
 }
 END_TEST
