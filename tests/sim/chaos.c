@@ -209,6 +209,16 @@ static void force(struct node *node)
         operator_force(node, node_status(node)->standby.shown ? COMMAND_FROM_STANDBY : 0);
 }
 
+/* The operator pairs them again: see look_after_unpaired. */
+static void unpair(struct node *node)
+{
+    struct sim *sim = node->sim;
+    if (sim->profile.forces || !is_settled(sim) || !sim_is_in_sync(sim) || !node->status.connected)
+        return;
+    sim->unsettled = sim->pairs_again = true;
+    operator_command(node, COMMAND_UNPAIR, 0, "");
+}
+
 static void stop(struct node *node)
 {
     operator_command(node, COMMAND_STOP, 0, "");
@@ -294,6 +304,7 @@ static const struct {
     {rot, 8},
     {lose_disk, 3},
     {replace_secondary, 2},
+    {unpair, 3},
     {force, 14},
     {stop, 4},
     {switch_over, 6},

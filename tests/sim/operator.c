@@ -222,6 +222,25 @@ static void look_after_survivor(struct node *node)
     }
 }
 
+/* The copy that kept the directory is paired again. One that has left it is as good as lost. */
+static void look_after_unpaired(struct node *node)
+{
+    struct sim *sim = node->sim;
+    struct node *other = sim->pair[sim->pair[0] == node];
+    story_count(COVER_UNPAIRED);
+    sim->unsettled = true;
+    if (id_equal(node->status.directory, sim->directory)) {
+        operator_pair(node, other, sim->profile.witness ? "witness=" WITNESS_ADDRESS : "");
+        return;
+    }
+    if (!node->status.partial && !node->hurt)
+        oracle_expect_past(&sim->oracle, store_committed(replica_store(node->replica)));
+    fault_crash(node, CRASH_POWER, 0);
+    node_wipe(node);
+    sim->survivor = other;
+    sim->survivor_idle_since_us = sim->world.now_us;
+}
+
 static void make_round(void *context)
 {
     struct sim *sim = context;
@@ -230,7 +249,11 @@ static void make_round(void *context)
         if (node->replica == NULL || !list_empty(&node->commands))
             continue;
         operator_line(node);
-        if (node == sim->survivor)
+        if (sim->pairs_again && node_status(node)->state == STATE_UNPAIRED) {
+            look_after_unpaired(node);
+            continue;
+        }
+        if (node == sim->survivor && node->status.paired)
             look_after_survivor(node);
         look_after(node);
     }

@@ -89,6 +89,7 @@ struct sim {
 
     struct node *pair[2];  /* when it was last in sync */
     bool unsettled;        /* a copy is being replaced, so `pair` may be out of date */
+    bool pairs_again;      /* the operator undoes each unpair */
     struct node *survivor; /* of a pair that has lost a disk */
     uint64_t survivor_idle_since_us;
     struct node *promoted; /* while the oracle is forked */

@@ -26,6 +26,7 @@
     X(DIVERGED_KEPT, "diverged copies checked")                   \
     X(DISCARD, "second divergences that waited for the operator") \
     X(REPLACED, "copies replaced by an empty one")                \
+    X(UNPAIRED, "unpaired copies found")                          \
     X(VERIFY, "verifies completed")
 
 enum coverage {
