@@ -36,6 +36,12 @@ void put_plan(struct buffer *buffer, const struct plan *plan)
     put_history(buffer, &plan->history);
 }
 
+/* A secondary adopts the rank, and must be able to count on from it when it takes over. */
+static bool leaves_room(struct rank rank)
+{
+    return rank.forced <= INT64_MAX && rank.epoch <= INT64_MAX;
+}
+
 bool get_plan(struct reader *reader, struct plan *plan)
 {
     plan->session = get_id(reader);
@@ -45,7 +51,8 @@ bool get_plan(struct reader *reader, struct plan *plan)
     plan->rank = get_rank(reader);
     get_history(reader, &plan->history);
     return reader_done(reader) && plan->recovery.outcome <= OUTCOME_DIVERGED &&
-           plan->recovery.keep_osn <= OSN_MAX && plan->last_osn <= OSN_MAX;
+           plan->recovery.keep_osn <= OSN_MAX && plan->last_osn <= OSN_MAX &&
+           leaves_room(plan->rank);
 }
 
 void put_bulletin(struct buffer *buffer, const struct bulletin *bulletin)

@@ -1,3 +1,4 @@
+#include "cmd/replica/messages.h"
 #include "repl/recovery.h"
 #include "tests/unit/unit.h"
 
@@ -136,6 +137,26 @@ START_TEST(a_history_out_of_order_is_refused)
 }
 END_TEST
 
+static bool plan_passes(struct rank rank)
+{
+    struct plan plan = {.rank = rank};
+    struct buffer buffer = {0};
+    put_plan(&buffer, &plan);
+    struct reader reader = reader_of(buffer_bytes(&buffer));
+    bool passes = get_plan(&reader, &plan);
+    buffer_free(&buffer);
+    return passes;
+}
+
+/* The secondary would store it, and its next takeover would count round to a lower rank. */
+START_TEST(a_rank_that_leaves_no_room_to_count_on_is_refused)
+{
+    ck_assert(plan_passes((struct rank){1000, 1000000}));
+    ck_assert(!plan_passes((struct rank){0, UINT64_MAX}));
+    ck_assert(!plan_passes((struct rank){UINT64_MAX, 1}));
+}
+END_TEST
+
 UNIT_MAIN("recovery", the_longer_log_wins_within_an_epoch,
           a_copy_behind_what_its_peer_applied_is_stale, an_unacknowledged_suffix_is_dropped,
           a_suffix_that_may_have_been_acknowledged_is_kept,
@@ -143,4 +164,4 @@ UNIT_MAIN("recovery", the_longer_log_wins_within_an_epoch,
           a_copy_that_is_not_whole_is_never_caught_up_from_the_log,
           epochs_of_one_number_differ_by_their_nonce, a_forgotten_epoch_gives_no_fork,
           the_epoch_of_an_absent_peer_is_never_forgotten, forgetting_never_moves_a_fork_later,
-          a_history_out_of_order_is_refused)
+          a_history_out_of_order_is_refused, a_rank_that_leaves_no_room_to_count_on_is_refused)
