@@ -234,6 +234,7 @@ def test_callers_and_the_five_seconds_that_silence_may_last(cluster, sockets):
     cluster.daemons[-1].ctl("pair", "more", "--peer", node.address)
 
 
+@pytest.mark.torture
 def test_witness_connections(cluster, sockets):
     witness = start_capped(cluster.witness(start=False), files=8192 + 256)
     crowd = Crowd(witness, 8192 + 10)
