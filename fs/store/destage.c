@@ -111,6 +111,8 @@ static bool conclude(struct destage *destage)
     if (synced && destage_waits_for_room(store, result)) {
         state->retry_us = now_us(store) + RETRY_DELAY_US;
         datafiles_drop_ballast(&store->files);
+        /* Each try seals one more, and the disk may stay full for days. */
+        layers_merge(&store->committed.layers);
         state->layer_count = 0;
         /* Its number stays used: a caller may be waiting for the next one already. */
         return false;

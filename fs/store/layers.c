@@ -238,13 +238,18 @@ int layers_seek(const struct layers *layers, struct bytes from, struct row *row)
     return seek_up_to(layers, layers->sealed_count + 1, from, row);
 }
 
-void layers_put(struct layers *layers, struct bytes key, struct bytes value)
+static void layer_put(struct layer *layer, struct bytes key, struct bytes value)
 {
-    struct treap *node = treap_find(layers->top->rows, key);
+    struct treap *node = treap_find(layer->rows, key);
     if (node != NULL && value.size <= entry_of(node)->capacity)
         entry_set(entry_of(node), key.size, value);
     else
-        entry_add(layers->top, &layers->top->rows, key, value, node);
+        entry_add(layer, &layer->rows, key, value, node);
+}
+
+void layers_put(struct layers *layers, struct bytes key, struct bytes value)
+{
+    layer_put(layers->top, key, value);
 }
 
 static void add_gap(struct layer *layer, struct bytes from, struct bytes to)
@@ -275,6 +280,32 @@ int layers_erase(struct layers *layers, struct bytes from, struct bytes to)
         return result;
     entries_free(layers->top, treap_cut(&layers->top->rows, from, to));
     return 0;
+}
+
+static void layer_absorb(struct layer *layer, const struct layer *newer)
+{
+    for (struct treap *gap = treap_seek(newer->gaps, NO_BYTES); gap != NULL;
+         gap = treap_next(newer->gaps, gap->key)) {
+        entries_free(layer, treap_cut(&layer->rows, value_of(gap), gap->key));
+        add_gap(layer, value_of(gap), gap->key);
+    }
+    for (struct treap *row = treap_seek(newer->rows, NO_BYTES); row != NULL;
+         row = treap_next(newer->rows, row->key))
+        layer_put(layer, row->key, value_of(row));
+}
+
+void layers_merge(struct layers *layers)
+{
+    if (layers->sealed_count < 2)
+        return;
+    bool shared = layers->sealed[0]->references > 1;
+    struct layer *merged = shared ? layer_new() : layers->sealed[0];
+    for (size_t i = shared ? 0 : 1; i < layers->sealed_count; i++) {
+        layer_absorb(merged, layers->sealed[i]);
+        layer_release(layers->sealed[i]);
+    }
+    layers->sealed[0] = merged;
+    layers->sealed_count = 1;
 }
 
 static int layer_write(const struct layer *layer, struct database *database)

@@ -1,5 +1,5 @@
 /* The rows of one state: layers in memory over one committed state of the database. Only the top
- * layer changes. Sealed layers never do, so copies share them and a destage reads them freely. */
+ * layer changes. Sealed layers never do while copies share them, so a destage reads them freely. */
 #pragma once
 
 #include "fs/database.h"
@@ -27,6 +27,9 @@ int layers_seek(const struct layers *layers, struct bytes from, struct row *row)
 void layers_put(struct layers *layers, struct bytes key, struct bytes value);
 /* Removes [from, to), at a cost that does not depend on what the database holds there. */
 int layers_erase(struct layers *layers, struct bytes from, struct bytes to);
+
+/* Merges the sealed layers into one. Copies keep theirs. */
+void layers_merge(struct layers *layers);
 
 /* Puts the sealed layers into the database's open write. Any thread. */
 int layers_write(const struct layers *layers, struct database *database);

@@ -281,6 +281,16 @@ static void start_destage(struct run *run)
     store_destage(run->bed.store);
 }
 
+static void fail_a_commit(struct run *run)
+{
+    run->bed.database->commit_error = -ENOSPC;
+    store_destage(run->bed.store);
+    world_settle(&run->bed.world);
+    run->bed.database->commit_error = 0;
+    world_run(&run->bed.world, 1000000);
+    store_tick(run->bed.store);
+}
+
 static void run_event(struct run *run)
 {
     world_step(&run->bed.world, UINT64_MAX);
@@ -292,10 +302,10 @@ static void take_step(struct run *run)
         void (*action)(struct run *run);
         unsigned weight;
     } actions[] = {
-        {stage, 44},       {apply, 56}, {unstage, 3},           {run_event, 36},
-        {check, 20},       {repin, 3},  {start_destage, 4},     {reset_marks, 1},
-        {edit_marks, 8},   {crash, 3},  {write_to_standby, 12}, {restore, 3},
-        {take_or_drop, 7},
+        {stage, 44},       {apply, 56},        {unstage, 3},           {run_event, 33},
+        {check, 20},       {repin, 3},         {start_destage, 4},     {reset_marks, 1},
+        {edit_marks, 8},   {crash, 3},         {write_to_standby, 12}, {restore, 3},
+        {take_or_drop, 7}, {fail_a_commit, 3},
     };
     unsigned choice = random_below(&run->random, 200), at = 0;
     for (; choice >= actions[at].weight; at++)

@@ -153,6 +153,40 @@ START_TEST(a_commit_without_room_is_made_again)
 }
 END_TEST
 
+START_TEST(commits_that_keep_finding_no_room_do_not_pile_up)
+{
+    bed_start(&bed);
+    bed_put(&bed, "a", "durable");
+    bed_destage(&bed);
+    bed_put(&bed, "b", "pinned");
+    struct view *pinned = store_pin(bed.store);
+    bed_delete(&bed, "a");
+    bed_delete(&bed, "b");
+    bed.database->commit_error = -ENOSPC;
+    store_destage(bed.store);
+    world_settle(&bed.world);
+    /* The same row, a thousand times, weighs more than the store may hold. */
+    static uint8_t value[64 * KIB];
+    struct item item = {.kind = ITEM_PUT, .key = text_bytes("c"), .value = {value, sizeof(value)}};
+    for (unsigned i = 0; i < 1000; i++) {
+        require(bed_item(&bed, item) == 0);
+        tick();
+        require(!store_congested(bed.store));
+    }
+    ck_assert(row_is(pinned, "a", "durable") && row_is(pinned, "b", "pinned"));
+    store_unpin(pinned);
+    bed_put(&bed, "c", "last");
+    tick();
+
+    bed.database->commit_error = 0;
+    tick();
+    bed_crash(&bed, CRASH_POWER);
+    struct view *view = store_committed(bed.store);
+    ck_assert(row_is(view, "a", NULL) && row_is(view, "b", NULL) && row_is(view, "c", "last"));
+    bed_stop(&bed);
+}
+END_TEST
+
 START_TEST(a_durable_snapshot_needs_room_for_its_copies)
 {
     start_small();
@@ -296,7 +330,8 @@ END_TEST
 UNIT_MAIN("store space", a_full_disk_takes_overwrites_and_deletions,
           tight_space_is_taken_at_staging, an_apply_without_room_spends_the_ballast_and_then_waits,
           a_write_that_waits_for_room_leaves_the_old_blocks_readable,
-          a_commit_without_room_is_made_again, a_durable_snapshot_needs_room_for_its_copies,
-          preserving_without_room_waits, moving_a_deleted_file_without_room_waits,
-          a_punch_passes_an_exhausted_quota, the_standby_view_gives_way_before_the_disk_is_full,
-          running_out_of_inodes_is_a_full_disk, blocks_past_the_largest_file_are_refused)
+          a_commit_without_room_is_made_again, commits_that_keep_finding_no_room_do_not_pile_up,
+          a_durable_snapshot_needs_room_for_its_copies, preserving_without_room_waits,
+          moving_a_deleted_file_without_room_waits, a_punch_passes_an_exhausted_quota,
+          the_standby_view_gives_way_before_the_disk_is_full, running_out_of_inodes_is_a_full_disk,
+          blocks_past_the_largest_file_are_refused)
