@@ -25,7 +25,7 @@
 enum sender_stage {
     SENDER_IDLE,
     SENDER_AWAITING_READY,
-    SENDER_PRUNING, /* the marks that a comparison makes needless */
+    SENDER_PRUNING, /* before a comparison, the marks that were delivered */
     SENDER_COMPARING,
     SENDER_DESTAGING, /* the map must be durable before the secondary can name it */
     SENDER_SURVEYING,
@@ -37,7 +37,7 @@ struct sender {
     struct sender_config config;
     enum sender_stage stage;
     bool compares;
-    uint64_t peer_osn; /* of the secondary's progress at the start */
+    struct progress peer_progress; /* at the start */
     struct compare *compare;
     uint64_t destage_number;
     struct survey survey;
@@ -117,7 +117,7 @@ void sender_start(struct sender *sender, bool compare, const struct progress *pr
     ASSERT(sender->stage == SENDER_IDLE);
     sender->stage = SENDER_AWAITING_READY;
     sender->compares = compare;
-    sender->peer_osn = progress->osn;
+    sender->peer_progress = *progress;
     if (!compare)
         sender->progress = *progress;
     sender->applied_serial = sender->progress.serial;
@@ -161,15 +161,16 @@ static int compare_next(struct sender *sender, struct bytes answer)
     return MIN(result, 0);
 }
 
-/* Marks that are newer than the secondary's progress stay. A crash there may have left a patch in
+/* A mark stays unless the secondary's progress covers it. A crash there may have left a patch in
  * the data files and not in the checksums, and if the block has since changed back here, the
  * digests agree while the secondary's block is damaged. */
 static void begin_pruning(struct sender *sender)
 {
     struct store *store = sender->config.store;
+    const struct progress *progress = &sender->peer_progress;
+    bool of_this_map = progress->map != 0 && map_covers(store, progress->osn, progress);
+    survey_start(&sender->survey, store, of_this_map ? progress : &(struct progress){0});
     map_label_renew(store, sender->config.host, MAP_NO_BASE);
-    survey_start(&sender->survey, store,
-                 &(struct progress){.osn = sender->peer_osn, .cursor.phase = CURSOR_END});
     sender->stage = SENDER_PRUNING;
 }
 
