@@ -60,6 +60,9 @@ struct verify {
 
 /* On the primary, while records stream to the peer. A deep verify does not hold up plain ones. */
 void integrity_verify(struct integrity *integrity, struct verify *verify);
+/* Makes a deep verify unfinished at its very start, durably with the next destage. One that runs
+ * is given up. */
+void integrity_demand_deep(struct integrity *integrity);
 /* Changes the rate of the deep verify that this node leads, if there is one. */
 void integrity_set_deep_rate(struct integrity *integrity, uint64_t rate_bytes);
 

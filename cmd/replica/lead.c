@@ -120,6 +120,9 @@ static void plan(struct replica *replica)
         start_streaming(replica, recovery.keep_osn);
         return;
     }
+    /* A lost record may have changed a block that no mark or digest points to. */
+    if (hello->position.damaged)
+        integrity_demand_deep(replica->integrity);
     session->phase = SESSION_RESYNCING;
     sender_start(replica->sender, recovery.outcome != OUTCOME_SNAPSHOT_RESYNC, &hello->progress);
 }
