@@ -67,6 +67,16 @@ static enum action_kind pick_kind(struct sim *sim)
     return kind;
 }
 
+/* Checksums and digests cannot tell that such a block has been another in between. */
+static void repeat_content(struct sim *sim, struct action *action, bool fills)
+{
+    action->fill = sim_between(sim, 1, 2);
+    if (!fills && sim_chance(sim, 80)) {
+        action->offset = sim_between(sim, 0, 1) * FS_BLOCK_SIZE;
+        action->size = FS_BLOCK_SIZE;
+    }
+}
+
 static struct action pick_action(struct sim *sim, const struct tree *tree)
 {
     struct action action = {.kind = pick_kind(sim), .serial = ++sim->serial};
@@ -92,6 +102,8 @@ static struct action pick_action(struct sim *sim, const struct tree *tree)
         action.file = file->id;
         pick_range(sim, &action, file->content->size);
     }
+    if (action.kind == ACTION_WRITE && sim->profile.repeats)
+        repeat_content(sim, &action, fills);
     return action;
 }
 

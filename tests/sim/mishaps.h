@@ -3,16 +3,12 @@
 
 #include "tests/sim/sim.h"
 
-void last_batch_rots_and_its_node_goes_on_alone(struct sim *sim);
 void old_backup_returns_while_its_peer_is_away(struct sim *sim);
-void lease_ends_during_a_heal(struct sim *sim);
 void promotion_finds_no_room(struct sim *sim);
 void passing_files_cost_no_resync(struct sim *sim);
 void witness_trouble_leaves_the_state_in_sync(struct sim *sim);
 void restarts_do_not_put_off_verifies(struct sim *sim);
 void unpair_meets_a_fault(struct sim *sim);
-void connection_resets_during_a_heal(struct sim *sim);
-void peer_stays_away_from_a_heal(struct sim *sim);
 void primary_restarts_often_in_one_outage(struct sim *sim);
 void standby_promotion_times_out(struct sim *sim);
 void unpair_comes_before_the_primary_serves(struct sim *sim);

@@ -1,6 +1,7 @@
 /* The scripts of a run. Each is checked like any other run, and ends in sim_converge. */
 #include "fs/snapshot.h"
 #include "nvlog/format.h"
+#include "tests/sim/damage.h"
 #include "tests/sim/mishaps.h"
 #include "tests/sim/script.h"
 
@@ -340,5 +341,9 @@ const struct scenario scenarios[] = {
     {"standby-promotion-times-out", standby_promotion_times_out},
     {"unpair-comes-before-the-primary-serves", unpair_comes_before_the_primary_serves},
     {"forwarded-unpair-outlives-its-session", forwarded_unpair_outlives_its_session},
+    {"digests-meet-a-block-that-changed-back", digests_meet_a_block_that_changed_back},
+    {"resync-resumes-ahead-of-what-is-durable", resync_resumes_ahead_of_what_is_durable},
+    {"log-loses-the-record-of-a-block-that-changed-back",
+     log_loses_the_record_of_a_block_that_changed_back},
     {0},
 };

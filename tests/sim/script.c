@@ -85,3 +85,42 @@ void strand_partial_secondary(struct sim *sim)
     isolate(&sim->nodes[1], 30 * SECOND);
     sim_run(sim, 4 * SECOND);
 }
+
+static void ignore_answer(struct fs_request *request)
+{
+    (void)request;
+}
+
+static void note_answer(struct fs_request *request)
+{
+    request->done = ignore_answer;
+}
+
+bool is_answered(const struct fs_request *request)
+{
+    return request->done == ignore_answer;
+}
+
+void submit(struct node *node, struct fs_request *request)
+{
+    struct fs *fs = replica_fs(node->replica);
+    request->caller.permitted = true;
+    request->done = note_answer;
+    fs->submit(fs, request);
+}
+
+void perform(struct node *node, struct fs_request *request)
+{
+    submit(node, request);
+    uint64_t end_us = node->sim->world.now_us + 10 * SECOND;
+    while (!is_answered(request) && node->sim->world.now_us < end_us)
+        sim_run(node->sim, MS);
+    EXPECT(is_answered(request) && request->result == 0);
+}
+
+void rest(struct sim *sim)
+{
+    sim->clients_rest = true;
+    sim->burst = 0;
+    sim_run(sim, 7 * SECOND);
+}

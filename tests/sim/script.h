@@ -5,6 +5,9 @@
 
 #define EXPECT(condition) ((condition) ? (void)0 : story_fail("%s does not hold", #condition))
 
+/* A change to the root that the oracle does not see. */
+#define ODD_MODE 0711
+
 void use_defaults(struct sim *sim, bool witness);
 /* Leaves `a` as the primary, with `b` in sync and requests under way. */
 void start_pair(struct sim *sim, bool witness);
@@ -14,6 +17,15 @@ void expect_change_within(struct sim *sim, uint64_t duration_us);
 void write_during_outage(struct sim *sim);
 /* Starts a pair with no witness, and cuts `b` off for 30 s when most of a resync is done. */
 void strand_partial_secondary(struct sim *sim);
+
+/* Lets the clients come to rest, and the stores destage. */
+void rest(struct sim *sim);
+
+/* Requests that the oracle does not hear of. They must leave its tree as it is. */
+void submit(struct node *node, struct fs_request *request);
+bool is_answered(const struct fs_request *request);
+/* Submits it, and requires it to succeed. */
+void perform(struct node *node, struct fs_request *request);
 
 /* For sim_await. */
 bool a_serves(struct sim *sim);

@@ -17,6 +17,7 @@ static struct profile pick_profile(struct sim *sim)
     profile.strict = sim_chance(sim, 12);
     profile.forces = sim_chance(sim, 20);
     profile.rots = !profile.forces && sim_chance(sim, 10);
+    profile.repeats = sim_chance(sim, 25);
     profile.timeout_ms = timeouts_ms[sim_between(sim, 0, ARRAY_SIZE(timeouts_ms) - 1)];
     profile.resync_rate_bytes = sim_chance(sim, 50) ? 0 : MIB << sim_between(sim, 0, 4);
     profile.log_size = 64 * KIB << sim_between(sim, 0, 2);

@@ -60,6 +60,7 @@ struct witness {
 /* What a seed decides once. Scenarios may change it before sim_pair. */
 struct profile {
     bool witness, strict, forces, rots;
+    bool repeats; /* blocks often get a content that they have had before */
     uint64_t timeout_ms, resync_rate_bytes, log_size, network_us, think_us;
     unsigned clients, witness_loss_percent;
 };

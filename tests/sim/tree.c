@@ -23,8 +23,8 @@ const char *tree_name(unsigned name)
 void action_data(const struct action *action, uint8_t *data)
 {
     struct random random = {action->serial};
-    if (random_percent(&random, 4))
-        memset(data, 0, action->size);
+    if (action->fill != 0 || random_percent(&random, 4))
+        memset(data, action->fill, action->size);
     else
         random_fill(&random, data, action->size);
 }

@@ -30,6 +30,7 @@ struct action {
     unsigned name, new_name;
     file_id file;
     uint64_t offset, size;
+    uint8_t fill; /* if not zero, the data is this byte throughout */
 };
 
 struct tree_file {

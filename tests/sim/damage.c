@@ -1,0 +1,261 @@
+/* Scripts in which a log or a block is damaged. */
+#include "tests/sim/damage.h"
+
+#include <sys/stat.h>
+
+#include "fs/posix.h"
+#include "fs/snapshot.h"
+#include "fs/store/datafiles.h"
+#include "nvlog/format.h"
+#include "resync/progress.h"
+#include "tests/sim/script.h"
+
+#define FIRST_FILL 1
+#define OTHER_FILL 2
+
+static uint64_t offset_of_last_batch(struct node *node)
+{
+    struct disk *disk = &node->box.log->disk;
+    struct label label = {.owner = node->status.copy, .ring_size = node->sim->profile.log_size};
+    struct file *file;
+    uint64_t found = 0, newest_osn = 0;
+    EXPECT(disk->ops->open(disk, "nvlog", FILE_READ_ONLY, &file) == 0);
+    for (uint64_t offset = 0; offset < label.ring_size; offset += DISK_ALIGNMENT) {
+        uint8_t block[DISK_ALIGNMENT];
+        struct batch_header header;
+        EXPECT(file->ops->read(file, block, sizeof(block), RING_OFFSET + offset) == 0);
+        if (batch_header_decode(&label, offset, block, &header) && header.first_osn > newest_osn) {
+            newest_osn = header.first_osn;
+            found = RING_OFFSET + offset;
+        }
+    }
+    file->ops->close(file);
+    return found;
+}
+
+static bool root_has_odd_mode(struct view *view)
+{
+    struct fs_request request = {.op = FS_GETATTR, .caller.permitted = true, .file = FS_ROOT};
+    EXPECT(posix_query(&(struct posix_context){.view = view}, &request) == 0);
+    return (request.attr.mode & ALLPERMS) == ODD_MODE;
+}
+
+void last_batch_rots_and_its_node_goes_on_alone(struct sim *sim)
+{
+    start_pair(sim, true);
+    rest(sim);
+    perform(&sim->nodes[0],
+            &(struct fs_request){
+                .op = FS_SETATTR, .file = FS_ROOT, .set = FS_SET_MODE, .values.mode = ODD_MODE});
+    struct node *rotten = &sim->nodes[sim_chance(sim, 50)], *sound = node_peer(rotten);
+    fault_crash(sound, CRASH_POWER, NEVER);
+    fault_crash(rotten, CRASH_POWER, 0);
+    EXPECT(
+        memory_disk_rot(rotten->box.log, "nvlog",
+                        offset_of_last_batch(rotten) + sim_between(sim, 0, 2 * BATCH_HEADER_SIZE)));
+    /* The doubt must outlast a restart, which leaves no trace of the batch. */
+    sim_run(sim, sim_between(sim, 0, 4 * SECOND));
+    fault_crash(rotten, CRASH_POWER, 0);
+    sim->clients_rest = false;
+    sim_await_change(sim);
+
+    sim_recover(sim);
+    struct store *store = replica_store(sound->replica);
+    EXPECT(root_has_odd_mode(store_committed(store)) ||
+           (node_status(sound)->kept_diverged &&
+            root_has_odd_mode(snapshot_view(store, SNAPSHOT_DIVERGED))));
+}
+
+static void write_block(struct sim *sim, file_id file, uint8_t fill)
+{
+    uint8_t block[FS_BLOCK_SIZE];
+    memset(block, fill, sizeof(block));
+    perform(&sim->nodes[0],
+            &(struct fs_request){.op = FS_WRITE, .file = file, .data = {block, sizeof(block)}});
+}
+
+/* Leaves a pair at rest with a file of one block. */
+static file_id make_file(struct sim *sim, bool witness)
+{
+    start_pair(sim, witness);
+    rest(sim);
+    struct fs_request create = {
+        .op = FS_CREATE, .dir = FS_ROOT, .name = "block", .values.mode = S_IFREG | 0666};
+    perform(&sim->nodes[0], &create);
+    write_block(sim, create.attr.id, FIRST_FILL);
+    sim_run(sim, 7 * SECOND);
+    return create.attr.id;
+}
+
+/* The same, and the block has rotted on the primary. */
+static file_id make_rotten_file(struct sim *sim, bool witness)
+{
+    file_id file = make_file(sim, witness);
+    EXPECT(memory_disk_rot(sim->nodes[0].box.data, data_name_text(live_name(file)).text, 0));
+    return file;
+}
+
+static void remove_file(struct sim *sim)
+{
+    perform(sim_recover(sim),
+            &(struct fs_request){.op = FS_UNLINK, .dir = FS_ROOT, .name = "block"});
+    sim->clients_rest = false;
+}
+
+/* The peer has the block, and may be serving by the time that the fetch fails. */
+void lease_ends_during_a_heal(struct sim *sim)
+{
+    uint8_t block[FS_BLOCK_SIZE];
+    struct fs_request read = {.op = FS_READ,
+                              .file = make_rotten_file(sim, true),
+                              .out = block,
+                              .out_size = sizeof(block)};
+    isolate(&sim->nodes[0], NEVER);
+    submit(&sim->nodes[0], &read);
+    sim_run(sim, 15 * SECOND);
+    EXPECT(!is_answered(&read) && b_serves(sim));
+    sim_recover(sim);
+    EXPECT(is_answered(&read) && read.result == FS_NOT_SERVING);
+    remove_file(sim);
+}
+
+/* The reset comes just before the fetch leaves, or while it is on its way. */
+void connection_resets_during_a_heal(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0];
+    uint8_t block[FS_BLOCK_SIZE];
+    struct fs_request read = {.op = FS_READ,
+                              .file = make_rotten_file(sim, sim_chance(sim, 50)),
+                              .out = block,
+                              .out_size = sizeof(block)};
+    fault_block(sim, 1, 0, 100 * MS);
+    submit(primary, &read);
+    sim_run(sim, sim_chance(sim, 50) ? 0 : 50 * MS);
+    socket_reset(primary->connections[CHANNEL_DATA]);
+    sim_run(sim, 5 * SECOND);
+    EXPECT(is_answered(&read) && read.result == 0 && block[0] == FIRST_FILL);
+    remove_file(sim);
+}
+
+/* A peer that stays away is waited for once, and not by every read. */
+void peer_stays_away_from_a_heal(struct sim *sim)
+{
+    uint8_t block[FS_BLOCK_SIZE];
+    struct fs_request read = {.op = FS_READ,
+                              .file = make_rotten_file(sim, sim_chance(sim, 50)),
+                              .out = block,
+                              .out_size = sizeof(block)};
+    fault_crash(&sim->nodes[1], CRASH_PROCESS, NEVER);
+    submit(&sim->nodes[0], &read);
+    sim_run(sim, 5 * SECOND);
+    EXPECT(is_answered(&read) && read.result == -EIO);
+    submit(&sim->nodes[0], &read);
+    sim_run(sim, 500 * MS);
+    EXPECT(is_answered(&read) && read.result == -EIO);
+    remove_file(sim);
+}
+
+/* Blocks that are changed and then changed back, so that checksums and digests show nothing. */
+
+static bool secondary_reads(struct sim *sim, file_id file, uint8_t fill)
+{
+    struct node *node = sim->nodes[0].tenure != NULL ? &sim->nodes[1] : &sim->nodes[0];
+    uint8_t block[FS_BLOCK_SIZE];
+    struct miss miss;
+    return view_read(store_committed(replica_store(node->replica)), file, 0, 1, block,
+                     READ_BLOCKING, &miss) == 0 &&
+           block[0] == fill;
+}
+
+/* The other content reaches the data file of `b`, and nothing else of its store is durable. */
+static void let_data_run_ahead(struct sim *sim, file_id file)
+{
+    struct box *box = &sim->nodes[1].box;
+    uint64_t end_us = sim->world.now_us + 10 * SECOND;
+    while (!secondary_reads(sim, file, OTHER_FILL)) {
+        EXPECT(sim->world.now_us < end_us);
+        sim_run_turns(sim, 10, 1);
+    }
+    box->machine.host.jobs_hang_until_us = NEVER;
+    box->data->keep_percent = 0;
+    EXPECT(box->data->disk.ops->sync_all(&box->data->disk) == 0);
+}
+
+static file_id resync_the_other_content(struct sim *sim)
+{
+    file_id file = make_file(sim, sim_chance(sim, 50));
+    isolate(&sim->nodes[1], NEVER);
+    write_block(sim, file, OTHER_FILL);
+    faults_heal(sim);
+    let_data_run_ahead(sim, file);
+    return file;
+}
+
+static void expect_first_content(struct sim *sim, file_id file)
+{
+    sim_recover(sim);
+    EXPECT(secondary_reads(sim, file, FIRST_FILL));
+    remove_file(sim);
+}
+
+static bool b_has_a_patch(struct sim *sim)
+{
+    struct progress progress = {0};
+    if (sim->nodes[1].replica != NULL)
+        progress_load(replica_store(sim->nodes[1].replica), &progress);
+    return progress.map != 0;
+}
+
+/* The progress then has the primary's last OSN, and a cursor that has not come to the block. */
+static void start_anew_after_the_first_patch(struct sim *sim)
+{
+    operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=4KiB");
+    sim_await(sim, operator_idle, "the setting");
+    faults_heal(sim);
+    sim_await(sim, b_has_a_patch, "the first patch");
+    operator_command(&sim->nodes[0], COMMAND_RESYNC, COMMAND_FULL, "");
+    operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=0");
+}
+
+void digests_meet_a_block_that_changed_back(struct sim *sim)
+{
+    file_id file = resync_the_other_content(sim);
+    fault_crash(&sim->nodes[1], CRASH_POWER, NEVER);
+    write_block(sim, file, FIRST_FILL);
+    operator_command(&sim->nodes[0], COMMAND_RESYNC, COMMAND_FULL, "");
+    if (sim_chance(sim, 50))
+        start_anew_after_the_first_patch(sim);
+    expect_first_content(sim, file);
+}
+
+void resync_resumes_ahead_of_what_is_durable(struct sim *sim)
+{
+    struct node *secondary = &sim->nodes[1];
+    file_id file = resync_the_other_content(sim);
+    write_block(sim, file, FIRST_FILL);
+    sim_run(sim, 100 * MS);
+    isolate(secondary, 3 * SECOND);
+    sim_run(sim, 6 * SECOND);
+    fault_crash(secondary, CRASH_POWER, 0);
+    expect_first_content(sim, file);
+}
+
+/* The lost record had reached the data file, and no resync has a reason to send that block. */
+void log_loses_the_record_of_a_block_that_changed_back(struct sim *sim)
+{
+    struct node *secondary = &sim->nodes[1];
+    file_id file = make_file(sim, sim_chance(sim, 50));
+    secondary->box.machine.host.jobs_hang_until_us = NEVER;
+    write_block(sim, file, OTHER_FILL);
+    uint64_t offset = offset_of_last_batch(secondary);
+    let_data_run_ahead(sim, file);
+    for (unsigned count = 0; count < 4; count++)
+        write_block(sim, file, FIRST_FILL);
+    fault_crash(secondary, CRASH_POWER, 0);
+    EXPECT(memory_disk_rot(secondary->box.log, "nvlog", offset + BATCH_HEADER_SIZE));
+    struct node *primary = sim_recover(sim);
+    if (sim_chance(sim, 50))
+        fault_crash(primary, CRASH_POWER, 0);
+    sim_run(sim, 10 * SECOND);
+    expect_first_content(sim, file);
+}

@@ -1,0 +1,12 @@
+/* The scripts of damage.c, for the table of scenarios. */
+#pragma once
+
+#include "tests/sim/sim.h"
+
+void last_batch_rots_and_its_node_goes_on_alone(struct sim *sim);
+void lease_ends_during_a_heal(struct sim *sim);
+void connection_resets_during_a_heal(struct sim *sim);
+void peer_stays_away_from_a_heal(struct sim *sim);
+void digests_meet_a_block_that_changed_back(struct sim *sim);
+void resync_resumes_ahead_of_what_is_durable(struct sim *sim);
+void log_loses_the_record_of_a_block_that_changed_back(struct sim *sim);
