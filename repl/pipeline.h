@@ -86,6 +86,10 @@ void pipeline_lead(struct pipeline *pipeline, uint64_t peer_last);
 void pipeline_follow(struct pipeline *pipeline, uint64_t peer_last);
 /* Declares the records up to `osn` committed. */
 void pipeline_commit(struct pipeline *pipeline, uint64_t osn);
+/* A crash can lose the commit point of records that have reached the data files. This looks for
+ * their traces among those after `osn`, up to `last_osn`: a block that they replace fails its
+ * checksum. It commits as far as that shows, and returns whether it found any. It blocks. */
+bool pipeline_commit_traced(struct pipeline *pipeline, uint64_t osn, uint64_t last_osn);
 /* Writes the records that are logged but not applied into a snapshot of the committed state. */
 void pipeline_write_logged(struct pipeline *pipeline, enum snapshot_kind kind);
 /* These two need a held pipeline and an idle log. */

@@ -106,6 +106,13 @@ static int carry_out(struct replica *replica)
                : !meta_is_whole(meta) || session->plan.last_osn < position.applied_osn)
         return -EPROTO;
 
+    /* The primary has planned with a commit point that a crash here has set back. */
+    if (!meta->partial &&
+        pipeline_commit_traced(&replica->pipeline, recovery.keep_osn, replica->inherited_osn)) {
+        session_end(replica, "this copy had applied operations that the primary would drop");
+        return 0;
+    }
+
     replica->outcome = recovery.outcome;
     replica_event(replica, "following the primary: %s", outcome_name(recovery.outcome));
     if (!meta->partial && recovery.keep_osn < position.last_osn)
