@@ -83,6 +83,16 @@ static bool map_will_do(struct replica *replica, uint64_t keep_osn)
     return map_covers(replica->store, keep_osn, &hello->progress);
 }
 
+/* Whether the secondary's data may be ahead of its checksums where no mark or digest points: from a
+ * record that its log has lost, or from a patch whose mark has gone with an earlier map. */
+static bool may_hide_damage(struct replica *replica, uint64_t keep_osn)
+{
+    const struct hello *hello = &replica->session.hello;
+    bool has_checksums = hello->position.applied_osn > 0 || hello->progress.map != 0;
+    return hello->position.damaged ||
+           (hello->position.partial && has_checksums && !map_will_do(replica, keep_osn));
+}
+
 static void plan(struct replica *replica)
 {
     struct session *session = &replica->session;
@@ -120,8 +130,7 @@ static void plan(struct replica *replica)
         start_streaming(replica, recovery.keep_osn);
         return;
     }
-    /* A lost record may have changed a block that no mark or digest points to. */
-    if (hello->position.damaged)
+    if (may_hide_damage(replica, recovery.keep_osn))
         integrity_demand_deep(replica->integrity);
     session->phase = SESSION_RESYNCING;
     sender_start(replica->sender, recovery.outcome != OUTCOME_SNAPSHOT_RESYNC, &hello->progress);
