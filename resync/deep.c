@@ -237,11 +237,12 @@ int deep_receive(struct integrity *integrity, uint8_t type, uint64_t tag, struct
 
 void integrity_demand_deep(struct integrity *integrity)
 {
-    give_up(integrity, -ENOTCONN, "the peer is back with a damaged log, so the run starts anew");
+    give_up(integrity, -ENOTCONN, "the peer may have new damage, so the run starts anew");
     integrity->logbook.bookmark =
         (struct bookmark){.id = integrity_new_tag(integrity), .leads = true};
     integrity_save_logbook(integrity);
-    integrity_wake(integrity);
+    if (!list_empty(&integrity->finished))
+        integrity_wake(integrity);
 }
 
 void integrity_set_deep_rate(struct integrity *integrity, uint64_t rate_bytes)

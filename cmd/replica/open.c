@@ -155,6 +155,8 @@ static int give_up_damaged_log(struct replica *replica, struct error *error)
     struct pipeline *pipeline = &replica->pipeline;
     replica_event(replica, "this copy is stale: its log is damaged: %s", error->text);
     replica->log_void = replica->meta.damaged = true;
+    /* If this copy is promoted, no primary hears of the damage and asks for one. */
+    integrity_demand_deep(replica->integrity);
     if (replica->meta.standing.wrote_alone)
         pipeline_commit(pipeline, pipeline->last);
     standing_step_down(replica_standing(replica), true, NULL);

@@ -180,7 +180,7 @@ static void reset_void_log(struct replica *replica)
     if (pipeline->applied < MIN(pipeline->commit, pipeline->last) ||
         store_destaging(replica->store))
         return;
-    if (store_destaged_osn(replica->store) < pipeline->applied)
+    if (store_dirty(replica->store))
         store_destage(replica->store);
     else if (pipeline_restart(pipeline, &error) != 0)
         replica_fail(replica, &error);
