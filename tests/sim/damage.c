@@ -157,14 +157,21 @@ void peer_stays_away_from_a_heal(struct sim *sim)
 
 /* Blocks that are changed and then changed back, so that checksums and digests show nothing. */
 
-static bool secondary_reads(struct sim *sim, file_id file, uint8_t fill)
+static bool view_reads(struct view *view, file_id file, uint8_t fill)
 {
-    struct node *node = sim->nodes[0].tenure != NULL ? &sim->nodes[1] : &sim->nodes[0];
     uint8_t block[FS_BLOCK_SIZE];
     struct miss miss;
-    return view_read(store_committed(replica_store(node->replica)), file, 0, 1, block,
-                     READ_BLOCKING, &miss) == 0 &&
-           block[0] == fill;
+    return view_read(view, file, 0, 1, block, READ_BLOCKING, &miss) == 0 && block[0] == fill;
+}
+
+static bool node_reads(struct node *node, file_id file, uint8_t fill)
+{
+    return view_reads(store_committed(replica_store(node->replica)), file, fill);
+}
+
+static bool secondary_reads(struct sim *sim, file_id file, uint8_t fill)
+{
+    return node_reads(&sim->nodes[sim->nodes[0].tenure != NULL], file, fill);
 }
 
 /* The other content reaches the data file of `b`, and nothing else of its store is durable. */
@@ -240,8 +247,24 @@ void resync_resumes_ahead_of_what_is_durable(struct sim *sim)
     expect_first_content(sim, file);
 }
 
+/* Unpairing stops the change map, and `b` does not hear of it. */
+void marks_are_lost_for_a_block_that_changed_back(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    file_id file = resync_the_other_content(sim);
+    fault_crash(secondary, CRASH_POWER, NEVER);
+    write_block(sim, file, FIRST_FILL);
+    sim_run(sim, 5 * SECOND);
+    operator_command(primary, COMMAND_UNPAIR, 0, "");
+    sim_await(sim, operator_idle, "the unpairing");
+    operator_pair(primary, secondary, sim->profile.witness ? "witness=" WITNESS_ADDRESS : "");
+    sim_recover(sim);
+    sim_run(sim, 10 * SECOND);
+    expect_first_content(sim, file);
+}
+
 /* The lost record had reached the data file, and no resync has a reason to send that block. */
-void log_loses_the_record_of_a_block_that_changed_back(struct sim *sim)
+static file_id lose_the_record_of_the_other_content(struct sim *sim)
 {
     struct node *secondary = &sim->nodes[1];
     file_id file = make_file(sim, sim_chance(sim, 50));
@@ -253,9 +276,81 @@ void log_loses_the_record_of_a_block_that_changed_back(struct sim *sim)
         write_block(sim, file, FIRST_FILL);
     fault_crash(secondary, CRASH_POWER, 0);
     EXPECT(memory_disk_rot(secondary->box.log, "nvlog", offset + BATCH_HEADER_SIZE));
+    return file;
+}
+
+void log_loses_the_record_of_a_block_that_changed_back(struct sim *sim)
+{
+    file_id file = lose_the_record_of_the_other_content(sim);
     struct node *primary = sim_recover(sim);
     if (sim_chance(sim, 50))
         fault_crash(primary, CRASH_POWER, 0);
     sim_run(sim, 10 * SECOND);
     expect_first_content(sim, file);
+}
+
+void copy_with_a_damaged_log_is_promoted(struct sim *sim)
+{
+    struct node *promoted = &sim->nodes[1];
+    file_id file = lose_the_record_of_the_other_content(sim);
+    fault_crash(&sim->nodes[0], CRASH_POWER, NEVER);
+    promoted->box.machine.host.jobs_hang_until_us = 0;
+    sim_run(sim, 2 * SECOND);
+    operator_force(promoted, 0);
+    sim_await(sim, b_serves, "the promotion");
+    if (sim_chance(sim, 50))
+        fault_crash(promoted, CRASH_POWER, 0);
+    EXPECT(sim_recover(sim) == promoted);
+    sim_run(sim, 10 * SECOND);
+    EXPECT(node_reads(promoted, file, FIRST_FILL));
+    expect_first_content(sim, file);
+}
+
+/* Nothing in the log of `b` says that its last record was committed, and `a` has never had it. */
+void primary_lacks_a_record_that_reached_the_data_file(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    file_id file = make_file(sim, true);
+    box_assign(&sim->backup, &primary->box);
+    secondary->box.machine.host.jobs_hang_until_us = NEVER;
+    write_block(sim, file, OTHER_FILL);
+    let_data_run_ahead(sim, file);
+    fault_crash(secondary, CRASH_POWER, NEVER);
+    fault_crash(primary, CRASH_POWER, 0);
+    box_assign(&primary->box, &sim->backup);
+    sim_await(sim, a_serves, "the backup to serve");
+    sim_recover(sim);
+    sim_run(sim, 10 * SECOND);
+    EXPECT(secondary_reads(sim, file, FIRST_FILL));
+    EXPECT(node_status(secondary)->kept_diverged &&
+           view_reads(snapshot_view(replica_store(secondary->replica), SNAPSHOT_DIVERGED), file,
+                      OTHER_FILL));
+    remove_file(sim);
+}
+
+/* Both records are held back. The first has run ahead, and the second was never committed. */
+void dropped_record_shares_a_block_with_a_kept_one(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0];
+    file_id file = make_file(sim, true);
+    uint8_t blocks[2][FS_BLOCK_SIZE];
+    struct fs_request writes[2];
+    primary->box.machine.host.jobs_hang_until_us = NEVER;
+    fault_block(sim, 1, 0, 100 * MS);
+    for (unsigned at = 0; at < 2; at++) {
+        memset(blocks[at], OTHER_FILL + (int)at, FS_BLOCK_SIZE);
+        writes[at] =
+            (struct fs_request){.op = FS_WRITE, .file = file, .data = {blocks[at], FS_BLOCK_SIZE}};
+        submit(primary, &writes[at]);
+        sim_run(sim, 60 * MS);
+        fault_block(sim, 0, 1, NEVER);
+    }
+    sim_run(sim, 200 * MS);
+    EXPECT(is_answered(&writes[0]) && !is_answered(&writes[1]));
+    EXPECT(primary->box.data->disk.ops->sync_all(&primary->box.data->disk) == 0);
+    fault_crash(primary, CRASH_POWER, NEVER);
+    sim_await(sim, b_serves, "the takeover");
+    sim_recover(sim);
+    EXPECT(secondary_reads(sim, file, OTHER_FILL) && !node_status(primary)->kept_diverged);
+    remove_file(sim);
 }

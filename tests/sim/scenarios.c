@@ -345,5 +345,11 @@ const struct scenario scenarios[] = {
     {"resync-resumes-ahead-of-what-is-durable", resync_resumes_ahead_of_what_is_durable},
     {"log-loses-the-record-of-a-block-that-changed-back",
      log_loses_the_record_of_a_block_that_changed_back},
+    {"marks-are-lost-for-a-block-that-changed-back", marks_are_lost_for_a_block_that_changed_back},
+    {"copy-with-a-damaged-log-is-promoted", copy_with_a_damaged_log_is_promoted},
+    {"primary-lacks-a-record-that-reached-the-data-file",
+     primary_lacks_a_record_that_reached_the_data_file},
+    {"dropped-record-shares-a-block-with-a-kept-one",
+     dropped_record_shares_a_block_with_a_kept_one},
     {0},
 };
