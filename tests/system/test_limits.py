@@ -18,12 +18,13 @@ import time
 import pytest
 
 import monitoring
-from harness import BIN, KIB, MIB, Pair, assert_same_tree
+from harness import BIN, KIB, MIB, DiskImage, Pair, assert_same_tree
 from harness.commands import PATIENCE_SECONDS
 from nfs_clients import rpc
 from nfs_clients.datastore import open_up
 
 NFS_PORT = 2049
+SO_RCVBUFFORCE = 33
 FILE_SIZE_MAX = (1 << 44) - 4 * KIB
 
 
@@ -50,9 +51,9 @@ def start_capped(daemon, memory=192 * MIB, files=8192):
     return daemon.start()
 
 
-def capped_node(cluster, name="a", **limits):
+def capped_node(cluster, name="a", disk=None, **limits):
     flags = ["--nfs-listen", f"0.0.0.0:{NFS_PORT}"]
-    return start_capped(cluster.node(name, start=False, flags=flags), **limits)
+    return start_capped(cluster.node(name, start=False, flags=flags, disk=disk), **limits)
 
 
 def serving_node(cluster, **limits):
@@ -306,6 +307,47 @@ def test_nfs_connections(cluster, sockets, files, limit):
     assert connect(sockets, cluster.client, node, NFS_PORT)[0].recv(1) == b""
     assert f"all {limit} connections are in use" in node.log()
     clients[0].lookup(root, "file")
+
+
+def udp_sockets(node, *selection):
+    return node.host.run("ss", "-Hun", *selection).stdout.splitlines()
+
+
+def test_datagram_calls_in_flight(cluster):
+    node = serving_node(cluster, disk=DiskImage("ext4"))
+    udp, tcp = (rpc.Client(cluster.client, node.host.ipv4, udp=udp) for udp in (True, False))
+    udp.socket.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 4 * MIB)
+    file = tcp.create(tcp.mount(), "file")
+
+    node.disk.hang()
+    for first in range(0, 300, 100):
+        for byte in range(first, first + 100):
+            udp.send(rpc.NLM, rpc.LOCK, *rpc.lock_arguments(rpc.LOCK, file, "ann", 2 * byte, 1))
+        cluster.wait_until(
+            lambda: udp_sockets(node, "-l", f"sport = {NFS_PORT}")[0].split()[1] == "0",
+            "the datagrams to be read")
+    node.disk.unhang()
+    for _ in range(256):
+        udp.receive()
+    assert rpc.nlm(udp, rpc.TEST, file, "bob", 2 * 255, 1, cookie=b"last") == rpc.DENIED
+    assert rpc.nlm(udp, rpc.TEST, file, "bob", 2 * 256, cookie=b"rest") == rpc.GRANTED
+
+
+def test_callbacks_to_a_silent_client(cluster):
+    node = serving_node(cluster)
+    client = rpc.Client(cluster.client, node.host.ipv4)
+    question = (rpc.NLM, rpc.TEST + rpc.MESSAGE,
+                *rpc.lock_arguments(rpc.TEST, client.create(client.mount(), "file"), "ann"))
+    for _ in range(500):
+        client.send(*question)
+    for _ in range(500):
+        client.receive()
+    assert len(udp_sockets(node)) <= 256
+
+    cluster.wait_until(lambda: not udp_sockets(node), "the callbacks to be given up")
+    manager = rpc.LockManager(cluster.client, cluster.client.ipv4)
+    client.call(*question)
+    assert manager.next_call()[1] == rpc.TEST + 2 * rpc.MESSAGE
 
 
 @pytest.mark.torture

@@ -5,9 +5,9 @@ import fcntl
 import pytest
 
 from nfs_clients import CLUSTER_IP, Linux, datastore, exported_node, fail_over, rpc, switch_over
-from nfs_clients.rpc import BLOCKED, CANCEL, DENIED, GRANTED, LOCK, TEST, UNLOCK, Client, nlm
+from nfs_clients.rpc import (BLOCKED, CANCEL, DENIED, GRANTED, LOCK, MESSAGE, TEST, UNLOCK, Client,
+                             nlm)
 
-MESSAGE = 5  # from a procedure to its _MSG, and from that to its _RES
 GRANT = 5
 
 
