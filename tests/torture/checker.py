@@ -22,6 +22,8 @@ CRASH = "a daemon ended by itself"
 
 # A full disk, a name that has moved on, and the ways in which a server goes away.
 EXCUSED_ERRORS = {None, "ENOSPC", "ENOENT", "ESTALE", "ENOTCONN", "ECONNABORTED", "no reply"}
+# These work on the image and on folders, which were there before the first fault and never go.
+LASTING_VERBS = {"read", "write", "list"}
 
 Violation = namedtuple("Violation", "promise detail")
 _CREATION = Operation("nobody", "creation", -math.inf, -math.inf, DONE)
@@ -116,7 +118,9 @@ def check_errors(history, unreadable):
     for operation in history:
         excused = operation.error == "EIO" and any(
             begin < operation.end and operation.begin < end for begin, end in unreadable)
-        if operation.error not in EXCUSED_ERRORS and not excused:
+        if operation.verb in LASTING_VERBS and operation.error in ("ENOENT", "ESTALE"):
+            yield Violation(LOST, f"a file or folder is gone: {operation}")
+        elif operation.error not in EXCUSED_ERRORS and not excused:
             yield Violation(ERROR, str(operation))
 
 

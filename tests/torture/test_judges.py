@@ -45,6 +45,9 @@ CASES = {
     "garbage": ([read("garbage", 0, 1)], INVENTED),
     "from the future": ([read(1, 0, 1), write(1, 2, 3)], INVENTED),
     "an I/O error": ([read(0, 0, 1, REFUSED, error="EIO")], ERROR),
+    "an image that has vanished": ([read(0, 0, 1, REFUSED, error="ESTALE")], LOST),
+    "a draft that has moved on": (
+        [Operation("writer", "remove", 0, 1, REFUSED, error="ENOENT")], None),
     "a takeover and back": ([serves("a", 1, 0), serves("a", 1, 1), read(0, 2, 3, node="b"),
                              serves("b", 2, 3), serves("a", 3, 4)], None),
     "a slow answer from the former primary": (
