@@ -10,32 +10,6 @@
  * pause after the loss of the peer. */
 #define INTERRUPT_AFTER_US 5000000
 
-static void *pool_take(struct pool *pool)
-{
-    void **block = pool->spare;
-    pool->used++;
-    if (block == NULL)
-        return xmalloc(pool->block_size);
-    pool->spare = *block;
-    return block;
-}
-
-static void pool_give(struct pool *pool, void *block)
-{
-    *(void **)block = pool->spare;
-    pool->spare = block;
-    pool->used--;
-}
-
-static void pool_trim(struct pool *pool)
-{
-    while (pool->spare != NULL) {
-        void **block = pool->spare;
-        pool->spare = *block;
-        free(block);
-    }
-}
-
 static void cancel_interrupted(struct mount *mount, uint64_t now_us)
 {
     /* Ending one call may end others, so the search starts afresh each time. */
@@ -54,14 +28,12 @@ static void cancel_interrupted(struct mount *mount, uint64_t now_us)
 static void on_timer(struct timer *timer)
 {
     struct mount *mount = container_of(timer, struct mount, call_timer);
-    uint64_t now_us = mount->host->now_us(mount->host);
-    cancel_interrupted(mount, now_us);
-    if (!list_empty(&mount->calls) || now_us - mount->last_call_us < (uint64_t)TIMER_MS * 1000) {
-        loop_timer_start(mount->config.loop, timer, TIMER_MS);
-        return;
-    }
+    cancel_interrupted(mount, mount->host->now_us(mount->host));
     pool_trim(&mount->call_pool);
     pool_trim(&mount->message_pool);
+    if (!list_empty(&mount->calls) || mount->call_pool.spare != NULL ||
+        mount->message_pool.spare != NULL)
+        loop_timer_start(mount->config.loop, timer, TIMER_MS);
 }
 
 void calls_init(struct mount *mount)
@@ -102,8 +74,8 @@ void calls_abandon(struct mount *mount)
 void calls_free(struct mount *mount)
 {
     free(mount->message);
-    pool_trim(&mount->call_pool);
-    pool_trim(&mount->message_pool);
+    pool_free(&mount->call_pool);
+    pool_free(&mount->message_pool);
 }
 
 static int errno_for(const struct call *call)
@@ -165,7 +137,7 @@ struct call *call_for(fuse_req_t kernel, enum fs_op op, void (*reply)(struct cal
     call->mount = mount;
     call->kernel = kernel;
     call->unique = mount->header.unique;
-    call->started_us = mount->last_call_us = mount->host->now_us(mount->host);
+    call->started_us = mount->host->now_us(mount->host);
     call->reply = reply;
     call->request.op = op;
     call->request.caller.uid = mount->header.uid;

@@ -7,16 +7,10 @@
 
 #include "fs/fuse/mount.h"
 #include "fs/fuse/nodes.h"
+#include "fs/fuse/pool.h"
 
 /* Room for the largest write and its headers. */
 #define MESSAGE_SIZE_MAX (FS_IO_MAX + 4 * KIB)
-
-/* Blocks of one size. Spare ones are kept while the mount is busy. */
-struct pool {
-    size_t block_size;
-    unsigned used;
-    void *spare; /* each starts with a pointer to the next */
-};
 
 struct mount {
     struct mount_config config;
@@ -38,7 +32,6 @@ struct mount {
     bool gathering;
     struct pool call_pool, message_pool;
     struct timer call_timer;
-    uint64_t last_call_us;
 
     /* cache.c */
     struct nodes nodes;

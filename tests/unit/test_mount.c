@@ -1,5 +1,6 @@
 /* A real mount, served by a second thread that allows caching for longer than any test takes. */
 #include <fcntl.h>
+#include <malloc.h>
 #include <pthread.h>
 #include <sched.h>
 #include <semaphore.h>
@@ -15,6 +16,7 @@
 #include "tests/unit/unit.h"
 
 #define FILES_KEPT 100
+#define BURST 32
 
 static struct scratch space;
 static struct loop *loop;
@@ -24,16 +26,19 @@ static sem_t finished;
 static char path[256];
 static atomic_uint counts[FS_REAP + 1];
 static atomic_bool stalling;
-static struct fs_request *_Atomic stalled;
+static struct fs_request *stalled[BURST];
+static atomic_uint stalled_count;
 
 static void submit(struct fs *fs, struct fs_request *request)
 {
     counts[request->op]++;
     request->cache_ms = 60000;
-    if (stalling)
-        stalled = request;
-    else
+    if (stalling) {
+        ASSERT(stalled_count < BURST);
+        stalled[stalled_count++] = request;
+    } else {
         fs_finish(fs->observers, request, scratch_call(&space, request));
+    }
 }
 
 static void released(struct fs *fs)
@@ -95,8 +100,8 @@ static void stop_serving(struct task *task)
 {
     (void)task;
     mount_stop(served);
-    if (stalled != NULL)
-        fs_finish(fs.observers, stalled, FS_NOT_SERVING);
+    while (stalled_count > 0)
+        fs_finish(fs.observers, stalled[--stalled_count], FS_NOT_SERVING);
     loop_stop(loop);
     sem_post(&finished);
 }
@@ -302,7 +307,7 @@ START_TEST(stopping_fails_clients_and_leaves_no_folder)
     pthread_t client;
     stalling = true;
     ck_assert_int_eq(pthread_create(&client, NULL, make_folder, &result), 0);
-    EVENTUALLY(stalled != NULL);
+    EVENTUALLY(stalled_count > 0);
     on_loop(remove_first);
     stop();
     pthread_join(client, NULL);
@@ -336,7 +341,59 @@ START_TEST(a_kernel_that_can_is_made_to_forget_unused_files)
 }
 END_TEST
 
-UNIT_MAIN("mount", a_kernel_that_can_is_made_to_forget_unused_files, a_write_costs_one_request,
+static size_t heap_bytes(void)
+{
+#ifdef __SANITIZE_ADDRESS__
+    size_t __sanitizer_get_current_allocated_bytes(void);
+    return __sanitizer_get_current_allocated_bytes();
+#else
+    struct mallinfo2 heap = mallinfo2();
+    return heap.uordblks + heap.hblkhd;
+#endif
+}
+
+static void end_stall(struct task *task)
+{
+    (void)task;
+    stalling = false;
+    while (stalled_count > 0)
+        submit(&fs, stalled[--stalled_count]);
+    sem_post(&finished);
+}
+
+static void *read_much(void *file)
+{
+    _Alignas(4096) char data[128 * KIB];
+    ASSERT(pread(*(int *)file, data, sizeof(data), 0) == sizeof(data));
+    return NULL;
+}
+
+START_TEST(the_buffers_of_a_burst_are_freed_while_a_light_load_goes_on)
+{
+    start();
+    int file = open("image", O_RDWR | O_CREAT | O_DIRECT, 0644);
+    ck_assert_int_eq(ftruncate(file, MIB), 0);
+    read_much(&file);
+    size_t before = heap_bytes();
+
+    pthread_t clients[BURST];
+    stalling = true;
+    for (unsigned i = 0; i < BURST; i++)
+        ck_assert_int_eq(pthread_create(&clients[i], NULL, read_much, &file), 0);
+    EVENTUALLY(stalled_count == BURST);
+    ck_assert_uint_gt(heap_bytes(), before + BURST / 2 * FS_IO_MAX);
+    on_loop(end_stall);
+    for (unsigned i = 0; i < BURST; i++)
+        pthread_join(clients[i], NULL);
+
+    EVENTUALLY((read_much(&file), heap_bytes() < before + FS_IO_MAX));
+    close(file);
+    stop();
+}
+END_TEST
+
+UNIT_MAIN("mount", the_buffers_of_a_burst_are_freed_while_a_light_load_goes_on,
+          a_kernel_that_can_is_made_to_forget_unused_files, a_write_costs_one_request,
           changes_of_another_front_end_show,
           an_append_spares_a_write_that_the_mount_has_yet_to_hear_of,
           a_read_right_after_a_change_elsewhere_sees_it, a_change_shows_even_with_mtime_put_back,
