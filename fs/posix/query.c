@@ -23,12 +23,13 @@ static int query_lookup(struct posix_context *context, struct fs_request *reques
 {
     struct view *view = context->view;
     struct inode dir, inode;
-    /* This is how the kernel turns the handle of any type of file back into an inode. */
+    /* This is how the kernel turns the handle of any type of file back into an inode. It asks only
+     * for a file that it has forgotten, so an orphan is about to be freed. */
     if (request->caller.permitted && name_check(request->name) == 0 &&
         strcmp(request->name, ".") == 0) {
         int result = describe(view, request, request->dir, &inode);
         request->dir_attr = request->attr;
-        return result;
+        return result == 0 && inode.attr.nlink == 0 ? -ESTALE : result;
     }
     int result = folder_enter(view, &request->caller, request->dir, request->name, &dir);
     if (result != 0)

@@ -172,6 +172,9 @@ START_TEST(held_files_outlive_their_names_and_are_reaped_in_batches)
     ck_assert(space.last.at_end && space.change_size == 0);
 
     holding = false;
+    space.caller.permitted = true;
+    EXPECT(0, .op = FS_LOOKUP, .dir = FS_ROOT, .name = ".");
+    EXPECT(-ESTALE, .op = FS_LOOKUP, .dir = file, .name = "."); /* a handle cannot revive it */
     int batches = 0;
     do {
         EXPECT(0, .op = FS_REAP);
