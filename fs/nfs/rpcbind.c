@@ -1,10 +1,13 @@
 #include "fs/nfs/rpcbind.h"
 
 #include <netconfig.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "fs/nfs/call.h"
+
+#define QUERY_TIMEOUT_S 5
 
 static const char *const netids[] = {"tcp", "udp", "tcp6", "udp6"};
 
@@ -16,15 +19,45 @@ static union address wildcard_address(const struct netconfig *transport, uint16_
     return address;
 }
 
+static CLIENT *connect_to_rpcbind(struct netconfig *transport)
+{
+    union address address = wildcard_address(transport, PORTMAP_PORT);
+    if (address.any.sa_family == AF_INET)
+        address.v4.sin_addr.s_addr = htonl(INADDR_LOOPBACK);
+    else
+        address.v6.sin6_addr = in6addr_loopback;
+    struct netbuf where = {address_size(&address), address_size(&address), &address};
+    return clnt_tli_create(RPC_ANYFD, transport, &where, RPCBPROG, RPCBVERS, 0, 0);
+}
+
+/* Zero if there is none. rpcb_getaddr does the same, but leaks before libtirpc 1.3.5. */
+static uint16_t mapped_port(const struct program *program, struct netconfig *transport)
+{
+    CLIENT *client = connect_to_rpcbind(transport);
+    if (client == NULL)
+        return 0;
+    RPCB query = {program->number, program->version, transport->nc_netid, "", ""};
+    char *text = NULL;
+    struct netbuf *found = NULL;
+    if (clnt_call(client, RPCBPROC_GETADDR, (xdrproc_t)xdr_rpcb, &query, (xdrproc_t)xdr_wrapstring,
+                  &text, (struct timeval){.tv_sec = QUERY_TIMEOUT_S}) == RPC_SUCCESS)
+        found = uaddr2taddr(transport, text);
+    clnt_destroy(client);
+    free(text);
+    if (found == NULL)
+        return 0;
+    uint16_t port = address_port(found->buf);
+    free(found->buf);
+    free(found);
+    return port;
+}
+
 /* rpcbind keeps the mapping of a server that crashed. Its port is then free to bind. */
 static bool is_left_over(const struct program *program, struct netconfig *transport)
 {
-    union address address = wildcard_address(transport, 0);
-    struct netbuf found = {sizeof(address), 0, &address};
-    const char *here = address.any.sa_family == AF_INET ? "127.0.0.1" : "::1";
-    if (!rpcb_getaddr(program->number, program->version, transport, &found, here))
+    union address address = wildcard_address(transport, mapped_port(program, transport));
+    if (address_port(&address) == 0)
         return false;
-    address = wildcard_address(transport, address_port(&address));
     bool tcp = strcmp(transport->nc_proto, NC_TCP) == 0;
     int fd = socket(address.any.sa_family, (tcp ? SOCK_STREAM : SOCK_DGRAM) | SOCK_CLOEXEC, 0);
     if (fd < 0)
