@@ -26,6 +26,7 @@ struct nvlog {
     /* In turn from `oldest`: `flushing` batches not yet known to be durable, then the open one. */
     struct batch batches[BATCH_COUNT];
     unsigned oldest, flushing, writes_in_flight;
+    size_t largest_span; /* since the last release */
     uint64_t released_osn, durable_osn, flushed_osn, last_osn;
     struct ring ring;
     struct label label;
@@ -255,14 +256,27 @@ void nvlog_flush(struct nvlog *log)
         .offset = RING_OFFSET + extent.offset,
         .done = on_written,
     };
+    log->largest_span = MAX(log->largest_span, extent.size);
     log->flushed_osn = log->last_osn;
     log->flushing++;
     log->writes_in_flight++;
     log->file->ops->write_durable(log->file, &batch->write);
 }
 
+static void shed_unused_memory(struct nvlog *log)
+{
+    for (unsigned i = 0; i < BATCH_COUNT; i++) {
+        struct batch *batch = &log->batches[i];
+        if (batch->data != NULL)
+            memory_shed(batch->data, batch_span_max(&log->label),
+                        MAX(log->largest_span, batch_span(batch->header.body_size)));
+    }
+    log->largest_span = 0;
+}
+
 void nvlog_release(struct nvlog *log, uint64_t osn)
 {
+    shed_unused_memory(log);
     log->released_osn = MAX(log->released_osn, osn);
     if (log->ready)
         free_released(log);

@@ -25,12 +25,21 @@ static void cancel_interrupted(struct mount *mount, uint64_t now_us)
     }
 }
 
+static void trim_memory(struct mount *mount)
+{
+    size_t needed_size = MESSAGE_SIZE_MAX - FS_IO_MAX + mount->largest_transfer;
+    mount->largest_transfer = 0;
+    pool_trim(&mount->call_pool, sizeof(struct call));
+    pool_trim(&mount->message_pool, needed_size);
+    if (mount->message != NULL)
+        memory_shed(mount->message, MESSAGE_SIZE_MAX, needed_size);
+}
+
 static void on_timer(struct timer *timer)
 {
     struct mount *mount = container_of(timer, struct mount, call_timer);
     cancel_interrupted(mount, mount->host->now_us(mount->host));
-    pool_trim(&mount->call_pool);
-    pool_trim(&mount->message_pool);
+    trim_memory(mount);
     if (!list_empty(&mount->calls) || mount->call_pool.spare != NULL ||
         mount->message_pool.spare != NULL)
         loop_timer_start(mount->config.loop, timer, TIMER_MS);
@@ -165,8 +174,9 @@ void call_set_new_name(struct call *call, file_id dir, const char *name)
     call->request.new_name = call->names[1];
 }
 
-static uint8_t *take_message(struct call *call)
+static uint8_t *take_message(struct call *call, size_t size)
 {
+    call->mount->largest_transfer = MAX(call->mount->largest_transfer, size);
     call->message = call->mount->message;
     call->mount->message = NULL;
     return call->message;
@@ -175,7 +185,7 @@ static uint8_t *take_message(struct call *call)
 void call_set_data(struct call *call, const void *data, size_t size)
 {
     if (size > sizeof(call->data))
-        take_message(call);
+        take_message(call, size);
     else
         data = memcpy(call->data, data, size);
     call->request.data = (struct bytes){data, size};
@@ -183,7 +193,7 @@ void call_set_data(struct call *call, const void *data, size_t size)
 
 void call_set_out(struct call *call, size_t size)
 {
-    call->request.out = size > sizeof(call->data) ? take_message(call) : call->data;
+    call->request.out = size > sizeof(call->data) ? take_message(call, size) : call->data;
     call->request.out_size = MIN(size, FS_IO_MAX);
 }
 

@@ -27,11 +27,13 @@ void pool_give(struct pool *pool, void *block)
     pool->used--;
 }
 
-void pool_trim(struct pool *pool)
+void pool_trim(struct pool *pool, size_t needed_size)
 {
     for (unsigned count = pool->unneeded; count > 0; count--)
         free(take_spare(pool));
     pool->unneeded = pool->spare_count;
+    for (void **block = pool->spare; block != NULL; block = *block)
+        memory_shed(block, pool->block_size, MAX(needed_size, sizeof(*block)));
 }
 
 void pool_free(struct pool *pool)

@@ -12,6 +12,7 @@ struct pool {
 
 void *pool_take(struct pool *pool);
 void pool_give(struct pool *pool, void *block);
-/* Frees the blocks that have been spare ever since the last call. */
-void pool_trim(struct pool *pool);
+/* Frees the blocks that have been spare ever since the last call. The other spare ones keep their
+ * first `needed_size` bytes in RAM. */
+void pool_trim(struct pool *pool, size_t needed_size);
 void pool_free(struct pool *pool);

@@ -32,6 +32,7 @@ struct mount {
     bool gathering;
     struct pool call_pool, message_pool;
     struct timer call_timer;
+    size_t largest_transfer; /* since the timer last fired */
 
     /* cache.c */
     struct nodes nodes;

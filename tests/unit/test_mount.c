@@ -392,7 +392,28 @@ START_TEST(the_buffers_of_a_burst_are_freed_while_a_light_load_goes_on)
 }
 END_TEST
 
-UNIT_MAIN("mount", the_buffers_of_a_burst_are_freed_while_a_light_load_goes_on,
+START_TEST(the_pages_of_large_transfers_go_back_while_smaller_ones_go_on)
+{
+    static _Alignas(4096) char data[FS_IO_MAX];
+    start();
+    int file = open("image", O_RDWR | O_CREAT | O_DIRECT, 0644);
+    ck_assert_int_eq(ftruncate(file, sizeof(data)), 0);
+    for (unsigned i = 0; i < 4; i++)
+        ck_assert_int_eq(pread(file, data, sizeof(data), 0), sizeof(data));
+    read_much(&file);
+    size_t before = unit_resident_bytes();
+    for (unsigned turn = 0; unit_resident_bytes() > before - FS_IO_MAX / 2; turn++) {
+        ck_assert_uint_lt(turn, 100);
+        usleep(100000);
+        read_much(&file);
+    }
+    close(file);
+    stop();
+}
+END_TEST
+
+UNIT_MAIN("mount", the_pages_of_large_transfers_go_back_while_smaller_ones_go_on,
+          the_buffers_of_a_burst_are_freed_while_a_light_load_goes_on,
           a_kernel_that_can_is_made_to_forget_unused_files, a_write_costs_one_request,
           changes_of_another_front_end_show,
           an_append_spares_a_write_that_the_mount_has_yet_to_hear_of,

@@ -155,6 +155,31 @@ START_TEST(many_records_share_one_write)
 }
 END_TEST
 
+START_TEST(the_memory_of_large_batches_goes_back_once_they_have_ceased)
+{
+    start(1, 16 * MIB);
+    for (unsigned i = 0; i < 3; i++) {
+        ck_assert(append(NVLOG_PAYLOAD_MAX));
+        nvlog_flush(nvlog);
+    }
+    /* Two are in flight, and one is open. */
+    nvlog_release(nvlog, 0);
+    nvlog_release(nvlog, 0);
+    world_settle(&world);
+    nvlog_flush(nvlog);
+    world_settle(&world);
+    nvlog_release(nvlog, 0);
+
+    log_singly(3);
+    size_t before = unit_resident_bytes();
+    nvlog_release(nvlog, 0);
+    ck_assert_uint_lt(unit_resident_bytes(), before - 5 * MIB);
+    ck_assert_int_eq(restart(0), 0);
+    ck_assert_uint_eq(visited, 6);
+    finish();
+}
+END_TEST
+
 START_TEST(a_full_ring_waits_for_a_release)
 {
     start(1, RING_SIZE);
@@ -518,7 +543,8 @@ START_TEST(an_unreadable_block_matters_only_where_records_may_be)
 }
 END_TEST
 
-UNIT_MAIN("nvlog", many_records_share_one_write, a_full_ring_waits_for_a_release,
+UNIT_MAIN("nvlog", the_memory_of_large_batches_goes_back_once_they_have_ceased,
+          many_records_share_one_write, a_full_ring_waits_for_a_release,
           damage_in_the_middle_is_reported, damage_to_destaged_records_is_harmless,
           rot_anywhere_in_the_last_batch_is_told_as_a_tear, a_recovered_tail_counts_as_durable,
           a_whole_batch_after_a_torn_one_never_comes_back, a_store_older_than_the_log_is_reported,

@@ -64,3 +64,15 @@ void unit_write_file(const char *path, const void *data, size_t size)
     ck_assert_int_eq(write(fd, data, size), size);
     close(fd);
 }
+
+size_t unit_resident_bytes(void)
+{
+    static const char label[] = "Anonymous:";
+    char text[4 * KIB] = {0};
+    int file = open("/proc/self/smaps_rollup", O_RDONLY | O_CLOEXEC);
+    ASSERT(read(file, text, sizeof(text) - 1) > 0);
+    close(file);
+    const char *line = strstr(text, label);
+    ASSERT(line != NULL);
+    return strtoul(line + strlen(label), NULL, 10) * KIB;
+}

@@ -24,3 +24,5 @@ const char *unit_folder(void);
 /* A path in that folder. The last eight results stay valid. */
 const char *unit_path(const char *name);
 void unit_write_file(const char *path, const void *data, size_t size);
+/* The anonymous memory of this process that is in RAM. */
+size_t unit_resident_bytes(void);
