@@ -3,8 +3,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
-#include <unistd.h>
 
 void assert_failed(const char *condition, const char *file, int line)
 {
@@ -39,14 +37,6 @@ void *xrealloc(void *memory, size_t size)
 void *xaligned(size_t alignment, size_t size)
 {
     return checked(aligned_alloc(alignment, MAX(size, alignment)));
-}
-
-void memory_shed(void *memory, size_t size, size_t kept)
-{
-    size_t page = (size_t)sysconf(_SC_PAGESIZE), skew = (uintptr_t)memory % page;
-    size_t start = roundup(skew + kept, page), end = (skew + size) / page * page;
-    if (start < end)
-        madvise((uint8_t *)memory + (start - skew), end - start, MADV_DONTNEED);
 }
 
 char *xstrdup(const char *text)

@@ -27,9 +27,6 @@ void *xrealloc(void *memory, size_t size) __attribute__((returns_nonnull));
 /* Uninitialised. `size` is a multiple of `alignment`. */
 void *xaligned(size_t alignment, size_t size) __attribute__((returns_nonnull));
 char *xstrdup(const char *text) __attribute__((returns_nonnull));
-/* Of an allocation of `size` bytes, all after the first `kept` become undefined, and take no RAM
- * until they are written again. */
-void memory_shed(void *memory, size_t size, size_t kept);
 
 /* Copies as much of `text` as fits, and always terminates. */
 void text_copy(char *destination, size_t size, const char *text);

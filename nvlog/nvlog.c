@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "base/memory.h"
 #include "nvlog/recovery.h"
 
 /* With two, a record need not wait for the end of a flush that it just missed. */

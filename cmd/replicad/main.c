@@ -1,9 +1,9 @@
-#include <malloc.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/memory.h"
 #include "base/units.h"
 #include "cmd/common/notify.h"
 #include "cmd/common/options.h"
@@ -161,19 +161,16 @@ static void on_signal(struct watch *watch, uint32_t events)
         log_warn("too busy to reload the key file");
 }
 
-/* By itself the allocator keeps what the busiest moment took, scattered between what is in use. */
 static void return_free_memory(struct timer *timer)
 {
-    malloc_trim(0);
+    memory_trim();
     loop_timer_start(loop, timer, TRIM_INTERVAL_MS);
 }
 
 /* Before any thread starts. */
 static int prepare_process(struct error *error)
 {
-    /* Otherwise large buffers go back to the kernel, and fault in anew for each transfer. */
-    mallopt(M_MMAP_THRESHOLD, 4 * MIB);
-    mallopt(M_TRIM_THRESHOLD, 24 * MIB);
+    memory_tune();
     json_object_seed(0);
     signals.ready = on_signal;
     int result = loop_new(&loop, error);

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "base/memory.h"
+
 #define CALLS_MAX 1024
 #define MESSAGES_MAX 128
 #define GATHERED_MAX 16

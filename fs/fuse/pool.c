@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "base/memory.h"
 #include "base/util.h"
 
 static void *take_spare(struct pool *pool)
