@@ -69,6 +69,11 @@ static void send_begin(struct integrity *integrity)
                    (struct bytes){body, sizeof(body)});
 }
 
+static struct bookmark new_run(struct integrity *integrity)
+{
+    return (struct bookmark){.id = integrity_new_tag(integrity), .leads = true};
+}
+
 /* Ends this node's part. Unless it is complete, the bookmark stays for the next one. */
 static void leave(struct integrity *integrity, bool complete)
 {
@@ -77,9 +82,10 @@ static void leave(struct integrity *integrity, bool complete)
     if (deep->part == DEEP_LEADING)
         integrity_send(integrity, MESSAGE_DEEP_END, deep->tag,
                        (struct bytes){&(uint8_t){complete}, 1});
+    bool peer_is_left = deep->part == DEEP_ALONE && deep->peer_is_left;
     deep->part = DEEP_IDLE;
     if (complete) {
-        integrity->logbook.bookmark = (struct bookmark){0};
+        integrity->logbook.bookmark = peer_is_left ? new_run(integrity) : (struct bookmark){0};
         integrity->logbook.last_deep_verify_ns = integrity_wall_ns(integrity);
         integrity_save_logbook(integrity);
         store_destage(integrity->config.store);
@@ -130,10 +136,11 @@ static void lead(struct integrity *integrity)
     struct inquiry *inquiry = first_inquiry(deep);
     struct bookmark *bookmark = &integrity->logbook.bookmark;
     leave(integrity, false);
+    deep->peer_is_left = inquiry->verify->paired && bookmark->id != 0;
     /* A follower cannot tell whether the scrub of its bookmark was completed, so it starts anew. */
     inquiry->resumed = bookmark->id != 0 && bookmark->leads;
     if (!inquiry->resumed)
-        *bookmark = (struct bookmark){.id = integrity_new_tag(integrity), .leads = true};
+        *bookmark = new_run(integrity);
     deep->part = inquiry->verify->alone ? DEEP_ALONE : DEEP_LEADING;
     deep->tag = integrity_new_tag(integrity);
     deep->peer = (struct tally){.finished = deep->part == DEEP_ALONE};
@@ -238,8 +245,7 @@ int deep_receive(struct integrity *integrity, uint8_t type, uint64_t tag, struct
 void integrity_demand_deep(struct integrity *integrity)
 {
     give_up(integrity, -ENOTCONN, "the peer may have new damage, so the run starts anew");
-    integrity->logbook.bookmark =
-        (struct bookmark){.id = integrity_new_tag(integrity), .leads = true};
+    integrity->logbook.bookmark = new_run(integrity);
     integrity_save_logbook(integrity);
     if (!list_empty(&integrity->finished))
         integrity_wake(integrity);

@@ -12,6 +12,7 @@ struct deep {
         DEEP_LEADING,
         DEEP_FOLLOWING,
     } part;
+    bool peer_is_left; /* alone: the run that was unfinished still has to cover the peer */
     uint64_t tag;
     struct scrub scrub;
     struct tally peer;    /* when leading */

@@ -249,7 +249,7 @@ void integrity_describe(const struct integrity *integrity, struct integrity_stat
         .deep_bytes_done = scrubbing ? deep->scrub.tally.bytes_done + deep->peer.bytes_done : 0,
         .last_verify_ns = logbook->last_verify_ns,
         .last_deep_verify_ns = logbook->last_deep_verify_ns,
-        .deep_interrupted = !scrubbing && logbook->bookmark.id != 0 && logbook->bookmark.leads,
+        .deep_unfinished = !scrubbing && logbook->bookmark.id != 0,
         .blocks_repaired = integrity->healer.repaired,
         .blocks_unrepairable = integrity->healer.lost_count,
     };

@@ -48,7 +48,8 @@ void integrity_heal(struct integrity *integrity, file_id file, uint64_t block,
 struct verify {
     bool deep;           /* both nodes also reread all data, and heal what they can */
     uint64_t rate_bytes; /* of that, per second; zero is unthrottled */
-    bool alone;          /* there is no peer: only the deep part, on this node */
+    bool alone;          /* no peer is in sync: only the deep part, on this node */
+    bool paired;         /* then a run that was unfinished stays so, for the peer's sake */
     void (*done)(struct verify *verify);
 
     int result;           /* zero if it ran to the end, whatever it found */
@@ -70,8 +71,8 @@ struct integrity_status {
     bool verifying, deep;
     uint64_t deep_bytes_total, deep_bytes_done;
     int64_t last_verify_ns, last_deep_verify_ns; /* wall clock, durable; zero if never */
-    bool deep_interrupted;        /* the next deep verify goes on where one was cut short */
-    uint64_t blocks_repaired;     /* since integrity_new */
+    bool deep_unfinished;                        /* one was cut short here, whichever node led it */
+    uint64_t blocks_repaired;                    /* since integrity_new */
     uint64_t blocks_unrepairable; /* known to be damaged now; it stops counting at 1024 */
 };
 

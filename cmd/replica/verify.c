@@ -80,6 +80,7 @@ static void start(struct replica *replica, bool deep, struct command *command)
         (struct verification){{.deep = deep,
                                .rate_bytes = replica->meta.settings.deep_verify_rate_bytes,
                                .alone = !can_compare(replica),
+                               .paired = replica->meta.paired,
                                .done = verified},
                               replica,
                               command,
@@ -122,8 +123,8 @@ static bool deep_verify_is_due(struct replica *replica, uint64_t now_ms)
         return false;
     struct integrity_status status;
     integrity_describe(replica->integrity, &status);
-    if (status.deep_interrupted || interval_ms == 0)
-        return status.deep_interrupted;
+    if (status.deep_unfinished || interval_ms == 0)
+        return status.deep_unfinished;
     if (status.last_deep_verify_ns == 0)
         return age_ms(replica, replica->meta.made_ns) >= MIN(interval_ms, FIRST_DEEP_VERIFY_MS);
     return age_ms(replica, status.last_deep_verify_ns) >= interval_ms;

@@ -205,6 +205,12 @@ static void expect_first_content(struct sim *sim, file_id file)
     remove_file(sim);
 }
 
+static void set_on(struct node *node, const char *setting)
+{
+    operator_command(node, COMMAND_SET, 0, setting);
+    sim_await(node->sim, operator_idle, "the setting");
+}
+
 static bool b_has_a_patch(struct sim *sim)
 {
     struct progress progress = {0};
@@ -216,8 +222,7 @@ static bool b_has_a_patch(struct sim *sim)
 /* The progress then has the primary's last OSN, and a cursor that has not come to the block. */
 static void start_anew_after_the_first_patch(struct sim *sim)
 {
-    operator_command(&sim->nodes[0], COMMAND_SET, 0, "resync-rate=4KiB");
-    sim_await(sim, operator_idle, "the setting");
+    set_on(&sim->nodes[0], "resync-rate=4KiB");
     faults_heal(sim);
     sim_await(sim, b_has_a_patch, "the first patch");
     operator_command(&sim->nodes[0], COMMAND_RESYNC, COMMAND_FULL, "");
@@ -285,6 +290,46 @@ void log_loses_the_record_of_a_block_that_changed_back(struct sim *sim)
     struct node *primary = sim_recover(sim);
     if (sim_chance(sim, 50))
         fault_crash(primary, CRASH_POWER, 0);
+    sim_run(sim, 10 * SECOND);
+    expect_first_content(sim, file);
+}
+
+/* The pair is in sync again, and its deep verify is too slow to come to the damaged block. */
+static file_id begin_the_deep_verify_slowly(struct sim *sim)
+{
+    file_id file = lose_the_record_of_the_other_content(sim);
+    set_on(&sim->nodes[0], "deep-verify-rate=4KiB");
+    sim_recover(sim);
+    sim_run(sim, SECOND);
+    EXPECT(!secondary_reads(sim, file, FIRST_FILL));
+    return file;
+}
+
+void roles_change_before_damage_is_found(struct sim *sim)
+{
+    struct node *successor = &sim->nodes[1];
+    file_id file = begin_the_deep_verify_slowly(sim);
+    operator_command(successor, COMMAND_SWITCHOVER, 0, "");
+    sim_await(sim, b_serves, "the switchover");
+    sim_recover(sim);
+    set_on(successor, "deep-verify-rate=0");
+    sim_run(sim, 10 * SECOND);
+    EXPECT(node_reads(successor, file, FIRST_FILL));
+    expect_first_content(sim, file);
+}
+
+void primary_is_verified_alone_before_damage_is_found(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0];
+    file_id file = begin_the_deep_verify_slowly(sim);
+    isolate(&sim->nodes[1], NEVER);
+    sim_run(sim, 10 * SECOND);
+    set_on(primary, "deep-verify-rate=0");
+    int64_t before_ns = node_status(primary)->integrity.last_deep_verify_ns;
+    operator_command(primary, COMMAND_VERIFY, COMMAND_DEEP, "");
+    sim_await(sim, operator_idle, "the deep verify");
+    EXPECT(node_status(primary)->integrity.last_deep_verify_ns > before_ns);
+    sim_recover(sim);
     sim_run(sim, 10 * SECOND);
     expect_first_content(sim, file);
 }

@@ -11,6 +11,8 @@ void digests_meet_a_block_that_changed_back(struct sim *sim);
 void resync_resumes_ahead_of_what_is_durable(struct sim *sim);
 void log_loses_the_record_of_a_block_that_changed_back(struct sim *sim);
 void marks_are_lost_for_a_block_that_changed_back(struct sim *sim);
+void roles_change_before_damage_is_found(struct sim *sim);
+void primary_is_verified_alone_before_damage_is_found(struct sim *sim);
 void copy_with_a_damaged_log_is_promoted(struct sim *sim);
 void primary_lacks_a_record_that_reached_the_data_file(struct sim *sim);
 void dropped_record_shares_a_block_with_a_kept_one(struct sim *sim);

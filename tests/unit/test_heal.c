@@ -223,13 +223,14 @@ START_TEST(deep_verify_resumes_after_a_power_cut_and_forgets_no_damage)
     rig_begin_verify(&slow, (struct verify){.deep = true, .rate_bytes = MIB});
     rig_run(8000);
     rig_restart();
-    ck_assert(rig_status(&primary).deep_interrupted && !rig_status(&secondary).deep_interrupted);
+    ck_assert(rig_status(&primary).deep_unfinished && rig_status(&secondary).deep_unfinished);
     uint64_t before[] = {primary.copy.data->read_bytes, secondary.copy.data->read_bytes};
     assert_json(rig_verify(deep).report,
                 "{'deep': {'resumed': true, 'bytes_read': 20971520, 'blocks_unrepaired': 2}}");
     ck_assert_uint_lt(primary.copy.data->read_bytes - before[0], 7 * MIB);
     ck_assert_uint_lt(secondary.copy.data->read_bytes - before[1], 7 * MIB);
-    ck_assert(!rig_status(&primary).deep_interrupted);
+    rig_run(100);
+    ck_assert(!rig_status(&primary).deep_unfinished && !rig_status(&secondary).deep_unfinished);
     rig_end();
 }
 
