@@ -11,6 +11,8 @@ from harness import REPOSITORY, run
 from harness.commands import PATIENCE_SECONDS
 
 KERNEL = Path(os.environ.get("REPLICAFS_GUEST", REPOSITORY / "build/guest"))
+# An emulated boot takes 6 s of CPU time, and ten times as long on the clock beside other tests.
+BOOT_SECONDS = 150
 
 
 def build_initramfs(folder):
@@ -42,6 +44,7 @@ class Guest:
         with open(self._console, "w") as output:
             self._process = cluster.spawn(*command, stdin=subprocess.PIPE, stdout=output,
                                           stderr=subprocess.STDOUT)
+        cluster.wait_until(lambda: self._has_written(1), "the guest to boot", BOOT_SECONDS)
 
     def console(self):
         return self._console.read_text(errors="replace")
@@ -49,13 +52,13 @@ class Guest:
     def _synced(self):
         return re.findall(r"^([0-9a-f]{32})  /mnt/(\w+)$", self.console(), re.MULTILINE)
 
+    def _has_written(self, count):
+        assert self._process.poll() is None, f"the guest has stopped:\n{self.console()[-2000:]}"
+        return len(self._synced()) >= count
+
     def wait_for_writes(self, count=10):
         target = len(self._synced()) + count
-
-        def written():
-            assert self._process.poll() is None, f"the guest has stopped:\n{self.console()[-2000:]}"
-            return len(self._synced()) >= target
-        self.cluster.wait_until(written, "the guest to write")
+        self.cluster.wait_until(lambda: self._has_written(target), "the guest to write")
 
     def shut_down(self):
         self._process.communicate(b"stop\n", PATIENCE_SECONDS)
