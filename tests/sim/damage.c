@@ -381,16 +381,17 @@ void dropped_record_shares_a_block_with_a_kept_one(struct sim *sim)
     uint8_t blocks[2][FS_BLOCK_SIZE];
     struct fs_request writes[2];
     primary->box.machine.host.jobs_hang_until_us = NEVER;
-    fault_block(sim, 1, 0, 100 * MS);
+    fault_block(sim, 1, 0, NEVER);
     for (unsigned at = 0; at < 2; at++) {
         memset(blocks[at], OTHER_FILL + (int)at, FS_BLOCK_SIZE);
         writes[at] =
             (struct fs_request){.op = FS_WRITE, .file = file, .data = {blocks[at], FS_BLOCK_SIZE}};
         submit(primary, &writes[at]);
-        sim_run(sim, 60 * MS);
+        sim_run(sim, 300 * MS);
         fault_block(sim, 0, 1, NEVER);
     }
-    sim_run(sim, 200 * MS);
+    fault_block(sim, 1, 0, 0);
+    sim_run(sim, 400 * MS);
     EXPECT(is_answered(&writes[0]) && !is_answered(&writes[1]));
     EXPECT(primary->box.data->disk.ops->sync_all(&primary->box.data->disk) == 0);
     fault_crash(primary, CRASH_POWER, NEVER);

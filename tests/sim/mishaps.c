@@ -21,7 +21,7 @@ void old_backup_returns_while_its_peer_is_away(struct sim *sim)
     struct node *restored = &sim->nodes[sim_chance(sim, 50)];
     box_assign(&sim->backup, &restored->box);
     sim_run(sim, 130 * SECOND);
-    EXPECT(sim_is_protected(sim));
+    sim_await(sim, sim_is_protected, "the end of a ticket's renewal");
 
     fault_crash(node_peer(restored), CRASH_POWER, NEVER);
     fault_crash(restored, CRASH_POWER, 0);

@@ -83,6 +83,18 @@ static void primary_disk_hangs(struct sim *sim)
     EXPECT(b_serves(sim));
 }
 
+/* A crossed dial that arrives late ends the session, and the primary goes on alone. */
+static bool have_met_for_good(struct sim *sim)
+{
+    list_each (link, &sim->sockets) {
+        struct socket *socket = container_of(link, struct socket, link);
+        if (socket->channel == CHANNEL_DATA && !list_empty(&socket->inbound) &&
+            socket != socket->node->connections[CHANNEL_DATA])
+            return false;
+    }
+    return sim_is_protected(sim);
+}
+
 /* With no witness the takeover needs no lease to end, so only the cached answers hold it up. */
 static void primary_disk_fails_as_they_meet(struct sim *sim)
 {
@@ -92,7 +104,8 @@ static void primary_disk_fails_as_they_meet(struct sim *sim)
     sim_run(sim, 2900 * MS);
     /* No promise may stand: heartbeats go to a thread that does not run. */
     sim->nodes[1].heart.frozen_until_us = sim->world.now_us + 2 * SECOND;
-    sim_recover(sim);
+    faults_heal(sim);
+    sim_await(sim, have_met_for_good, "the pair to come into sync");
     clients_burst(sim, 50);
     sim_run(sim, 5 * MS);
     sim->nodes[0].box.log->fault = (struct disk_fault){DISK_WRITE_DURABLE, .error = -EIO};
