@@ -27,10 +27,16 @@ struct replica_storage {
     uint64_t reserve_bytes;      /* see struct store_config */
 };
 
+/* What a node can do beyond release 0.1.0. A session uses what both have. */
+enum {
+    FEATURES_ALL = 0,
+};
+
 struct replica_peer {
     struct id copy;
     char name[NODE_NAME_SIZE];
     char address[ADDRESS_TEXT_SIZE]; /* where it listens */
+    uint32_t features;               /* as of this connection; not stored */
 };
 
 struct replica_config {

@@ -21,6 +21,7 @@ void introduction_send(struct channel *channel, const struct introduction *intro
     put_text(&message, introduction->sender.address);
     put_u8(&message, introduction->invites);
     put_text(&message, introduction->cluster_ip);
+    put_u32(&message, introduction->sender.features);
     send_and_free(channel, &message);
 }
 
@@ -58,6 +59,7 @@ int introduction_decode(struct bytes message, const struct channel *channel,
     get_text(&reader, sender->address, sizeof(sender->address));
     introduction->invites = get_u8(&reader) != 0;
     get_text(&reader, introduction->cluster_ip, sizeof(introduction->cluster_ip));
+    sender->features = reader.left > 0 ? get_u32(&reader) : 0;
     if (reader.failed || introduction->purpose < PURPOSE_DATA ||
         introduction->purpose > PURPOSE_PROBE || !id_is_set(introduction->directory) ||
         !id_is_set(sender->copy))
@@ -83,6 +85,7 @@ void answer_send(struct channel *channel, const struct answer *answer)
     put_u8(&message, answer->serving);
     put_u64(&message, answer->free_bytes);
     put_text(&message, answer->cluster_ip_problem.text);
+    put_u32(&message, answer->features);
     send_and_free(channel, &message);
 }
 
@@ -102,6 +105,7 @@ void answer_decode(struct bytes message, struct answer *answer)
     answer->serving = get_u8(&reader) != 0;
     answer->free_bytes = get_u64(&reader);
     get_text(&reader, answer->cluster_ip_problem.text, sizeof(answer->cluster_ip_problem.text));
+    answer->features = reader.left > 0 ? get_u32(&reader) : 0;
     if (version != INTRODUCTION_VERSION || reader.failed || answer->verdict < VERDICT_ACCEPTED ||
         answer->verdict > VERDICT_REFUSED) {
         *answer = (struct answer){0};

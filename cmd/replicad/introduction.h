@@ -37,6 +37,7 @@ struct answer {
     struct id copy;
     char node[NODE_NAME_SIZE];
     char release[32]; /* of replicafs */
+    uint32_t features;
     bool serving;
     /* For a probe. */
     uint64_t free_bytes;

@@ -18,7 +18,7 @@ struct introduction link_introduction(const struct directory *directory,
 {
     struct introduction introduction = {.purpose = purpose,
                                         .directory = status->directory,
-                                        .sender.copy = status->copy,
+                                        .sender = {status->copy, .features = FEATURES_ALL},
                                         .invites = status->invites};
     text_copy(introduction.name, sizeof(introduction.name), directory->name);
     text_copy(introduction.sender.name, NODE_NAME_SIZE, directory->node->name);
@@ -129,7 +129,7 @@ static void on_answer(void *context, struct channel *channel, struct bytes messa
         link->setbacks++;
         fail_attempt(directory, answer.cause.text);
     } else {
-        struct replica_peer peer = {.copy = answer.copy};
+        struct replica_peer peer = {.copy = answer.copy, .features = answer.features};
         text_copy(peer.name, sizeof(peer.name), answer.node);
         text_copy(peer.address, sizeof(peer.address), link->address);
         struct channel_handler handler = data_handler(directory);

@@ -243,6 +243,7 @@ static void on_accepted(void *context, struct channel *channel)
     struct answer *answer = &caller->visit.answer;
     text_copy(answer->node, sizeof(answer->node), reception->node->name);
     text_copy(answer->release, sizeof(answer->release), REPLICAFS_VERSION);
+    answer->features = FEATURES_ALL;
     list_append(&reception->callers, &caller->link);
     reception->caller_count++;
     loop_timer_start(reception->loop, &caller->deadline, INTRODUCTION_TIMEOUT_MS);

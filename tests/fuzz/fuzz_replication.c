@@ -118,12 +118,13 @@ static void connect_from(struct node *caller)
     cut();
     struct node *callee = other(caller);
     struct replica_status status = rig_status(&caller->rig);
-    struct replica_peer calling = {status.copy, "caller", "peer:7400"};
+    struct replica_peer calling = {status.copy, "caller", "peer:7400", FEATURES_ALL};
     if (!callee->has_copy && status.invites) {
         rig_create(&callee->rig, (struct replica_origin){status.directory, .peer = calling});
         callee->has_copy = true;
     }
-    struct replica_peer called = {rig_status(&callee->rig).copy, "callee", "peer:7400"};
+    struct replica_peer called = {rig_status(&callee->rig).copy, "callee", "peer:7400",
+                                  FEATURES_ALL};
     if (caller->rig.replica == NULL || callee->rig.replica == NULL ||
         !replica_accepts(callee->rig.replica, calling.copy, false) ||
         !replica_accepts(caller->rig.replica, called.copy, true))
