@@ -25,16 +25,17 @@ struct cluster_ip {
     struct cluster_ip_spec spec;
     struct list link; /* in `raised` */
     struct timer timer;
-    unsigned announcements_due;
     struct error problem;
 
     /* Netlink can wait for a kernel lock, so renewals run off the loop. */
     struct job renewal;
-    bool renewing, announcing;
+    bool renewing;
     struct error outcome;
     pthread_mutex_t mutex; /* of the rest: no renewal may follow the removal */
     struct interface_address address;
-    bool dropped;
+    uint32_t carrier_changes;
+    unsigned announcements_due;
+    bool has_carrier, dropped;
 };
 
 static pthread_mutex_t raised_mutex = PTHREAD_MUTEX_INITIALIZER;
@@ -155,6 +156,24 @@ int cluster_ip_check(const struct cluster_ip_spec *spec, struct error *error)
     return explain(spec, result < 0 ? result : check_privileges(error), error);
 }
 
+int cluster_ip_check_link(const struct cluster_ip_spec *spec, struct error *error)
+{
+    struct placement placement;
+    struct interface_link link;
+    int result = place(spec, &placement, error);
+    if (result == 0)
+        result = check_privileges(error);
+    if (result < 0)
+        return explain(spec, result, error);
+    result = interface_link(placement.address.index, &link);
+    if (result < 0)
+        return error_system(error, result, "cannot look at the cluster IP's link");
+    if (!link.up || !link.carrier)
+        return error_set(error, -ENETDOWN, "%s, the cluster IP's link, %s", link.name,
+                         link.up ? "has no carrier" : "is down");
+    return 0;
+}
+
 /* Call it with `raised_mutex`. */
 static bool is_raised(const struct cluster_ip_spec *spec)
 {
@@ -192,6 +211,13 @@ static int put_up(struct cluster_ip *ip, struct error *error)
     result = interface_add(&placement.address, placement.with_route);
     if (result < 0)
         return error_system(error, result, "cannot add it");
+    /* While the address or its link was away, clients may have learnt of another owner. */
+    struct interface_link link;
+    interface_link(placement.address.index, &link);
+    if (leftover->index != placement.address.index || link.carrier_changes != ip->carrier_changes)
+        ip->announcements_due = ANNOUNCEMENT_REPEATS;
+    ip->carrier_changes = link.carrier_changes;
+    ip->has_carrier = link.carrier;
     ip->address = placement.address;
     return 0;
 }
@@ -202,10 +228,12 @@ static void renew_work(struct job *job)
     ip->outcome.text[0] = '\0';
     pthread_mutex_lock(&ip->mutex);
     int result = ip->dropped ? 0 : put_up(ip, &ip->outcome);
-    if (!ip->dropped && result == 0 && ip->announcing) {
+    if (!ip->dropped && result == 0 && ip->has_carrier && ip->announcements_due > 0) {
         result = interface_announce(&ip->address);
         if (result < 0)
             error_system(&ip->outcome, result, "cannot announce it");
+        else
+            ip->announcements_due--;
     }
     pthread_mutex_unlock(&ip->mutex);
     explain(&ip->spec, result, &ip->outcome);
@@ -228,8 +256,6 @@ static void renew_done(struct job *job)
     if (ip->outcome.text[0] != '\0' && strcmp(ip->outcome.text, ip->problem.text) != 0)
         log_warn("%s", ip->outcome.text);
     ip->problem = ip->outcome;
-    if (ip->announcing && ip->problem.text[0] == '\0')
-        ip->announcements_due--;
     loop_timer_start(ip->loop, &ip->timer, RENEW_INTERVAL_MS);
 }
 
@@ -237,7 +263,6 @@ static void on_timer(struct timer *timer)
 {
     struct cluster_ip *ip = container_of(timer, struct cluster_ip, timer);
     ip->renewing = true;
-    ip->announcing = ip->announcements_due > 0;
     loop_host(ip->loop)->run(loop_host(ip->loop), &ip->renewal);
 }
 

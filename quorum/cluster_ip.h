@@ -16,13 +16,15 @@ struct cluster_ip_spec {
     char interface[IF_NAMESIZE]; /* empty: find it */
 };
 
-/* These three may be called on any thread. */
+/* These may be called on any thread. */
 
 /* Checks the syntax only. */
 int cluster_ip_parse(const char *text, struct cluster_ip_spec *spec, struct error *error);
 /* Whether this node could raise it: privileges, an interface, and that it is not one of the node's
  * permanent addresses. Changes nothing. */
 int cluster_ip_check(const struct cluster_ip_spec *spec, struct error *error);
+/* The same, and that its interface is up and has a carrier. */
+int cluster_ip_check_link(const struct cluster_ip_spec *spec, struct error *error);
 /* Removes what a crashed run left, if anything. Never removes a permanent address. */
 int cluster_ip_clear(const struct cluster_ip_spec *spec, struct error *error);
 
@@ -31,7 +33,7 @@ int cluster_ip_clear(const struct cluster_ip_spec *spec, struct error *error);
 struct cluster_ip;
 
 /* The address is usable, and announced (gratuitous ARP or a neighbour advertisement), on return.
- * The announcement is repeated over the next seconds. */
+ * The announcement is repeated over the next seconds, and whenever the link has been away. */
 int cluster_ip_raise(struct loop *loop, const struct cluster_ip_spec *spec, struct cluster_ip **ip,
                      struct error *error);
 /* Why the last renewal failed, or NULL. Renewals go on, and put back an address that is gone. */

@@ -1,10 +1,10 @@
 #include "quorum/interface.h"
 
 #include <libmnl/libmnl.h>
+#include <linux/if.h>
 #include <linux/if_addr.h>
 #include <linux/rtnetlink.h>
 #include <net/ethernet.h>
-#include <net/if.h>
 #include <net/if_arp.h>
 #include <netinet/icmp6.h>
 #include <netinet/if_ether.h>
@@ -56,6 +56,32 @@ static const void *find_attribute(const struct nlmsghdr *message, size_t header_
         if (mnl_attr_get_type(attribute) == type && mnl_attr_get_payload_len(attribute) >= size)
             return mnl_attr_get_payload(attribute);
     return NULL;
+}
+
+static int take_link(const struct nlmsghdr *message, void *context)
+{
+    struct interface_link *link = context;
+    const struct ifinfomsg *info = mnl_nlmsg_get_payload(message);
+    const char *name = find_attribute(message, sizeof(*info), IFLA_IFNAME, 1);
+    const uint32_t *changes =
+        find_attribute(message, sizeof(*info), IFLA_CARRIER_CHANGES, sizeof(*changes));
+    text_copy(link->name, sizeof(link->name), name != NULL ? name : "?");
+    link->up = info->ifi_flags & IFF_UP;
+    /* IFF_RUNNING follows the carrier up to a second late. */
+    link->carrier = (info->ifi_flags & (IFF_LOWER_UP | IFF_DORMANT)) == IFF_LOWER_UP;
+    link->carrier_changes = changes != NULL ? *changes : 0;
+    return MNL_CB_OK;
+}
+
+int interface_link(unsigned index, struct interface_link *link)
+{
+    struct request request;
+    struct nlmsghdr *header = request_start(&request, RTM_GETLINK, NLM_F_ACK);
+    struct ifinfomsg *info = mnl_nlmsg_put_extra_header(header, sizeof(*info));
+    info->ifi_index = (int)index;
+    mnl_attr_put_u32(header, IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS);
+    *link = (struct interface_link){0};
+    return talk(header, take_link, link);
 }
 
 static int take_address(const struct nlmsghdr *message, void *context)

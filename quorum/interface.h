@@ -2,7 +2,15 @@
  * thread. */
 #pragma once
 
+#include <net/if.h>
+
 #include "base/net.h"
+
+struct interface_link {
+    char name[IF_NAMESIZE];
+    bool up, carrier;
+    uint32_t carrier_changes; /* so far: shows a loss that began and ended between two looks */
+};
 
 struct interface_address {
     unsigned index; /* of the interface */
@@ -10,6 +18,8 @@ struct interface_address {
     uint32_t lifetime_s; /* what is left of it; UINT32_MAX for ever */
 };
 
+/* -ENODEV if the interface is gone. */
+int interface_link(unsigned index, struct interface_link *link);
 /* Appends a struct interface_address for each address of the family. */
 int interface_addresses(int family, struct buffer *addresses);
 /* The interface on whose link the address is. -ENETUNREACH if it lies behind a router. */

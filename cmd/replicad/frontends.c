@@ -7,6 +7,8 @@
 #include "fs/fuse/mount.h"
 #include "fs/nfs/server.h"
 
+#define REACH_CHECK_MS 200
+
 /* A checkpoint that the kernel's caches have yet to catch up with. */
 struct checkpoint {
     struct cache_drop drop;
@@ -56,6 +58,7 @@ static void update_ip(struct directory *directory)
     struct frontends *self = &directory->frontends;
     if (!directory->status.serving) {
         drop_ip(self); /* the peer may be taking over */
+        self->ip_trouble = (struct trouble){0};
     } else if (self->ip == NULL && self->main.export != NULL &&
                self->settings.cluster_ip[0] != '\0' && trouble_is_due(&self->ip_trouble)) {
         struct error error;
@@ -77,10 +80,61 @@ static void follow_settings(struct directory *directory)
     self->settings = *settings;
 }
 
+static void check_reach(struct job *job)
+{
+    struct directory *directory = container_of(job, struct directory, frontends.reach.job);
+    struct reach_check *reach = &directory->frontends.reach;
+    struct cluster_ip_spec spec;
+    int result = cluster_ip_parse(reach->cluster_ip, &spec, &reach->outcome);
+    if (result == 0)
+        result = cluster_ip_check_link(&spec, &reach->outcome);
+    if (result == 0)
+        result = nfs_check_listen(directory->node->nfs, &spec.cidr.address, &reach->outcome);
+    if (result == 0)
+        reach->outcome.text[0] = '\0';
+}
+
+static void on_reach_checked(struct job *job)
+{
+    struct directory *directory = container_of(job, struct directory, frontends.reach.job);
+    struct reach_check *reach = &directory->frontends.reach;
+    reach->running = false;
+    if (!directory->active ||
+        strcmp(reach->cluster_ip, replica_settings(directory->replica)->cluster_ip) != 0 ||
+        strcmp(reach->cause.text, reach->outcome.text) == 0)
+        return;
+    reach->cause = reach->outcome;
+    directory_review(directory);
+}
+
+static void update_reach(struct directory *directory)
+{
+    struct reach_check *reach = &directory->frontends.reach;
+    const char *cluster_ip = replica_settings(directory->replica)->cluster_ip;
+    if (strcmp(cluster_ip, reach->cluster_ip) != 0) {
+        reach->cause.text[0] = '\0';
+        reach->due_ms = 0;
+    }
+    uint64_t now_ms = clock_now_ms();
+    if (reach->running || now_ms < reach->due_ms)
+        return;
+    text_copy(reach->cluster_ip, sizeof(reach->cluster_ip), cluster_ip);
+    if (cluster_ip[0] == '\0')
+        return;
+    reach->job = (struct job){.work = check_reach, .done = on_reach_checked};
+    reach->running = true;
+    reach->due_ms = now_ms + REACH_CHECK_MS;
+    struct host *host = loop_host(directory->worker.loop);
+    host->run(host, &reach->job);
+}
+
 void frontends_update(struct directory *directory)
 {
     struct frontends *self = &directory->frontends;
-    if (!(self->wanted || self->standby_wanted) || directory->draft)
+    if (directory->draft)
+        return;
+    update_reach(directory);
+    if (!(self->wanted || self->standby_wanted))
         return;
     if (self->wanted && self->main.directory == NULL)
         outlet_open(&self->main, directory, "", replica_fs(directory->replica),
@@ -149,9 +203,16 @@ void frontends_clear(struct directory *directory)
 const char *frontends_problem(const struct frontends *frontends)
 {
     const char *problem = outlet_problem(&frontends->main);
-    if (problem == NULL && frontends->ip_trouble.cause.text[0] != '\0')
-        problem = frontends->ip_trouble.cause.text;
-    if (problem == NULL && frontends->ip != NULL)
-        problem = cluster_ip_problem(frontends->ip);
+    if (problem == NULL && frontends->wanted)
+        problem = frontends_unfitness(frontends);
     return problem != NULL ? problem : outlet_problem(&frontends->standby);
+}
+
+const char *frontends_unfitness(const struct frontends *frontends)
+{
+    if (frontends->ip_trouble.cause.text[0] != '\0')
+        return frontends->ip_trouble.cause.text;
+    if (frontends->reach.cause.text[0] != '\0')
+        return frontends->reach.cause.text;
+    return frontends->ip != NULL ? cluster_ip_problem(frontends->ip) : NULL;
 }

@@ -5,6 +5,16 @@
 #include "cmd/replicad/outlet.h"
 #include "quorum/cluster_ip.h"
 
+/* The repeated look at whether this node could serve on the cluster IP. It runs off the loop. */
+struct reach_check {
+    struct job job;
+    bool running;
+    uint64_t due_ms;
+    char cluster_ip[sizeof(((struct settings *)0)->cluster_ip)]; /* that is looked at */
+    struct error outcome;                                        /* the job's */
+    struct error cause;                                          /* empty if there is none */
+};
+
 struct frontends {
     bool wanted, standby_wanted;
     struct outlet main, standby;
@@ -12,6 +22,7 @@ struct frontends {
     char listening[NET_TEXT_SIZE]; /* for NFS on the cluster IP; empty if not */
     struct cluster_ip *ip;
     struct trouble ip_trouble;
+    struct reach_check reach;
 };
 
 /* Removes the mount and the cluster IP that a crash left behind. */
@@ -25,3 +36,7 @@ void frontends_stop_standby(struct directory *directory);
 void frontends_checkpoint(struct directory *directory, uint64_t osn);
 /* NULL if all is well. */
 const char *frontends_problem(const struct frontends *frontends);
+/* Why clients could not reach this node on the cluster IP, whether it serves or not. NULL if they
+ * could, if there is no cluster IP, and before the first look. frontends_update keeps it current.
+ */
+const char *frontends_unfitness(const struct frontends *frontends);

@@ -352,6 +352,30 @@ int nfs_listen(struct nfs_server *server, const char *address, struct error *err
     return listening.result;
 }
 
+/* On the server's thread, so that the trial never stands in the way of the real thing. */
+static void try_address(void *context)
+{
+    struct listening *listening = context;
+    if (is_covered(listening->server, &listening->address, false))
+        return;
+    const unsigned kinds[] = {NET_FREE_BIND, NET_FREE_BIND | NET_UDP};
+    for (size_t i = 0; i < ARRAY_SIZE(kinds) && listening->result == 0; i++) {
+        int fd = net_listen_at(&listening->address, kinds[i], listening->error);
+        if (fd < 0)
+            listening->result = fd;
+        else
+            close(fd);
+    }
+}
+
+int nfs_check_listen(struct nfs_server *server, const union address *address, struct error *error)
+{
+    struct listening listening = {server, .address = *address, .error = error};
+    address_set_port(&listening.address, NFS_PORT);
+    loop_call(server->loop, try_address, &listening);
+    return listening.result;
+}
+
 void nfs_unlisten(struct nfs_server *server, const char *address)
 {
     loop_call(server->loop, remove_wish, &(struct listening){server, .text = address});

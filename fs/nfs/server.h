@@ -25,6 +25,8 @@ void nfs_server_free(struct nfs_server *server);
 /* Any thread. `address` is HOST:PORT, and need not be on an interface yet. Calls are counted, so
  * directories may share an address, and one that a wildcard listener covers is fine too. */
 int nfs_listen(struct nfs_server *server, const char *address, struct error *error);
+/* Whether nfs_listen would work at this address, on NFS_PORT. Changes nothing. */
+int nfs_check_listen(struct nfs_server *server, const union address *address, struct error *error);
 /* The last call for an address also closes the connections that were made to it. */
 void nfs_unlisten(struct nfs_server *server, const char *address);
 

@@ -174,6 +174,41 @@ START_TEST(it_finds_its_interface_or_says_why_not)
 }
 END_TEST
 
+static void set_client_link(const char *state)
+{
+    enter(client_network);
+    RUN("ip", "link", "set", "client", state);
+    enter(node_network);
+}
+
+START_TEST(a_lost_link_is_named_and_its_return_is_announced)
+{
+    start();
+    struct cluster_ip_spec spec = spec_of(families[0][0]);
+    ck_assert_int_eq(cluster_ip_check_link(&spec, &error), 0);
+    ck_assert_int_eq(raise_ip(families[0][0]), 0);
+    run_for(loop, 3500); /* until the first announcements are over */
+    set_client_link("down");
+    ck_assert_int_eq(cluster_ip_check_link(&spec, &error), -ENETDOWN);
+    ck_assert_str_eq(error.text, "node, the cluster IP's link, has no carrier");
+    set_client_link("up");
+    ck_assert_int_eq(cluster_ip_check_link(&spec, &error), 0);
+    enter(client_network);
+    RUN("ip", "neighbour", "replace", families[0][1], "lladdr", "02:00:00:00:00:99", "dev",
+        "client", "nud", "stale");
+    enter(node_network);
+    run_until(loop, client_points_at_node(families[0][1]));
+    cluster_ip_drop(ip);
+
+    RUN("ip", "link", "set", "node", "down");
+    ck_assert_int_eq(cluster_ip_check_link(&spec, &error), -ENETDOWN);
+    assert_contains(error.text, "is down");
+    RUN("ip", "link", "delete", "node");
+    ck_assert_int_eq(cluster_ip_check_link(&spec, &error), -ENETUNREACH);
+    loop_free(loop);
+}
+END_TEST
+
 START_TEST(bad_text_is_refused)
 {
     static const char *const bad[] = {
@@ -191,4 +226,5 @@ END_TEST
 
 UNIT_MAIN("cluster_ip", raising_turns_clients_to_this_node,
           it_stays_while_the_loop_runs_and_lapses_when_not, only_a_leftover_is_cleared,
-          it_finds_its_interface_or_says_why_not, bad_text_is_refused)
+          it_finds_its_interface_or_says_why_not, a_lost_link_is_named_and_its_return_is_announced,
+          bad_text_is_refused)
