@@ -10,6 +10,7 @@ struct posix_context {
     enum read_mode read_mode;
     int64_t now_ns;
     file_id first_free_id;  /* new files get no FileId below this */
+    uint64_t first_answer;  /* stored answers with lower numbers have expired */
     struct list *observers; /* asked before a file loses its last link */
     struct miss miss;       /* set with -EAGAIN or -EBADMSG; the request can then be run again */
 };
@@ -21,6 +22,9 @@ int posix_query(struct posix_context *context, struct fs_request *request);
 /* Fills the empty `change` and the request's results as they will be once it is applied. Success
  * with an empty change means that there is nothing to do. Every row item has its `expect` set. */
 int posix_plan(struct posix_context *context, struct fs_request *request, struct buffer *change);
+/* Fills the results of a request that has succeeded before: as they were, if they are still stored.
+ * Otherwise only `attr` of a write or a create, as it is now, if the file is still there. */
+void posix_replay(struct posix_context *context, struct fs_request *request);
 
 /* The file that a namespace row is about, or zero. */
 file_id posix_row_owner(struct bytes key);

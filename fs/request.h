@@ -119,8 +119,10 @@ struct fs_request {
     /* These return false to stop; that entry or note was not taken. "." and ".." come first. */
     bool (*entry)(struct fs_request *request, const struct fs_entry *entry);
     bool (*note)(struct fs_request *request, struct bytes key, struct bytes value);
-    /* If set, success is remembered with the change, and a request with the same id gets that
-     * answer again on either node, without being done twice. */
+    /* If set, the result is remembered with the change, also that of a failure or of a request that
+     * changes nothing. A request with the same id gets it again on either node, without being done
+     * twice; fs/reply_cache.h says for how long. A snapshot's service forgets failures and writes.
+     */
     struct id retry_id;
     const void *origin; /* the front end that asks */
     /* On the directory's thread, perhaps from within `submit`. */
@@ -132,6 +134,7 @@ struct fs_request {
     size_t done_size;
     unsigned access; /* R_OK, W_OK and X_OK */
     bool at_end;
+    bool replayed; /* the result is that of an earlier request; attributes may be missing */
     struct disk_space space;
     uint32_t cache_ms; /* how long the answer may be cached: never past the lease */
 
@@ -139,6 +142,7 @@ struct fs_request {
     struct list link;
     uint64_t submitted_us;
     unsigned retries;
+    int refusal; /* it has failed with this, which is yet to be remembered */
     bool cancellable;
 };
 

@@ -2,10 +2,16 @@
 
 #include <stdlib.h>
 
+#include "base/log.h"
+
 /* A request may meet as many damaged blocks as it covers, and a cold one before each. */
 #define RETRIES_MAX (2 * (FS_IO_MAX / FS_BLOCK_SIZE + 2))
 #define SPACE_PATIENCE_US 3000000
 #define SPACE_RETRY_MS 20
+#define AGING_INTERVAL_US 10000
+/* Once a request has waited so long, others may be waiting unread in their sockets. */
+#define DELAY_US UINT64_C(1000000)
+#define FULL_DISK_BYTES MIB
 
 /* A request that waits for blocks to be read in or healed. */
 struct missed {
@@ -32,6 +38,35 @@ static void enqueue(struct service *service, struct fs_request *request)
     service_resume(service);
 }
 
+static bool is_remembered(const struct service *service, const struct fs_request *request)
+{
+    return service->replies != NULL && fs_op_changes(request->op) && id_is_set(request->retry_id);
+}
+
+/* An earlier plan of the request may have left some, which a copy of it has made untrue. */
+static void forget_results(struct fs_request *request)
+{
+    request->attr.id = request->before.id = request->dir_attr.id = request->dir_before.id = 0;
+    request->new_dir_attr.id = request->new_dir_before.id = request->replaced = 0;
+}
+
+/* Has the request run again, only to note its failure: else a copy of it could succeed after the
+ * client was told that it had failed. False if it can be answered now. */
+static bool remember_refusal(struct service *service, struct fs_request *request, int result)
+{
+    if (!is_remembered(service, request) || request->refusal != 0)
+        return false;
+    request->refusal = result;
+    enqueue(service, request);
+    return true;
+}
+
+static void fail_unreadable(struct service *service, struct fs_request *request)
+{
+    if (!remember_refusal(service, request, -EIO))
+        finish(service, request, -EIO);
+}
+
 static void miss_resolved(void *context, int result)
 {
     struct missed *missed = context;
@@ -42,7 +77,7 @@ static void miss_resolved(void *context, int result)
     /* With no lease this node cannot say that there is no good copy: the peer may be serving. */
     if (request != NULL && result != 0 &&
         service->config.serve_until_ms(service->config.context) > host_now_ms(service->config.host))
-        finish(service, request, -EIO);
+        fail_unreadable(service, request);
     else if (request != NULL)
         enqueue(service, request);
     service->config.wake(service->config.context);
@@ -60,7 +95,7 @@ static bool handle_miss(struct service *service, struct fs_request *request,
     if (result != -EAGAIN && result != -EBADMSG)
         return false;
     if (++request->retries > RETRIES_MAX) {
-        finish(service, request, -EIO);
+        fail_unreadable(service, request);
         return true;
     }
     struct missed *missed = xmalloc(sizeof(*missed));
@@ -112,19 +147,21 @@ static void run_query(struct service *service, struct fs_request *request)
     finish(service, request, result);
 }
 
-/* A deleted file's space comes back in the background, but whoever deleted it expects it at once.
- * Takes the request over, to try again, if that may be why it found none. */
-static bool awaits_space(struct service *service, struct fs_request *request)
+static void postpone(struct service *service, struct fs_request *request)
 {
-    struct host *host = service->config.host;
-    if (host->now_us(host) >= request->submitted_us + SPACE_PATIENCE_US ||
-        !(service->reap_wanted || service->reaping || store_regains_space(service->store)))
-        return false;
     if (list_empty(&service->starved))
-        service->starved_until_ms = host_now_ms(host) + SPACE_RETRY_MS;
+        service->starved_until_ms = host_now_ms(service->config.host) + SPACE_RETRY_MS;
     request->cancellable = true;
     list_append(&service->starved, &request->link);
-    return true;
+}
+
+/* A deleted file's space comes back in the background, but whoever deleted it expects it at once.
+ */
+static bool awaits_space(struct service *service, const struct fs_request *request)
+{
+    struct host *host = service->config.host;
+    return host->now_us(host) < request->submitted_us + SPACE_PATIENCE_US &&
+           (service->reap_wanted || service->reaping || store_regains_space(service->store));
 }
 
 static void retry_starved(struct service *service)
@@ -134,39 +171,102 @@ static void retry_starved(struct service *service)
         list_append(&service->changes, list_shift(&service->starved));
 }
 
+/* For a result that no change of the request's own is to bring. */
+static void answer(struct service *service, struct fs_request *request, int result)
+{
+    if (result != 0 && service->config.serve_until_ms(service->config.context) == 0)
+        finish(service, request, FS_NOT_SERVING);
+    else if (service->pipeline == NULL)
+        finish(service, request, result);
+    else
+        pipeline_answer_after(service->pipeline, request, result);
+}
+
+/* Takes the request over unless it is new to the reply cache, and may run now. */
+static bool screen_call(struct service *service, struct fs_request *request,
+                        struct posix_context *context)
+{
+    int first_result, result = service->replies_loaded;
+    if (result == 0)
+        result =
+            reply_cache_find(service->replies, context->view, request->retry_id, &first_result);
+    if (result == -ENOENT && reply_cache_admits(service->replies))
+        return false;
+    if (result == -ENOENT && !service->told_of_rate_limit) {
+        log_warn("slowing NFS clients down: the reply cache takes %d changes a second, and %d on a "
+                 "full disk",
+                 REPLY_CALLS_PER_SECOND, REPLY_CALLS_PER_SECOND_WHEN_FULL);
+        service->told_of_rate_limit = true;
+    }
+    if (result == -ENOENT || result == -EAGAIN) {
+        postpone(service, request);
+        return true;
+    }
+    request->replayed = result == 0;
+    if (request->replayed && first_result == 0)
+        posix_replay(context, request);
+    answer(service, request, request->replayed ? first_result : result);
+    return true;
+}
+
+/* Proposes the change, and with it the request's `result` if that is to be remembered. Returns zero
+ * if the request has been taken over. */
+static int propose(struct service *service, struct fs_request *request, int result,
+                   struct buffer *change)
+{
+    struct id call = request->retry_id;
+    bool effective = change->size > 0, remembered = is_remembered(service, request);
+    if (remembered)
+        reply_cache_plan_call(service->replies, call, result, change);
+    if (change->size > CHANGE_SIZE_MAX)
+        return -E2BIG;
+    int failure =
+        pipeline_propose(service->pipeline, service->epoch, change, effective ? request : NULL);
+    if (failure != 0)
+        return failure;
+    if (remembered)
+        reply_cache_call_staged(service->replies, call, result);
+    if (effective)
+        service->written_bytes += request->op == FS_WRITE ? request->data.size : 0;
+    else
+        answer(service, request, result);
+    return 0;
+}
+
 /* False if the request has to wait for room in the log. */
 static bool run_change(struct service *service, struct fs_request *request)
 {
-    struct pipeline *pipeline = service->pipeline;
     struct host *host = service->config.host;
     struct posix_context context = context_for(service, request);
     context.now_ns = host->wall_ns(host);
+    bool remembered = is_remembered(service, request);
+    if (remembered) {
+        forget_results(request);
+        if (screen_call(service, request, &context))
+            return true;
+        context.first_answer = reply_cache_first_answer(service->replies);
+    }
     struct buffer change = {0};
-    int result = posix_plan(&context, request, &change);
+    int result = request->refusal != 0 ? request->refusal : posix_plan(&context, request, &change);
     if (handle_miss(service, request, &context, result)) {
         buffer_free(&change);
         return true;
     }
 
-    bool proposed = result == 0 && change.size > 0 && pipeline != NULL;
-    if (proposed)
-        result = pipeline_propose(pipeline, service->epoch, &change, request);
-    else if (result == 0 && change.size > 0)
-        result = snapshot_write(service->store, service->snapshot, buffer_bytes(&change));
-    buffer_free(&change);
-    if (result == -EAGAIN)
-        return false;
-    if (proposed && result == -ENOSPC && awaits_space(service, request))
-        return true;
-    if (proposed && result == 0)
-        service->written_bytes += request->op == FS_WRITE ? request->data.size : 0;
-    else if (result != 0 && service->config.serve_until_ms(service->config.context) == 0)
-        finish(service, request, FS_NOT_SERVING);
-    else if (pipeline == NULL)
-        finish(service, request, result);
+    int failure = 0;
+    if (service->pipeline != NULL && (change.size > 0 || (remembered && !request->replayed)))
+        failure = propose(service, request, result, &change);
+    else if (change.size > 0)
+        answer(service, request,
+               snapshot_write(service->store, service->snapshot, buffer_bytes(&change)));
     else
-        pipeline_answer_after(pipeline, request, result);
-    return true;
+        answer(service, request, result);
+    buffer_free(&change);
+    if (failure == -ENOSPC && awaits_space(service, request))
+        postpone(service, request);
+    else if (failure != 0 && failure != -EAGAIN && !remember_refusal(service, request, failure))
+        answer(service, request, failure);
+    return failure != -EAGAIN;
 }
 
 static void allow_caching(struct service *service, struct fs_request *request, uint64_t now_ms,
@@ -200,6 +300,87 @@ static void changed(struct fs_observer *observer, const struct fs_request *reque
                   service->config.serve_until_ms(service->config.context));
 }
 
+static bool has_waited_long(const struct fs_request *request, uint64_t now_us)
+{
+    return request != NULL && now_us > request->submitted_us + DELAY_US;
+}
+
+static bool is_delaying(struct service *service, uint64_t now_us)
+{
+    struct list *queues[] = {&service->queries, &service->changes, &service->starved};
+    for (size_t i = 0; i < ARRAY_SIZE(queues); i++) {
+        if (!list_empty(queues[i]) &&
+            has_waited_long(container_of(queues[i]->next, struct fs_request, link), now_us))
+            return true;
+    }
+    if (!list_empty(&service->misses) &&
+        has_waited_long(container_of(service->misses.next, struct missed, link)->request, now_us))
+        return true;
+    const struct pipeline *pipeline = service->pipeline;
+    return pipeline->apply_waits ||
+           MAX(pipeline_disk_wait_ms(pipeline), pipeline_peer_wait_ms(pipeline)) > DELAY_US / 1000;
+}
+
+static bool may_answer(struct service *service)
+{
+    return host_now_ms(service->config.host) <
+           service->config.serve_until_ms(service->config.context);
+}
+
+static void load_replies(struct service *service)
+{
+    int result = reply_cache_load(service->replies, store_staged(service->store));
+    service->replies_loaded = result;
+    if (result != 0 && result != -EAGAIN)
+        log_error("refusing all changes over NFS: the reply cache %s",
+                  result == -EPROTONOSUPPORT ? "has the format of a newer release"
+                                             : "cannot be read");
+}
+
+static void tend_replies(struct service *service)
+{
+    if (service->replies_loaded == -EAGAIN)
+        load_replies(service);
+    uint64_t now_us = service->config.host->now_us(service->config.host);
+    uint64_t elapsed_us = now_us - service->replies_aged_us;
+    if (elapsed_us < AGING_INTERVAL_US)
+        return;
+    service->replies_aged_us = now_us;
+    /* After a longer gap, this thread itself has kept requests waiting. */
+    if (service->replies_loaded == 0 && may_answer(service))
+        reply_cache_age(service->replies, MIN(elapsed_us, DELAY_US),
+                        elapsed_us > DELAY_US || is_delaying(service, now_us));
+}
+
+static bool needs_upkeep(const struct service *service)
+{
+    if (service->replies == NULL || service->replies_loaded != 0)
+        return false;
+    bool call_is_next =
+        !list_empty(&service->changes) &&
+        is_remembered(service, container_of(service->changes.next, struct fs_request, link));
+    return reply_cache_needs_upkeep(service->replies, false) ||
+           (call_is_next && reply_cache_needs_upkeep(service->replies, true));
+}
+
+/* False if it has to wait. The store refuses such a change only if it has failed. */
+static bool run_upkeep(struct service *service)
+{
+    if (!may_answer(service))
+        return false;
+    struct buffer change = {0};
+    struct disk_space space;
+    bool full = store_space(service->store, &space) != 0 || space.free_bytes < FULL_DISK_BYTES;
+    int result = reply_cache_plan_upkeep(service->replies, store_staged(service->store), &change);
+    if (result == 0)
+        result = pipeline_propose(service->pipeline, service->epoch, &change, NULL);
+    buffer_free(&change);
+    if (result == 0)
+        reply_cache_upkeep_staged(service->replies, full);
+    service->config.wake(service->config.context);
+    return result == 0;
+}
+
 static bool run_next(struct service *service)
 {
     if (!list_empty(&service->queries)) {
@@ -208,10 +389,13 @@ static bool run_next(struct service *service)
             run_query(service, request);
         return request != NULL;
     }
-    if (list_empty(&service->changes) ||
+    bool upkeep = needs_upkeep(service);
+    if ((list_empty(&service->changes) && !upkeep) ||
         (service->pipeline != NULL && !pipeline_has_room(service->pipeline)) ||
         !service->config.may_change(service->config.context))
         return false;
+    if (upkeep)
+        return run_upkeep(service);
     struct fs_request *request = admit(service, &service->changes);
     if (request == NULL)
         return false;
@@ -230,6 +414,8 @@ void service_resume(struct service *service)
     if (service->resuming)
         return;
     service->resuming = true;
+    if (service->replies != NULL)
+        tend_replies(service);
     retry_starved(service);
     while (service->store != NULL && run_next(service))
         continue;
@@ -239,13 +425,15 @@ void service_resume(struct service *service)
 bool service_waits(const struct service *service)
 {
     return !list_empty(&service->queries) || !list_empty(&service->changes) ||
-           !list_empty(&service->starved);
+           !list_empty(&service->starved) || service->replies_loaded == -EAGAIN;
 }
 
 static void submit(struct fs *fs, struct fs_request *request)
 {
     struct service *service = container_of(fs, struct service, fs);
     request->retries = 0;
+    request->refusal = 0;
+    request->replayed = false;
     request->submitted_us = service->config.host->now_us(service->config.host);
     if (service->store == NULL)
         finish(service, request, FS_NOT_SERVING);
@@ -298,6 +486,8 @@ void service_init(struct service *service, const struct service_config *config)
 
 void service_destroy(struct service *service)
 {
+    reply_cache_free(service->replies);
+    service->replies = NULL;
     while (!list_empty(&service->misses))
         free(container_of(list_shift(&service->misses), struct missed, link));
 }
@@ -306,6 +496,10 @@ void service_start(struct service *service, struct pipeline *pipeline)
 {
     service->store = pipeline->config.store;
     service->pipeline = pipeline;
+    service->replies = reply_cache_new();
+    service->replies_loaded = -EAGAIN;
+    service->replies_aged_us = service->config.host->now_us(service->config.host);
+    service->told_of_rate_limit = false;
     service->reap_wanted = true;
 }
 
@@ -327,6 +521,9 @@ void service_stop(struct service *service)
     struct pipeline *pipeline = service->pipeline;
     service->store = NULL;
     service->pipeline = NULL;
+    reply_cache_free(service->replies);
+    service->replies = NULL;
+    service->replies_loaded = 0;
     if (pipeline != NULL)
         pipeline_abandon_requests(pipeline);
     end_all(service, &service->queries);

@@ -4,6 +4,7 @@
 #pragma once
 
 #include "fs/posix.h"
+#include "fs/reply_cache.h"
 #include "fs/snapshot.h"
 #include "repl/pipeline.h"
 
@@ -34,8 +35,12 @@ struct service {
     bool no_caching;          /* set before a handover */
     uint64_t cached_until_ms; /* no front end holds an answer beyond this */
     struct list queries, changes, misses;
-    struct list starved; /* changes that wait for the space of deleted files */
+    struct list starved; /* changes that wait for the space of deleted files, or the reply cache */
     uint64_t starved_until_ms;
+    struct reply_cache *replies; /* while it has a pipeline */
+    int replies_loaded;          /* the result of reply_cache_load */
+    uint64_t replies_aged_us;
+    bool told_of_rate_limit;
     bool resuming;
     bool reap_wanted, reaping;
     struct fs_request reap;

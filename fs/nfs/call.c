@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "base/hash128.h"
 #include "fs/nfs/connection.h"
 #include "fs/nfs/export.h"
 #include "fs/nfs/listener.h"
@@ -48,6 +49,19 @@ void call_reserve(struct call *call, size_t size)
     call->reply_capacity = capacity;
     if (call->connection != NULL)
         connection_charge(call, capacity);
+}
+
+struct id call_fingerprint(const struct call *call)
+{
+    struct id arguments = hash128(call->encoded_arguments.data, call->encoded_arguments.size);
+    struct bytes host = address_bytes(&call->ends.peer);
+    uint32_t numbers[] = {call->xid, call->program->number, call->number, call->uid};
+    uint8_t whole[sizeof(numbers) + sizeof(arguments) + sizeof(struct in6_addr)], *at = whole;
+    for (size_t i = 0; i < ARRAY_SIZE(numbers); i++, at += sizeof(uint32_t))
+        store_be32(at, numbers[i]);
+    at = mempcpy(at, arguments.bytes, sizeof(arguments.bytes));
+    at = mempcpy(at, host.data, host.size);
+    return hash128(whole, (size_t)(at - whole));
 }
 
 void call_deliver(struct call *call)
@@ -256,6 +270,7 @@ void call_start(struct call *call)
         reject_credentials(call, verdict);
         return;
     }
+    call->uid = call->request.caller.uid;
     call->number = message.rm_call.cb_proc;
     if (find_program(call, message.rm_call.cb_prog, message.rm_call.cb_vers))
         run_procedure(call, &xdr);

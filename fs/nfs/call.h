@@ -23,6 +23,7 @@ struct nfs_server;
 
 struct record {
     struct list link;
+    uint64_t stalled_ms; /* see struct connection */
     size_t size;
     uint8_t data[];
 };
@@ -30,7 +31,7 @@ struct record {
 struct procedure {
     xdrproc_t arguments, results;   /* NULL for void */
     void (*run)(struct call *call); /* NULL: there is no such procedure */
-    bool once;                      /* doing it twice would give a different answer */
+    bool once;                      /* it changes something, and its copies in flight are merged */
 };
 
 struct program {
@@ -80,17 +81,20 @@ struct call {
     struct connection *connection; /* NULL for a datagram */
     struct nfs_listener *listener; /* of a datagram */
     struct list link;              /* among its export's calls in flight, then in the output */
+    struct call *copy;             /* of this call, which is to get the same reply */
     size_t cost;                   /* bytes charged to the connection */
 
     /* Fixed before the call leaves the server's thread. */
     struct nfs_server *server;
     struct ends ends;
     bool portmap_only; /* it came to the portmapper's port */
+    bool overdue;      /* it has waited so long that an earlier copy may have been forgotten */
     struct record *record;
     uint32_t xid, number;
     const struct program *program;
     const struct procedure *procedure;
     struct bytes encoded_arguments;
+    uint32_t uid; /* as the client gave it */
     struct id retry_id;
 
     struct task task;
@@ -117,6 +121,11 @@ void call_free(struct call *call);
 void call_start(struct call *call);
 /* Makes room for results of this size. On the server's thread. */
 void call_reserve(struct call *call, size_t size);
+/* An id for a request's `retry_id`: the same for a call and its retransmission, from whatever port
+ * and with whatever stamp in its credentials, and different for any other call. It covers the
+ * client's address, the xid, the procedure, the uid and all arguments. Every release must compute
+ * it alike. Any thread. */
+struct id call_fingerprint(const struct call *call);
 
 /* Each of these ends the call, on the thread that has it. */
 void call_reply(struct call *call, void *results);

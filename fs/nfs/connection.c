@@ -9,6 +9,7 @@
 
 #include "base/log.h"
 #include "fs/nfs/export.h"
+#include "fs/reply_cache.h"
 
 #define CALLS_MAX 512
 #define ASSURED_BYTES (256 * KIB) /* whatever other connections hold */
@@ -21,6 +22,8 @@
 /* A client that reconnects at once and is turned away again backs off for seconds. By this time
  * the cluster IP has moved, and the new primary has made the client reconnect. */
 #define DISMISSAL_MS 1000
+/* The reply cache allows for delays that the server causes, but cannot see those of one client. */
+#define OVERDUE_MS (REPLY_KEPT_MS / 4)
 
 static bool is_open(const struct connection *connection)
 {
@@ -121,7 +124,7 @@ static void on_dismissal(struct timer *timer)
     connection_close(container_of(timer, struct connection, dismissal));
 }
 
-void connection_deliver(struct call *call)
+static void deliver(struct call *call)
 {
     struct connection *connection = call->connection;
     if (is_open(connection) && !call->unserved) {
@@ -134,9 +137,41 @@ void connection_deliver(struct call *call)
     settle(connection);
 }
 
+void connection_deliver(struct call *call)
+{
+    for (struct call *copy; (copy = call->copy) != NULL;) {
+        call->copy = copy->copy;
+        ASSERT(call->reply_size <= copy->reply_capacity);
+        memcpy(copy->reply, call->reply, call->reply_size);
+        copy->reply_size = call->reply_size;
+        copy->unserved = call->unserved;
+        deliver(copy);
+    }
+    deliver(call);
+}
+
+/* They would keep their closed connections counted for as long as the original waits. */
+static void drop_orphaned_copies(struct call *original)
+{
+    for (struct call **link = &original->copy, *copy; (copy = *link) != NULL;) {
+        if (is_open(copy->connection)) {
+            link = &copy->copy;
+        } else {
+            *link = copy->copy;
+            deliver(copy);
+        }
+    }
+}
+
 void connection_merge(struct call *original, struct call *copy)
 {
     struct connection *former = original->connection, *present = copy->connection;
+    drop_orphaned_copies(original);
+    if (is_open(former)) {
+        copy->copy = original->copy;
+        original->copy = copy;
+        return;
+    }
     detach(original);
     attach(present, original);
     drop(copy);
@@ -151,17 +186,30 @@ static bool has_room(const struct connection *connection)
            connection->server->charged_bytes < SERVER_BYTES_MAX;
 }
 
+static void count_stall(struct connection *connection, bool stalled)
+{
+    if (!stalled && connection->stalled_since_ms == 0)
+        return;
+    uint64_t now_ms = host_now_ms(loop_host(connection->server->loop));
+    if (connection->stalled_since_ms != 0)
+        connection->stalled_ms += now_ms - connection->stalled_since_ms;
+    connection->stalled_since_ms = stalled ? now_ms : 0;
+}
+
 /* Starts the calls that there is room for, and watches for what can happen next. */
 static void proceed(struct connection *connection, bool send_blocked)
 {
+    count_stall(connection, false);
     while (!list_empty(&connection->backlog) && has_room(connection)) {
         struct record *record = container_of(list_shift(&connection->backlog), struct record, link);
         struct call *call = call_new(connection->server, &connection->ends, record);
         call->portmap_only = connection->portmap_only;
+        call->overdue = connection->stalled_ms - record->stalled_ms > OVERDUE_MS;
         call->cost = sizeof(*call) + record->size;
         attach(connection, call);
         call_start(call);
     }
+    count_stall(connection, send_blocked && !list_empty(&connection->backlog));
     uint32_t events =
         EPOLLHUP | (send_blocked ? EPOLLOUT : 0) | (list_empty(&connection->backlog) ? EPOLLIN : 0);
     if (events != connection->watch.events &&
@@ -222,6 +270,7 @@ static void fragment_advance(struct connection *connection, size_t size)
         return;
     connection->mark_size = 0;
     if (load_be32(connection->mark) & LAST_FRAGMENT) {
+        connection->record->stalled_ms = connection->drained_stalled_ms;
         list_append(&connection->backlog, &connection->record->link);
         connection->record = NULL;
         count_stranger_bytes(connection, 0);
@@ -282,7 +331,11 @@ static int receive(struct connection *connection)
     size_t placed = MIN((size_t)size, gap);
     if (placed > 0)
         fragment_advance(connection, placed);
-    return take_bytes(connection, connection->server->received, (size_t)size - placed);
+    int result = take_bytes(connection, connection->server->received, (size_t)size - placed);
+    if ((size_t)size < gap + RECEIVE_SIZE && connection->record == NULL &&
+        connection->mark_size == 0)
+        connection->drained_stalled_ms = connection->stalled_ms;
+    return result;
 }
 
 static void on_ready(struct watch *watch, uint32_t events)

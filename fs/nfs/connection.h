@@ -24,6 +24,11 @@ struct connection {
     size_t fragment_left;
     size_t stranger_bytes; /* what `record` adds to the server's */
     struct list backlog;   /* whole records that wait for room */
+    /* For how long calls have been held back because the client takes no replies: in all, and as it
+     * was when the socket was last found to hold no more of any call. A record starts with the
+     * latter. */
+    uint64_t stalled_ms, drained_stalled_ms;
+    uint64_t stalled_since_ms; /* zero unless they are now */
 
     size_t call_count, charged_bytes;
     struct list output;
@@ -38,8 +43,8 @@ void connection_close(struct connection *connection);
 void connection_charge(struct call *call, size_t bytes);
 /* Sends the reply of a call that has ended, and frees the call. */
 void connection_deliver(struct call *call);
-/* The client has sent a call again that is still in flight: the reply goes where the copy came
- * from. Frees the copy. */
+/* The client has sent a call again that is still in flight. Both get its reply, unless the
+ * original's connection has closed. Takes over the copy. */
 void connection_merge(struct call *original, struct call *copy);
 
 /* Tells the export of this connection, now if that is news, and again when it closes. */

@@ -204,6 +204,14 @@ static void route(struct call *call)
         nfs3_fail(call, result);
         return;
     }
+    /* The client sends it again if it still waits for the answer. */
+    if (call->overdue && (call->procedure->once || call->number == NFS3_WRITE)) {
+        call_leave_unserved(call);
+        return;
+    }
+    /* Writes are too many to search for a copy in flight, and the file system finds that too. */
+    if (call->number == NFS3_WRITE)
+        call->request.retry_id = call_fingerprint(call);
     call_reserve(call, nfs3_results_size(call));
     export_take(export, call);
 }

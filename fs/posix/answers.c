@@ -83,16 +83,17 @@ static int open_bucket(struct view *view, struct id id, struct key *key, struct 
     return result == -ENOENT ? 0 : result;
 }
 
-int answer_recall(struct view *view, struct fs_request *request)
+int answer_recall(const struct posix_context *context, struct fs_request *request)
 {
     struct key key;
     struct reader reader;
     struct answer answer;
-    int result = open_bucket(view, request->retry_id, &key, &reader);
+    int result = open_bucket(context->view, request->retry_id, &key, &reader);
     if (result != 0)
         return result;
     while (get_answer(&reader, &answer)) {
-        if (id_equal(answer.id, request->retry_id) && answer.op == request->op)
+        if (id_equal(answer.id, request->retry_id) && answer.op == request->op &&
+            answer.number >= context->first_answer)
             return get_results(answer.results, request);
     }
     return reader.failed ? -EIO : -ENOENT;

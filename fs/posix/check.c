@@ -195,11 +195,17 @@ int posix_check(struct view *view, const struct posix_checker *checker)
 void posix_row_describe(struct bytes key, struct error *words)
 {
     static const char *const kinds[] = {
-        [TABLE_COUNTER] = "counter",     [TABLE_INODE] = "attributes",
-        [TABLE_NAME] = "entry",          [TABLE_COOKIE] = "listing",
-        [TABLE_XATTR] = "xattr",         [TABLE_SYMLINK] = "link target",
-        [TABLE_ORPHAN] = "unlink mark",  [TABLE_NOTE] = "lock or client record",
+        [TABLE_COUNTER] = "counter",
+        [TABLE_INODE] = "attributes",
+        [TABLE_NAME] = "entry",
+        [TABLE_COOKIE] = "listing",
+        [TABLE_XATTR] = "xattr",
+        [TABLE_SYMLINK] = "link target",
+        [TABLE_ORPHAN] = "unlink mark",
+        [TABLE_NOTE] = "lock or client record",
         [TABLE_ANSWERS] = "reply cache",
+        [TABLE_CALL_SLOT] = "reply cache",
+        [TABLE_CALL_BATCH] = "reply cache",
     };
     uint8_t table = key.size > 0 ? key.data[0] : 0;
     if (table >= ARRAY_SIZE(kinds) || kinds[table] == NULL)

@@ -84,15 +84,30 @@ void counter_format(struct buffer *change, enum counter counter, uint64_t next)
     counter_put(change, counter, next, EXPECT_ABSENT);
 }
 
-int plan_count(struct plan *plan, enum counter counter, uint64_t least, uint64_t *value)
+static int counter_row(struct view *view, enum counter counter, struct bytes *row)
 {
     struct key key;
-    struct bytes row;
-    int result = view_get(plan->view, key_of(&key, TABLE_COUNTER, counter), &row);
+    int result = view_get(view, key_of(&key, TABLE_COUNTER, counter), row);
     if (result != 0)
         return result == -ENOENT ? -EIO : result;
-    if (row.size != sizeof(*value))
-        return -EIO;
+    return row->size == sizeof(uint64_t) ? 0 : -EIO;
+}
+
+int counter_get(struct view *view, enum counter counter, uint64_t *next)
+{
+    struct bytes row;
+    int result = counter_row(view, counter, &row);
+    if (result == 0)
+        *next = load_be64(row.data);
+    return result;
+}
+
+int plan_count(struct plan *plan, enum counter counter, uint64_t least, uint64_t *value)
+{
+    struct bytes row;
+    int result = counter_row(plan->view, counter, &row);
+    if (result != 0)
+        return result;
     *value = MAX(load_be64(row.data), least);
     if (*value >= INT64_MAX)
         return -ENOSPC;

@@ -14,6 +14,8 @@ enum namespace_table {
     TABLE_ORPHAN,                    /* FileId -> nothing */
     TABLE_NOTE,                      /* a front end's key -> its value */
     TABLE_ANSWERS,                   /* bucket -> remembered answers */
+    TABLE_CALL_SLOT,                 /* slot -> a recent call; slot 0 -> the reply cache's head */
+    TABLE_CALL_BATCH,                /* number -> older calls */
 };
 
 enum counter {
@@ -70,4 +72,6 @@ void plan_put(struct plan *plan, struct bytes key, struct bytes value);
 void plan_delete(struct plan *plan, struct bytes key);
 /* Takes the counter's next value, or `least` if that is more. */
 int plan_count(struct plan *plan, enum counter counter, uint64_t least, uint64_t *value);
+/* The next value, without taking it. */
+int counter_get(struct view *view, enum counter counter, uint64_t *next);
 void counter_format(struct buffer *change, enum counter counter, uint64_t next);

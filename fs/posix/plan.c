@@ -46,11 +46,30 @@ static int (*const planners[])(struct plan *plan) = {
     [FS_REAP] = plan_reap,
 };
 
+/* Writes are too many, and their results are of no use later. */
+static bool stores_answer(const struct fs_request *request)
+{
+    return id_is_set(request->retry_id) && request->op != FS_WRITE;
+}
+
+void posix_replay(struct posix_context *context, struct fs_request *request)
+{
+    if (stores_answer(request) && answer_recall(context, request) == 0)
+        return;
+    struct fs_request query = {.op = request->op == FS_CREATE ? FS_LOOKUP : FS_GETATTR,
+                               .caller = request->caller,
+                               .file = request->file,
+                               .dir = request->dir,
+                               .name = request->name};
+    if ((request->op == FS_WRITE || request->op == FS_CREATE) && posix_query(context, &query) == 0)
+        request->attr = query.attr;
+}
+
 int posix_plan(struct posix_context *context, struct fs_request *request, struct buffer *change)
 {
     ASSERT(request->op < ARRAY_SIZE(planners) && planners[request->op] != NULL);
-    bool may_be_retried = id_is_set(request->retry_id);
-    int result = may_be_retried ? answer_recall(context->view, request) : -ENOENT;
+    int result = stores_answer(request) ? answer_recall(context, request) : -ENOENT;
+    request->replayed = result == 0;
     if (result != -ENOENT)
         return result;
 
@@ -59,7 +78,7 @@ int posix_plan(struct posix_context *context, struct fs_request *request, struct
     size_t start = change->size;
     request->at_end = false;
     result = planners[request->op](&plan);
-    if (result == 0 && may_be_retried && change->size > start)
+    if (result == 0 && stores_answer(request) && change->size > start)
         result = answer_remember(&plan);
     if (result == 0)
         result = plan.failure;

@@ -268,7 +268,9 @@ START_TEST(a_retried_request_gets_its_first_answer)
 
     /* Past the limit, an answer goes when another comes to its row. */
     for (uint64_t i = ANSWERS_KEPT + 1;
-         answer_recall(store_committed(space.copy.store), &first) == 0; i++) {
+         answer_recall(&(struct posix_context){.view = store_committed(space.copy.store)},
+                       &first) == 0;
+         i++) {
         ASSERT(i < 4 * ANSWERS_KEPT);
         ASSERT(DO(&space, .op = FS_SETATTR, .file = successor, .retry_id = id_of(i)) == 0);
     }
