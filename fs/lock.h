@@ -2,7 +2,11 @@
  * directory, on the directory's thread.
  *
  * A remote lock (NLM) is replicated before it is granted, so a takeover needs no grace period. A
- * local lock (FUSE) dies with the mount, so it stays in memory and costs no round trip. */
+ * local lock (FUSE) dies with the mount, so it stays in memory and costs no round trip.
+ *
+ * A remote client that had to wait may have given up by the time its turn comes. So it gets an
+ * offer: a lock that keeps others out, but leaves the owner's other locks as they are until it is
+ * accepted. An offer is replicated, and stays until it is accepted, refused or cancelled. */
 #pragma once
 
 #include "fs/request.h"
@@ -10,9 +14,14 @@
 #define LOCKS_MAX 65536 /* ranges in a directory; one more is -ENOLCK */
 #define LOCKS_PER_FILE_MAX 4096
 #define LOCK_WAITERS_MAX 4096 /* likewise */
+/* A result is remembered for this long, unless this many later ones push it out. */
+#define LOCK_ANSWER_MS (5 * 60 * 1000ULL)
+#define LOCK_ANSWERS_MAX 262144
 #define LOCK_CLIENT_SIZE 80
 #define LOCK_ADDRESS_SIZE 46
 #define LOCK_TO_END UINT64_MAX
+/* The result of a copy of a request that had to wait, if the owner does not hold the lock now. */
+#define LOCK_BLOCKED (-EINPROGRESS)
 
 enum lock_type {
     LOCK_TYPE_NONE, /* to unlock */
@@ -24,7 +33,10 @@ enum lock_type {
 struct lock_owner {
     char address[LOCK_ADDRESS_SIZE]; /* the remote client's IP address; empty for a local owner */
     char client[LOCK_CLIENT_SIZE];   /* the name that the remote client gives itself */
-    uint64_t id;                     /* FUSE's lock owner, or NLM's svid */
+    /* The address of ours that the client uses: Linux numbers its owners for each. Empty in a lock
+     * that release 0.1.0 stored, and then equal to any. */
+    char server[LOCK_ADDRESS_SIZE];
+    uint64_t id; /* FUSE's lock owner, or NLM's svid */
     /* flock(2), not fcntl(2). As on a local disk the two styles ignore each other, but both
      * conflict with remote locks, which is what NFS clients turn both into. */
     bool flock;
@@ -41,10 +53,18 @@ struct lock {
 
 enum lock_op {
     LOCK_OP_TEST, /* lock -> conflict, whose type is LOCK_TYPE_NONE if there is none */
-    /* lock, wait. Replaces what the owner holds in the range, so unlocking 0 to LOCK_TO_END
-     * releases all its locks on the file. -EAGAIN on a conflict, unless `wait`; -EDEADLK if
-     * owners, other than of local flocks, would wait for each other. */
+    /* lock, wait, refusal -> offer. Replaces what the owner holds in the range, so unlocking 0 to
+     * LOCK_TO_END releases all its locks on the file. -EAGAIN on a conflict, unless `wait`;
+     * -EDEADLK if owners, other than of local flocks, would wait for each other.
+     * For a remote owner it first accepts the offers in the range. A wait takes the place of an
+     * equal one, and an unlock ends the waits that it covers, both with -EINTR. */
     LOCK_OP_SET,
+    /* lock -> offer (the one withdrawn, if any). Ends a remote owner's wait for just this lock with
+     * -EINTR, or withdraws the offer of it. -EALREADY if the lock was being granted when this came,
+     * and the owner can unlock the range without losing another. */
+    LOCK_OP_CANCEL,
+    LOCK_OP_ACCEPT,  /* lock.file, offer. Does nothing if the offer is gone. */
+    LOCK_OP_REFUSE,  /* likewise */
     LOCK_OP_LIST,    /* each */
     LOCK_OP_RELEASE, /* each (true: release this one) -> count. Ends matching waits with -EINTR. */
     LOCK_OP_BREAK,   /* client (a name or an address) -> count. Remote locks only. */
@@ -55,6 +75,12 @@ struct lock_request {
     enum lock_op op;
     struct lock lock;
     bool wait;
+    int refusal; /* a failure that the front end has decided on, to be remembered as the result */
+    uint64_t offer;
+    /* If set, the result is replicated with the effect. A later request with this id has no effect,
+     * on either node, and gets the same result. */
+    struct id retry_id;
+    uint64_t time_ms; /* by the wall clock; needed with `retry_id` */
     const char *client;
     bool (*each)(struct lock_request *request, const struct lock *lock);
     /* The request has met a conflict and now waits. Called once at most. May be NULL. */
@@ -83,6 +109,7 @@ void lock_table_free(struct lock_table *table);
 void lock_submit(struct lock_table *table, struct lock_request *request);
 /* Ends the request with -EINTR before returning true, unless it is being replicated. */
 bool lock_cancel(struct lock_table *table, struct lock_request *request);
+bool lock_offer_stands(struct lock_table *table, file_id file, uint64_t offer);
 
 static inline bool lock_is_remote(const struct lock *lock)
 {

@@ -1,5 +1,6 @@
 #include "fs/nfs/callback.h"
 
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <unistd.h>
@@ -11,7 +12,9 @@
 
 /* First it asks the client's portmapper, then it makes the call. */
 struct callback {
-    struct nfs_server *server;
+    struct loop *loop;
+    struct nfs_server *server;    /* of a result */
+    struct grant_callback *grant; /* or this */
     struct ends ends;
     nlm4_procedure procedure;
     struct buffer arguments, message;
@@ -24,40 +27,59 @@ struct callback {
     struct list link;
 };
 
-static void finish(struct callback *callback)
+/* Of all directories: each takes a descriptor. */
+static atomic_size_t grant_count;
+
+static void finish_with(struct callback *callback, enum grant_verdict verdict)
 {
-    struct nfs_server *server = callback->server;
-    loop_timer_stop(server->loop, &callback->timer);
+    struct grant_callback *grant = callback->grant;
+    loop_timer_stop(callback->loop, &callback->timer);
     if (callback->watch.fd >= 0) {
-        loop_watch(server->loop, &callback->watch, 0);
+        loop_watch(callback->loop, &callback->watch, 0);
         close(callback->watch.fd);
     }
-    list_remove(&callback->link);
-    server->callback_count--;
+    if (grant == NULL) {
+        list_remove(&callback->link);
+        callback->server->callback_count--;
+    }
     buffer_free(&callback->arguments);
     buffer_free(&callback->message);
     free(callback);
+    if (grant != NULL) {
+        grant_count--;
+        grant->callback = NULL;
+        grant->done(grant, verdict);
+    }
+}
+
+static void finish(struct callback *callback)
+{
+    finish_with(callback, GRANT_UNKNOWN);
 }
 
 static void transmit(struct timer *timer)
 {
     struct callback *callback = container_of(timer, struct callback, timer);
-    if (callback->tries++ == TRIES_MAX) {
+    struct grant_callback *grant = callback->grant;
+    if (callback->tries == TRIES_MAX || (grant != NULL && !grant->stands(grant))) {
         finish(callback);
         return;
     }
-    send(callback->watch.fd, callback->message.data, callback->message.size, 0);
-    /* Only GRANTED is sure to get a reply. The others are messages. */
-    if (callback->found_port && callback->procedure != NLM4_GRANT)
+    /* Each try has its own xid, to tell which one a reply is for. */
+    store_be32(callback->message.data, callback->xid + callback->tries);
+    /* Only GRANTED is sure to get a reply. The others are messages, and are sent once. */
+    if (callback->tries++ == 0 || !callback->found_port || callback->procedure == NLM4_GRANT)
+        send(callback->watch.fd, callback->message.data, callback->message.size, 0);
+    if (callback->found_port && grant == NULL)
         finish(callback);
     else
-        loop_timer_start(callback->server->loop, timer, RETRY_MS);
+        loop_timer_start(callback->loop, timer, RETRY_MS);
 }
 
 static void begin_message(struct callback *callback, uint32_t program, uint32_t version,
                           uint32_t procedure)
 {
-    struct host *host = loop_host(callback->server->loop);
+    struct host *host = loop_host(callback->loop);
     host->random(host, &callback->xid, sizeof(callback->xid));
     struct rpc_msg head = {
         .rm_xid = callback->xid,
@@ -101,33 +123,51 @@ static uint16_t port_in(span address)
     return (uint16_t)port;
 }
 
-static uint16_t read_port(struct callback *callback, uint8_t *reply, size_t size)
+static bool read_results(uint8_t *reply, size_t size, xdrproc_t routine, void *results)
 {
     char verifier[MAX_AUTH_BYTES];
-    u_int port = 0;
-    span address = {0};
     struct rpc_msg message = {0};
     message.acpted_rply.ar_verf.oa_base = verifier;
-    message.acpted_rply.ar_results.proc =
-        is_ipv4(callback) ? XDR_ROUTINE(xdr_u_int) : XDR_ROUTINE(xdr_span);
-    message.acpted_rply.ar_results.where = is_ipv4(callback) ? (void *)&port : (void *)&address;
+    message.acpted_rply.ar_results.proc = routine;
+    message.acpted_rply.ar_results.where = results;
     XDR xdr;
     xdrmem_create(&xdr, (char *)reply, (u_int)size, XDR_DECODE);
-    if (!xdr_replymsg(&xdr, &message))
-        return 0;
-    return address.size > 0 ? port_in(address) : (uint16_t)port;
+    return xdr_replymsg(&xdr, &message) && message.rm_reply.rp_stat == MSG_ACCEPTED &&
+           message.acpted_rply.ar_stat == SUCCESS;
+}
+
+static uint16_t read_port(struct callback *callback, uint8_t *reply, size_t size)
+{
+    u_int port = 0;
+    span address = {0};
+    if (is_ipv4(callback))
+        return read_results(reply, size, XDR_ROUTINE(xdr_u_int), &port) ? (uint16_t)port : 0;
+    return read_results(reply, size, XDR_ROUTINE(xdr_span), &address) ? port_in(address) : 0;
+}
+
+/* A client that took the lock at the first try, and whose reply was lost, refuses the second. */
+static void on_verdict(struct callback *callback, uint8_t *reply, size_t size)
+{
+    nlm4_result result = {0};
+    if (!read_results(reply, size, XDR_ROUTINE(xdr_nlm4_result), &result))
+        finish(callback);
+    else if (result.status == NLM4_GRANTED)
+        finish_with(callback, GRANT_ACCEPTED);
+    else if (result.status == NLM4_DENIED && load_be32(reply) == callback->xid)
+        finish_with(callback, GRANT_REFUSED);
 }
 
 static void on_reply(struct watch *watch, uint32_t events)
 {
     (void)events;
     struct callback *callback = container_of(watch, struct callback, watch);
-    _Alignas(uint32_t) uint8_t reply[KIB];
+    _Alignas(uint32_t) uint8_t reply[2 * KIB];
     ssize_t size = recv(watch->fd, reply, sizeof(reply), 0);
-    if (size < 4 || load_be32(reply) != callback->xid)
+    if (size < 4 || load_be32(reply) - callback->xid >= callback->tries)
         return;
     if (callback->found_port) {
-        finish(callback);
+        if (callback->procedure == NLM4_GRANT)
+            on_verdict(callback, reply, (size_t)size);
         return;
     }
     uint16_t port = read_port(callback, reply, (size_t)size);
@@ -144,14 +184,13 @@ static bool open_socket(struct callback *callback)
     int fd = socket(from.any.sa_family, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     callback->watch.fd = fd;
     return fd >= 0 && bind(fd, &from.any, address_size(&from)) == 0 &&
-           loop_watch(callback->server->loop, &callback->watch, EPOLLIN) == 0;
+           loop_watch(callback->loop, &callback->watch, EPOLLIN) == 0;
 }
 
-static void start(struct task *task)
+static void start(struct callback *callback, size_t under_way)
 {
-    struct callback *callback = container_of(task, struct callback, task);
-    list_append(&callback->server->callbacks, &callback->link);
-    if (++callback->server->callback_count > CALLBACKS_MAX || !open_socket(callback)) {
+    callback->timer.fire = transmit;
+    if (under_way > CALLBACKS_MAX || !open_socket(callback)) {
         finish(callback);
         return;
     }
@@ -167,20 +206,54 @@ static void start(struct task *task)
     send_to_port(callback, PORTMAP_PORT);
 }
 
-void callback_send(struct nfs_server *server, const struct ends *ends, nlm4_procedure procedure,
-                   struct bytes arguments)
+static struct callback *callback_new(struct loop *loop, const struct ends *ends,
+                                     nlm4_procedure procedure, struct bytes arguments)
 {
     struct callback *callback = xmalloc(sizeof(*callback));
     *callback = (struct callback){
-        .server = server,
+        .loop = loop,
         .ends = *ends,
         .procedure = procedure,
-        .task.run = start,
         .watch = {.fd = -1, .ready = on_reply},
-        .timer.fire = transmit,
     };
     put_raw(&callback->arguments, arguments.data, arguments.size);
+    return callback;
+}
+
+static void start_result(struct task *task)
+{
+    struct callback *callback = container_of(task, struct callback, task);
+    list_append(&callback->server->callbacks, &callback->link);
+    start(callback, ++callback->server->callback_count);
+}
+
+void callback_send(struct nfs_server *server, const struct ends *ends, nlm4_procedure procedure,
+                   struct bytes arguments)
+{
+    struct callback *callback = callback_new(server->loop, ends, procedure, arguments);
+    callback->server = server;
+    callback->task.run = start_result;
     loop_post(server->loop, &callback->task);
+}
+
+static void start_grant(struct timer *timer)
+{
+    start(container_of(timer, struct callback, timer), grant_count);
+}
+
+void callback_grant(struct grant_callback *grant, struct loop *loop, const struct ends *ends,
+                    nlm4_procedure procedure, struct bytes arguments)
+{
+    grant_count++;
+    grant->callback = callback_new(loop, ends, procedure, arguments);
+    grant->callback->grant = grant;
+    grant->callback->timer.fire = start_grant;
+    loop_timer_start(loop, &grant->callback->timer, 0);
+}
+
+void callback_end_grant(struct grant_callback *grant, enum grant_verdict verdict)
+{
+    finish_with(grant->callback, verdict);
 }
 
 void callbacks_abandon(struct nfs_server *server)

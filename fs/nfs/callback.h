@@ -10,3 +10,23 @@ void callback_send(struct nfs_server *server, const struct ends *ends, nlm4_proc
                    struct bytes arguments);
 /* The server's thread. */
 void callbacks_abandon(struct nfs_server *server);
+
+enum grant_verdict {
+    GRANT_UNKNOWN,
+    GRANT_ACCEPTED,
+    GRANT_REFUSED, /* and no earlier try can have been accepted */
+};
+
+/* A GRANTED or GRANTED_MSG under way, on the thread of any loop. */
+struct grant_callback {
+    /* Asked before each try: a client would take a late one for the answer to its next wait. */
+    bool (*stands)(struct grant_callback *grant);
+    /* Never from within callback_grant. The reply to a message comes as a call, and not here. */
+    void (*done)(struct grant_callback *grant, enum grant_verdict verdict);
+    struct callback *callback; /* NULL unless it is under way */
+};
+
+void callback_grant(struct grant_callback *grant, struct loop *loop, const struct ends *ends,
+                    nlm4_procedure procedure, struct bytes arguments);
+/* Ends it now, through `done`. */
+void callback_end_grant(struct grant_callback *grant, enum grant_verdict verdict);

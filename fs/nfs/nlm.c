@@ -4,6 +4,7 @@
 #include <strings.h>
 #include <unistd.h>
 
+#include "base/hash.h"
 #include "base/log.h"
 #include "fs/nfs/callback.h"
 
@@ -12,14 +13,18 @@
 #define GRANT_MAX (4 * KIB)
 #define MESSAGE_STEP (NLM4_TEST_MSG - NLM4_TEST) /* also from a _MSG to its _RES */
 
-/* A request to the lock table. One that is blocked outlives its call. */
+/* A request to the lock table. One that is blocked outlives its call: when its turn comes it calls
+ * the client back, and then accepts or refuses the offer as the client says. */
 struct locking {
     struct lock_request request;
     struct nfs_export *export;
     struct call *call; /* NULL once it has been answered */
     struct ends ends;
     nlm4_procedure grant_procedure;
-    struct buffer grant; /* the callback's arguments */
+    struct buffer grant;     /* the callback's arguments */
+    uint8_t grant_cookie[8]; /* of a GRANTED_MSG: all that its result names */
+    struct grant_callback callback;
+    struct call *cancel; /* a CANCEL to answer when the callback has ended */
     struct list link;
 };
 
@@ -77,7 +82,9 @@ static void answer_result(struct call *call, int result)
         call_leave_unserved(call);
     else if (result == 0)
         answer(call, NLM4_GRANTED);
-    else if (result == -EAGAIN || result == -EINTR)
+    else if (result == LOCK_BLOCKED)
+        answer(call, NLM4_BLOCKED);
+    else if (result == -EAGAIN || result == -EALREADY)
         answer(call, NLM4_DENIED);
     else if (result == -EDEADLK)
         answer(call, NLM4_DEADLOCK);
@@ -119,12 +126,36 @@ static struct lock lock_of(const struct call *call)
         .type = wanted.exclusive ? LOCK_TYPE_EXCLUSIVE : LOCK_TYPE_SHARED,
         .owner = {.id = wanted.lock.svid, .pid = wanted.lock.svid},
     };
+    char server[NET_TEXT_SIZE];
     take_client(call, wanted.lock.caller_name, &lock.owner);
+    text_copy(lock.owner.server, sizeof(lock.owner.server),
+              address_format_host(&call->ends.local, server));
     if (operation_of(call) == NLM4_UNLOCK)
         lock.type = LOCK_TYPE_NONE;
     if (operation_of(call) == NLM4_LOCK)
         lock.owner.boot = call->arguments.lock.state;
     return lock;
+}
+
+/* The same for a call and its copy, from any port and over either transport. A client that asks
+ * again for a lock uses a new xid. Both nodes must compute it alike, whatever their version. */
+static struct id fingerprint_of(const struct call *call, enum lock_op op)
+{
+    struct buffer all = {0};
+    put_u32(&all, call->xid);
+    put_u32(&all, call->program->number);
+    put_u32(&all, call->number);
+    put_bytes(&all, address_bytes(&call->ends.peer));
+    if (op != LOCK_OP_RELEASE) {
+        put_bytes(&all, address_bytes(&call->ends.local));
+        put_u32(&all, call->request.caller.uid);
+    }
+    put_bytes(&all, call->encoded_arguments);
+    struct id id;
+    for (size_t half = 0; half < 2; half++)
+        store_be64(id.bytes + 8 * half, hash_seeded(all.data, all.size, half));
+    buffer_free(&all);
+    return id;
 }
 
 static struct locking *locking_new(struct call *call, enum lock_op op,
@@ -137,6 +168,11 @@ static struct locking *locking_new(struct call *call, enum lock_op op,
         .call = call,
         .ends = call->ends,
     };
+    if (op != LOCK_OP_TEST) {
+        struct host *host = loop_host(call->export->loop);
+        locking->request.retry_id = fingerprint_of(call, op);
+        locking->request.time_ms = (uint64_t)host->wall_ns(host) / 1000000;
+    }
     list_append(&call->export->lock_waits, &locking->link);
     return locking;
 }
@@ -148,101 +184,111 @@ static void locking_free(struct locking *locking)
     free(locking);
 }
 
-/* If the client has stopped waiting, the lock stays until it unlocks. Its refusal of the callback
- * is no reason to free it: it may have asked again meanwhile, and been told that it holds it. */
-static void on_lock_done(struct lock_request *request)
+static void on_offer_settled(struct lock_request *request)
+{
+    locking_free(container_of(request, struct locking, request));
+}
+
+static bool offer_stands(struct grant_callback *callback)
+{
+    const struct locking *locking = container_of(callback, struct locking, callback);
+    return lock_offer_stands(locking->export->locks, locking->request.lock.file,
+                             locking->request.offer);
+}
+
+/* Without a verdict the offer stays: the client may hold the lock, or will ask again or cancel. */
+static void on_called_back(struct grant_callback *callback, enum grant_verdict verdict)
+{
+    struct locking *locking = container_of(callback, struct locking, callback);
+    if (locking->cancel != NULL)
+        answer_result(locking->cancel, locking->export->stopping ? FS_NOT_SERVING : 0);
+    if (verdict == GRANT_UNKNOWN) {
+        locking_free(locking);
+        return;
+    }
+    locking->request = (struct lock_request){
+        .op = verdict == GRANT_ACCEPTED ? LOCK_OP_ACCEPT : LOCK_OP_REFUSE,
+        .lock = locking->request.lock,
+        .offer = locking->request.offer,
+        .done = on_offer_settled,
+    };
+    lock_submit(locking->export->locks, &locking->request);
+}
+
+static void on_wait_ended(struct lock_request *request)
 {
     struct locking *locking = container_of(request, struct locking, request);
-    struct nfs_export *export = locking->export;
-    if (locking->call == NULL) {
-        if (request->result == 0)
-            callback_send(export->server, &locking->ends, locking->grant_procedure,
-                          buffer_bytes(&locking->grant));
-    } else if (request->op == LOCK_OP_TEST && request->result == 0 &&
-               request->conflict.type != LOCK_TYPE_NONE) {
-        answer_conflict(locking->call, &request->conflict);
-    } else if (request->result == -EINTR && !export->stopping) {
-        /* Cancelled in the queue. If a thread still wants it, this makes it ask again, not fail. */
-        answer(locking->call, NLM4_BLOCKED);
-    } else {
-        answer_result(locking->call, export->stopping ? FS_NOT_SERVING : request->result);
+    if (request->result != 0) {
+        locking_free(locking);
+        return;
     }
-    locking_free(locking);
-}
-
-/* Whether `lock` repeats or cancels this wait, or is an unlock that covers it. */
-static bool is_wait_for(const struct locking *locking, const struct lock *lock)
-{
-    const struct lock *wanted = &locking->request.lock;
-    if (!locking->request.wait || wanted->file != lock->file ||
-        !lock_same_owner(&wanted->owner, &lock->owner))
-        return false;
-    if (lock->type == LOCK_TYPE_NONE)
-        return wanted->first >= lock->first && wanted->last <= lock->last;
-    return wanted->first == lock->first && wanted->last == lock->last && wanted->type == lock->type;
-}
-
-static struct locking *find_blocked(struct nfs_export *export, const struct lock *lock)
-{
-    list_each (link, &export->lock_waits) {
-        struct locking *locking = container_of(link, struct locking, link);
-        if (locking->call == NULL && is_wait_for(locking, lock))
-            return locking;
-    }
-    return NULL;
-}
-
-/* Also those still queued in the table. True if there were some, and none is being granted. */
-static bool cancel_waits(struct nfs_export *export, const struct lock *lock)
-{
-    bool found = false, all = true;
-    list_each (link, &export->lock_waits) {
-        struct locking *locking = container_of(link, struct locking, link);
-        if (is_wait_for(locking, lock)) {
-            found = true;
-            all &= lock_cancel(export->locks, &locking->request);
-        }
-    }
-    return found && all;
+    locking->callback = (struct grant_callback){.stands = offer_stands, .done = on_called_back};
+    callback_grant(&locking->callback, locking->export->loop, &locking->ends,
+                   locking->grant_procedure, buffer_bytes(&locking->grant));
 }
 
 static void on_blocked(struct lock_request *request)
 {
     struct locking *locking = container_of(request, struct locking, request);
-    /* A call that was sent again while the first was queued takes its place. */
-    struct locking *earlier = find_blocked(locking->export, &request->lock);
-    if (earlier != NULL)
-        lock_cancel(locking->export->locks, &earlier->request);
     struct call *call = locking->call;
     nlm4_cancel_args wanted = wanted_by(call);
     nlm4_test_args grant = {wanted.cookie, wanted.exclusive, wanted.lock};
+    if (is_message(call)) {
+        struct host *host = loop_host(locking->export->loop);
+        host->random(host, locking->grant_cookie, sizeof(locking->grant_cookie));
+        grant.cookie = (span){locking->grant_cookie, sizeof(locking->grant_cookie)};
+    }
     put_xdr(&locking->grant, XDR_ROUTINE(xdr_nlm4_test_args), &grant, GRANT_MAX);
     locking->grant_procedure = is_message(call) ? NLM4_GRANT_MSG : NLM4_GRANT;
     locking->call = NULL;
+    request->done = on_wait_ended;
     answer(call, NLM4_BLOCKED);
 }
 
-static void run_operation(struct call *call)
+/* Once its CANCEL is answered the client may wait anew, and would take a callback that is still on
+ * its way for the grant. True if the answer will follow that callback's end, within a second. */
+static bool hold_back_cancel(struct locking *cancel)
 {
-    struct lock lock = lock_of(call);
-    struct lock_table *table = call->export->locks;
-    nlm4_procedure operation = operation_of(call);
-    bool wait = operation == NLM4_LOCK && call->number != NLM4_NM_LOCK && wanted_by(call).block;
-    if (operation == NLM4_UNLOCK)
-        cancel_waits(call->export, &lock);
-    if (operation == NLM4_CANCEL) {
-        /* DENIED tells the client that it may hold the lock after all, and must unlock. */
-        answer(call, cancel_waits(call->export, &lock) ? NLM4_GRANTED : NLM4_DENIED);
-    } else if (wait && find_blocked(call->export, &lock) != NULL) {
-        answer(call, NLM4_BLOCKED);
-    } else {
-        struct locking *locking =
-            locking_new(call, operation == NLM4_TEST ? LOCK_OP_TEST : LOCK_OP_SET, on_lock_done);
-        locking->request.lock = lock;
-        locking->request.wait = wait;
-        locking->request.blocked = on_blocked;
-        lock_submit(table, &locking->request);
+    list_each (link, &cancel->export->lock_waits) {
+        struct locking *other = container_of(link, struct locking, link);
+        if (other->callback.callback != NULL && other->request.offer == cancel->request.offer) {
+            ASSERT(other->cancel == NULL);
+            other->cancel = cancel->call;
+            return true;
+        }
     }
+    return false;
+}
+
+/* A CANCEL that finds no wait succeeds too. On DENIED Linux unlocks the whole range, and with it
+ * what the owner held there before. */
+static void on_lock_done(struct lock_request *request)
+{
+    struct locking *locking = container_of(request, struct locking, request);
+    int result = locking->export->stopping ? FS_NOT_SERVING : request->result;
+    if (request->op == LOCK_OP_TEST && result == 0 && request->conflict.type != LOCK_TYPE_NONE) {
+        answer_conflict(locking->call, &request->conflict);
+    } else if (result == -EINTR) {
+        /* Cancelled in the queue. If a thread still wants it, this makes it ask again, not fail. */
+        answer(locking->call, NLM4_BLOCKED);
+    } else if (request->op != LOCK_OP_CANCEL || result != 0 || !hold_back_cancel(locking)) {
+        answer_result(locking->call, result);
+    }
+    locking_free(locking);
+}
+
+static void run_operation(struct call *call, int refusal)
+{
+    nlm4_procedure operation = operation_of(call);
+    enum lock_op op = operation == NLM4_CANCEL ? LOCK_OP_CANCEL : LOCK_OP_SET;
+    struct locking *locking =
+        locking_new(call, operation == NLM4_TEST ? LOCK_OP_TEST : op, on_lock_done);
+    locking->request.lock = lock_of(call);
+    locking->request.wait =
+        operation == NLM4_LOCK && call->number != NLM4_NM_LOCK && wanted_by(call).block;
+    locking->request.refusal = refusal;
+    locking->request.blocked = on_blocked;
+    lock_submit(call->export->locks, &locking->request);
 }
 
 static void on_checked(struct fs_request *request)
@@ -255,7 +301,9 @@ static void on_checked(struct fs_request *request)
     /* Letting go must work even if the file has been removed, or its mode changed. */
     bool letting_go = operation_of(call) == NLM4_UNLOCK || operation_of(call) == NLM4_CANCEL;
     if (result == 0 || (letting_go && result != FS_NOT_SERVING))
-        run_operation(call);
+        run_operation(call, 0);
+    else if (result == -EACCES && operation_of(call) == NLM4_LOCK)
+        run_operation(call, result); /* a copy must not take the lock after a chmod */
     else
         answer_result(call, result);
 }
@@ -277,13 +325,14 @@ static bool same_host_name(const char *left, const char *right)
            (longer[common] == '\0' || longer[common] == '.');
 }
 
+/* The state rises with each boot, so a late notice leaves the locks of later boots alone. */
 static bool is_from_before_reboot(struct lock_request *request, const struct lock *lock)
 {
     const struct locking *locking = container_of(request, struct locking, request);
     const struct lock_owner *notice = &request->lock.owner;
     return strcmp(lock->owner.address, notice->address) == 0 &&
            same_host_name(lock->owner.client, notice->client) &&
-           (lock->owner.boot != notice->boot || locking->call->program == &nlm4_program);
+           (lock->owner.boot < notice->boot || locking->call->program == &nlm4_program);
 }
 
 static void on_released(struct lock_request *request)
@@ -308,17 +357,40 @@ static void release_client(struct call *call)
     lock_submit(call->export->locks, &locking->request);
 }
 
+static void take_grant_result(struct call *call)
+{
+    nlm4_result result;
+    _Static_assert(sizeof(result) <= sizeof(call->arguments), "it is decoded there");
+    memcpy(&result, &call->arguments, sizeof(result));
+    list_each (link, &call->export->lock_waits) {
+        struct locking *locking = container_of(link, struct locking, link);
+        span cookie = {locking->grant_cookie, sizeof(locking->grant_cookie)};
+        if (locking->callback.callback == NULL || locking->grant_procedure != NLM4_GRANT_MSG ||
+            bytes_compare(cookie, result.cookie) != 0)
+            continue;
+        if (result.status == NLM4_GRANTED || result.status == NLM4_DENIED)
+            callback_end_grant(&locking->callback,
+                               result.status == NLM4_GRANTED ? GRANT_ACCEPTED : GRANT_REFUSED);
+        break;
+    }
+    call_reply_void(call);
+}
+
 void nlm_end_waits(struct nfs_export *export)
 {
     while (!list_empty(&export->lock_waits)) {
         struct locking *locking = container_of(export->lock_waits.next, struct locking, link);
+        if (locking->callback.callback != NULL) {
+            callback_end_grant(&locking->callback, GRANT_UNKNOWN);
+            continue;
+        }
         bool ended = lock_cancel(export->locks, &locking->request);
         ASSERT(ended);
     }
 }
 
-/* A notice names no directory, so it visits each. If one cannot act on it, or none is served here,
- * it gets no reply and the client repeats it. */
+/* A notice or a GRANTED_RES names no directory, so it visits each. If one cannot act on it, or none
+ * is served here, it gets no reply, and the client repeats a notice. */
 static void visit_next_export(struct call *call)
 {
     struct nfs_export *next =
@@ -357,7 +429,7 @@ static void route(struct call *call)
 {
     if (call->procedure->run == check_file)
         route_lock(call);
-    else if (call->procedure->run == release_client)
+    else if (call->procedure->run == release_client || call->procedure->run == take_grant_result)
         visit_next_export(call);
     else
         call->procedure->run(call);
@@ -384,7 +456,7 @@ static const struct procedure nlm_procedures[] = {
     [NLM4_LOCK_MSG] = OPERATION(lock, result),
     [NLM4_CANCEL_MSG] = OPERATION(cancel, result),
     [NLM4_UNLOCK_MSG] = OPERATION(unlock, result),
-    [NLM4_GRANT_RES] = {.run = call_reply_void},
+    [NLM4_GRANT_RES] = {.arguments = XDR_ROUTINE(xdr_nlm4_result), .run = take_grant_result},
     [NLM4_NM_LOCK] = OPERATION(lock, result),
     [NLM4_FREE_ALL] = {.arguments = XDR_ROUTINE(xdr_nsm_notice), .run = release_client},
 };

@@ -10,6 +10,9 @@
 
 static const struct lock_owner ann = {"192.0.2.1", "ann", .id = 1, .pid = 1};
 static const struct lock_owner bob = {"192.0.2.2", "bob", .id = 1, .pid = 1};
+/* Two programs on ann that use two addresses of ours, and got the same number. */
+static const struct lock_owner ann_here = {"192.0.2.1", "ann", "192.0.2.100", .id = 1, .pid = 1};
+static const struct lock_owner ann_there = {"192.0.2.1", "ann", "192.0.2.101", .id = 1, .pid = 1};
 static const struct lock_owner local = {.id = 1}, other_local = {.id = 2};
 static const struct lock_owner flocker = {.id = 1, .flock = true};
 static const struct lock_owner other_flocker = {.id = 2, .flock = true};
@@ -162,10 +165,15 @@ START_TEST(nothing_is_granted_before_the_locks_are_loaded)
 START_TEST(a_lock_from_a_newer_version_refuses_all_locks)
 {
     start();
-    scripted_fs_set_note(&fs, (struct bytes){(const uint8_t *)"L12345678", 9},
-                         (struct bytes){(const uint8_t *)"\2", 1});
-    fail_over();
-    ck_assert_int_eq(set(ann, SHARED, 0, 0), -ENOLCK);
+    for (const char *prefix = "LMA"; *prefix != '\0'; prefix++) {
+        uint8_t key[9] = {(uint8_t)*prefix, [8] = 99};
+        scripted_fs_set_note(&fs, (struct bytes){key, 9}, (struct bytes){(const uint8_t *)"\2", 1});
+        fail_over();
+        ck_assert_int_eq(set(ann, SHARED, 0, 0), -ENOLCK);
+        scripted_fs_set_note(&fs, (struct bytes){key, 9}, (struct bytes){0});
+        fail_over();
+        ck_assert_int_eq(set(ann, SHARED, 0, 0), 0);
+    }
 }
 
 START_TEST(waiters_go_in_order_and_can_be_cancelled)
@@ -223,7 +231,7 @@ START_TEST(limits_refuse_and_breaking_frees_everything)
     ck_assert_int_eq(submit(&breaking), 0);
     ck_assert_uint_eq(breaking.count, LOCKS_PER_FILE_MAX - 1);
     ck_assert_int_eq(waiter.result, 0);
-    ck_assert_uint_eq(fs.note_count, 1);
+    ck_assert_uint_eq(fs.note_count, 2); /* those of the offer */
 
     breaking.client = "";
     ck_assert_int_eq(submit(&breaking), 0);
@@ -253,7 +261,244 @@ START_TEST(a_directory_has_room_for_so_many_ranges_and_waits)
     ck_assert_int_eq(set(bob, SHARED, 9, 9), 0);
 }
 
-UNIT_MAIN("lock", a_directory_has_room_for_so_many_ranges_and_waits,
+static int act(enum lock_op op, struct lock_owner owner, uint64_t byte, uint64_t offer)
+{
+    return submit(&(struct lock_request){op, {7, byte, byte, EXCLUSIVE, owner}, .offer = offer});
+}
+
+/* Ann holds bytes 0 to 9 shared, and is offered byte 5 exclusively. */
+static uint64_t offer_an_upgrade(void)
+{
+    struct lock_request waiter;
+    ck_assert_int_eq(set(ann_here, SHARED, 0, 9), 0);
+    ck_assert_int_eq(set(bob, SHARED, 5, 5), 0);
+    ck_assert_int_eq(wait_for(&waiter, ann_here, 5), PENDING);
+    ck_assert_int_eq(set(bob, NONE, 5, 5), 0);
+    ck_assert_int_eq(waiter.result, 0);
+    ck_assert(lock_offer_stands(table, 7, waiter.offer));
+    ck_assert_int_eq(set(bob, SHARED, 5, 5), -EAGAIN);
+    return waiter.offer;
+}
+
+START_TEST(an_offer_that_is_not_taken_leaves_what_the_owner_held)
+{
+    start();
+    for (int round = 0; round < 2; round++) {
+        uint64_t offer = offer_an_upgrade();
+        fail_over();
+        ck_assert_int_eq(act(round ? LOCK_OP_CANCEL : LOCK_OP_REFUSE, ann_here, 5, offer), 0);
+        ck_assert(!lock_offer_stands(table, 7, offer));
+        ck_assert_int_eq(set(bob, EXCLUSIVE, 5, 5), -EAGAIN);
+        ck_assert_int_eq(set(bob, SHARED, 5, 5), 0);
+    }
+}
+
+START_TEST(an_offer_that_was_taken_can_be_neither_refused_nor_cancelled)
+{
+    start();
+    for (int round = 0; round < 2; round++) {
+        uint64_t offer = offer_an_upgrade();
+        ck_assert_int_eq(act(round ? LOCK_OP_SET : LOCK_OP_ACCEPT, ann_here, 5, offer), 0);
+        ck_assert_int_eq(act(LOCK_OP_REFUSE, ann_here, 5, offer), 0);
+        ck_assert_int_eq(act(LOCK_OP_CANCEL, ann_here, 5, 0), 0);
+        ck_assert_int_eq(set(bob, SHARED, 5, 5), -EAGAIN);
+        ck_assert_uint_eq(count_locks(), 3);
+    }
+    offer_an_upgrade();
+    ck_assert_int_eq(set(ann_here, NONE, 0, LOCK_TO_END), 0);
+    ck_assert_uint_eq(count_locks() + fs.note_count, 0);
+}
+
+START_TEST(a_cancel_that_crosses_its_grant_fails_only_if_an_unlock_would_lose_nothing)
+{
+    start();
+    ck_assert_int_eq(set(ann, SHARED, 1, 1), 0);
+    for (uint64_t byte = 0; byte < 2; byte++) {
+        struct lock_request waiter,
+            cancel = {LOCK_OP_CANCEL, .lock = {7, byte, byte, EXCLUSIVE, ann}};
+        fs.hold = true;
+        wait_for(&waiter, ann, byte);
+        submit(&cancel);
+        scripted_fs_release(&fs);
+        ck_assert_int_eq(waiter.result, 0);
+        ck_assert_int_eq(cancel.result, byte == 0 ? -EALREADY : 0);
+    }
+}
+
+START_TEST(a_wait_that_is_asked_for_again_keeps_its_place)
+{
+    struct lock_request first, second, again;
+    start();
+    ck_assert_int_eq(set(local, EXCLUSIVE, 0, 0), 0);
+    wait_for(&first, ann, 0);
+    wait_for(&second, bob, 0);
+    wait_for(&again, ann, 0);
+    ck_assert_int_eq(set(local, NONE, 0, 0), 0);
+    ck_assert(first.result == -EINTR && again.result == 0 && second.result == PENDING);
+}
+
+/* The ranges as release 0.1.0 reads them, which knows no other notes. */
+static struct lock old_view[8];
+static size_t old_count;
+
+static bool read_as_old(struct fs_request *request, struct bytes key, struct bytes value)
+{
+    (void)request;
+    struct reader reader = reader_of(value);
+    struct lock *lock = &old_view[old_count++];
+    ck_assert(key.size == 9 && get_u8(&reader) == 1 && get_u64(&reader) == 7);
+    lock->first = get_u64(&reader);
+    lock->last = get_u64(&reader);
+    get_u8(&reader);
+    get_bytes(&reader);
+    get_bytes(&reader);
+    lock->owner.id = get_u64(&reader);
+    get_span(&reader, 8);
+    ck_assert(reader_done(&reader));
+    return true;
+}
+
+static void ignore_notes(struct fs_request *request)
+{
+    (void)request;
+}
+
+START_TEST(each_server_address_has_its_own_owners)
+{
+    start();
+    ck_assert_int_eq(set(ann_here, SHARED, 0, 9), 0);
+    fail_over();
+    ck_assert_int_eq(set(ann_there, EXCLUSIVE, 0, 9), -EAGAIN);
+    ck_assert_int_eq(set(ann_there, SHARED, 0, 9), 0);
+
+    fs.fs.submit(&fs.fs, &(struct fs_request){FS_NOTES, .data = {(const uint8_t *)"L", 1},
+                                              .note = read_as_old, .done = ignore_notes});
+    ck_assert(old_count == 2 && old_view[0].owner.id == 1 && old_view[1].owner.id != 1);
+
+    fail_over();
+    ck_assert_int_eq(set(ann_there, NONE, 0, LOCK_TO_END), 0);
+    ck_assert_int_eq(set(bob, EXCLUSIVE, 0, 0), -EAGAIN);
+    ck_assert_int_eq(set(ann_here, NONE, 0, LOCK_TO_END), 0);
+    ck_assert_uint_eq(fs.note_count, 0);
+}
+
+START_TEST(a_lock_of_the_first_release_belongs_to_any_server_address)
+{
+    start();
+    ck_assert_int_eq(set(ann_here, EXCLUSIVE, 50, 50), 0);
+    ck_assert_int_eq(set(ann_here, EXCLUSIVE, 60, 60), 0);
+    /* That release frees both, leaves their second notes, and uses the first serial again. */
+    for (uint8_t serial = 1; serial <= 2; serial++)
+        scripted_fs_set_note(&fs, (struct bytes){(uint8_t[9]){'L', [8] = serial}, 9},
+                             (struct bytes){0});
+    struct buffer value = {0};
+    put_u8(&value, 1);
+    put_u64(&value, 7);
+    put_u64(&value, 0);
+    put_u64(&value, 9);
+    put_u8(&value, true);
+    put_text(&value, ann.address);
+    put_text(&value, ann.client);
+    put_u64(&value, 1);
+    put_u32(&value, 1);
+    put_u32(&value, 0);
+    scripted_fs_set_note(&fs, (struct bytes){(uint8_t[9]){'L', [8] = 1}, 9}, buffer_bytes(&value));
+    buffer_free(&value);
+    fail_over();
+
+    ck_assert_int_eq(set(ann_here, EXCLUSIVE, 10, 10), 0);
+    ck_assert_int_eq(set(bob, SHARED, 9, 9), -EAGAIN);
+    ck_assert_int_eq(set(ann_there, NONE, 0, LOCK_TO_END), 0);
+    ck_assert_int_eq(set(local, SHARED, 0, 9), 0);
+    ck_assert_int_eq(set(local, SHARED, 10, 10), -EAGAIN);
+    ck_assert_uint_eq(fs.note_count, 2);
+}
+
+START_TEST(locks_of_two_boots_stay_apart)
+{
+    struct lock_owner rebooted = ann;
+    rebooted.boot = 3;
+    start();
+    ck_assert_int_eq(set(ann, SHARED, 0, 9), 0);
+    ck_assert_int_eq(set(rebooted, SHARED, 10, 19), 0);
+    ck_assert_uint_eq(count_locks(), 2);
+}
+
+static struct lock_request call_of(uint32_t xid, uint64_t time_ms, enum lock_type type)
+{
+    struct lock_request request = {LOCK_OP_SET, {7, 0, 0, type, ann}, .time_ms = time_ms};
+    store_be32(request.retry_id.bytes, xid);
+    return request;
+}
+
+static int call(uint32_t xid, uint64_t time_ms, enum lock_type type)
+{
+    struct lock_request request = call_of(xid, time_ms, type);
+    return submit(&request);
+}
+
+START_TEST(a_copy_of_a_queued_or_running_request_has_no_effect)
+{
+    struct lock_request calls[] = {call_of(1, 0, EXCLUSIVE), call_of(2, 0, NONE),
+                                   call_of(1, 0, EXCLUSIVE), call_of(3, 0, SHARED),
+                                   call_of(2, 0, NONE)};
+    start();
+    fs.hold = true;
+    for (size_t i = 0; i < ARRAY_SIZE(calls); i++)
+        ck_assert_int_eq(submit(&calls[i]), PENDING);
+    scripted_fs_release(&fs);
+    for (size_t i = 0; i < ARRAY_SIZE(calls); i++)
+        ck_assert_int_eq(calls[i].result, 0);
+    ck_assert_uint_eq(fs.submitted[FS_SET_NOTES], 3);
+    ck_assert_int_eq(set(bob, EXCLUSIVE, 0, 0), -EAGAIN);
+}
+
+START_TEST(a_request_that_may_not_have_been_stored_runs_again)
+{
+    start();
+    fs.failure = FS_NOT_SERVING;
+    ck_assert_int_eq(call(1, 0, EXCLUSIVE), FS_NOT_SERVING);
+    fs.failure = -ENOSPC;
+    ck_assert_int_eq(call(2, 0, NONE), 0);
+    ck_assert_int_eq(call(3, 0, SHARED), -ENOSPC);
+    fs.failure = 0;
+    ck_assert_int_eq(call(3, 0, SHARED), -ENOLCK);
+    ck_assert_int_eq(call(1, 0, EXCLUSIVE), 0);
+    ck_assert_int_eq(call(2, 0, NONE), 0);
+    ck_assert_uint_eq(count_locks(), 1);
+}
+
+START_TEST(answers_are_kept_for_five_minutes_and_up_to_a_number)
+{
+    start();
+    ck_assert_int_eq(call(1, 1000, NONE), 0);
+    ck_assert_int_eq(call(2, 1000, EXCLUSIVE), 0);
+    fail_over();
+    ck_assert_int_eq(call(1, 301000, NONE), 0);
+    ck_assert_uint_eq(count_locks(), 1);
+    ck_assert_int_eq(call(1, 301001, NONE), 0);
+    ck_assert_uint_eq(count_locks(), 0);
+    ck_assert_uint_eq(fs.note_count, 1);
+
+    fs.failure = -ENOSPC; /* which spares the scripted notes a long list */
+    for (uint32_t xid = 2; xid <= 262144; xid++)
+        ASSERT(call(xid, 301001, NONE) == 0);
+    fs.failure = 0;
+    ck_assert_int_eq(set(ann, SHARED, 0, 0), 0);
+    ck_assert(call(1, 301001, NONE) == 0 && count_locks() == 1);
+    ck_assert_int_eq(call(262145, 301001, SHARED), 0);
+    ck_assert(call(1, 301001, NONE) == 0 && count_locks() == 0);
+}
+
+UNIT_MAIN("lock", an_offer_that_is_not_taken_leaves_what_the_owner_held,
+          an_offer_that_was_taken_can_be_neither_refused_nor_cancelled,
+          a_cancel_that_crosses_its_grant_fails_only_if_an_unlock_would_lose_nothing,
+          a_wait_that_is_asked_for_again_keeps_its_place, each_server_address_has_its_own_owners,
+          a_lock_of_the_first_release_belongs_to_any_server_address, locks_of_two_boots_stay_apart,
+          a_copy_of_a_queued_or_running_request_has_no_effect,
+          a_request_that_may_not_have_been_stored_runs_again,
+          answers_are_kept_for_five_minutes_and_up_to_a_number,
+          a_directory_has_room_for_so_many_ranges_and_waits,
           ranges_split_and_merge_like_a_map_of_bytes_across_failovers,
           a_remote_lock_is_granted_only_once_replicated,
           a_change_that_was_not_replicated_has_no_effect,
