@@ -2,9 +2,7 @@
 
 #include <stdlib.h>
 
-#include "base/log.h"
 #include "fs/nfs/node.h"
-#include "fs/nfs/tickle.h"
 
 /* A note's key is the prefix, and the address and the port of each end. Its value is a version. */
 #define NOTE_PREFIX 'C'
@@ -12,15 +10,19 @@
 #define CLIENTS_MAX 4096
 #define NOTES_PER_CHANGE 256
 #define SWEEP_MS 10000
+#define RETRY_MS 1000
+#define RECONNECT_MS 1000 /* a client that saw its connection end is usually back by then */
 
-/* A client answers at most two tickles a second, and the first may beat our ARP announcement. */
-static const unsigned tickle_gaps_ms[] = {50, 150, 400, 600, 1000, 2000, 4000};
+enum note_state {
+    NOTE_MISSING,
+    NOTE_WRITING,
+    NOTE_WRITTEN,
+};
 
 struct client {
-    struct ends ends;
+    struct tickle_target target; /* active only while there is no connection */
     unsigned connection_count;
-    bool inherited; /* it was connected before we began to serve, and has not come back */
-    bool noted;
+    enum note_state note;
     struct list link;
 };
 
@@ -33,8 +35,7 @@ static struct client *find(struct clients *clients, const struct ends *ends)
 {
     list_each (link, &clients->all) {
         struct client *client = client_of(link);
-        if (address_same(&client->ends.peer, &ends->peer) &&
-            address_same(&client->ends.local, &ends->local))
+        if (ends_same(&client->target.ends, ends))
             return client;
     }
     return NULL;
@@ -43,7 +44,7 @@ static struct client *find(struct clients *clients, const struct ends *ends)
 static struct client *add(struct clients *clients, const struct ends *ends)
 {
     struct client *client = xzalloc(sizeof(*client));
-    client->ends = *ends;
+    client->target.ends = *ends;
     list_append(&clients->all, &client->link);
     clients->count++;
     return client;
@@ -91,32 +92,40 @@ static void submit(struct clients *clients)
 
 static void write_notes(struct clients *clients);
 
-/* A note that could not be written costs a client a longer pause and no more: no second try. */
-static void on_written(struct fs_request *request)
+/* A note that could not be deleted costs the next primary a tickle: no second try for those. */
+static void on_done(struct fs_request *request)
 {
     struct clients *clients = container_of(request, struct clients, request);
     clients->busy = false;
+    list_each (link, &clients->all) {
+        if (client_of(link)->note == NOTE_WRITING)
+            client_of(link)->note = request->result == 0 ? NOTE_WRITTEN : NOTE_MISSING;
+    }
+    if (request->result != 0) {
+        loop_timer_start(clients->loop, &clients->retry, RETRY_MS);
+        return;
+    }
+    clients->loaded = true;
     write_notes(clients);
 }
 
 static void write_notes(struct clients *clients)
 {
-    if (clients->busy)
+    if (clients->busy || !clients->loaded)
         return;
     unsigned count = 0;
-    bool tickling = clients->tickle.due_us != 0;
     clients->notes.size = 0;
     list_each (link, &clients->all) {
         struct client *client = client_of(link);
+        bool wanted = client->connection_count > 0 || client->target.active;
         if (count == NOTES_PER_CHANGE)
             break;
-        if (client->connection_count > 0 && !client->noted) {
-            put_note(&clients->notes, &client->ends, true);
-            client->noted = true;
+        if (wanted && client->note == NOTE_MISSING) {
+            put_note(&clients->notes, &client->target.ends, true);
+            client->note = NOTE_WRITING;
             count++;
-        } else if (client->connection_count == 0 && clients->sweep_due &&
-                   !(client->inherited && tickling)) {
-            put_note(&clients->notes, &client->ends, false);
+        } else if (!wanted && clients->sweep_due) {
+            put_note(&clients->notes, &client->target.ends, false);
             list_remove(link);
             free(client);
             clients->count--;
@@ -127,7 +136,7 @@ static void write_notes(struct clients *clients)
         clients->sweep_due = false;
     if (count == 0)
         return;
-    clients->request = (struct fs_request){.op = FS_SET_NOTES, .done = on_written};
+    clients->request = (struct fs_request){.op = FS_SET_NOTES, .done = on_done};
     submit(clients);
 }
 
@@ -138,51 +147,51 @@ static void on_sweep(struct timer *timer)
     write_notes(clients);
 }
 
-static void sweep_later(struct clients *clients)
+static void on_tickled(struct tickler *tickler)
 {
+    struct clients *clients = container_of(tickler, struct clients, tickler);
     if (clients->sweep.due_us == 0)
         loop_timer_start(clients->loop, &clients->sweep, SWEEP_MS);
+}
+
+/* Connections that have ended must not keep live ones off the list: the oldest give way. */
+static void make_room(struct clients *clients)
+{
+    size_t excess = clients->count - MIN(clients->count, CLIENTS_MAX - NOTES_PER_CHANGE);
+    list_each (link, &clients->all) {
+        if (excess > 0 && client_of(link)->connection_count == 0) {
+            tickler_remove(&client_of(link)->target);
+            excess--;
+        }
+    }
+    clients->sweep_due = true;
 }
 
 void clients_update(struct clients *clients, const struct ends *ends, bool connected)
 {
     struct client *client = find(clients, ends);
     if (!connected) {
-        if (client != NULL && client->connection_count > 0)
-            client->connection_count--;
-        sweep_later(clients);
+        if (client != NULL && client->connection_count > 0 && --client->connection_count == 0)
+            tickler_add(&clients->tickler, &client->target, RECONNECT_MS);
         return;
     }
-    if (client == NULL && clients->count >= CLIENTS_MAX)
-        return;
-    if (client == NULL)
+    if (client == NULL && clients->count >= CLIENTS_MAX - NOTES_PER_CHANGE / 2)
+        make_room(clients);
+    if (client == NULL && clients->count < CLIENTS_MAX)
         client = add(clients, ends);
-    client->connection_count++;
-    client->inherited = false;
-    write_notes(clients);
-}
-
-static void on_tickle(struct timer *timer)
-{
-    struct clients *clients = container_of(timer, struct clients, tickle);
-    list_each (link, &clients->all) {
-        struct client *client = client_of(link);
-        int result = client->inherited ? tickle_send(&client->ends) : 0;
-        if (result == -EPERM && !clients->told_of_failure) {
-            log_warn("cannot tickle NFS clients without CAP_NET_RAW: they may pause for a minute");
-            clients->told_of_failure = true;
-        }
+    if (client != NULL) {
+        client->connection_count++;
+        tickler_remove(&client->target);
     }
-    if (clients->tickle_round < ARRAY_SIZE(tickle_gaps_ms))
-        loop_timer_start(clients->loop, timer, tickle_gaps_ms[clients->tickle_round++]);
-    else
-        sweep_later(clients);
+    write_notes(clients);
 }
 
 void clients_tickle(struct clients *clients)
 {
-    clients->tickle_round = 0;
-    on_tickle(&clients->tickle);
+    list_each (link, &clients->all) {
+        if (client_of(link)->target.active)
+            tickler_add(&clients->tickler, &client_of(link)->target, 0);
+    }
 }
 
 static bool on_note(struct fs_request *request, struct bytes key, struct bytes value)
@@ -194,40 +203,47 @@ static bool on_note(struct fs_request *request, struct bytes key, struct bytes v
     get_address(&reader, &ends.local);
     get_address(&reader, &ends.peer);
     if (reader_done(&reader) && value.size > 0 && value.data[0] == NOTE_VERSION &&
-        find(clients, &ends) == NULL) {
+        ends.local.any.sa_family == ends.peer.any.sa_family && find(clients, &ends) == NULL) {
         struct client *client = add(clients, &ends);
-        client->inherited = client->noted = true;
+        client->note = NOTE_WRITTEN;
+        tickler_add(&clients->tickler, &client->target, 0);
     }
     return true;
 }
 
-static void on_loaded(struct fs_request *request)
+static void load(struct clients *clients)
 {
-    struct clients *clients = container_of(request, struct clients, request);
-    if (request->result == 0)
-        clients_tickle(clients);
-    on_written(request);
-}
-
-void clients_start(struct clients *clients, struct loop *loop, struct fs *fs)
-{
-    *clients = (struct clients){
-        .loop = loop,
-        .fs = fs,
-        .tickle.fire = on_tickle,
-        .sweep.fire = on_sweep,
-        .request = {.op = FS_NOTES, .note = on_note, .done = on_loaded},
-    };
-    list_init(&clients->all);
+    clients->request = (struct fs_request){.op = FS_NOTES, .note = on_note, .done = on_done};
+    clients->notes.size = 0;
     put_u8(&clients->notes, NOTE_PREFIX);
     submit(clients);
+}
+
+static void on_retry(struct timer *timer)
+{
+    struct clients *clients = container_of(timer, struct clients, retry);
+    if (clients->loaded)
+        write_notes(clients);
+    else
+        load(clients);
+}
+
+void clients_start(struct clients *clients, struct loop *loop, struct fs *fs,
+                   struct nfs_server *server)
+{
+    *clients =
+        (struct clients){.loop = loop, .fs = fs, .sweep.fire = on_sweep, .retry.fire = on_retry};
+    list_init(&clients->all);
+    tickler_start(&clients->tickler, loop, server, on_tickled);
+    load(clients);
 }
 
 void clients_stop(struct clients *clients)
 {
     ASSERT(!clients->busy);
-    loop_timer_stop(clients->loop, &clients->tickle);
+    tickler_stop(&clients->tickler);
     loop_timer_stop(clients->loop, &clients->sweep);
+    loop_timer_stop(clients->loop, &clients->retry);
     list_each (link, &clients->all)
         free(client_of(link));
     buffer_free(&clients->notes);

@@ -1,27 +1,28 @@
-/* The replicated list of a directory's client connections. A client whose call the old primary
- * acknowledged in TCP waits in silence for a minute, so the new primary tickles each one on the
- * list. The directory's thread only. */
+/* The replicated list of a directory's client connections. A client whose call was acknowledged in
+ * TCP, on a connection that is then lost with a node or ended while the client is away, waits in
+ * silence for a minute. So a connection stays on the list until it has been tickled to its end, by
+ * whichever node serves. The directory's thread only. */
 #pragma once
 
-#include "fs/nfs/call.h"
+#include "fs/nfs/tickler.h"
 
 struct clients {
     struct loop *loop;
     struct fs *fs;
-    struct list all;
+    struct list all; /* oldest first */
     size_t count;
-    struct timer tickle, sweep;
-    unsigned tickle_round;
-    bool told_of_failure;
+    struct tickler tickler;
+    struct timer sweep, retry;
 
     bool busy; /* `request` is with the file system */
-    bool sweep_due;
+    bool loaded, sweep_due;
     struct fs_request request;
     struct buffer notes;
 };
 
-/* Loads the list, and tickles those on it whose server address is ours by then. */
-void clients_start(struct clients *clients, struct loop *loop, struct fs *fs);
+/* Loads the list, and tickles those on it whose server address is ours. */
+void clients_start(struct clients *clients, struct loop *loop, struct fs *fs,
+                   struct nfs_server *server);
 void clients_stop(struct clients *clients);
 void clients_update(struct clients *clients, const struct ends *ends, bool connected);
 /* Starts the rounds of tickles afresh. */

@@ -286,7 +286,7 @@ int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *
     list_init(&export->unrepeatable);
     list_init(&export->inbox);
     list_init(&export->lock_waits);
-    clients_start(&export->clients, export->loop, export->fs);
+    clients_start(&export->clients, export->loop, export->fs, server);
     loop_call(server->loop, publish, export);
     *started = export;
     return 0;

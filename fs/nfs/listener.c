@@ -9,6 +9,9 @@
 
 #define DATAGRAM_MAX (8 * KIB)
 #define DATAGRAM_CALLS_MAX 256
+#define PORTMAP_CHECK_MS 2000
+/* Taking port 111 from an rpcbind that is only restarting would keep it from coming back. */
+#define ABSENCES_BEFORE_TAKING_OVER 5
 
 /* One call of nfs_listen for one address. */
 struct wish {
@@ -268,13 +271,46 @@ static int open_needed(struct nfs_server *server, struct error *error)
             is_needed(server, &address, false) ? open_listener(server, &address, false, error) : 0;
         if (code < 0)
             result = code;
-        else if (!is_private(&address) && is_needed(server, &mapper, true) &&
-                 open_listener(server, &mapper, true, NULL) < 0 && unmapped_port != NFS_PORT)
+        if (code < 0 || is_private(&address) || !is_needed(server, &mapper, true))
+            continue;
+        loop_timer_start(server->loop, &server->portmap_check, PORTMAP_CHECK_MS);
+        code = open_listener(server, &mapper, true, NULL);
+        server->registration.required |= code == -EADDRINUSE;
+        if (code < 0 && unmapped_port != NFS_PORT)
             unmapped_port = nfs_port_at(server, &address);
     }
     if (result == 0)
         registration_want(&server->registration, unmapped_port);
     return result;
+}
+
+static bool is_portmapper(struct nfs_server *server)
+{
+    list_each (link, &server->listeners) {
+        if (container_of(link, struct nfs_listener, link)->portmap_only)
+            return true;
+    }
+    return false;
+}
+
+void nfs_check_portmapper(struct timer *timer)
+{
+    struct nfs_server *server = container_of(timer, struct nfs_server, portmap_check);
+    struct registration *registration = &server->registration;
+    if (registration->wanted_port != 0 && registration->absences >= ABSENCES_BEFORE_TAKING_OVER) {
+        open_needed(server, NULL);
+        if (registration->wanted_port == 0)
+            log_info("rpcbind has not come back: answering on port 111 in its place");
+    }
+    registration_refresh(registration);
+    if (!server->told_of_rpcbind && registration->wanted_port == 0 && is_portmapper(server) &&
+        rpcbind_is_running()) {
+        log_warn("rpcbind runs without port 111, which replicad had first: our clients are served, "
+                 "but others of rpcbind are not until it starts before replicad");
+        server->told_of_rpcbind = true;
+    }
+    if (!list_empty(&server->wishes))
+        loop_timer_start(server->loop, timer, PORTMAP_CHECK_MS);
 }
 
 static void wish_free(struct wish *wish)
@@ -381,11 +417,33 @@ void nfs_unlisten(struct nfs_server *server, const char *address)
     loop_call(server->loop, remove_wish, &(struct listening){server, .text = address});
 }
 
+struct connection_search {
+    struct nfs_server *server;
+    const struct ends *ends;
+    bool found;
+};
+
+static void find_connection(void *context)
+{
+    struct connection_search *search = context;
+    list_each (link, &search->server->connections)
+        search->found |=
+            ends_same(&container_of(link, struct connection, link)->ends, search->ends);
+}
+
+bool nfs_is_connected(struct nfs_server *server, const struct ends *ends)
+{
+    struct connection_search search = {server, .ends = ends};
+    loop_call(server->loop, find_connection, &search);
+    return search.found;
+}
+
 void nfs_listeners_close(struct nfs_server *server)
 {
     list_each (link, &server->wishes)
         wish_free(container_of(link, struct wish, link));
     list_init(&server->wishes);
+    loop_timer_stop(server->loop, &server->portmap_check);
     close_unneeded(server);
     list_each (link, &server->connections)
         connection_close(container_of(link, struct connection, link));

@@ -9,5 +9,10 @@
 void nfs_listener_deliver(struct call *call);
 /* The port of NFS at this address of ours, or zero. */
 uint16_t nfs_port_at(struct nfs_server *server, const union address *local);
+/* For `portmap_check`: keeps the registration with rpcbind whole, or takes its place. */
+void nfs_check_portmapper(struct timer *timer);
 /* Drops every wish, and closes the listeners and the connections. */
 void nfs_listeners_close(struct nfs_server *server);
+
+/* For other threads: whether the server has this connection open. */
+bool nfs_is_connected(struct nfs_server *server, const struct ends *ends);

@@ -24,6 +24,8 @@ struct nfs_server {
     uint64_t last_export_serial;
     struct list wishes, listeners;
     struct registration registration;
+    struct timer portmap_check;
+    bool told_of_rpcbind;
     struct list connections; /* oldest first */
     size_t connection_count, charged_bytes;
     size_t stranger_bytes; /* in unfinished records of clients that no export admits */
@@ -49,4 +51,9 @@ static inline bool address_same_host(const union address *left, const union addr
 static inline bool address_same(const union address *left, const union address *right)
 {
     return address_same_host(left, right) && address_port(left) == address_port(right);
+}
+
+static inline bool ends_same(const struct ends *left, const struct ends *right)
+{
+    return address_same(&left->peer, &right->peer) && address_same(&left->local, &right->local);
 }

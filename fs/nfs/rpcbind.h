@@ -1,21 +1,40 @@
-/* Registration with the machine's rpcbind, for where we cannot be the portmapper ourselves. It
- * talks to rpcbind on a worker thread, and takes no program away from another server. */
+/* Registration with the machine's rpcbind, for where we cannot be the portmapper ourselves. rpcbind
+ * forgets it when it restarts, and other programs overwrite it, so each refresh reads it back and
+ * repairs it, on a worker thread. It takes no program away from another server. */
 #pragma once
 
 #include "base/host.h"
+
+/* From best to worst. */
+enum registration_state {
+    REGISTRATION_COMPLETE, /* or none is wanted */
+    REGISTRATION_NSM_TAKEN,
+    REGISTRATION_NLM_TAKEN,
+    REGISTRATION_NFS_TAKEN,
+    REGISTRATION_REFUSED,
+    REGISTRATION_NO_RPCBIND,
+};
 
 struct registration {
     struct host *host;
     bool closing;
     uint16_t wanted_port;
+    bool required; /* a missing rpcbind is a problem, not just the way that this machine is run */
+    unsigned absences; /* refreshes in a row that found no rpcbind */
+    enum registration_state state;
+    const char *_Atomic problem; /* for any thread: a constant text, or NULL */
 
     bool busy; /* the job has what follows */
     struct job job;
     uint16_t next_port, port;
-    uint32_t registered; /* a bit for each program and transport */
+    enum registration_state found;
+    bool added;
 };
 
 /* A port of zero withdraws the registration. */
 void registration_want(struct registration *registration, uint16_t port);
+void registration_refresh(struct registration *registration);
 /* Withdraws it and waits. Call it once the host has finished its jobs. */
 void registration_end(struct registration *registration);
+/* Whether an rpcbind runs, with or without port 111. Does not block. */
+bool rpcbind_is_running(void);

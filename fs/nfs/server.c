@@ -94,6 +94,11 @@ void nfs_forget(struct nfs_server *server, const char *name)
     loop_call(server->loop, forget, &(struct naming){server, .name = name});
 }
 
+const char *nfs_problem(const struct nfs_server *server)
+{
+    return server->registration.problem;
+}
+
 static void *run_thread(void *context)
 {
     struct nfs_server *server = context;
@@ -117,6 +122,7 @@ int nfs_server_new(struct nfs_server **started, struct error *error)
         return code;
     }
     server->registration.host = loop_host(server->loop);
+    server->portmap_check.fire = nfs_check_portmapper;
     code = thread_start(&server->thread, run_thread, server);
     if (code < 0) {
         loop_free(server->loop);

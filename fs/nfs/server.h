@@ -30,6 +30,10 @@ int nfs_check_listen(struct nfs_server *server, const union address *address, st
 /* The last call for an address also closes the connections that were made to it. */
 void nfs_unlisten(struct nfs_server *server, const char *address);
 
+/* Any thread, and it does not wait. Why clients cannot find all of this server through the
+ * portmapper: a constant text, or NULL. */
+const char *nfs_problem(const struct nfs_server *server);
+
 /* Any thread. This node has a copy of the directory, so while it is not exported its clients are
  * made to wait and reconnect, not told that it is gone. Declare all before the first nfs_listen.
  * Declaring a name again replaces its id. While any id is zero (not known), no handle is stale. */
@@ -55,7 +59,7 @@ int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *
                      struct nfs_export **started, struct error *error);
 void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access);
 /* The cluster IP is up and announced: makes the clients that were connected to the other node
- * notice now. It repeats by itself for a few seconds. */
+ * notice now. It repeats by itself until each has noticed. */
 void nfs_export_tickle(struct nfs_export *export);
 /* Every request given to `fs` must have ended. Frees the export. */
 void nfs_export_stop(struct nfs_export *export);
