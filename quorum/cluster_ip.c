@@ -2,12 +2,13 @@
 
 #include <linux/capability.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
 #include "base/log.h"
-#include "quorum/interface.h"
+#include "quorum/neighbour.h"
 
 #define RENEW_INTERVAL_MS 500
 /* Broadcasts get lost, and a client may ignore one that comes right after an ARP reply. */
@@ -26,6 +27,7 @@ struct cluster_ip {
     struct list link; /* in `raised` */
     struct timer timer;
     struct error problem;
+    _Atomic bool defence_due;
 
     /* Netlink can wait for a kernel lock, so renewals run off the loop. */
     struct job renewal;
@@ -183,6 +185,39 @@ static bool is_raised(const struct cluster_ip_spec *spec)
     return false;
 }
 
+bool cluster_ip_same_address(const char *left, const char *right)
+{
+    struct cluster_ip_spec specs[2];
+    return cluster_ip_parse(left, &specs[0], NULL) == 0 &&
+           cluster_ip_parse(right, &specs[1], NULL) == 0 && same_ip(&specs[0].cidr, &specs[1].cidr);
+}
+
+int cluster_ip_probe(const struct cluster_ip_spec *spec, struct error *error)
+{
+    struct placement placement;
+    uint8_t mac[MAC_SIZE];
+    char host[NET_TEXT_SIZE];
+    if (place(spec, &placement, NULL) != 0 || !neighbour_find(&placement.address, mac))
+        return 0;
+    return error_set(error, -EADDRINUSE,
+                     "another machine (%02x:%02x:%02x:%02x:%02x:%02x) has the cluster IP %s",
+                     mac[0], mac[1], mac[2], mac[3], mac[4], mac[5],
+                     address_format_host(&spec->cidr.address, host));
+}
+
+int cluster_ip_check_unused(const struct cluster_ip_spec *spec, struct error *error)
+{
+    struct placement placement;
+    pthread_mutex_lock(&raised_mutex);
+    bool in_use = is_raised(spec);
+    pthread_mutex_unlock(&raised_mutex);
+    if (in_use)
+        return explain(spec, error_set(error, -EADDRINUSE, "another directory has it"), error);
+    if (survey(spec, &placement, error) == -EADDRINUSE)
+        return explain(spec, -EADDRINUSE, error);
+    return cluster_ip_probe(spec, error);
+}
+
 int cluster_ip_clear(const struct cluster_ip_spec *spec, struct error *error)
 {
     struct placement placement;
@@ -227,6 +262,8 @@ static void renew_work(struct job *job)
     struct cluster_ip *ip = container_of(job, struct cluster_ip, renewal);
     ip->outcome.text[0] = '\0';
     pthread_mutex_lock(&ip->mutex);
+    if (atomic_exchange(&ip->defence_due, false))
+        ip->announcements_due = MAX(ip->announcements_due, 1U);
     int result = ip->dropped ? 0 : put_up(ip, &ip->outcome);
     if (!ip->dropped && result == 0 && ip->has_carrier && ip->announcements_due > 0) {
         result = interface_announce(&ip->address);
@@ -297,6 +334,11 @@ int cluster_ip_raise(struct loop *loop, const struct cluster_ip_spec *spec, stru
     loop_timer_start(loop, &self->timer, RENEW_INTERVAL_MS);
     *ip = self;
     return 0;
+}
+
+void cluster_ip_defend(struct cluster_ip *ip)
+{
+    ip->defence_due = true;
 }
 
 const char *cluster_ip_problem(const struct cluster_ip *ip)

@@ -25,6 +25,13 @@ int cluster_ip_parse(const char *text, struct cluster_ip_spec *spec, struct erro
 int cluster_ip_check(const struct cluster_ip_spec *spec, struct error *error);
 /* The same, and that its interface is up and has a carrier. */
 int cluster_ip_check_link(const struct cluster_ip_spec *spec, struct error *error);
+/* Whether both texts are valid and differ at most in prefix and interface. */
+bool cluster_ip_same_address(const char *left, const char *right);
+/* -EADDRINUSE if another machine answers for it, which may be the peer; otherwise zero, also if
+ * there is no way to ask. Blocks for a fifth of a second. */
+int cluster_ip_probe(const struct cluster_ip_spec *spec, struct error *error);
+/* The same for an address that is new to a directory, so that this machine must not have it. */
+int cluster_ip_check_unused(const struct cluster_ip_spec *spec, struct error *error);
 /* Removes what a crashed run left, if anything. Never removes a permanent address. */
 int cluster_ip_clear(const struct cluster_ip_spec *spec, struct error *error);
 
@@ -36,6 +43,8 @@ struct cluster_ip;
  * The announcement is repeated over the next seconds, and whenever the link has been away. */
 int cluster_ip_raise(struct loop *loop, const struct cluster_ip_spec *spec, struct cluster_ip **ip,
                      struct error *error);
+/* Announces it once more, with the next renewal: another machine has claimed it. */
+void cluster_ip_defend(struct cluster_ip *ip);
 /* Why the last renewal failed, or NULL. Renewals go on, and put back an address that is gone. */
 const char *cluster_ip_problem(const struct cluster_ip *ip);
 /* Removes the address and frees `ip`. */

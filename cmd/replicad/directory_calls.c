@@ -3,6 +3,7 @@
 
 #include <unistd.h>
 
+#include "fs/nfs/server.h"
 #include "quorum/witness_client.h"
 
 #define REPORT_TIMEOUT_MS 10000
@@ -34,11 +35,13 @@ static void gather(struct directory *directory, struct report *report)
             frontends_update(directory);
     }
     report->status = directory->status;
-    report->serving = directory_is_serving(directory);
+    report->serving = directory_is_serving(directory) && !frontends_starting(frontends);
     report->mounted = frontends->main.mount != NULL;
     report->standby_mounted = frontends->standby.mount != NULL;
     report->cluster_ip_up = frontends->ip != NULL;
     const char *problem = frontends_problem(frontends);
+    if (problem == NULL && frontends->main.export != NULL)
+        problem = nfs_problem(directory->node->nfs);
     if (problem != NULL)
         error_set(&report->frontend_problem, 0, "%s", problem);
     problem = directory->witness != NULL ? witness_client_problem(directory->witness) : NULL;

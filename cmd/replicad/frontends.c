@@ -6,8 +6,14 @@
 #include "cmd/replicad/directory.h"
 #include "fs/fuse/mount.h"
 #include "fs/nfs/server.h"
+#include "quorum/interface.h"
 
-#define REACH_CHECK_MS 200
+/* Changes of links and addresses are seen at once. This is for the rest, such as the port. */
+#define REACH_CHECK_MS 1000
+#define NETWORK_POLL_MS 50
+#define OWNER_RETRY_MS 1000
+/* Also the time from raising to the first probe, by when a frozen primary has lost the address. */
+#define OWNER_CHECK_MS ((CLUSTER_IP_LIFETIME_S + 2) * 1000)
 
 /* A checkpoint that the kernel's caches have yet to catch up with. */
 struct checkpoint {
@@ -33,6 +39,8 @@ static int raise_ip(struct directory *directory, struct error *error)
     if (result != 0)
         return error_wrap(error, result, "cannot serve on the cluster IP");
     nfs_export_tickle(self->main.export);
+    self->unprobed[0] = '\0';
+    ip_check_reset(&self->owner, self->settings.cluster_ip, OWNER_CHECK_MS);
     return 0;
 }
 
@@ -41,6 +49,9 @@ static void drop_ip(struct frontends *self)
     if (self->ip != NULL)
         cluster_ip_drop(self->ip);
     self->ip = NULL;
+    self->ip_trouble = (struct trouble){0};
+    self->told_owner.text[0] = '\0';
+    ip_check_reset(&self->owner, self->settings.cluster_ip, 0);
 }
 
 static void leave_address(struct directory *directory)
@@ -50,20 +61,60 @@ static void leave_address(struct directory *directory)
     if (self->listening[0] != '\0')
         nfs_unlisten(directory->node->nfs, self->listening);
     self->listening[0] = '\0';
-    self->ip_trouble = (struct trouble){0};
 }
 
+static int probe_ip(struct directory *directory, const struct cluster_ip_spec *spec,
+                    struct error *error)
+{
+    (void)directory;
+    return cluster_ip_probe(spec, error);
+}
+
+static void watch_owner(struct directory *directory)
+{
+    struct frontends *self = &directory->frontends;
+    bool raised = self->ip != NULL;
+    if (!ip_check_update(&self->owner, directory, probe_ip,
+                         raised ? OWNER_CHECK_MS : OWNER_RETRY_MS))
+        return;
+    const char *conflict = ip_check_failure(&self->owner);
+    if (conflict != NULL && raised)
+        cluster_ip_defend(self->ip);
+    if (strcmp(self->owner.cause.text, self->told_owner.text) == 0)
+        return;
+    self->told_owner = self->owner.cause;
+    if (conflict == NULL)
+        events_add(&directory->node->events, directory->name,
+                   "no other machine has the cluster IP any more");
+    else
+        events_add(&directory->node->events, directory->name, "%s: %s", conflict,
+                   raised ? "keeping it, but clients may reach the wrong machine"
+                          : "not raising it until it is free");
+}
+
+static bool is_unprobed(const struct frontends *self)
+{
+    return self->unprobed[0] != '\0' && strcmp(self->unprobed, self->settings.cluster_ip) == 0;
+}
+
+/* A takeover never waits for a probe: clients depend on the address, and the old primary may still
+ * answer for it. A new address was probed when it was set. */
 static void update_ip(struct directory *directory)
 {
     struct frontends *self = &directory->frontends;
     if (!directory->status.serving) {
         drop_ip(self); /* the peer may be taking over */
-        self->ip_trouble = (struct trouble){0};
-    } else if (self->ip == NULL && self->main.export != NULL &&
-               self->settings.cluster_ip[0] != '\0' && trouble_is_due(&self->ip_trouble)) {
-        struct error error;
-        trouble_note(directory, &self->ip_trouble, raise_ip(directory, &error), &error);
+        return;
     }
+    if (self->main.export == NULL || self->settings.cluster_ip[0] == '\0')
+        return;
+    if (self->ip != NULL || is_unprobed(self))
+        watch_owner(directory);
+    if (self->ip != NULL || !trouble_is_due(&self->ip_trouble) ||
+        (is_unprobed(self) && (!self->owner.known || ip_check_failure(&self->owner) != NULL)))
+        return;
+    struct error error;
+    trouble_note(directory, &self->ip_trouble, raise_ip(directory, &error), &error);
 }
 
 static void follow_settings(struct directory *directory)
@@ -80,52 +131,26 @@ static void follow_settings(struct directory *directory)
     self->settings = *settings;
 }
 
-static void check_reach(struct job *job)
+static int check_reach(struct directory *directory, const struct cluster_ip_spec *spec,
+                       struct error *error)
 {
-    struct directory *directory = container_of(job, struct directory, frontends.reach.job);
-    struct reach_check *reach = &directory->frontends.reach;
-    struct cluster_ip_spec spec;
-    int result = cluster_ip_parse(reach->cluster_ip, &spec, &reach->outcome);
-    if (result == 0)
-        result = cluster_ip_check_link(&spec, &reach->outcome);
-    if (result == 0)
-        result = nfs_check_listen(directory->node->nfs, &spec.cidr.address, &reach->outcome);
-    if (result == 0)
-        reach->outcome.text[0] = '\0';
-}
-
-static void on_reach_checked(struct job *job)
-{
-    struct directory *directory = container_of(job, struct directory, frontends.reach.job);
-    struct reach_check *reach = &directory->frontends.reach;
-    reach->running = false;
-    if (!directory->active ||
-        strcmp(reach->cluster_ip, replica_settings(directory->replica)->cluster_ip) != 0 ||
-        strcmp(reach->cause.text, reach->outcome.text) == 0)
-        return;
-    reach->cause = reach->outcome;
-    directory_review(directory);
+    int result = cluster_ip_check_link(spec, error);
+    return result != 0 ? result
+                       : nfs_check_listen(directory->node->nfs, &spec->cidr.address, error);
 }
 
 static void update_reach(struct directory *directory)
 {
-    struct reach_check *reach = &directory->frontends.reach;
-    const char *cluster_ip = replica_settings(directory->replica)->cluster_ip;
-    if (strcmp(cluster_ip, reach->cluster_ip) != 0) {
-        reach->cause.text[0] = '\0';
-        reach->due_ms = 0;
-    }
+    struct frontends *self = &directory->frontends;
     uint64_t now_ms = clock_now_ms();
-    if (reach->running || now_ms < reach->due_ms)
-        return;
-    text_copy(reach->cluster_ip, sizeof(reach->cluster_ip), cluster_ip);
-    if (cluster_ip[0] == '\0')
-        return;
-    reach->job = (struct job){.work = check_reach, .done = on_reach_checked};
-    reach->running = true;
-    reach->due_ms = now_ms + REACH_CHECK_MS;
-    struct host *host = loop_host(directory->worker.loop);
-    host->run(host, &reach->job);
+    if (self->reach.cluster_ip[0] != '\0' && now_ms >= self->network_poll_ms) {
+        uint64_t changes = interface_change_count(CLUSTER_IP_LIFETIME_S);
+        if (changes != self->network_changes)
+            ip_check_hasten(&self->reach);
+        self->network_changes = changes;
+        self->network_poll_ms = now_ms + NETWORK_POLL_MS;
+    }
+    ip_check_update(&self->reach, directory, check_reach, REACH_CHECK_MS);
 }
 
 void frontends_update(struct directory *directory)
@@ -134,6 +159,8 @@ void frontends_update(struct directory *directory)
     if (directory->draft)
         return;
     update_reach(directory);
+    if (!directory->status.primary && directory->status.connected)
+        self->unprobed[0] = '\0';
     if (!(self->wanted || self->standby_wanted))
         return;
     if (self->wanted && self->main.directory == NULL)
@@ -193,11 +220,18 @@ void frontends_clear(struct directory *directory)
     struct error error;
     outlet_clear(directory, "");
     outlet_clear(directory, STANDBY_SUFFIX);
+    if (directory->replica == NULL)
+        return;
+    const char *cluster_ip = replica_settings(directory->replica)->cluster_ip;
+    text_copy(directory->frontends.unprobed, sizeof(directory->frontends.unprobed), cluster_ip);
     struct cluster_ip_spec spec;
-    if (directory->replica != NULL &&
-        cluster_ip_parse(replica_settings(directory->replica)->cluster_ip, &spec, NULL) == 0 &&
-        cluster_ip_clear(&spec, &error) != 0)
+    if (cluster_ip_parse(cluster_ip, &spec, NULL) == 0 && cluster_ip_clear(&spec, &error) != 0)
         events_add(&directory->node->events, directory->name, "%s", error.text);
+}
+
+bool frontends_starting(const struct frontends *frontends)
+{
+    return frontends->main.export != NULL && is_unprobed(frontends) && !frontends->owner.known;
 }
 
 const char *frontends_problem(const struct frontends *frontends)
@@ -205,14 +239,16 @@ const char *frontends_problem(const struct frontends *frontends)
     const char *problem = outlet_problem(&frontends->main);
     if (problem == NULL && frontends->wanted)
         problem = frontends_unfitness(frontends);
+    if (problem == NULL)
+        problem = ip_check_failure(&frontends->owner);
     return problem != NULL ? problem : outlet_problem(&frontends->standby);
 }
 
+/* Another owner of the address is no reason: the peer would meet it too. */
 const char *frontends_unfitness(const struct frontends *frontends)
 {
     if (frontends->ip_trouble.cause.text[0] != '\0')
         return frontends->ip_trouble.cause.text;
-    if (frontends->reach.cause.text[0] != '\0')
-        return frontends->reach.cause.text;
-    return frontends->ip != NULL ? cluster_ip_problem(frontends->ip) : NULL;
+    const char *cause = ip_check_failure(&frontends->reach);
+    return cause == NULL && frontends->ip != NULL ? cluster_ip_problem(frontends->ip) : cause;
 }

@@ -2,18 +2,8 @@
  * and the outlet of its standby view. They belong to the directory's thread. */
 #pragma once
 
+#include "cmd/replicad/ip_check.h"
 #include "cmd/replicad/outlet.h"
-#include "quorum/cluster_ip.h"
-
-/* The repeated look at whether this node could serve on the cluster IP. It runs off the loop. */
-struct reach_check {
-    struct job job;
-    bool running;
-    uint64_t due_ms;
-    char cluster_ip[sizeof(((struct settings *)0)->cluster_ip)]; /* that is looked at */
-    struct error outcome;                                        /* the job's */
-    struct error cause;                                          /* empty if there is none */
-};
 
 struct frontends {
     bool wanted, standby_wanted;
@@ -22,7 +12,13 @@ struct frontends {
     char listening[NET_TEXT_SIZE]; /* for NFS on the cluster IP; empty if not */
     struct cluster_ip *ip;
     struct trouble ip_trouble;
-    struct reach_check reach;
+    struct ip_check reach; /* whether this node could serve on the cluster IP */
+    uint64_t network_changes, network_poll_ms;
+    struct ip_check owner; /* whether another machine has it */
+    struct error told_owner;
+    /* The cluster IP as stored, until this run has seen the pair use it. It may have been given to
+     * another machine while we were off. */
+    char unprobed[sizeof(((struct settings *)0)->cluster_ip)];
 };
 
 /* Removes the mount and the cluster IP that a crash left behind. */
@@ -34,9 +30,12 @@ void frontends_stop(struct directory *directory);
 void frontends_stop_standby(struct directory *directory);
 /* The standby view has moved: tells the replica once the kernel has forgotten the old one. */
 void frontends_checkpoint(struct directory *directory, uint64_t osn);
+/* The first probe for the cluster IP is under way, so it is not up yet. */
+bool frontends_starting(const struct frontends *frontends);
 /* NULL if all is well. */
 const char *frontends_problem(const struct frontends *frontends);
 /* Why clients could not reach this node on the cluster IP, whether it serves or not. NULL if they
- * could, if there is no cluster IP, and before the first look. frontends_update keeps it current.
+ * could, if there is no cluster IP, and before the first look. frontends_update keeps it current:
+ * within about 100 ms for links and addresses, and a second for the rest.
  */
 const char *frontends_unfitness(const struct frontends *frontends);

@@ -20,7 +20,8 @@ enum outcome {
 struct trial {
     struct directory *directory;
     const struct pairing *pairing;
-    struct report report; /* with the settings as they would be */
+    struct report report;  /* with the settings as they would be */
+    bool keeps_cluster_ip; /* the directory has that address already */
     char peer[ADDRESS_TEXT_SIZE];
     struct answer answer;
     bool failed;
@@ -141,6 +142,13 @@ static void check_cluster_ip(struct trial *trial)
         record(trial, "cluster IP", OUTCOME_FAILED, action, "on this node: %s", cause.text);
     else if (*remote != '\0')
         record(trial, "cluster IP", OUTCOME_FAILED, action, "on the peer: %s", remote);
+    else if (!trial->keeps_cluster_ip && cluster_ip_check_unused(&spec, &cause) != 0)
+        record(trial, "cluster IP", OUTCOME_FAILED, action, "%s", cause.text);
+    /* Unless this node has it, the one that answers may be our peer. A conflict is no reason to
+     * leave a directory with one copy. */
+    else if (trial->keeps_cluster_ip && trial->report.cluster_ip_up &&
+             cluster_ip_probe(&spec, &cause) != 0)
+        record(trial, "cluster IP", OUTCOME_WARNING, action, "%s", cause.text);
     else
         record(trial, "cluster IP", OUTCOME_OK, "", "%s can raise %s",
                trial->answer.verdict != 0 ? "both nodes" : "this node", text);
@@ -167,8 +175,11 @@ int pairing_run(struct directory *directory, const struct pairing *pairing, stru
         return result;
     endpoint_format(&endpoint, trial.peer, sizeof(trial.peer));
     result = directory_report(directory, &trial.report, error);
+    struct settings present = trial.report.settings;
     if (result == 0)
         result = settings_parse(&trial.report.settings, pairing->settings, error);
+    trial.keeps_cluster_ip =
+        cluster_ip_same_address(present.cluster_ip, trial.report.settings.cluster_ip);
     if (result == 0 && !pairing->check_only)
         result = check_state(&trial, error);
     if (result != 0)

@@ -5,6 +5,7 @@
 
 #include "cmd/replicad/pairing.h"
 #include "cmd/replicad/probe.h"
+#include "fs/nfs/server.h"
 
 #define CONNECT_PATIENCE_MS 20000 /* the peer first writes its whole log */
 #define SERVE_PATIENCE_MS 10000
@@ -57,9 +58,27 @@ int request_unpair(struct session *session)
                        : session_say(session, "Unpaired %s. The data is kept.", session->name);
 }
 
+/* Leaves all else that may be wrong with the settings to the command. */
+static int check_new_cluster_ip(struct session *session)
+{
+    struct report report;
+    struct settings wanted;
+    struct cluster_ip_spec spec;
+    settings_init(&wanted);
+    if (settings_parse(&wanted, json_text_at(session->request, "settings"), NULL) != 0 ||
+        cluster_ip_parse(wanted.cluster_ip, &spec, NULL) != 0)
+        return 0;
+    int result = directory_report(session->directory, &report, &session->error);
+    if (result != 0 || cluster_ip_same_address(wanted.cluster_ip, report.settings.cluster_ip))
+        return result;
+    return cluster_ip_check_unused(&spec, &session->error);
+}
+
 int request_set(struct session *session)
 {
-    int result = run(session, COMMAND_SET, 0);
+    int result = check_new_cluster_ip(session);
+    if (result == 0)
+        result = run(session, COMMAND_SET, 0);
     struct report report; /* taking one brings the front ends into line */
     return result != 0 ? result : directory_report(session->directory, &report, &session->error);
 }
@@ -69,6 +88,14 @@ static bool is_serving(const struct report *report)
     return report->serving;
 }
 
+/* A fault in the node's rpcbind registration does not make a command on one directory fail. */
+static bool has_own_problem(const struct session *session, const struct report *report)
+{
+    const char *of_node = nfs_problem(session->node->nfs);
+    return strcmp(report->frontend_problem.text, of_node != NULL ? of_node : "") != 0 &&
+           report->frontend_problem.text[0] != '\0';
+}
+
 static int await_service(struct session *session)
 {
     struct report report;
@@ -76,7 +103,7 @@ static int await_service(struct session *session)
         return error_set(&session->error, -ETIMEDOUT,
                          "this node has taken over, but does not serve yet. %s",
                          report.status.problem);
-    if (report.frontend_problem.text[0] != '\0')
+    if (has_own_problem(session, &report))
         return error_set(&session->error, -EIO, "this node has taken over, but: %s",
                          report.frontend_problem.text);
     return session_say(session, "Node %s serves %s now.", session->node->name, session->name);

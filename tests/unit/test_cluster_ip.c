@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "quorum/cluster_ip.h"
+#include "quorum/interface.h"
 #include "tests/unit/loop_helpers.h"
 
 #define NODE_MAC "02:00:00:00:00:01"
@@ -209,6 +210,47 @@ START_TEST(a_lost_link_is_named_and_its_return_is_announced)
 }
 END_TEST
 
+START_TEST(changes_of_the_network_are_counted_but_renewals_are_not)
+{
+    start();
+    RUN("sysctl", "net.ipv6.conf.node.disable_ipv6=1"); /* its addresses settle in their own time */
+    ck_assert_int_eq(raise_ip(families[0][0]), 0);
+    run_for(loop, 1100); /* so does the carrier */
+    uint64_t count = interface_change_count(CLUSTER_IP_LIFETIME_S);
+    run_for(loop, 600);
+    ck_assert_uint_eq(interface_change_count(CLUSTER_IP_LIFETIME_S), count);
+    set_client_link("down");
+    run_until(loop, interface_change_count(CLUSTER_IP_LIFETIME_S) > count);
+    cluster_ip_drop(ip);
+    loop_free(loop);
+}
+END_TEST
+
+START_TEST(a_probe_finds_other_machines_but_not_this_one)
+{
+    start();
+    /* A second interface on the same link, which answers ARP for the first one's addresses. */
+    enter(client_network);
+    char path[64];
+    snprintf(path, sizeof(path), "/proc/self/fd/%d", node_network);
+    RUN("ip", "link", "add", "switch", "up", "type", "bridge");
+    RUN("ip", "link", "add", "port", "up", "master", "switch", "type", "veth", "peer", "name",
+        "second", "netns", path);
+    RUN("ip", "link", "set", "client", "master", "switch");
+    RUN("ip", "address", "add", "192.0.2.3/24", "dev", "switch");
+    enter(node_network);
+    RUN("ip", "link", "set", "second", "up");
+    struct cluster_ip_spec theirs = spec_of("192.0.2.3/24"), ours = spec_of(families[0][0]);
+    run_until(loop, cluster_ip_probe(&theirs, &error) == -EADDRINUSE);
+    ck_assert_int_eq(raise_ip(families[0][0]), 0);
+    for (unsigned i = 0; i < 6; i++)
+        ck_assert_msg(cluster_ip_probe(&ours, &error) == 0, "%s", error.text);
+    ck_assert_int_eq(cluster_ip_check_unused(&ours, &error), -EADDRINUSE);
+    cluster_ip_drop(ip);
+    loop_free(loop);
+}
+END_TEST
+
 START_TEST(bad_text_is_refused)
 {
     static const char *const bad[] = {
@@ -227,4 +269,5 @@ END_TEST
 UNIT_MAIN("cluster_ip", raising_turns_clients_to_this_node,
           it_stays_while_the_loop_runs_and_lapses_when_not, only_a_leftover_is_cleared,
           it_finds_its_interface_or_says_why_not, a_lost_link_is_named_and_its_return_is_announced,
-          bad_text_is_refused)
+          changes_of_the_network_are_counted_but_renewals_are_not,
+          a_probe_finds_other_machines_but_not_this_one, bad_text_is_refused)
