@@ -210,12 +210,21 @@ static int lmdb_reader_seek(struct database_reader *reader, struct bytes key, st
     return 0;
 }
 
-static void lmdb_reader_close(struct database_reader *reader)
+static int reader_close_action(void *context)
 {
+    struct database_reader *reader = ((struct call *)context)->reader;
     if (reader->cursor != NULL)
         mdb_cursor_close(reader->cursor);
     if (reader->txn != NULL)
         mdb_txn_abort(reader->txn);
+    return 0;
+}
+
+/* Ending a reader writes to the mapped lock file, which faults once its file system has shut down.
+ * LMDB's record of the reader is then lost, and the database counts as damaged. */
+static void lmdb_reader_close(struct database_reader *reader)
+{
+    run(reader_close_action, &(struct call){.lmdb = reader->lmdb, .reader = reader});
     free(reader);
 }
 
@@ -422,12 +431,22 @@ static int lmdb_commit(struct database *database)
     return result;
 }
 
+/* This too writes to the lock file, after it has let go of the data file. */
+static int close_action(void *context)
+{
+    struct lmdb *lmdb = ((struct call *)context)->lmdb;
+    MDB_env *env = lmdb->env;
+    lmdb->env = NULL; /* a close that faults must not be repeated */
+    if (env != NULL)
+        mdb_env_close(env);
+    return 0;
+}
+
 static void lmdb_close(struct database *database)
 {
     struct lmdb *lmdb = lmdb_of(database);
     lmdb_abort(database);
-    if (lmdb->env != NULL)
-        mdb_env_close(lmdb->env);
+    run(close_action, &(struct call){.lmdb = lmdb});
     buffer_free(&lmdb->scratch);
     free(lmdb);
 }
@@ -456,8 +475,7 @@ static int open_environment(struct call *call)
         code = mdb_env_open(lmdb->env, call->path, flags, 0600);
         if (code != ENOMEM || map_bytes <= MAP_BYTES_MIN)
             return code;
-        mdb_env_close(lmdb->env);
-        lmdb->env = NULL;
+        close_action(call);
     }
 }
 

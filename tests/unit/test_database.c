@@ -5,6 +5,9 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/lsan_interface.h>
+#endif
 
 #include "tests/unit/store_model.h"
 
@@ -182,6 +185,28 @@ START_TEST(a_file_cut_while_open_gives_errors)
 }
 END_TEST
 
+/* A store into the cut lock file faults as one does on a file system that has shut down. */
+START_TEST(a_lock_file_that_faults_gives_errors)
+{
+#ifdef __SANITIZE_ADDRESS__
+    __lsan_disable(); /* LMDB cannot free what a fault interrupts */
+#endif
+    struct database_reader *reader, *late;
+    make_rows("db");
+    struct database *database = open_database("db", DATABASE_READ_WRITE);
+    ck_assert_int_eq(database->ops->reader_open(database, &reader), 0);
+    ck_assert_int_eq(truncate(unit_path("db-lock"), 0), 0);
+    database->ops->reader_close(reader);
+    ck_assert_int_eq(database->ops->reader_open(database, &late), -EIO);
+    ck_assert_int_eq(database->ops->begin(database), -EIO);
+    database->ops->close(database);
+
+    database = open_database("db", DATABASE_READ_WRITE);
+    ck_assert(reads_soundly(database));
+    database->ops->close(database);
+}
+END_TEST
+
 START_TEST(damage_in_any_page_gives_no_wrong_row)
 {
     struct random random = {1};
@@ -335,6 +360,6 @@ END_TEST
 UNIT_MAIN("database", a_full_map_refuses_new_rows_and_takes_deletions,
           readers_keep_their_state_across_commits, links_hold_through_random_puts_and_erasures,
           a_missing_or_cut_file_is_refused, a_newer_format_is_refused,
-          a_file_cut_while_open_gives_errors, damage_in_any_page_gives_no_wrong_row,
-          fifty_databases_share_a_process, no_other_program_inherits_the_file,
-          a_store_on_real_files_matches_the_model)
+          a_file_cut_while_open_gives_errors, a_lock_file_that_faults_gives_errors,
+          damage_in_any_page_gives_no_wrong_row, fifty_databases_share_a_process,
+          no_other_program_inherits_the_file, a_store_on_real_files_matches_the_model)
