@@ -9,12 +9,14 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "base/log.h"
 #include "base/uring.h"
 #include "base/workers.h"
 
 #define EVENTS_MAX 64
 /* Tasks that keep deferring get this many turns before events are polled again. */
 #define DEFER_TURNS_MAX 4
+#define URING_RETRY_MS 1000
 
 struct loop {
     struct host host;
@@ -27,7 +29,7 @@ struct loop {
     struct workers workers;
     unsigned job_count;
     struct uring *uring;
-    bool uring_tried;
+    uint64_t uring_retry_ms; /* zero before the first attempt to make it */
 
     /* Other threads signal `wake` with the mutex held, so that the loop cannot be freed under them.
      */
@@ -154,9 +156,14 @@ struct host *loop_host(struct loop *loop)
 
 struct uring *loop_uring(struct loop *loop)
 {
-    if (!loop->uring_tried)
-        loop->uring = uring_new(loop);
-    loop->uring_tried = true;
+    if (loop->uring != NULL || host_now_ms(&loop->host) < loop->uring_retry_ms)
+        return loop->uring;
+    int result = uring_new(loop, &loop->uring);
+    bool transient = result == -ENOMEM || result == -EMFILE || result == -ENFILE;
+    if (result < 0 && loop->uring_retry_ms == 0)
+        log_warn("cannot set up io_uring%s, so using threads, which are slower: %s",
+                 transient ? " for now" : "", strerror(-result));
+    loop->uring_retry_ms = transient ? host_now_ms(&loop->host) + URING_RETRY_MS : UINT64_MAX;
     return loop->uring;
 }
 

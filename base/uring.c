@@ -4,6 +4,8 @@
 #include <stdlib.h>
 #include <sys/epoll.h>
 
+#include "base/log.h"
+
 /* Counted apart, so that reads never keep the log waiting. */
 #define WRITES_MAX 16
 #define READS_MAX 48
@@ -14,7 +16,10 @@ struct uring {
     struct loop *loop;
     struct watch watch;
     unsigned writes, reads;
-    bool broken; /* a submission was refused and is still queued, so none may follow */
+    /* The kernel did not take this entry, so it is still queued, and its transfer has gone to a
+     * thread. The next transfer overwrites it: the kernel reads the queue only when we submit. */
+    struct io_uring_sqe *refused;
+    bool given_up;
 };
 
 static bool worth_repeating(int result)
@@ -61,20 +66,22 @@ static void on_ready(struct watch *watch, uint32_t events)
     reap(container_of(watch, struct uring, watch));
 }
 
-struct uring *uring_new(struct loop *loop)
+int uring_new(struct loop *loop, struct uring **made)
 {
     struct uring *uring = xzalloc(sizeof(*uring));
-    if (io_uring_queue_init(WRITES_MAX + READS_MAX, &uring->ring, 0) < 0) {
+    int result = io_uring_queue_init(WRITES_MAX + READS_MAX, &uring->ring, 0);
+    if (result < 0) {
         free(uring);
-        return NULL;
+        return result;
     }
     uring->loop = loop;
     uring->watch = (struct watch){.fd = uring->ring.ring_fd, .ready = on_ready};
-    if (loop_watch(loop, &uring->watch, EPOLLIN) < 0) {
+    result = loop_watch(loop, &uring->watch, EPOLLIN);
+    if (result < 0)
         uring_free(uring);
-        return NULL;
-    }
-    return uring;
+    else
+        *made = uring;
+    return result;
 }
 
 void uring_free(struct uring *uring)
@@ -84,32 +91,42 @@ void uring_free(struct uring *uring)
     free(uring);
 }
 
-static bool submit(struct uring *uring, unsigned *in_flight)
+static struct io_uring_sqe *next_entry(struct uring *uring)
 {
-    uring->broken = io_uring_submit(&uring->ring) != 1;
-    *in_flight += !uring->broken;
-    return !uring->broken;
+    return uring->refused != NULL ? uring->refused : io_uring_get_sqe(&uring->ring);
+}
+
+static bool submit(struct uring *uring, struct io_uring_sqe *submission, unsigned *in_flight)
+{
+    int result = io_uring_submit(&uring->ring);
+    uring->refused = result == 1 ? NULL : submission;
+    *in_flight += result == 1;
+    uring->given_up = result < 0 && result != -EAGAIN && result != -EBUSY && result != -EINTR &&
+                      result != -ENOMEM;
+    if (uring->given_up)
+        log_warn("giving up io_uring, and using threads, which are slower: %s", strerror(-result));
+    return result == 1;
 }
 
 bool uring_write(struct uring *uring, int fd, struct durable_write *write)
 {
-    if (uring->broken || uring->writes == WRITES_MAX || write->size > INT32_MAX)
+    if (uring->given_up || uring->writes == WRITES_MAX || write->size > INT32_MAX)
         return false;
-    struct io_uring_sqe *submission = io_uring_get_sqe(&uring->ring);
+    struct io_uring_sqe *submission = next_entry(uring);
     io_uring_prep_write(submission, fd, write->data, write->size, write->offset);
     submission->rw_flags = RWF_DSYNC;
     io_uring_sqe_set_data(submission, write);
-    return submit(uring, &uring->writes);
+    return submit(uring, submission, &uring->writes);
 }
 
 bool uring_read(struct uring *uring, int fd, struct early_read *read)
 {
-    if (uring->broken || uring->reads == READS_MAX || read->size > INT32_MAX)
+    if (uring->given_up || uring->reads == READS_MAX || read->size > INT32_MAX)
         return false;
-    struct io_uring_sqe *submission = io_uring_get_sqe(&uring->ring);
+    struct io_uring_sqe *submission = next_entry(uring);
     io_uring_prep_read(submission, fd, read->data, read->size, read->offset);
     io_uring_sqe_set_data(submission, (uint8_t *)read + READ_TAG);
-    return submit(uring, &uring->reads);
+    return submit(uring, submission, &uring->reads);
 }
 
 bool uring_wait(struct uring *uring)

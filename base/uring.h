@@ -7,13 +7,14 @@
 
 struct uring;
 
-/* The loop's own, made at first use. NULL if the kernel does not offer io_uring. */
+/* The loop's own, made at first use. NULL if the kernel does not offer io_uring, or has no room
+ * for a ring just now. */
 struct uring *loop_uring(struct loop *loop);
 
-struct uring *uring_new(struct loop *loop);
+int uring_new(struct loop *loop, struct uring **made);
 void uring_free(struct uring *uring);
-/* False if it cannot take the write. If the kernel does only part of it, or asks for another try,
- * the write's job is run instead of its `done`. */
+/* False if it cannot take the write, which may be for this once. If the kernel does only part of
+ * it, or asks for another try, the write's job is run instead of its `done`. */
 bool uring_write(struct uring *uring, int fd, struct durable_write *write);
 /* False if it cannot take the read. */
 bool uring_read(struct uring *uring, int fd, struct early_read *read);
