@@ -72,28 +72,6 @@ void endpoint_format(const struct endpoint *endpoint, char *text, size_t size)
              endpoint->port);
 }
 
-int endpoint_resolve(const struct endpoint *endpoint, bool numeric_only,
-                     union address addresses[NET_ADDRESSES_MAX], struct error *error)
-{
-    struct addrinfo hints = {.ai_socktype = SOCK_STREAM,
-                             .ai_flags = numeric_only ? AI_NUMERICHOST : 0};
-    struct addrinfo *list;
-    int status = getaddrinfo(endpoint->host, NULL, &hints, &list);
-    if (status != 0)
-        return error_set(error, numeric_only ? -EAGAIN : -EHOSTUNREACH, "cannot resolve '%s': %s",
-                         endpoint->host, gai_strerror(status));
-    int count = 0;
-    for (struct addrinfo *at = list; at != NULL && count < NET_ADDRESSES_MAX; at = at->ai_next) {
-        union address *address = &addresses[count++];
-        memset(address, 0, sizeof(*address));
-        memcpy(address, at->ai_addr, MIN(at->ai_addrlen, sizeof(*address)));
-        address_set_port(address, endpoint->port);
-        address_unmap(address);
-    }
-    freeaddrinfo(list);
-    return count;
-}
-
 socklen_t address_size(const union address *address)
 {
     return address->any.sa_family == AF_INET ? sizeof(address->v4) : sizeof(address->v6);

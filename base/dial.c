@@ -1,25 +1,9 @@
 /* Connecting without blocking; see base/net.h. */
-#include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
-#include <sys/eventfd.h>
 #include <unistd.h>
 
-#include "base/net.h"
-#include "base/workers.h"
-
-#define LOOKUPS_MAX 128
-
-/* A name server can hang for long and a lookup cannot be cancelled, so it gets a thread that nobody
- * waits for. Whoever lets go last frees it. */
-struct lookup {
-    atomic_uint holders;
-    int done_fd;
-    struct endpoint endpoint;
-    atomic_int result;
-    union address addresses[NET_ADDRESSES_MAX];
-    struct error error;
-};
+#include "base/resolver.h"
 
 struct dial {
     struct loop *loop;
@@ -28,7 +12,7 @@ struct dial {
     char text[NET_HOST_SIZE + 16];
     uint64_t deadline_ms;
     struct timer timer;
-    struct watch watch; /* of the lookup, or of a socket */
+    struct watch watch; /* of the socket that is connecting */
     struct lookup *lookup;
     union address addresses[NET_ADDRESSES_MAX];
     int address_count, next_address;
@@ -36,35 +20,12 @@ struct dial {
     struct error error;
 };
 
-static atomic_uint lookups_running;
-
-static void lookup_release(struct lookup *lookup)
-{
-    if (--lookup->holders > 0)
-        return;
-    close(lookup->done_fd);
-    free(lookup);
-}
-
-static void *look_up(void *argument)
-{
-    struct lookup *lookup = argument;
-    lookup->result = endpoint_resolve(&lookup->endpoint, false, lookup->addresses, &lookup->error);
-    eventfd_write(lookup->done_fd, 1);
-    lookup_release(lookup);
-    lookups_running--;
-    return NULL;
-}
-
-/* Ends the lookup or the attempt that is under way. */
+/* Ends the attempt that is under way. */
 static void abandon(struct dial *dial)
 {
     loop_watch(dial->loop, &dial->watch, 0);
-    if (dial->lookup != NULL)
-        lookup_release(dial->lookup);
-    else if (dial->watch.fd >= 0)
+    if (dial->watch.fd >= 0)
         close(dial->watch.fd);
-    dial->lookup = NULL;
     dial->watch.fd = -1;
 }
 
@@ -72,6 +33,7 @@ void dial_cancel(struct dial *dial)
 {
     if (dial == NULL)
         return;
+    lookup_cancel(dial->lookup);
     abandon(dial);
     loop_timer_stop(dial->loop, &dial->timer);
     free(dial);
@@ -136,14 +98,6 @@ static void on_ready(struct watch *watch, uint32_t events)
 {
     (void)events;
     struct dial *dial = container_of(watch, struct dial, watch);
-    if (dial->lookup != NULL) {
-        dial->failure = dial->address_count = dial->lookup->result;
-        dial->error = dial->lookup->error;
-        memcpy(dial->addresses, dial->lookup->addresses, sizeof(dial->addresses));
-        abandon(dial);
-        try_next(dial);
-        return;
-    }
     int fd = watch->fd, result = connect_result(fd);
     if (result < 0) {
         note_failure(dial, result);
@@ -158,11 +112,7 @@ static void on_ready(struct watch *watch, uint32_t events)
 static void on_timer(struct timer *timer)
 {
     struct dial *dial = container_of(timer, struct dial, timer);
-    if (dial->lookup != NULL)
-        dial->failure = error_set(&dial->error, -ETIMEDOUT,
-                                  "cannot resolve '%s': the name server does not answer",
-                                  dial->lookup->endpoint.host);
-    else if (dial->watch.fd >= 0)
+    if (dial->watch.fd >= 0)
         note_failure(dial, -ETIMEDOUT);
 
     if (dial->next_address < dial->address_count)
@@ -171,27 +121,14 @@ static void on_timer(struct timer *timer)
         finish(dial, dial->failure);
 }
 
-static int start_lookup(struct dial *dial, const struct endpoint *endpoint)
+static void on_resolved(void *context, const struct resolution *resolution)
 {
-    if (lookups_running >= LOOKUPS_MAX)
-        return -EAGAIN;
-    int fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
-    if (fd < 0)
-        return -errno;
-    dial->lookup = xmalloc(sizeof(*dial->lookup));
-    *dial->lookup = (struct lookup){.holders = 2, .done_fd = fd, .endpoint = *endpoint};
-    dial->watch.fd = fd;
-
-    pthread_t thread;
-    lookups_running++;
-    int result = thread_start(&thread, look_up, dial->lookup);
-    if (result < 0) {
-        lookups_running--;
-        dial->lookup->holders--;
-        return result;
-    }
-    pthread_detach(thread);
-    return loop_watch(dial->loop, &dial->watch, EPOLLIN);
+    struct dial *dial = context;
+    dial->lookup = NULL;
+    dial->failure = dial->address_count = resolution->count;
+    dial->error = resolution->error;
+    memcpy(dial->addresses, resolution->addresses, sizeof(dial->addresses));
+    try_next(dial);
 }
 
 struct dial *dial_start(struct loop *loop, const char *text, uint64_t timeout_ms,
@@ -214,15 +151,9 @@ struct dial *dial_start(struct loop *loop, const char *text, uint64_t timeout_ms
     if (result == 0)
         result = endpoint_resolve(&endpoint, true, dial->addresses, &dial->error);
     dial->failure = dial->address_count = result;
-    if (result == -EAGAIN) {
-        result = start_lookup(dial, &endpoint);
-        if (result == 0) {
-            loop_timer_start(loop, &dial->timer, timeout_ms);
-            return dial;
-        }
-        abandon(dial);
-        dial->failure = error_system(&dial->error, result, "cannot resolve '%s'", endpoint.host);
-    }
-    try_next(dial);
+    if (result == -EAGAIN)
+        dial->lookup = lookup_start(loop, &endpoint, timeout_ms, on_resolved, dial);
+    else
+        try_next(dial);
     return dial;
 }

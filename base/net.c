@@ -5,6 +5,8 @@
 #include <sys/epoll.h>
 #include <unistd.h>
 
+#include "base/resolver.h"
+
 #define ACCEPT_PAUSE_MS 100
 
 static void set_option(int fd, int level, int name, int value)
@@ -111,18 +113,28 @@ int net_listen_at(const union address *address, unsigned flags, struct error *er
     return fd < 0 ? explain_listen(address, fd, error) : fd;
 }
 
-int net_listen(const char *text, struct error *error)
+static int listen_at_first_own(const struct endpoint *endpoint, struct error *error)
 {
-    struct endpoint endpoint;
     union address addresses[NET_ADDRESSES_MAX];
-    int result = endpoint_parse(text, 0, &endpoint, error);
-    int count = result < 0 ? result : endpoint_resolve(&endpoint, false, addresses, error);
-    result = count;
+    int count = endpoint_resolve(endpoint, false, addresses, error), result = count;
     for (int i = 0; i < count; i++) {
         result = net_listen_at(&addresses[i], 0, error);
         if (result != -EADDRNOTAVAIL && result != -EAFNOSUPPORT)
             break;
     }
+    return result;
+}
+
+int net_listen(const char *text, struct error *error)
+{
+    struct endpoint endpoint;
+    int result = endpoint_parse(text, 0, &endpoint, error);
+    if (result < 0)
+        return result;
+    result = listen_at_first_own(&endpoint, error);
+    /* The machine may have moved since its name last resolved. */
+    if (result == -EADDRNOTAVAIL && resolver_await(&endpoint))
+        result = listen_at_first_own(&endpoint, error);
     return result;
 }
 

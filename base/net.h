@@ -25,7 +25,8 @@ union address {
 int endpoint_parse(const char *text, uint16_t default_port, struct endpoint *endpoint,
                    struct error *error);
 void endpoint_format(const struct endpoint *endpoint, char *text, size_t size);
-/* Returns how many addresses it found. A name may block, or gives -EAGAIN with `numeric_only`. */
+/* Returns how many addresses it found. A name gives -EAGAIN with `numeric_only`. Otherwise it
+ * blocks, though for a second at most if it has resolved before; see base/resolver.h. */
 int endpoint_resolve(const struct endpoint *endpoint, bool numeric_only,
                      union address addresses[NET_ADDRESSES_MAX], struct error *error);
 

@@ -89,6 +89,20 @@ int folder_move(const char *from, const char *to, struct error *error)
     return result != 0 ? result : sync_parent(from, error);
 }
 
+int file_replace(const char *path, struct bytes content, struct error *error)
+{
+    struct path draft = path_of("%s.new", path);
+    int fd = open(draft.text, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
+    if (fd < 0)
+        return error_system(error, -errno, "cannot write %s", draft.text);
+    errno = ENOSPC; /* the cause of a short write */
+    bool replaced = write(fd, content.data, content.size) == (ssize_t)content.size &&
+                    fsync(fd) == 0 && rename(draft.text, path) == 0;
+    int result = replaced ? 0 : error_system(error, -errno, "cannot write %s", draft.text);
+    close(fd);
+    return result != 0 ? result : sync_parent(path, error);
+}
+
 static int remove_entry(const char *path, const struct stat *status, int type, struct FTW *walk)
 {
     (void)status, (void)type, (void)walk;

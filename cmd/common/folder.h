@@ -4,6 +4,7 @@
 #include <limits.h>
 #include <sys/types.h>
 
+#include "base/codec.h"
 #include "base/error.h"
 
 /* A path that does not fit becomes one that the system refuses as too long. */
@@ -22,5 +23,7 @@ int folder_sync(const char *path, struct error *error);
 void folder_warn_if_volatile(const char *path);
 /* Renames durably, and never over something else. */
 int folder_move(const char *from, const char *to, struct error *error);
+/* Gives a small file new content, atomically and durably, by way of PATH.new. */
+int file_replace(const char *path, struct bytes content, struct error *error);
 /* Removes it with all that it holds, within one file system. One that is missing is no error. */
 int folder_remove(const char *path, struct error *error);

@@ -16,14 +16,9 @@
 
 static int write_format(const struct state_folder *folder, const char *path, struct error *error)
 {
-    struct path draft = path_of("%s.new", path);
-    int fd = open(draft.text, O_WRONLY | O_CREAT | O_TRUNC | O_CLOEXEC, 0644);
-    bool written =
-        fd >= 0 && dprintf(fd, "%s %u\n", folder->program, folder->format) > 0 && fsync(fd) == 0;
-    int result = written ? 0 : error_system(error, -errno, "cannot write %s", draft.text);
-    if (fd >= 0)
-        close(fd);
-    return result != 0 ? result : folder_move(draft.text, path, error);
+    char text[64];
+    snprintf(text, sizeof(text), "%s %u\n", folder->program, folder->format);
+    return file_replace(path, (struct bytes){(const uint8_t *)text, strlen(text)}, error);
 }
 
 static int check_format(const struct state_folder *folder, struct error *error)

@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "cmd/common/keygen.h"
+#include "cmd/common/known_addresses.h"
 #include "cmd/common/notify.h"
 #include "cmd/common/options.h"
 #include "cmd/common/process.h"
@@ -117,6 +118,7 @@ static int open_state(struct witness *witness, struct error *error)
         result = disk_open(witness->state_path, witness->loop, &witness->disk, error);
     if (result < 0)
         return result;
+    known_addresses_keep(witness->state_path);
     const struct witness_state_config config = {
         .host = loop_host(witness->loop),
         .disk = witness->disk,

@@ -3,6 +3,7 @@
 #include <sodium.h>
 #include <stdlib.h>
 
+#include "base/resolver.h"
 #include "cmd/replicad/directory.h"
 #include "cmd/replicad/heartbeat.h"
 
@@ -180,6 +181,8 @@ void link_update(struct directory *directory)
     const struct replica_status *status = &directory->status;
     /* Also while stopping: a handover ends on a new connection. */
     const char *address = status->paired ? status->peer.address : "";
+    /* The node that was dialled must be able to dial back, whatever the name server does then. */
+    resolver_prefetch_text(address);
     if (strcmp(address, link->address) == 0)
         return;
     text_copy(link->address, sizeof(link->address), address);

@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "base/units.h"
+#include "cmd/common/known_addresses.h"
 #include "cmd/common/notify.h"
 #include "cmd/common/options.h"
 #include "cmd/common/process.h"
@@ -186,6 +187,8 @@ static int prepare_folders(struct error *error)
     int lock_fd; /* held until the process ends */
     struct state_folder folder = {node.state.text, "replicad", NODE_STATE_FORMAT, .create = true};
     result = state_folder_lock(&folder, &lock_fd, error);
+    if (result == 0)
+        known_addresses_keep(node.state.text);
     if (result == 0 && mounts)
         result = folder_make(node.mount_root.text, 0755, error);
     if (result == 0 && node.log_folder.text[0] != '\0') {

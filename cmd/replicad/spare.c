@@ -1,5 +1,6 @@
 #include "cmd/replicad/spare.h"
 
+#include "base/resolver.h"
 #include "base/units.h"
 #include "cmd/replicad/pairing.h"
 
@@ -40,6 +41,8 @@ static void attempt(void *argument)
 
 void spare_consider(struct directory *directory)
 {
+    /* The spare is first dialled when something has failed, which may be the name server. */
+    resolver_prefetch_text(replica_settings(directory->replica)->spare);
     if (directory->stopping ||
         !is_overdue(&directory->status, replica_settings(directory->replica)) ||
         clock_now_ms() < directory->replace_at_ms)
