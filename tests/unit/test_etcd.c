@@ -153,12 +153,29 @@ START_TEST(a_gateway_that_is_off_is_named)
 END_TEST
 
 /* Makes NAME.pem and NAME.key, signed by "ca" unless it is an authority itself. */
-static void make_certificate(const char *name, bool authority)
+static void make_certificate_for(const char *name, bool authority, const char *usage)
 {
     RUN("openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes",
-        "-subj", text_of("/CN=%s", name), "-addext", "subjectAltName=IP:127.0.0.1", "-keyout",
-        unit_path(text_of("%s.key", name)), "-out", unit_path(text_of("%s.pem", name)),
-        authority ? NULL : "-CA", unit_path("ca.pem"), "-CAkey", unit_path("ca.key"));
+        "-subj", text_of("/CN=%s", name), "-addext", "subjectAltName=IP:127.0.0.1", "-addext",
+        text_of("extendedKeyUsage=%s", usage), "-keyout", unit_path(text_of("%s.key", name)),
+        "-out", unit_path(text_of("%s.pem", name)), authority ? NULL : "-CA", unit_path("ca.pem"),
+        "-CAkey", unit_path("ca.key"));
+}
+
+static void make_certificate(const char *name, bool authority)
+{
+    make_certificate_for(name, authority, "serverAuth,clientAuth");
+}
+
+static void start_tls_member(void)
+{
+    setenv("ETCD_CERT_FILE", unit_path("server.pem"), 1);
+    setenv("ETCD_KEY_FILE", unit_path("server.key"), 1);
+    setenv("ETCD_TRUSTED_CA_FILE", unit_path("ca.pem"), 1);
+    setenv("ETCD_CLIENT_CERT_AUTH", "true", 1);
+    setenv("ETCD_HEARTBEAT_INTERVAL", "10", 1);
+    setenv("ETCD_ELECTION_TIMEOUT", "100", 1);
+    start_member(0, ONE, "https");
 }
 
 static void reopen_with(const char *ca, const char *own)
@@ -176,11 +193,7 @@ START_TEST(both_ends_check_certificates)
     make_certificate("stranger", true);
     make_certificate("server", false);
     make_certificate("client", false);
-    setenv("ETCD_CERT_FILE", unit_path("server.pem"), 1);
-    setenv("ETCD_KEY_FILE", unit_path("server.key"), 1);
-    setenv("ETCD_TRUSTED_CA_FILE", unit_path("ca.pem"), 1);
-    setenv("ETCD_CLIENT_CERT_AUTH", "true", 1);
-    start_member(0, ONE, "https");
+    start_tls_member();
 
     reopen_with("ca", "client");
     struct ticket ticket = asker_insist(&asker, 1, NULL, 0);
@@ -197,6 +210,46 @@ START_TEST(both_ends_check_certificates)
     ck_assert_int_lt(asker_try(&asker), 0);
     reopen("etcd://127.0.0.1");
     ck_assert_int_lt(asker_try(&asker), 0);
+    finish();
+}
+END_TEST
+
+static void make_all_certificates(void)
+{
+    make_certificate("ca", true);
+    make_certificate("server", false);
+    make_certificate("client", false);
+}
+
+START_TEST(new_certificates_count_without_a_restart)
+{
+    start(0);
+    make_all_certificates();
+    start_tls_member();
+    reopen_with("ca", "client");
+    struct ticket ticket = asker_insist(&asker, 1, NULL, 0);
+    stop_member(0);
+    make_all_certificates();
+    start_tls_member();
+    ck_assert(ticket_equal(asker_insist(&asker, 1, NULL, 0), ticket));
+
+    /* Nor does a connection that is open outlast the trust in its authority. */
+    make_certificate("ca", true);
+    ck_assert_int_eq(asker_try(&asker), -EKEYREJECTED);
+    finish();
+}
+END_TEST
+
+START_TEST(a_server_certificate_without_client_auth_is_named)
+{
+    start(0);
+    make_all_certificates();
+    make_certificate_for("server", false, "serverAuth");
+    start_tls_member();
+    reopen_with("ca", "client");
+    run_until(loop, asker_try(&asker) == -EREMOTEIO);
+    assert_contains(witness_client_problem(asker.client),
+                    "lacks the extended key usage clientAuth");
     finish();
 }
 END_TEST
@@ -227,4 +280,5 @@ END_TEST
 
 UNIT_MAIN("etcd", addresses_parse, it_is_a_register_also_while_the_leader_dies,
           a_wiped_cluster_has_a_new_identity, a_gateway_that_is_off_is_named,
-          both_ends_check_certificates)
+          both_ends_check_certificates, new_certificates_count_without_a_restart,
+          a_server_certificate_without_client_auth_is_named)
