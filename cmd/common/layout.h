@@ -1,7 +1,7 @@
 /* What replicad and replicactl agree on: defaults, names, and the state folder. Any thread.
  *
  *     STATE/dirs/NAME/{meta,rows.mdb,data/,nvlog}   a copy; nvlog may be a link to another device
- *     STATE/tmp/NAME/                               one being made or removed
+ *     STATE/tmp/NAME/                               one being made or removed, or a placeholder
  *     STATE/retired/NAME.TIME/                      one that a rebuild has set aside */
 #pragma once
 
@@ -17,6 +17,7 @@
 #define COPY_ROWS "rows.mdb"
 #define COPY_DATA "data"
 #define COPY_LOG "nvlog"
+#define COPY_PLACEHOLDER "placeholder" /* a text that says why its folder holds no copy */
 
 #define DIRECTORY_NAME_SIZE 65
 #define STANDBY_SUFFIX ".standby" /* of a standby view's mount and export */

@@ -4,6 +4,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "base/textfile.h"
 #include "cmd/common/layout.h"
 
 struct path storage_log_path(const char *folder)
@@ -37,6 +38,30 @@ static int open_disks(const char *folder, struct loop *loop, struct replica_stor
     return result;
 }
 
+static int check_not_placeholder(const char *folder, struct error *error)
+{
+    char *cause;
+    if (textfile_read(path_of("%s/" COPY_PLACEHOLDER, folder).text, ERROR_TEXT_SIZE, &cause,
+                      NULL) != 0)
+        return 0;
+    error_set(error, 0, "%s", text_trim(cause));
+    free(cause);
+    return -ENOMEDIUM;
+}
+
+/* A log that is kept apart goes missing when its disk does not mount. */
+static int check_log_in_place(const char *folder, struct error *error)
+{
+    struct path log = storage_log_path(folder);
+    if (strcmp(log.text, path_of("%s/" COPY_LOG, folder).text) == 0 ||
+        access(log.text, F_OK) == 0 || errno != ENOENT)
+        return 0;
+    return error_set(error, -ENOMEDIUM,
+                     "its log %s is missing. If the disk of that folder is not mounted, mount it "
+                     "and restart replicad",
+                     log.text);
+}
+
 int storage_open(const char *folder, enum storage_mode mode, struct loop *loop,
                  struct replica_storage *storage, struct error *error)
 {
@@ -46,8 +71,12 @@ int storage_open(const char *folder, enum storage_mode mode, struct loop *loop,
         [STORAGE_READ_ONLY] = DATABASE_READ_ONLY,
     };
     *storage = (struct replica_storage){0};
-    int result = open_disks(folder, loop, storage, error);
-    if (result == 0) {
+    int result = check_not_placeholder(folder, error);
+    if (result == 0)
+        result = open_disks(folder, loop, storage, error);
+    /* With no database the copy opens as a failed one, which still tells its peer so. */
+    if (result == 0 &&
+        (mode != STORAGE_READ_WRITE || check_log_in_place(folder, &storage->database_error) == 0)) {
         struct database *database;
         int opened = database_open(path_of("%s/" COPY_ROWS, folder).text, modes[mode], &database,
                                    &storage->database_error);

@@ -8,6 +8,7 @@
 #include "cmd/common/known_addresses.h"
 #include "cmd/common/notify.h"
 #include "cmd/common/options.h"
+#include "cmd/common/placement.h"
 #include "cmd/common/process.h"
 #include "cmd/common/state_folder.h"
 #include "cmd/replica-witness/server.h"
@@ -110,6 +111,18 @@ static void on_disk_failed(void *context, const struct error *error)
     loop_stop(witness->loop);
 }
 
+/* Going on is safe, and keeps the pairs protected: the folder beneath the mount point has an
+ * identity of its own, so it honours no ticket of the one on the disk, nor that one any of its. */
+static void warn_if_disk_is_missing(const char *folder)
+{
+    struct placement placement;
+    placement_find(folder, &placement);
+    if (placement_lacks(&placement, placement.in_fstab.text))
+        log_warn("the disk of the state folder is not mounted at %s, where " FSTAB_PATH " puts it, "
+                 "so this is another witness than the one on that disk. Mount it and restart",
+                 placement.in_fstab.text);
+}
+
 static int open_state(struct witness *witness, struct error *error)
 {
     const struct state_folder folder = {witness->state_path, "replica-witness", STATE_FORMAT, true};
@@ -118,6 +131,7 @@ static int open_state(struct witness *witness, struct error *error)
         result = disk_open(witness->state_path, witness->loop, &witness->disk, error);
     if (result < 0)
         return result;
+    warn_if_disk_is_missing(witness->state_path);
     known_addresses_keep(witness->state_path);
     const struct witness_state_config config = {
         .host = loop_host(witness->loop),

@@ -132,7 +132,9 @@ int copy_draft(struct node *node, const char *name, struct replica_origin origin
 {
     struct path draft = copy_draft_path(node, name);
     uint64_t free_bytes;
-    int result = copy_discard_draft(node, name, error);
+    int result = id_is_set(origin.directory) ? 0 : mounts_check(node, NULL, error);
+    if (result == 0)
+        result = copy_discard_draft(node, name, error);
     if (result == 0)
         result = plan_room(node, &origin.log_size, &free_bytes, error);
     if (result == 0)
@@ -148,11 +150,12 @@ int copy_draft(struct node *node, const char *name, struct replica_origin origin
     return result;
 }
 
-static int open_copy(struct node *node, const char *name, bool activate, struct error *error)
+static int open_copy(struct node *node, const char *name, const char *folder, bool activate,
+                     struct error *error)
 {
     struct directory *directory;
-    int result = directory_open(node, name, path_in(node, FOLDER_COPIES, name).text, false,
-                                &directory, error);
+    int result =
+        directory_open(node, name, path_in(node, folder, name).text, false, &directory, error);
     if (result != 0)
         return result;
     if (activate)
@@ -163,7 +166,24 @@ static int open_copy(struct node *node, const char *name, bool activate, struct 
 
 int copy_start(struct node *node, const char *name, struct error *error)
 {
-    return open_copy(node, name, true, error);
+    return open_copy(node, name, FOLDER_COPIES, true, error);
+}
+
+/* As a draft, it is removed at the next start, which looks at the disks afresh. */
+int copy_hold_place(struct node *node, const char *name, const char *cause)
+{
+    struct path draft = copy_draft_path(node, name);
+    int result = folder_make(draft.text, 0700, NULL);
+    if (result == 0)
+        result = file_replace(path_of("%s/" COPY_PLACEHOLDER, draft.text).text,
+                              (struct bytes){(const uint8_t *)cause, strlen(cause)}, NULL);
+    return result != 0 ? result : open_copy(node, name, FOLDER_DRAFTS, true, NULL);
+}
+
+static bool is_placeholder(const struct node *node, const char *name)
+{
+    return access(path_of("%s/" COPY_PLACEHOLDER, copy_draft_path(node, name).text).text, F_OK) ==
+           0;
 }
 
 int copy_publish(struct node *node, const char *name, struct error *error)
@@ -178,6 +198,8 @@ int copy_publish(struct node *node, const char *name, struct error *error)
 
 int copy_delete(struct node *node, const char *name, struct error *error)
 {
+    if (is_placeholder(node, name))
+        return copy_discard_draft(node, name, error);
     int result = folder_move(path_in(node, FOLDER_COPIES, name).text,
                              copy_draft_path(node, name).text, error);
     return result != 0 ? result : copy_discard_draft(node, name, error);
@@ -211,7 +233,8 @@ int copy_retire(struct node *node, const char *name, struct path *retired, struc
         if (access(retired->text, F_OK) != 0)
             break;
     }
-    struct path folder = path_in(node, FOLDER_COPIES, name);
+    struct path folder =
+        path_in(node, is_placeholder(node, name) ? FOLDER_DRAFTS : FOLDER_COPIES, name);
     int result = folder_make(path_in(node, FOLDER_RETIRED, "").text, 0700, error);
     if (result == 0)
         result = retire_log(folder.text, label, error);
@@ -244,7 +267,7 @@ static int open_found(struct node *node, const char *name, struct error *error)
     int result = node_claim(node, name, true, error);
     if (result != 0)
         return result;
-    result = open_copy(node, name, false, error);
+    result = open_copy(node, name, FOLDER_COPIES, false, error);
     node_unclaim(node, name);
     return result;
 }

@@ -17,7 +17,8 @@ int copies_room(const struct node *node, uint64_t *free_bytes, struct error *err
 uint64_t copy_used_bytes(const char *folder);
 
 struct path copy_draft_path(const struct node *node, const char *name);
-/* Makes an empty copy as a draft. A failure leaves nothing. */
+/* Makes an empty copy as a draft. A failure leaves nothing. A new directory, which has no id in
+ * `origin`, is refused while fstab lists a disk that is not mounted. */
 int copy_draft(struct node *node, const char *name, struct replica_origin origin,
                struct error *error);
 int copy_discard_draft(struct node *node, const char *name, struct error *error);
@@ -25,6 +26,11 @@ int copy_discard_draft(struct node *node, const char *name, struct error *error)
 int copy_publish(struct node *node, const char *name, struct error *error);
 /* Starts a copy that was closed, and adds it to the node. */
 int copy_start(struct node *node, const char *name, struct error *error);
+
+/* Adds a failed directory in place of a copy that may lie on a missing disk. It shows `cause` as
+ * its problem, and can be rebuilt or destroyed as any failed copy. It lasts until the daemon stops.
+ */
+int copy_hold_place(struct node *node, const char *name, const char *cause);
 
 /* Both are for a copy that is closed. */
 int copy_delete(struct node *node, const char *name, struct error *error);

@@ -22,6 +22,8 @@ void introduction_send(struct channel *channel, const struct introduction *intro
     put_u8(&message, introduction->invites);
     put_text(&message, introduction->cluster_ip);
     put_u32(&message, introduction->sender.features);
+    put_mounts(&message, &introduction->sender_mounts);
+    put_mounts(&message, &introduction->receiver_mounts);
     send_and_free(channel, &message);
 }
 
@@ -60,6 +62,11 @@ int introduction_decode(struct bytes message, const struct channel *channel,
     introduction->invites = get_u8(&reader) != 0;
     get_text(&reader, introduction->cluster_ip, sizeof(introduction->cluster_ip));
     sender->features = reader.left > 0 ? get_u32(&reader) : 0;
+    introduction->sender_mounts = introduction->receiver_mounts = (struct mounts){0};
+    if (reader.left > 0) {
+        get_mounts(&reader, &introduction->sender_mounts);
+        get_mounts(&reader, &introduction->receiver_mounts);
+    }
     if (reader.failed || introduction->purpose < PURPOSE_DATA ||
         introduction->purpose > PURPOSE_PROBE || !id_is_set(introduction->directory) ||
         !id_is_set(sender->copy))
@@ -86,6 +93,7 @@ void answer_send(struct channel *channel, const struct answer *answer)
     put_u64(&message, answer->free_bytes);
     put_text(&message, answer->cluster_ip_problem.text);
     put_u32(&message, answer->features);
+    put_mounts(&message, &answer->mounts);
     send_and_free(channel, &message);
 }
 
@@ -106,6 +114,8 @@ void answer_decode(struct bytes message, struct answer *answer)
     answer->free_bytes = get_u64(&reader);
     get_text(&reader, answer->cluster_ip_problem.text, sizeof(answer->cluster_ip_problem.text));
     answer->features = reader.left > 0 ? get_u32(&reader) : 0;
+    if (reader.left > 0)
+        get_mounts(&reader, &answer->mounts);
     if (version != INTRODUCTION_VERSION || reader.failed || answer->verdict < VERDICT_ACCEPTED ||
         answer->verdict > VERDICT_REFUSED) {
         *answer = (struct answer){0};

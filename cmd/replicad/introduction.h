@@ -4,6 +4,7 @@
 #include "base/channel.h"
 #include "cmd/common/layout.h"
 #include "cmd/replica/replica.h"
+#include "cmd/replicad/mounts.h"
 
 #define INTRODUCTION_VERSION 1
 /* For the answer, and for the introduction after the handshake. */
@@ -22,6 +23,8 @@ struct introduction {
     struct replica_peer sender;
     bool invites;
     char cluster_ip[64]; /* a probe asks whether it could be raised */
+    struct mounts sender_mounts;
+    struct mounts receiver_mounts; /* as the copy that the sender is paired with last told them */
 };
 
 enum verdict {
@@ -38,6 +41,7 @@ struct answer {
     char node[NODE_NAME_SIZE];
     char release[32]; /* of replicafs */
     uint32_t features;
+    struct mounts mounts;
     bool serving;
     /* For a probe. */
     uint64_t free_bytes;

@@ -14,17 +14,34 @@
 /* A connection younger than this may have crossed the peer's, and has not proved itself. */
 #define SETTLE_MS 1000
 
+/* A copy may have failed because a disk is missing. The peer must not learn that as the layout. */
+static struct mounts mounts_to_tell(const struct directory *directory,
+                                    const struct replica_status *status)
+{
+    return status->state == STATE_FAILED ? (struct mounts){0} : directory->node->mounts;
+}
+
 struct introduction link_introduction(const struct directory *directory,
                                       const struct replica_status *status, enum purpose purpose)
 {
     struct introduction introduction = {.purpose = purpose,
                                         .directory = status->directory,
                                         .sender = {status->copy, .features = FEATURES_ALL},
-                                        .invites = status->invites};
+                                        .invites = status->invites,
+                                        .sender_mounts = mounts_to_tell(directory, status)};
     text_copy(introduction.name, sizeof(introduction.name), directory->name);
     text_copy(introduction.sender.name, NODE_NAME_SIZE, directory->node->name);
     text_copy(introduction.sender.address, ADDRESS_TEXT_SIZE, directory->node->address);
     return introduction;
+}
+
+/* Opened at first use, since only a copy that can be read gets a link_close. */
+static struct peer_mounts *peer_mounts(struct directory *directory)
+{
+    struct link *link = &directory->link;
+    if (link->peer_mounts == NULL)
+        link->peer_mounts = peer_mounts_open(directory->folder.text, directory->worker.loop);
+    return link->peer_mounts;
 }
 
 static void cancel_attempt(struct directory *directory)
@@ -94,6 +111,7 @@ static void establish(struct directory *directory, struct channel *channel,
     cancel_attempt(directory);
     link->channel = channel;
     link->dialed = dialed;
+    link->refusal[0] = '\0';
     link->since_ms = clock_now_ms();
     if (dialed) {
         struct introduction own =
@@ -112,6 +130,15 @@ static void fail_attempt(struct directory *directory, const char *reason)
     directory_review(directory);
 }
 
+static void announce_refusal(struct directory *directory, const char *cause)
+{
+    struct link *link = &directory->link;
+    if (strncmp(cause, link->refusal, sizeof(link->refusal) - 1) == 0)
+        return;
+    text_copy(link->refusal, sizeof(link->refusal), cause);
+    events_add(&directory->node->events, directory->name, "%s refuses: %s", link->address, cause);
+}
+
 static void on_answer(void *context, struct channel *channel, struct bytes message)
 {
     struct directory *directory = context;
@@ -126,6 +153,9 @@ static void on_answer(void *context, struct channel *channel, struct bytes messa
         cancel_attempt(directory);
         dial_later(directory);
     } else if (answer.verdict == VERDICT_REFUSED) {
+        /* A peer that has a copy also refuses in the normal course of pairing. */
+        if (!id_is_set(answer.copy))
+            announce_refusal(directory, answer.cause.text);
         error_wrap(&answer.cause, 0, "%s refuses", link->address);
         link->setbacks++;
         fail_attempt(directory, answer.cause.text);
@@ -136,6 +166,7 @@ static void on_answer(void *context, struct channel *channel, struct bytes messa
         struct channel_handler handler = data_handler(directory);
         channel_set_handler(channel, &handler);
         link->attempt = NULL;
+        peer_mounts_learn(peer_mounts(directory), answer.copy, &answer.mounts);
         establish(directory, channel, &peer, true);
     }
 }
@@ -145,6 +176,7 @@ static void on_dialed(void *context, struct channel *channel)
     struct directory *directory = context;
     replica_describe(directory->replica, &directory->status);
     struct introduction own = link_introduction(directory, &directory->status, PURPOSE_DATA);
+    own.receiver_mounts = peer_mounts_of(peer_mounts(directory), directory->status.peer.copy);
     introduction_send(channel, &own);
     directory->link.introduced = true;
     loop_timer_start(directory->worker.loop, &directory->link.timer, INTRODUCTION_TIMEOUT_MS);
@@ -213,6 +245,7 @@ static void judge(struct directory *directory, const struct introduction *caller
     answer->verdict = VERDICT_ACCEPTED;
     answer->directory = status->directory;
     answer->copy = status->copy;
+    answer->mounts = mounts_to_tell(directory, status);
     answer->serving = directory_is_serving(directory);
     bool accepts = replica_accepts(directory->replica, caller->sender.copy, false);
     bool known = status->paired && id_equal(status->peer.copy, caller->sender.copy);
@@ -251,6 +284,7 @@ void link_receive(void *argument)
             replica_disconnected(directory->replica, "the peer has made a new connection");
         }
         heartbeat_expect(directory->heartbeat, caller->sender.copy);
+        peer_mounts_learn(peer_mounts(directory), caller->sender.copy, &caller->sender_mounts);
         establish(directory, visit->channel, &caller->sender, false);
     }
     free(visit);
@@ -280,4 +314,6 @@ void link_close(struct directory *directory)
 {
     link_hang_up(directory);
     cancel_attempt(directory);
+    peer_mounts_close(directory->link.peer_mounts);
+    directory->link.peer_mounts = NULL;
 }

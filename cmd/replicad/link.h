@@ -17,6 +17,9 @@ struct link {
     char address[ADDRESS_TEXT_SIZE]; /* to dial; empty for none */
     struct timer timer;              /* for the attempt's answer, or else the next attempt */
     unsigned setbacks;               /* refusals and short connections in a row */
+    char refusal[40]; /* how the last one began; the figures further on change with each retry */
+
+    struct peer_mounts *peer_mounts;
 };
 
 /* A node that has dialled this one. */

@@ -195,6 +195,8 @@ static int prepare_folders(struct error *error)
         result = folder_make(node.log_folder.text, 0700, error);
         folder_warn_if_volatile(node.log_folder.text);
     }
+    if (result == 0)
+        mounts_survey(&node);
     return result;
 }
 

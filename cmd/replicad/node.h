@@ -6,9 +6,10 @@
 #pragma once
 
 #include "base/key.h"
-#include "cmd/common/folder.h"
+#include "cmd/common/placement.h"
 #include "cmd/replica/replica.h"
 #include "cmd/replicad/events.h"
+#include "cmd/replicad/mounts.h"
 #include "cmd/replicad/worker.h"
 
 #define NODE_DIRECTORIES_MAX 256
@@ -23,6 +24,8 @@ struct node {
     struct path mount_root; /* empty: no FUSE mounts */
     struct path log_folder; /* empty: each log lies with its copy */
     uint64_t log_size;      /* zero: by the size of the disk */
+    struct placement state_placement, log_placement;
+    struct mounts mounts;
     char address[ADDRESS_TEXT_SIZE];
     uint64_t started_ms; /* of clock_now_ms */
     struct keyring *keyring;

@@ -45,6 +45,7 @@ struct caller {
 struct invitation {
     struct reception *reception;
     struct introduction introduction;
+    struct error missing_disk; /* if set, no copy is made, and a placeholder shows why */
 };
 
 /* The entry for the name, or else the oldest. */
@@ -85,23 +86,41 @@ static bool recall_failure(struct reception *reception, const char *name, struct
     return recent;
 }
 
-static void make_copy(void *argument)
+static int make_copy(struct node *node, const struct introduction *inviter, struct error *error)
+{
+    struct replica_origin origin = {.directory = inviter->directory, .peer = inviter->sender};
+    int result = copy_draft(node, inviter->name, origin, error);
+    if (result != 0)
+        return result;
+    events_add(&node->events, inviter->name, "made an empty copy, as node %s (%s) asks",
+               inviter->sender.name, inviter->sender.address);
+    return copy_publish(node, inviter->name, error);
+}
+
+static void follow_invitation(void *argument)
 {
     struct invitation *invitation = argument;
-    const struct introduction *inviter = &invitation->introduction;
+    const char *name = invitation->introduction.name;
     struct node *node = invitation->reception->node;
-    struct replica_origin origin = {.directory = inviter->directory, .peer = inviter->sender};
-    struct error error;
-    int result = copy_draft(node, inviter->name, origin, &error);
-    if (result == 0) {
-        events_add(&node->events, inviter->name, "made an empty copy, as node %s (%s) asks",
-                   inviter->sender.name, inviter->sender.address);
-        result = copy_publish(node, inviter->name, &error);
-    }
+    struct error error = invitation->missing_disk;
+    int result = *error.text != '\0' ? copy_hold_place(node, name, error.text)
+                                     : make_copy(node, &invitation->introduction, &error);
     if (result != 0)
-        remember_failure(invitation->reception, inviter->name, &error);
-    node_unclaim(node, inviter->name);
+        remember_failure(invitation->reception, name, &error);
+    node_unclaim(node, name);
     free(invitation);
+}
+
+/* Leaves the cause empty if no disk is missing. */
+static void find_missing_disk(const struct node *node, const struct introduction *introduction,
+                              struct error *cause)
+{
+    struct error missing;
+    if (mounts_check(node, &introduction->receiver_mounts, &missing) != 0)
+        error_set(cause, 0,
+                  "%s. To rebuild the copy without that disk, run there: replicactl resync %s "
+                  "--full",
+                  missing.text, introduction->name);
 }
 
 static void answer_for_missing(struct caller *caller)
@@ -109,24 +128,25 @@ static void answer_for_missing(struct caller *caller)
     struct node *node = caller->reception->node;
     const struct introduction *introduction = &caller->visit.introduction;
     struct answer *answer = &caller->visit.answer;
-    struct error cause = caller->no_room;
+    struct error cause = caller->no_room, missing_disk = {0};
     int result = node_claim(node, introduction->name, true, &cause);
     if (result != 0) {
         answer_refuse(answer, result == -EMLINK ? VERDICT_REFUSED : VERDICT_LATER, "%s",
                       cause.text);
         return;
     }
+    find_missing_disk(node, introduction, &missing_disk);
     if (introduction->purpose == PURPOSE_PROBE) {
         answer_refuse(answer, *cause.text ? VERDICT_REFUSED : VERDICT_ACCEPTED, "%s", cause.text);
-    } else if (!introduction->invites) {
+    } else if (!introduction->invites && *missing_disk.text == '\0') {
         answer_refuse(answer, VERDICT_REFUSED, "it has no copy of '%s'", introduction->name);
     } else if (recall_failure(caller->reception, introduction->name, &cause)) {
         answer_refuse(answer, VERDICT_REFUSED, "%s", cause.text);
     } else {
         answer_refuse(answer, VERDICT_LATER, "it is making a copy");
         struct invitation *invitation = xmalloc(sizeof(*invitation));
-        *invitation = (struct invitation){caller->reception, *introduction};
-        if (node_spawn(node, make_copy, invitation))
+        *invitation = (struct invitation){caller->reception, *introduction, missing_disk};
+        if (node_spawn(node, follow_invitation, invitation))
             return;
         free(invitation);
     }
@@ -181,7 +201,9 @@ static void survey(struct job *job)
     struct caller *caller = container_of(job, struct caller, survey);
     struct answer *answer = &caller->visit.answer;
     const char *cluster_ip = caller->visit.introduction.cluster_ip;
-    copies_room(caller->reception->node, &answer->free_bytes, &caller->no_room);
+    const struct node *node = caller->reception->node;
+    if (mounts_check(node, NULL, &caller->no_room) == 0)
+        copies_room(node, &answer->free_bytes, &caller->no_room);
     struct cluster_ip_spec spec;
     if (*cluster_ip != '\0' &&
         cluster_ip_parse(cluster_ip, &spec, &answer->cluster_ip_problem) == 0)

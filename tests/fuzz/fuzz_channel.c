@@ -224,8 +224,14 @@ static void keep_message(void *body, struct channel *channel, struct bytes messa
 /* Has the product send its first messages, and adds steps that send the same. */
 static void record_introduction(struct buffer *script)
 {
-    struct introduction introduction = {
-        PURPOSE_DATA, "vms", {{1}}, {{{2}}, "a", "192.0.2.1:7400"}, true, "192.0.2.9/24"};
+    struct introduction introduction = {PURPOSE_DATA,
+                                        "vms",
+                                        {{1}},
+                                        {{{2}}, "a", "192.0.2.1:7400", FEATURES_ALL},
+                                        true,
+                                        "192.0.2.9/24",
+                                        {"/data", "/fast"},
+                                        {"/", ""}};
     struct answer answer = {VERDICT_ACCEPTED, .directory = {{1}}, .copy = {{3}}, .node = "b"};
     for (uint8_t from = 0; from < 2; from++) {
         struct buffer body = {0};
