@@ -9,6 +9,7 @@
  * accepted. An offer is replicated, and stays until it is accepted, refused or cancelled. */
 #pragma once
 
+#include "base/host.h"
 #include "fs/request.h"
 
 #define LOCKS_MAX 65536 /* ranges in a directory; one more is -ENOLCK */
@@ -80,7 +81,10 @@ struct lock_request {
     /* If set, the result is replicated with the effect. A later request with this id has no effect,
      * on either node, and gets the same result. */
     struct id retry_id;
-    uint64_t time_ms; /* by the wall clock; needed with `retry_id` */
+    /* Needed with `retry_id`: the clock, and when the call came by it. However long we then keep
+     * a copy waiting, it finds the result of the first. */
+    struct host *host;
+    uint64_t arrived_ms;
     const char *client;
     bool (*each)(struct lock_request *request, const struct lock *lock);
     /* The request has met a conflict and now waits. Called once at most. May be NULL. */

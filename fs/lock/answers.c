@@ -30,10 +30,14 @@ static struct lock_answer **bucket_of(const struct lock_answers *answers, struct
     return &answers->buckets[hash_bytes(id.bytes, sizeof(id.bytes)) % BUCKETS];
 }
 
-/* The time may come from the other node's clock, or from before ours was set back. */
+static uint64_t own_time(const struct lock_answers *answers, uint64_t host_ms)
+{
+    return answers->origin_ms + (host_ms - MIN(host_ms, answers->loaded_ms));
+}
+
 static bool has_expired(const struct lock_answer *answer, uint64_t now_ms)
 {
-    return MAX(now_ms, answer->time_ms) - MIN(now_ms, answer->time_ms) > LOCK_ANSWER_MS;
+    return now_ms > answer->time_ms && now_ms - answer->time_ms > LOCK_ANSWER_MS;
 }
 
 void lock_answers_init(struct lock_answers *answers)
@@ -83,6 +87,13 @@ static struct lock_answer *find(const struct lock_answers *answers, struct id id
     return answer;
 }
 
+void lock_answers_renew(struct lock_answers *answers, const struct lock_request *request)
+{
+    struct lock_answer *answer = find(answers, request->retry_id);
+    if (answer != NULL)
+        answer->time_ms = own_time(answers, host_now_ms(request->host));
+}
+
 void lock_answers_retract(struct lock_answers *answers, const struct lock_request *request)
 {
     struct lock_answer *answer = find(answers, request->retry_id);
@@ -94,7 +105,7 @@ bool lock_answers_recall(const struct lock_answers *answers, const struct lock_r
                          int *result)
 {
     const struct lock_answer *answer = find(answers, request->retry_id);
-    if (answer == NULL || has_expired(answer, request->time_ms))
+    if (answer == NULL || has_expired(answer, own_time(answers, request->arrived_ms)))
         return false;
     *result = results[answer->result_index];
     return true;
@@ -104,8 +115,10 @@ void lock_answers_add(struct lock_answers *answers, const struct lock_request *r
 {
     if (!id_is_set(request->retry_id))
         return;
-    struct lock_answer answer = {
-        .id = request->retry_id, .number = answers->last_number + 1, .time_ms = request->time_ms};
+    struct lock_answer answer = {.id = request->retry_id,
+                                 .number = answers->last_number + 1,
+                                 .time_ms = own_time(answers, host_now_ms(request->host))};
+    answers->arrival_ms = own_time(answers, request->arrived_ms);
     for (size_t i = 0; i < ARRAY_SIZE(results); i++) {
         if (results[i] == result)
             answer.result_index = (uint8_t)i;
@@ -135,11 +148,11 @@ void lock_answers_encode(struct lock_answers *answers, struct buffer *notes)
         return;
     answers->encoded_number = answers->last_number;
 
-    uint64_t now_ms = answer_of(answers->all.prev)->time_ms;
     size_t left = added + EXPIRE_BATCH;
     list_each (link, &answers->all) {
         struct lock_answer *oldest = answer_of(link);
-        if (left-- == 0 || (answers->count <= LOCK_ANSWERS_MAX && !has_expired(oldest, now_ms)))
+        if (left-- == 0 ||
+            (answers->count <= LOCK_ANSWERS_MAX && !has_expired(oldest, answers->arrival_ms)))
             break;
         lock_note_put(notes, LOCK_ANSWER_PREFIX, oldest->number, (struct bytes){0});
         forget(answers, oldest);
@@ -159,6 +172,7 @@ bool lock_answers_load(struct lock_answers *answers, struct bytes key, struct by
         return false;
     if (answer.number > answers->last_number)
         insert(answers, answer);
+    answers->origin_ms = MAX(answers->origin_ms, answer.time_ms);
     answers->encoded_number = answers->last_number;
     return true;
 }

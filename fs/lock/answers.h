@@ -1,6 +1,9 @@
 /* The results of the latest lock requests that had a retry id, so that none takes effect twice.
  * They are notes, written with the edit that they belong to, and the table has them all in memory:
- * it must know a copy before it acts, also one of a request that was refused or had to wait. */
+ * it must know a copy before it acts, also one of a request that was refused or had to wait.
+ *
+ * Answers age by a clock of their own, which the next primary continues from the newest note. So
+ * neither a wall clock nor the length of an outage makes one be forgotten. */
 #pragma once
 
 #include "fs/lock.h"
@@ -14,6 +17,9 @@ struct lock_answers {
     struct lock_answer **buckets; /* NULL until there is an answer */
     size_t count;
     uint64_t last_number, encoded_number;
+    /* The newest time that was loaded, and the host's time then. The owner sets the second. */
+    uint64_t origin_ms, loaded_ms;
+    uint64_t arrival_ms; /* of the newest answer's request: no request yet to run came earlier */
 };
 
 void lock_answers_init(struct lock_answers *answers);
@@ -23,6 +29,8 @@ bool lock_answers_recall(const struct lock_answers *answers, const struct lock_r
                          int *result);
 /* Does nothing for a request without a retry id. The latest answer for an id counts. */
 void lock_answers_add(struct lock_answers *answers, const struct lock_request *request, int result);
+/* The request's notes are stored, which may have taken long: its answer ages from now. */
+void lock_answers_renew(struct lock_answers *answers, const struct lock_request *request);
 /* Takes back the answer to a request whose notes may not have been stored. */
 void lock_answers_retract(struct lock_answers *answers, const struct lock_request *request);
 /* Appends the data of an FS_SET_NOTES that stores the answers added since the last call, and

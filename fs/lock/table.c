@@ -165,6 +165,7 @@ static void settle_edit(struct lock_table *table, struct lock_request *request, 
 {
     bool edits = edit_removed_count(&table->edit) + edit_added_count(&table->edit) > 0;
     if (result == 0 || (result == -ENOSPC && !edits)) {
+        lock_answers_renew(&table->answers, request);
         conclude(table, request, table->outcome);
         return;
     }
@@ -436,6 +437,7 @@ static void on_loaded(struct fs_request *notes)
         load(table);
         return;
     }
+    table->answers.loaded_ms = notes->submitted_us / 1000;
     table->loaded = table->kinds_loaded == LOCK_NOTE_KINDS;
     table->busy = false;
     run_queue(table);

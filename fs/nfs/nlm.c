@@ -137,24 +137,14 @@ static struct lock lock_of(const struct call *call)
     return lock;
 }
 
-/* The same for a call and its copy, from any port and over either transport. A client that asks
- * again for a lock uses a new xid. Both nodes must compute it alike, whatever their version. */
-static struct id fingerprint_of(const struct call *call, enum lock_op op)
+/* A client that asks again for a lock uses a new xid. The same call to another address of ours is
+ * another owner's, but a notice is for all. Every release must compute this alike. */
+static struct id retry_id_of(const struct call *call, enum lock_op op)
 {
-    struct buffer all = {0};
-    put_u32(&all, call->xid);
-    put_u32(&all, call->program->number);
-    put_u32(&all, call->number);
-    put_bytes(&all, address_bytes(&call->ends.peer));
-    if (op != LOCK_OP_RELEASE) {
-        put_bytes(&all, address_bytes(&call->ends.local));
-        put_u32(&all, call->request.caller.uid);
-    }
-    put_bytes(&all, call->encoded_arguments);
-    struct id id;
-    for (size_t half = 0; half < 2; half++)
-        store_be64(id.bytes + 8 * half, hash_seeded(all.data, all.size, half));
-    buffer_free(&all);
+    struct id id = call_fingerprint(call);
+    struct bytes server = address_bytes(&call->ends.local);
+    if (op != LOCK_OP_RELEASE)
+        store_be64(id.bytes, hash_seeded(server.data, server.size, load_be64(id.bytes)));
     return id;
 }
 
@@ -170,8 +160,10 @@ static struct locking *locking_new(struct call *call, enum lock_op op,
     };
     if (op != LOCK_OP_TEST) {
         struct host *host = loop_host(call->export->loop);
-        locking->request.retry_id = fingerprint_of(call, op);
-        locking->request.time_ms = (uint64_t)host->wall_ns(host) / 1000000;
+        locking->request.retry_id = retry_id_of(call, op);
+        locking->request.host = host;
+        locking->request.arrived_ms =
+            op == LOCK_OP_RELEASE ? host_now_ms(host) : call->request.submitted_us / 1000;
     }
     list_append(&call->export->lock_waits, &locking->link);
     return locking;
@@ -427,7 +419,9 @@ static void route_lock(struct call *call)
 
 static void route(struct call *call)
 {
-    if (call->procedure->run == check_file)
+    if (call->overdue)
+        call_leave_unserved(call); /* the client sends it again if it still waits for the answer */
+    else if (call->procedure->run == check_file)
         route_lock(call);
     else if (call->procedure->run == release_client || call->procedure->run == take_grant_result)
         visit_next_export(call);

@@ -15,6 +15,13 @@ static struct ranges ranges;
 static struct lock_answers answers;
 static struct lock_loader loader;
 static bool edited;
+static uint64_t now_ms;
+
+static uint64_t read_clock(struct host *host)
+{
+    (void)host;
+    return now_ms * 1000;
+}
 
 /* What is written must be readable. */
 static void check_notes(struct bytes notes)
@@ -47,8 +54,10 @@ static void take_lock(struct reader *body, struct buffer *notes)
     ranges_apply(&ranges, &edit);
     edit_free(&edit);
 
+    now_ms += lock.last << 10;
     struct lock_request request = {.retry_id = {{1, (uint8_t)lock.first}},
-                                   .time_ms = lock.last << 12};
+                                   .host = &(struct host){.now_us = read_clock},
+                                   .arrived_ms = now_ms};
     if (!lock_answers_recall(&answers, &request, &(int){0}))
         lock_answers_add(&answers, &request, 0);
     lock_answers_encode(&answers, notes);
@@ -76,6 +85,7 @@ static void begin(void)
     lock_answers_init(&answers);
     loader = (struct lock_loader){.ranges = &ranges, .answers = &answers};
     edited = false;
+    now_ms = 0;
 }
 
 static void end(void)

@@ -424,9 +424,20 @@ START_TEST(locks_of_two_boots_stay_apart)
     ck_assert_uint_eq(count_locks(), 2);
 }
 
+static uint64_t now_ms;
+
+static uint64_t read_clock(struct host *host)
+{
+    (void)host;
+    return now_ms * 1000;
+}
+
 static struct lock_request call_of(uint32_t xid, uint64_t time_ms, enum lock_type type)
 {
-    struct lock_request request = {LOCK_OP_SET, {7, 0, 0, type, ann}, .time_ms = time_ms};
+    static struct host host = {.now_us = read_clock};
+    struct lock_request request = {
+        LOCK_OP_SET, {7, 0, 0, type, ann}, .host = &host, .arrived_ms = time_ms};
+    now_ms = MAX(now_ms, time_ms);
     store_be32(request.retry_id.bytes, xid);
     return request;
 }
@@ -468,12 +479,32 @@ START_TEST(a_request_that_may_not_have_been_stored_runs_again)
     ck_assert_uint_eq(count_locks(), 1);
 }
 
+START_TEST(an_answer_outlasts_any_stall_and_any_clock_of_the_next_primary)
+{
+    const uint64_t hour_ms = 3600000;
+    struct lock_request unlock = call_of(1, 0, NONE);
+    start();
+    fs.hold = true;
+    ck_assert_int_eq(submit(&unlock), PENDING);
+    now_ms = hour_ms;
+    scripted_fs_release(&fs);
+    ck_assert_int_eq(call(2, hour_ms, SHARED), 0);
+    now_ms = 2 * hour_ms;
+    ck_assert(call(3, hour_ms, SHARED) == 0 && call(1, hour_ms, NONE) == 0 && count_locks() == 1);
+
+    ck_assert_int_eq(call(4, now_ms, NONE), 0);
+    ck_assert_int_eq(call(5, now_ms, SHARED), 0);
+    fail_over();
+    now_ms = 0;
+    ck_assert(call(4, 300000, NONE) == 0 && count_locks() == 1);
+    ck_assert(call(4, 300001, NONE) == 0 && count_locks() == 0);
+}
+
 START_TEST(answers_are_kept_for_five_minutes_and_up_to_a_number)
 {
     start();
     ck_assert_int_eq(call(1, 1000, NONE), 0);
     ck_assert_int_eq(call(2, 1000, EXCLUSIVE), 0);
-    fail_over();
     ck_assert_int_eq(call(1, 301000, NONE), 0);
     ck_assert_uint_eq(count_locks(), 1);
     ck_assert_int_eq(call(1, 301001, NONE), 0);
@@ -490,7 +521,8 @@ START_TEST(answers_are_kept_for_five_minutes_and_up_to_a_number)
     ck_assert(call(1, 301001, NONE) == 0 && count_locks() == 0);
 }
 
-UNIT_MAIN("lock", an_offer_that_is_not_taken_leaves_what_the_owner_held,
+UNIT_MAIN("lock", an_answer_outlasts_any_stall_and_any_clock_of_the_next_primary,
+          an_offer_that_is_not_taken_leaves_what_the_owner_held,
           an_offer_that_was_taken_can_be_neither_refused_nor_cancelled,
           a_cancel_that_crosses_its_grant_fails_only_if_an_unlock_would_lose_nothing,
           a_wait_that_is_asked_for_again_keeps_its_place, each_server_address_has_its_own_owners,
