@@ -106,6 +106,7 @@ def test_settings_change_all_or_none(single):
     assert single.ctl("get", "vms", "peer-timeout").stdout == "3s\n"
     for bad in ("strikt=yes", "peer-timeout=soon", "strict", "spare=a:1\nstrict=yes"):
         single.ctl("set", "vms", "resync-rate=1MiB", bad, code=2)
+        assert single.ctl("get", "vms").stdout == before
     single.ctl("set", "vms", *before.split())
     single.restart()
     assert single.ctl("get", "vms").stdout == before
@@ -120,6 +121,7 @@ def test_an_export_shows_one_moment_of_a_busy_directory(cluster, pair):
     pair.verify()
     for node in pair.nodes:
         copy = node.export()
+        assert counter.poll() is None
         assert (copy / first.name).stat().st_size - (copy / second.name).stat().st_size in (0, 1)
     counter.kill()
     load.finish()
@@ -131,9 +133,10 @@ def test_paths_need_not_be_utf8_and_never_reach_a_terminal_raw(cluster):
     source.mkdir()
     (source / ODD_NAME).write_text("text")
     node.ctl("create", "vms", "--from", source.name, cwd=source.parent)
-    assert "\x1b" not in node.ctl("export", "vms", target).stdout
+    done = node.ctl("export", "vms", target).stdout
     assert_same_tree(source, target)
-    assert "\x1b" not in node.ctl("export", "vms", target, code=1).stderr
+    for text in done, node.ctl("export", "vms", target, code=1).stderr:
+        assert r"\x1b[31m" in text and "\x1b" not in text
 
     with open(node.path() / ODD_NAME, "r+") as file:
         fcntl.lockf(file, fcntl.LOCK_EX, 10, 5)

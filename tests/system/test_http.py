@@ -199,6 +199,7 @@ def test_clients_that_keep_trickling_are_cut_off_and_their_places_freed(cluster,
     descriptors = Path(f"/proc/{node.process.pid}/fd")
     before = len(list(descriptors.iterdir()))
     slow = [begin_request(node) for _ in range(CONNECTIONS_PER_CLIENT)]
+    assert get(node, "/health", client=node.host).code == 200 and all(map(is_open, slow))
     cluster.wait_until(lambda: not any([is_open(each) for each in slow]),
                        "the slow clients to be cut off", interval=0.5)
     cluster.wait_until(lambda: len(list(descriptors.iterdir())) <= before, "all to be closed")

@@ -10,6 +10,7 @@ import pytest
 from harness import MIB, DiskImage, assert_same_tree
 from harness.damage import (BLOCK, BadSector, copy_folder, data_file, flip, flip_beneath_cache,
                             plant)
+from harness.resync import resync_fully
 
 NODES = {"primary": "a", "secondary": "b"}
 on_each_node = pytest.mark.parametrize("role", NODES)
@@ -127,6 +128,7 @@ def test_reads_restore_a_data_file(pair, harm):
     assert sample.path.read_bytes() == sample.content
     sample.assert_readable()
     sample.assert_stored(pair.a)
+    assert integrity(pair.a)["blocks_repaired"] >= 16 * MIB // BLOCK - 2
 
 
 def test_an_unreadable_block_is_rewritten(cluster):
@@ -216,8 +218,7 @@ def test_resync_never_copies_damage_over_a_good_block(pair):
     sample.rot(pair.a, 5, 50, 100)
     pair.b.start()
     pair.wait_in_sync()
-    pair.a.ctl("resync", "vms", "--full")
-    pair.wait_in_sync()
+    resync_fully(pair)
 
     stored = data_file(pair.b, sample.id).read_bytes()
     assert stored[:50 * BLOCK] == sample.content[:50 * BLOCK]

@@ -1,5 +1,6 @@
 """Changing the cluster key as docs/security.md says, with a witness on a derived key."""
 
+import re
 import signal
 
 from harness.commands import BIN, run
@@ -20,7 +21,9 @@ def give_keys(cluster, daemon, text):
     if daemon.running:
         seen = len(daemon.log())
         daemon.process.send_signal(signal.SIGHUP)
-        cluster.wait_until(lambda: "key" in daemon.log()[seen:], f"{daemon} to read its keys")
+        cluster.wait_until(
+            lambda: re.search("reloaded the key file|read the keys in", daemon.log()[seen:]),
+            f"{daemon} to read its keys")
 
 
 def test_a_rotation_disturbs_nothing_and_retires_the_old_key(cluster):

@@ -1,5 +1,6 @@
 """Running a cluster for years: spares, rolling restarts, new keys and many directories."""
 
+import re
 import signal
 
 import pytest
@@ -83,16 +84,17 @@ def test_the_spare_lets_a_strict_directory_write_again(cluster):
     assert (spare.export() / "file").read_text() == "text"
 
 
-def rewrite_key(cluster, daemon, text):
+def rewrite_key(cluster, daemon, text, outcome="reloaded the key file|read the keys in"):
     daemon.key.write_text(text)
     before = daemon.log()
     daemon.process.send_signal(signal.SIGHUP)
-    cluster.wait_until(lambda: "key" in daemon.log()[len(before):], f"{daemon} to reload")
+    cluster.wait_until(lambda: re.search(outcome, daemon.log()[len(before):]),
+                       f"{daemon} to reload")
 
 
 def test_a_bad_key_file_at_a_reload_keeps_the_keys(cluster, single):
     peer, good = cluster.node("b"), cluster.key.read_text()
-    rewrite_key(cluster, single, "garbage\n")
+    rewrite_key(cluster, single, "garbage\n", "the keys stay as they were")
     assert "not a replicafs key" in single.ctl("reload", code=1).stderr
     cluster.pair(single, peer)
     cluster.key.write_text(good)

@@ -180,8 +180,8 @@ def test_xattrs(root):
     for name, value in values.items():
         os.setxattr(root, name, value, os.XATTR_CREATE)
     assert {name: os.getxattr(root, name) for name in os.listxattr(root)} == values
-    assert "trusted" not in run(sys.executable, "-c", "import os; print(os.listxattr('.'))",
-                                cwd=root, user=ALICE).stdout
+    assert run(sys.executable, "-c", "import os; print(*sorted(os.listxattr('.')))",
+               cwd=root, user=ALICE).stdout == "user.empty user.large\n"
     with fails_with(errno.EEXIST):
         os.setxattr(root, "user.empty", b"", os.XATTR_CREATE)
     os.removexattr(root, "user.empty")

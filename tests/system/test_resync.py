@@ -9,6 +9,7 @@ import pytest
 from harness import GIB, KIB, MIB, DiskImage, assert_same_tree, describe_tree, run
 from harness.files import (disk_usage, make_varied_tree, scattered_offsets, write_at,
                            write_random)
+from harness.resync import resync_fully
 
 CRAWL = "resync-rate=64KiB"  # holds a resync where it is, however slow the test
 
@@ -65,6 +66,7 @@ def test_a_rename_moves_no_data(pair):
     (pair.path / "before/large").rename(pair.path / "before/renamed")
     (pair.path / "before").rename(pair.path / "after")
     assert cost_of(pair, pair.b.start) < MIB
+    assert pair.a.status()["outcome"] == "snapshot resync"
     assert_copies_equal(pair, describe_tree(pair.path))
 
 
@@ -84,6 +86,7 @@ def test_every_kind_of_change_is_caught_up(pair):
     os.rename(root / "kept/deep", root / "er/deep")
     pair.b.start()
     pair.wait_in_sync()
+    assert pair.a.status()["outcome"] == "snapshot resync"
     assert_copies_equal(pair, describe_tree(root))
 
 
@@ -106,9 +109,11 @@ def test_resync_finishes_while_clients_write_flat_out(cluster, pair):
     lose_secondary(pair)
     write_random(large, 32 * MIB)
     load = cluster.workload(pair.path, pause=0)
+    untouched = large.stat().st_mtime_ns
     fio = cluster.spawn("fio", "--name=flat-out", f"--filename={large}", "--rw=randwrite",
                         "--bs=8k", "--direct=1", "--numjobs=4", "--thread", "--time_based",
                         "--runtime=150", f"--output={cluster.folder}/fio")
+    cluster.wait_until(lambda: large.stat().st_mtime_ns != untouched, "fio to write")
     load.wait_progress(100)
     pair.b.start()
     pair.wait_protected()
@@ -202,8 +207,7 @@ def test_the_secondary_keeps_a_whole_older_copy_during_a_resync(cluster):
 def test_a_full_resync_of_equal_copies_sends_no_data(cluster, pair):
     write_random(pair.path / "large", 32 * MIB)
     load = cluster.workload(pair.path, writers=1, pause=0.1)
-    assert cost_of(pair, lambda: pair.a.ctl("resync", "vms", "--full")) < 4 * MIB
-    assert "digest" in pair.a.status()["outcome"]
+    assert cost_of(pair, lambda: resync_fully(pair)) < 4 * MIB
     load.finish()
 
 

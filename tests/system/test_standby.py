@@ -110,7 +110,9 @@ def test_checkpoints_under_load_hold_all_that_was_acknowledged(cluster, pair):
     load = cluster.workload(pair.path, pause=0)
     for _ in range(10):
         load.wait_progress()
+        osn = pair.a.status()["osn"]
         pair.a.ctl("checkpoint", "vms")
+        assert pair.b.status()["standby"]["osn"] >= osn
     load.finish()
     pair.b.ctl("checkpoint", "vms")
     load.check(view)

@@ -10,10 +10,15 @@ from harness.damage import plant
 
 def test_a_long_log_is_replayed_whole_on_a_disk_that_has_filled_meanwhile(cluster):
     node = cluster.node("a", disk=DiskImage(), log_size="256MiB")
-    blocks = [number.to_bytes(4, "big") * 1024 for number in range(1, 9001)]
+    blocks = []
     with open(node.create() / "file", "wb", buffering=0) as file:
-        for block in blocks:
-            file.write(block)
+        def is_long():
+            """A destage empties the log every few seconds."""
+            for _ in range(500):
+                blocks.append((len(blocks) + 1).to_bytes(4, "big") * 1024)
+                file.write(blocks[-1])
+            return len(blocks) >= 9000 and node.status()["log_used_percent"] >= 2
+        cluster.wait_until(is_long, "a long log", timeout=150, interval=0)
     node.power_cut()
     node.disk.revive()
     (node.state / "dirs/vms/data/.ballast").unlink(missing_ok=True)
@@ -25,6 +30,7 @@ def test_a_long_log_is_replayed_whole_on_a_disk_that_has_filled_meanwhile(cluste
 
 def test_raising_the_peer_timeout_a_lot_keeps_the_session(pair):
     pair.set("peer-timeout=60s")
+    assert [node.ctl("get", "vms", "peer-timeout").stdout for node in pair.nodes] == ["1m\n"] * 2
     with open(pair.path / "file", "wb", buffering=0) as file:
         holds_for(3, lambda: file.write(b"x") and pair.a.status()["serving"], "a serves")
     assert "has ended" not in pair.a.log()
@@ -82,7 +88,8 @@ def test_a_peer_whose_copy_has_failed_can_be_replaced_while_it_runs(cluster, pai
     (pair.b.state / "dirs/vms/data").mkdir()
     (pair.b.state / "dirs/vms/rows.mdb").unlink()
     pair.b.start()
-    cluster.wait_until(lambda: "has failed" in pair.a.status()["problem"], "a to hear of it")
+    cluster.wait_until(lambda: "has failed" in (pair.a.status()["problem"] or ""),
+                       "a to hear of it")
     pair.forget()
     cluster.pair(pair.a, cluster.node("c"), pair.witness)
 

@@ -88,10 +88,11 @@ START_TEST(a_huge_punch_is_preserved_in_steps)
     change_add(&change, &(struct item){.kind = ITEM_PUNCH, .file = 1, .block = 1, .count = GIB});
     ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
     uint64_t written = bed.disk->written_bytes;
-    while (store_apply(bed.store, 100) == -EAGAIN) {
+    for (int result = -EAGAIN; result != 0; world_settle(&bed.world)) {
+        result = store_apply(bed.store, 100);
+        ck_assert(result == 0 || result == -EAGAIN);
         ck_assert_uint_le(bed.disk->written_bytes - written, 33 * MIB);
         written = bed.disk->written_bytes;
-        world_settle(&bed.world);
     }
     ck_assert_uint_eq(view_used_bytes(store_committed(bed.store), 1), FS_BLOCK_SIZE);
     for (uint64_t block = 0; block < BLOCKS; block += 97)
@@ -119,10 +120,14 @@ static void cut_everywhere(void (*scenario)(uint64_t seed, uint64_t calls, bool 
 {
     for (uint64_t seed = 1; seed <= 12; seed++) {
         bool reached = true;
-        for (uint64_t calls = 0; reached; calls++)
-            scenario(seed, calls, &reached);
+        uint64_t calls = 0;
+        while (reached)
+            scenario(seed, calls++, &reached);
+        ck_assert_uint_gt(calls, 5);
     }
 }
+
+static unsigned snapshots_that_survived;
 
 static void patch_without_a_log(uint64_t seed, uint64_t calls, bool *reached)
 {
@@ -142,6 +147,7 @@ static void patch_without_a_log(uint64_t seed, uint64_t calls, bool *reached)
     struct view *whole = info_of(SNAPSHOT_RESYNC).exists     ? view_of(SNAPSHOT_RESYNC)
                          : store_applied_osn(bed.store) == 3 ? store_committed(bed.store)
                                                              : NULL;
+    snapshots_that_survived += info_of(SNAPSHOT_RESYNC).exists;
     require(whole == NULL || row_is(whole, "a", "old"));
     for (uint64_t block = 0; whole != NULL && block < 5; block++)
         require(block_fill(whole, 1, block) == 1 && block_fill(whole, 2, block) == (block < 4));
@@ -152,6 +158,7 @@ static void patch_without_a_log(uint64_t seed, uint64_t calls, bool *reached)
 START_TEST(a_durable_snapshot_is_whole_after_any_power_cut)
 {
     cut_everywhere(patch_without_a_log);
+    ck_assert_uint_ge(snapshots_that_survived, 12);
 }
 END_TEST
 
@@ -196,6 +203,7 @@ START_TEST(a_restore_frees_what_was_preallocated_for_files_that_it_removes)
     bed_item(&bed, (struct item){.kind = ITEM_ALLOCATE, .file = 2, .count = 32});
     change_add(&change, &(struct item){.kind = ITEM_PUNCH, .file = 1, .count = FILE_BLOCKS_MAX});
     ck_assert_int_eq(snapshot_write(bed.store, SNAPSHOT_STANDBY, buffer_bytes(&change)), 0);
+    ck_assert_uint_ge(memory_disk_used_bytes(bed.disk), 48 * FS_BLOCK_SIZE);
     ck_assert_int_eq(snapshot_restore(bed.store, SNAPSHOT_STANDBY, 9, NULL), 0);
     ck_assert_uint_eq(memory_disk_used_bytes(bed.disk), 0);
     bed_stop(&bed);
