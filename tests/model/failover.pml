@@ -2,7 +2,8 @@
  *
  * Any step may be delayed without end, so freezes and partitions need no steps of their own. Time
  * appears in one place: a promise ends only after the lease that it backs. Forced promotion is left
- * out, since it gives up these guarantees on purpose. */
+ * out, since it gives up these guarantees on purpose. Fitness only decides when a step is taken, so
+ * it needs no steps either. Either copy may run release 0.1.0 until it restarts. */
 
 #ifdef DEEP
 #define EPOCHS 4
@@ -24,15 +25,18 @@
 /* So is a register's value: an epoch, the primary, and whether the secondary is current too. */
 #define MEMBERS(epoch, primary, both) (4 * (epoch) + 2 * (primary) + (both))
 #define EPOCH_OF(members) ((members) / 4)
+#define PRIMARY_OF(members) ((members) / 2 % 2)
+#define NAMES_BOTH(members) ((members) % 2 == 1)
 /* A message in flight is a ticket plus one. */
 #define NO_MESSAGE 0
 
 /* The claims at the end choose the rules: as built, or with one of them taken out. */
-mtype = { as_built, no_lease, no_promise, no_identity, no_recall };
+mtype = { as_built, no_lease, no_promise, no_identity, no_recall, claim_after_yield, no_successor };
 mtype rules;
 
 typedef Copy {
     /* Durable. */
+    bool released; /* it runs 0.1.0 */
     bool primary, wrote_alone, yielded;
     byte epoch, ticket;
     /* Lost in a restart. */
@@ -49,6 +53,9 @@ typedef Copy {
 Copy copy[2];
 byte register_ticket = 16, register_members;
 byte offer, echo;
+hidden byte scratch;
+/* Not known to the nodes: both have held one ticket, and it has not been recalled or claimed. */
+bool covered;
 byte swaps, restarts, sessions, wipes;
 
 #define me copy[self]
@@ -56,6 +63,15 @@ byte swaps, restarts, sessions, wipes;
 #define ONLY_SELF MEMBERS(me.epoch, self, 0)
 #define WANTED MEMBERS(me.epoch, self, (me.peer_current && !me.wrote_alone))
 #define WON (me.ticket != NONE && me.seen_ticket == me.ticket + 1 && me.seen_members == ONLY_SELF)
+#define SUCCEEDS(n, value, members) (copy[n].ticket != NONE && (value) == copy[n].ticket + 1 && \
+    NAMES_BOTH(members) && EPOCH_OF(members) == copy[n].epoch && !copy[n].released && \
+    rules != no_successor)
+#define SEES_SUCCESSOR SUCCEEDS(self, me.seen_ticket, me.seen_members)
+#define MAY_REPLACE (me.primary && me.in_session && me.ticket != NONE && !me.recalling && \
+                     peer.ticket == me.ticket && offer == NO_MESSAGE && \
+                     !me.released && !peer.released)
+#define MEETS_SECONDARY (!me.in_session && !peer.in_session && !me.primary && !peer.primary && \
+                         !me.released && me.epoch < EPOCHS)
 #define SERVES(n) (copy[n].primary && copy[n].confirmed && \
                    (copy[n].ticket == NONE || copy[n].lease || rules == no_lease))
 #define MAY_TAKE_OVER (!me.primary && me.ticket != NONE && !me.in_session && \
@@ -79,10 +95,19 @@ inline begin_epoch(n, alone) {
     set_ticket(n, NONE)
 }
 
+/* A primary that begins with a ticket serves only under a lease, or once it has won the witness. */
+inline begin_epoch_with(n, value) {
+    scratch = value; begin_epoch(n, false); set_ticket(n, scratch)
+}
+
 inline step_down(n, yield) {
     end_session(n);
     copy[n].primary = false; copy[n].confirmed = false; copy[n].yielded = yield;
-    set_ticket(n, NONE)
+    covered = false;
+    if
+    :: yield && rules == claim_after_yield
+    :: else -> set_ticket(n, NONE)
+    fi
 }
 
 /* No ticket comes back, so a swap from any but the present one can only fail, and is not kept. */
@@ -96,6 +121,7 @@ inline ask_swap(from, to) {
 
 inline set_register(value, members) {
     register_ticket = value; register_members = members;
+    covered = covered && NAMES_BOTH(members);
     copy[0].swap_from = NONE; copy[0].swap_to = 0; copy[1].swap_from = NONE; copy[1].swap_to = 0
 }
 
@@ -127,12 +153,30 @@ end:
                 me.seen_members == MEMBERS(me.epoch, self, 1) -> set_ticket(self, me.seen_ticket) }
     /* It may think the witness lost at any time. */
     :: d_step { me.primary && me.ticket != NONE && me.in_session && !me.recalling ->
-        me.recalling = true;
+        me.recalling = true; covered = false;
         if
         :: rules == no_recall -> set_ticket(self, NONE)
         :: else
         fi }
+    /* It yields where it has no ticket, the witness is silent, or one of the two runs 0.1.0. */
     :: d_step { me.primary && me.peer_current -> step_down(self, true) }
+
+    /* A ticket is replaced by its successor: for its age, or to hand over. */
+    :: d_step { MAY_REPLACE -> ask_swap(me.ticket, MEMBERS(me.epoch, self, 1)) }
+    :: d_step { MAY_REPLACE -> ask_swap(me.ticket, MEMBERS(me.epoch, 1 - self, 1)) }
+    :: d_step { SEES_SUCCESSOR && (me.primary && PRIMARY_OF(me.seen_members) == self ||
+                                   MAY_TAKE_OVER && PRIMARY_OF(me.seen_members) != self) ->
+        me.ticket++ }
+    :: d_step { SEES_SUCCESSOR && me.primary && PRIMARY_OF(me.seen_members) != self &&
+                me.epoch < EPOCHS ->
+        end_session(self);
+        me.primary = false; me.confirmed = false; me.epoch++; set_ticket(self, me.ticket + 1) }
+    :: d_step { SEES_SUCCESSOR && MAY_TAKE_OVER && PRIMARY_OF(me.seen_members) == self &&
+                me.epoch < EPOCHS -> begin_epoch_with(self, me.ticket + 1) }
+    :: d_step { MEETS_SECONDARY && me.ticket != NONE && peer.ticket == me.ticket + 1 &&
+                peer.epoch == me.epoch + 1 -> begin_epoch_with(self, peer.ticket) }
+    :: d_step { MEETS_SECONDARY && MAY_TAKE_OVER && peer.epoch < me.epoch &&
+                peer.ticket + 1 != me.ticket -> begin_epoch_with(self, me.ticket) }
 
     /* A session: resync, heartbeats, and the ticket's way there and back. */
     :: d_step { me.primary && me.in_session && peer.in_session && !me.peer_current ->
@@ -145,7 +189,9 @@ end:
     :: d_step { me.primary && me.in_session && peer.in_session && offer == NO_MESSAGE &&
                 me.recalling && peer.ticket == NONE -> echo = 1 + NONE }
     :: d_step { !me.primary && me.in_session && offer != NO_MESSAGE ->
-        set_ticket(self, offer - 1); offer = NO_MESSAGE }
+        set_ticket(self, offer - 1); offer = NO_MESSAGE;
+        covered = covered || me.ticket == register_ticket && peer.ticket == me.ticket &&
+                             peer.in_session && !peer.recalling }
     :: d_step { me.primary && echo != NO_MESSAGE -> set_ticket(self, NONE); echo = NO_MESSAGE }
     :: d_step { me.in_session -> end_session(self) }
 
@@ -163,6 +209,7 @@ end:
         fi;
         peer.epoch = me.epoch; peer.wrote_alone = false; peer.yielded = false;
         me.confirmed = true; me.recalling = me.ticket != NONE && me.ticket != peer.ticket;
+        covered = covered && !me.recalling;
         me.in_session = true; peer.in_session = true }
 
     /* A secondary. */
@@ -174,7 +221,7 @@ end:
     :: d_step { me.lease -> me.lease = false }
     :: d_step { me.promise && !peer.lease -> me.promise = false }
     :: d_step { restarts < RESTARTS ->
-        restarts++; end_session(self);
+        restarts++; end_session(self); me.released = false;
         me.confirmed = false; me.recalling = false; me.seen_ticket = NONE; me.seen_members = 0 }
     od
 }
@@ -187,6 +234,13 @@ init {
         :: rules = no_promise
         :: rules = no_identity
         :: rules = no_recall
+        :: rules = claim_after_yield
+        :: rules = no_successor
+        fi;
+        if
+        :: copy[0].released = true
+        :: copy[1].released = true
+        :: skip
         fi;
         copy[0].primary = true; copy[0].confirmed = true; copy[0].current = true;
         copy[0].wrote_alone = true; copy[0].epoch = 1;
@@ -197,18 +251,29 @@ init {
 /* At most one node serves, and never one that lacks an acknowledged operation. */
 #define SAFE (!(SERVES(0) && SERVES(1)) && (!SERVES(0) || copy[0].current) && \
               (!SERVES(1) || copy[1].current))
+/* While a ticket is replaced, either copy could win the witness if the other were lost. */
+#define COULD_WIN(n) (copy[n].ticket == register_ticket || \
+                      SUCCEEDS(n, register_ticket, register_members))
+#define NO_GAP (!covered || COULD_WIN(0) && COULD_WIN(1))
 #define CLAIM(chosen, condition) \
     do :: atomic { rules == 0 || rules == chosen -> assert(condition) } od
 
-never safe { CLAIM(as_built, SAFE) }
+never safe { CLAIM(as_built, SAFE && NO_GAP) }
 
-/* Each of these must fail. The first four show that the rule is needed, and the others that the
+/* Each of these must fail. The first six show that the rule is needed, and the others that the
  * model gets far enough to matter. */
 never safe_without_lease { CLAIM(no_lease, SAFE) }
 never safe_without_promise { CLAIM(no_promise, SAFE) }
 never safe_without_witness_identity { CLAIM(no_identity, SAFE) }
 never safe_without_recall { CLAIM(no_recall, SAFE) }
+never safe_with_a_claim_after_yielding { CLAIM(claim_after_yield, SAFE) }
+never no_gap_without_successors { CLAIM(no_successor, NO_GAP) }
 never no_takeover { CLAIM(as_built, !(SERVES(1) && copy[0].primary)) }
 never no_handover { CLAIM(as_built, !(SERVES(1) && copy[0].yielded)) }
+never no_covered_handover { CLAIM(as_built, !(SERVES(1) && covered)) }
+never no_taking_back { CLAIM(as_built, !(SERVES(0) && copy[0].epoch == 3 && copy[1].epoch == 1 &&
+                                         copy[1].ticket != NONE && swaps == 3)) }
+never no_handover_by_a_release { CLAIM(as_built, !(SERVES(1) && copy[0].yielded &&
+                                                   copy[0].released)) }
 never no_rejoin { CLAIM(as_built, !(copy[1].primary && copy[1].ticket != NONE &&
                                     copy[0].ticket == copy[1].ticket)) }
