@@ -48,6 +48,14 @@ uint64_t history_fork(const struct history *left, const struct history *right, u
     return 0;
 }
 
+uint64_t history_nonce_at(const struct history *history, uint64_t osn)
+{
+    for (uint32_t i = history->count; i-- > 0;)
+        if (history->epochs[i].first_osn <= osn)
+            return history->epochs[i].nonce;
+    return 0;
+}
+
 void put_history(struct buffer *buffer, const struct history *history)
 {
     put_u32(buffer, history->count);

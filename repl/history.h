@@ -24,5 +24,8 @@ void history_begin(struct history *history, struct epoch epoch, bool outage_goes
 /* The highest OSN up to `limit` at which both histories are known to agree, or zero. */
 uint64_t history_fork(const struct history *left, const struct history *right, uint64_t limit);
 
+/* Of the epoch that holds `osn`; zero if that is forgotten. */
+uint64_t history_nonce_at(const struct history *history, uint64_t osn);
+
 void put_history(struct buffer *buffer, const struct history *history);
 void get_history(struct reader *reader, struct history *history);

@@ -86,6 +86,7 @@ static void leave(struct integrity *integrity, bool complete)
     deep->part = DEEP_IDLE;
     if (complete) {
         integrity->logbook.bookmark = peer_is_left ? new_run(integrity) : (struct bookmark){0};
+        integrity->logbook.suspects_damage &= peer_is_left;
         integrity->logbook.last_deep_verify_ns = integrity_wall_ns(integrity);
         integrity_save_logbook(integrity);
         store_destage(integrity->config.store);
@@ -246,6 +247,7 @@ void integrity_demand_deep(struct integrity *integrity)
 {
     give_up(integrity, -ENOTCONN, "the peer may have new damage, so the run starts anew");
     integrity->logbook.bookmark = new_run(integrity);
+    integrity->logbook.suspects_damage = true;
     integrity_save_logbook(integrity);
     if (!list_empty(&integrity->finished))
         integrity_wake(integrity);

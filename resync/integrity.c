@@ -6,7 +6,7 @@
 
 #include "resync/integrity_parts.h"
 
-#define LOGBOOK_VERSION 1
+#define LOGBOOK_VERSION 2
 #define TICK_BUSY_MS 10
 #define TICK_IDLE_MS 200
 
@@ -15,7 +15,7 @@ static struct logbook load_logbook(struct store *store)
 {
     struct reader reader = reader_of(store_slot_get(store, SLOT_VERIFY));
     struct logbook logbook;
-    bool known = get_u8(&reader) == LOGBOOK_VERSION;
+    uint8_t version = get_u8(&reader);
     logbook.last_verify_ns = (int64_t)get_u64(&reader);
     logbook.last_deep_verify_ns = (int64_t)get_u64(&reader);
     logbook.bookmark.id = get_u64(&reader);
@@ -24,7 +24,8 @@ static struct logbook load_logbook(struct store *store)
     logbook.bookmark.block = get_u64(&reader);
     logbook.bookmark.bytes_done = get_u64(&reader);
     logbook.bookmark.repaired = get_u64(&reader);
-    return known && reader_done(&reader) ? logbook : (struct logbook){0};
+    logbook.suspects_damage = version >= 2 && get_u8(&reader) != 0;
+    return version <= LOGBOOK_VERSION && reader_done(&reader) ? logbook : (struct logbook){0};
 }
 
 void integrity_save_logbook(struct integrity *integrity)
@@ -42,6 +43,7 @@ void integrity_save_logbook(struct integrity *integrity)
     put_u64(&value, logbook->bookmark.block);
     put_u64(&value, logbook->bookmark.bytes_done);
     put_u64(&value, logbook->bookmark.repaired);
+    put_u8(&value, logbook->suspects_damage);
     store_slot_set(integrity->config.store, SLOT_VERIFY, buffer_bytes(&value));
     buffer_free(&value);
 }
@@ -236,6 +238,11 @@ void integrity_verify(struct integrity *integrity, struct verify *verify)
     list_append(verify->deep ? &integrity->deep.inquiries : &integrity->verifier.inquiries,
                 &inquiry_new(verify)->link);
     integrity_wake(integrity);
+}
+
+bool integrity_suspects_damage(const struct integrity *integrity)
+{
+    return integrity->logbook.suspects_damage;
 }
 
 void integrity_describe(const struct integrity *integrity, struct integrity_status *status)

@@ -64,6 +64,8 @@ void integrity_verify(struct integrity *integrity, struct verify *verify);
 /* Makes a deep verify unfinished at its very start, durably with the next destage. One that runs
  * is given up. */
 void integrity_demand_deep(struct integrity *integrity);
+/* From then until a deep verify has covered both copies. */
+bool integrity_suspects_damage(const struct integrity *integrity);
 /* Changes the rate of the deep verify that this node leads, if there is one. */
 void integrity_set_deep_rate(struct integrity *integrity, uint64_t rate_bytes);
 

@@ -33,6 +33,7 @@ enum {
 struct logbook {
     int64_t last_verify_ns, last_deep_verify_ns;
     struct bookmark bookmark;
+    bool suspects_damage; /* since version 2 */
 };
 
 struct integrity {

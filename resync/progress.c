@@ -2,6 +2,7 @@
 
 #include "fs/changemap.h"
 #include "fs/snapshot.h"
+#include "repl/history.h"
 
 struct bytes cursor_key(const struct cursor *cursor)
 {
@@ -71,6 +72,19 @@ void progress_save(struct store *store, const struct progress *progress)
     put_progress(&value, progress);
     store_slot_set(store, SLOT_RESYNC_PROGRESS, buffer_bytes(&value));
     buffer_free(&value);
+}
+
+/* An identity is odd, and stays so. */
+void progress_bind(struct progress *progress, const struct history *history)
+{
+    progress->map ^= history_nonce_at(history, progress->osn) << 1;
+}
+
+/* Patches of release 0.1.0 carry the map's own identity. */
+void progress_unbind(struct progress *progress, const struct history *history, struct store *store)
+{
+    if (progress->map != 0 && progress->map != map_label_load(store).id)
+        progress_bind(progress, history);
 }
 
 bool progress_was_undone(struct store *store)

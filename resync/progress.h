@@ -3,6 +3,8 @@
 
 #include "fs/store.h"
 
+struct history;
+
 enum cursor_phase {
     CURSOR_ROWS,
     CURSOR_BLOCKS,
@@ -38,6 +40,12 @@ void put_progress(struct buffer *buffer, const struct progress *progress);
 void get_progress(struct reader *reader, struct progress *progress);
 void progress_load(struct store *store, struct progress *progress);
 void progress_save(struct store *store, const struct progress *progress);
+
+/* A primary that is restored from a backup has its old map, and goes on to give the same OSNs to
+ * other changes. So the identity that a patch carries is bound to the epoch of its OSN. Unbinding
+ * gives the map's own identity back only to a primary with the same history. */
+void progress_bind(struct progress *progress, const struct history *history);
+void progress_unbind(struct progress *progress, const struct history *history, struct store *store);
 
 /* For a copy whose resync has begun: whether its older copy has been restored, so that it is whole.
  */

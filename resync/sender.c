@@ -46,7 +46,7 @@ struct sender {
     struct buffer patch;
     uint64_t walk_osn;   /* changes to rows after this were forwarded */
     uint64_t file_limit; /* in the cursor's file, those from here on are too; zero if not set */
-    uint64_t applied_serial, durable_serial, drain_serial, acked_ms;
+    uint64_t applied_serial, durable_serial, drain_serial, acked_ms, acked_bytes;
     /* When clients outrun the secondary, half of what it acknowledges is kept from them: first for
      * the walk, and then to shrink the backlog, behind which the first record will have to wait. */
     int64_t walk_share_bytes;
@@ -85,7 +85,10 @@ static void send_patch(struct sender *sender)
     /* The charge for each patch bounds how many tiny ones can be on their way. */
     sender->progress.serial += sender->patch.size + FS_BLOCK_SIZE;
     struct buffer head = {0};
-    put_progress(&head, &sender->progress);
+    struct progress progress = sender->progress;
+    if (sender->config.history != NULL)
+        progress_bind(&progress, sender->config.history);
+    put_progress(&head, &progress);
     transmit(sender, MESSAGE_PATCH, &head, buffer_bytes(&sender->patch));
     sender->patch.size = 0;
 }
@@ -102,8 +105,10 @@ void sender_stop(struct sender *sender)
     if (sender->compare != NULL)
         compare_free(sender->compare);
     buffer_free(&sender->patch);
-    *sender = (struct sender){
-        .config = sender->config, .fetching = sender->fetching, .prefetch = sender->prefetch};
+    *sender = (struct sender){.config = sender->config,
+                              .fetching = sender->fetching,
+                              .prefetch = sender->prefetch,
+                              .acked_bytes = sender->acked_bytes};
 }
 
 void sender_free(struct sender *sender)
@@ -156,6 +161,8 @@ static int compare_next(struct sender *sender, struct bytes answer)
     if (result == 0) {
         compare_free(sender->compare);
         sender->compare = NULL;
+        /* A backup from the midst of the comparison must not pass for this map. */
+        map_label_renew(sender->config.store, sender->config.host, MAP_NO_BASE);
         destage_map(sender);
     }
     return MIN(result, 0);
@@ -195,6 +202,7 @@ static int receive_ack(struct sender *sender, struct reader *body)
     sender->walk_share_bytes =
         MIN(sender->walk_share_bytes + (int64_t)half, (int64_t)(PATCHES_PER_RUN * PATCH_BYTES));
     sender->drain_window_bytes -= MIN(half, sender->drain_window_bytes);
+    sender->acked_bytes += applied - sender->applied_serial;
     sender->applied_serial = applied;
     sender->durable_serial = durable;
     sender->acked_ms = now_ms(sender);
@@ -529,6 +537,11 @@ bool sender_has_room(const struct sender *sender)
 uint64_t sender_stalled_ms(const struct sender *sender)
 {
     return sender_has_room(sender) ? 0 : now_ms(sender) - sender->acked_ms;
+}
+
+uint64_t sender_acked_bytes(const struct sender *sender)
+{
+    return sender->acked_bytes;
 }
 
 struct sender_status sender_describe(const struct sender *sender)

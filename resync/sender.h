@@ -18,6 +18,7 @@ struct sender_config {
     void *context;
     /* Call sender_run soon. */
     void (*wake)(void *context);
+    const struct history *history; /* see progress_bind; NULL leaves the progress unbound */
 };
 
 struct sender *sender_new(const struct sender_config *config);
@@ -46,6 +47,8 @@ bool sender_has_delivered(const struct sender *sender);
 bool sender_has_room(const struct sender *sender);
 /* How long the secondary has acknowledged nothing while clients wait for that. */
 uint64_t sender_stalled_ms(const struct sender *sender);
+/* All that the secondary has acknowledged, in any session. */
+uint64_t sender_acked_bytes(const struct sender *sender);
 
 struct sender_status {
     uint64_t bytes_total, bytes_done;
