@@ -102,10 +102,10 @@ void lease_take_part(struct lease *lease, enum lease_part part, struct id sessio
     pthread_mutex_unlock(&lease->mutex);
 }
 
-void lease_keep_alive(struct lease *lease, uint64_t now_ms)
+void lease_keep_alive(struct lease *lease, uint64_t alive_ms)
 {
     pthread_mutex_lock(&lease->mutex);
-    lease->alive_ms = now_ms;
+    lease->alive_ms = alive_ms;
     pthread_mutex_unlock(&lease->mutex);
 }
 

@@ -8,7 +8,7 @@
 
 #define HEARTBEAT_SIZE_MAX 64
 /* A directory's thread or log that makes no progress for this long counts as hung. */
-#define STALL_LIMIT_MS 15000
+#define STALL_LIMIT_MS 13000
 
 enum lease_part {
     LEASE_IDLE,
@@ -41,7 +41,8 @@ void lease_destroy(struct lease *lease);
 /* A lease that is held ends with its session. A promise stands. */
 void lease_take_part(struct lease *lease, enum lease_part part, struct id session,
                      uint32_t duration_ms);
-/* Heartbeats stop STALL_LIMIT_MS after the last call, so that the peer of a hung node goes on. */
-void lease_keep_alive(struct lease *lease, uint64_t now_ms);
+/* The node was making progress at `alive_ms`. Heartbeats stop STALL_LIMIT_MS after that, so that
+ * the peer of a hung node goes on. */
+void lease_keep_alive(struct lease *lease, uint64_t alive_ms);
 uint64_t lease_held_until_ms(struct lease *lease);
 uint64_t lease_promised_until_ms(struct lease *lease);

@@ -5,6 +5,11 @@
 #define WITNESS_SWAP_RETRY_MS 100
 #define WITNESS_UNANSWERED_MIN 3
 #define TICKET_LIFE_TIMEOUTS 300
+/* A ticket's holder may adopt its successor, so it takes two to make one void. */
+#define RENEWALS_TO_VOID 2
+
+#define HANDED_OVER "taking over: the primary has handed over"
+#define TAKEN_BACK "taking back: the peer lacks what was handed over"
 
 static const struct ticket no_ticket;
 
@@ -33,6 +38,19 @@ bool standing_has_ticket(const struct standing *standing)
     return standing->record.ticket.generation != 0;
 }
 
+static bool is_successor(struct ticket next, struct ticket ticket)
+{
+    return ticket.generation != 0 && id_equal(next.witness, ticket.witness) &&
+           next.generation == ticket.generation + 1;
+}
+
+bool standing_peer_holds_ticket(const struct standing *standing)
+{
+    struct ticket own = standing->record.ticket, peer = standing->peer_ticket;
+    return standing_has_ticket(standing) && !standing->recalling &&
+           (ticket_equal(own, peer) || is_successor(own, peer));
+}
+
 /* The gate. `reason` is NULL for a change that an operator need not hear of. */
 static bool become(struct standing *standing, struct standing_record next, const char *reason)
 {
@@ -40,14 +58,17 @@ static bool become(struct standing *standing, struct standing_record next, const
     bool new_epoch = next.primary && rank_compare(next.rank, now->rank) > 0;
     ASSERT(rank_compare(next.rank, now->rank) >= 0);
     ASSERT(!next.primary || now->primary || new_epoch);
-    ASSERT(next.ticket.generation == 0 || !(next.wrote_alone || next.yielded || new_epoch));
+    ASSERT(next.ticket.generation == 0 || !(next.wrote_alone || next.yielded));
     ASSERT(!next.primary || !next.yielded);
 
     if (!standing->config.persist(standing->config.context, &next, reason))
         return false;
 
+    if (next.primary != now->primary || next.ticket.generation == 0) {
+        standing->recalling = false;
+        standing->peer_ticket = no_ticket;
+    }
     if (!ticket_equal(next.ticket, now->ticket)) {
-        standing->recalling = standing->ticket_held = false;
         standing->ticket_ms = standing->situation.now_ms;
         standing->ticket_osn = standing->situation.last_osn;
     }
@@ -69,6 +90,16 @@ static bool begin_epoch(struct standing *standing, uint64_t step, bool alone, co
     struct rank rank = {standing->record.rank.forced, standing->record.rank.epoch + step};
     return become(standing,
                   (struct standing_record){.primary = true, .rank = rank, .wrote_alone = alone},
+                  reason);
+}
+
+/* With a ticket, the new primary serves only under a lease, or once it has won the witness. */
+static bool begin_epoch_with(struct standing *standing, struct ticket ticket, const char *reason)
+{
+    struct rank rank = {standing->record.rank.forced, standing->record.rank.epoch + 1};
+    standing->renewals_due = RENEWALS_TO_VOID - 1;
+    return become(standing,
+                  (struct standing_record){.primary = true, .rank = rank, .ticket = ticket},
                   reason);
 }
 
@@ -127,7 +158,7 @@ bool standing_failover_is_settled(const struct standing *standing)
 {
     if (!standing_has_ticket(standing))
         return standing_witness_lost(standing);
-    return standing->ticket_held && !standing->recalling && standing->heard &&
+    return standing_peer_holds_ticket(standing) && standing->heard &&
            ticket_equal(standing->latest.ticket, standing->record.ticket);
 }
 
@@ -179,11 +210,28 @@ static struct members only_self(const struct standing *standing)
 /* Only one swap can start from a ticket, so only one of its two holders can ever see this. */
 static bool won(const struct standing *standing)
 {
-    struct ticket after = standing->record.ticket;
-    after.generation++;
     struct members self = only_self(standing);
-    return standing_has_ticket(standing) && ticket_equal(standing->latest.ticket, after) &&
+    return is_successor(standing->latest.ticket, standing->record.ticket) &&
            register_is(standing, &self);
+}
+
+/* The two copies, with this one as the primary or as the secondary. */
+static struct members both(const struct standing *standing, bool as_primary)
+{
+    const struct situation *situation = &standing->situation;
+    return (struct members){standing->record.rank,
+                            as_primary ? situation->self : situation->known_peer,
+                            as_primary ? situation->known_peer : situation->self};
+}
+
+/* The primary has replaced the ticket by a swap that names both copies. Nobody has won, and so
+ * whoever holds the old ticket is current, and may adopt the new one in the role that it gives. */
+static bool sees_successor(const struct standing *standing, bool as_primary)
+{
+    struct members members = both(standing, as_primary);
+    return id_is_set(standing->situation.known_peer) &&
+           is_successor(standing->latest.ticket, standing->record.ticket) &&
+           register_is(standing, &members);
 }
 
 /* A reply from before the ticket was issued says nothing about it. */
@@ -191,7 +239,8 @@ bool standing_ticket_is_spent(const struct standing *standing)
 {
     const struct ticket *seen = &standing->latest.ticket, *held = &standing->record.ticket;
     return standing->heard &&
-           (!id_equal(seen->witness, held->witness) || seen->generation > held->generation);
+           (!id_equal(seen->witness, held->witness) || seen->generation > held->generation) &&
+           !sees_successor(standing, true) && !sees_successor(standing, false);
 }
 
 static void claim(struct standing *standing)
@@ -208,7 +257,7 @@ static bool done_awaiting_peer(const struct standing *standing)
 }
 
 /* A backup of either node holds the ticket of its time, and could win the witness with it. So a
- * ticket is recalled and spent once the directory has moved on for a while. */
+ * ticket is replaced once the directory has moved on for a while. */
 static bool ticket_is_old(const struct standing *standing)
 {
     const struct situation *situation = &standing->situation;
@@ -216,29 +265,54 @@ static bool ticket_is_old(const struct standing *standing)
            situation->now_ms >= standing->ticket_ms + TICKET_LIFE_TIMEOUTS * situation->timeout_ms;
 }
 
+/* One step at a time: the secondary can adopt only the successor of the ticket that it holds. */
+static bool may_replace_ticket(const struct standing *standing)
+{
+    return standing->situation.peer_adopts && !standing->recalling &&
+           ticket_equal(standing->peer_ticket, standing->record.ticket);
+}
+
 static void step_with_ticket(struct standing *standing)
 {
     const struct situation *situation = &standing->situation;
     if (!standing->recalling && ticket_is_old(standing)) {
-        standing->retired = standing->record.ticket;
-        standing->recalling = true;
+        standing->renewals_due = RENEWALS_TO_VOID;
+        if (!situation->peer_adopts) {
+            standing->retired = standing->record.ticket;
+            standing->recalling = true;
+        }
     }
     standing->recalling |=
-        !situation->streaming || situation->unpairing || standing_witness_lost(standing) ||
+        !situation->streaming || situation->parting || standing_witness_lost(standing) ||
         (standing->heard && !ticket_equal(standing->latest.ticket, standing->record.ticket));
-    if (!situation->streaming && !situation->hung && done_awaiting_peer(standing))
+
+    struct members next = both(standing, !situation->handing_over);
+    if (!situation->streaming && !situation->hung && !situation->giving_way &&
+        done_awaiting_peer(standing))
         claim(standing);
+    else if ((situation->handing_over || standing->renewals_due > 0) &&
+             may_replace_ticket(standing))
+        ask(standing, standing->record.ticket, &next);
     else
         ask(standing, no_ticket, NULL);
 }
 
-/* Keeps the register true, and hands out a ticket once it names both copies. */
+/* The peer will begin the next epoch, so this copy counts that as begun. If the peer does not show
+ * up, this copy wins the witness like any secondary. */
+static void complete_handover(struct standing *standing)
+{
+    const struct situation *situation = &standing->situation;
+    struct rank rank = {standing->record.rank.forced, standing->record.rank.epoch + 1};
+    standing->claim_after_ms = situation->now_ms + situation->timeout_ms;
+    become(standing, (struct standing_record){.rank = rank, .ticket = standing->latest.ticket},
+           "handing over to the peer");
+}
+
 static void keep_register(struct standing *standing)
 {
     const struct situation *situation = &standing->situation;
     struct members members = only_self(standing);
-    bool protect =
-        situation->peer_current && !standing->record.wrote_alone && !situation->unpairing;
+    bool protect = situation->peer_current && !standing->record.wrote_alone && !situation->parting;
     if (protect)
         members.secondary = situation->peer;
 
@@ -306,6 +380,12 @@ static void step_primary(struct standing *standing)
                            "stepping down: the witness knows of a later state than this copy does");
         return;
     }
+    if (sees_successor(standing, false)) {
+        complete_handover(standing);
+        return;
+    }
+    if (sees_successor(standing, true) && set_ticket(standing, standing->latest.ticket, NULL))
+        standing->renewals_due -= standing->renewals_due > 0;
     /* A win confirms nothing by itself: after a restart the peer still gets its time to show up. */
     if (won(standing))
         set_ticket(standing, no_ticket, NULL);
@@ -319,7 +399,7 @@ void standing_lead(struct standing *standing, struct ticket ticket)
 {
     standing->confirmed = true;
     standing->await_peer_until_ms = standing->serve_after_ms = 0;
-    standing->ticket_held = false;
+    standing->peer_ticket = no_ticket;
     standing->recalling =
         standing_has_ticket(standing) && !ticket_equal(ticket, standing->record.ticket);
 }
@@ -327,7 +407,7 @@ void standing_lead(struct standing *standing, struct ticket ticket)
 void standing_peer_lost(struct standing *standing)
 {
     standing->await_peer_until_ms = 0;
-    standing->ticket_held = false;
+    standing->peer_ticket = no_ticket;
 }
 
 void standing_await_peer(struct standing *standing, uint64_t delay_ms)
@@ -345,11 +425,12 @@ void standing_offer_taken(struct standing *standing, struct ticket ticket)
 {
     if (!standing_has_ticket(standing) || !ticket_equal(ticket, standing_offer(standing)))
         return;
-    bool routine = ticket_equal(standing->record.ticket, standing->retired);
+    bool routine =
+        ticket_equal(standing->record.ticket, standing->retired) || standing->situation.parting;
     if (standing->recalling)
         set_ticket(standing, no_ticket, routine ? NULL : "the peer has promised not to take over");
     else
-        standing->ticket_held = true;
+        standing->peer_ticket = ticket;
 }
 
 /* The secondary */
@@ -359,7 +440,8 @@ static bool promise_has_ended(const struct standing *standing)
 {
     const struct situation *situation = &standing->situation;
     return situation->now_ms >=
-           lease_promised_until_ms(standing->config.lease) + situation->timeout_ms / 4;
+           MAX(lease_promised_until_ms(standing->config.lease), standing->claim_after_ms) +
+               situation->timeout_ms / 4;
 }
 
 static void step_secondary(struct standing *standing)
@@ -370,6 +452,10 @@ static void step_secondary(struct standing *standing)
         ask(standing, no_ticket, NULL);
     else if (won(standing))
         begin_epoch(standing, 1, true, "taking over: the primary is gone and the witness agrees");
+    else if (sees_successor(standing, true))
+        begin_epoch_with(standing, standing->latest.ticket, HANDED_OVER);
+    else if (sees_successor(standing, false))
+        set_ticket(standing, standing->latest.ticket, NULL);
     else
         claim(standing);
 }
@@ -403,6 +489,30 @@ static void accept_handover(struct standing *standing, const char *reason)
         standing_await_peer(standing, standing->situation.timeout_ms);
 }
 
+/* Whether `former` has handed over at the witness, and `heir` has yet to hear of it. */
+static bool is_heir(const struct standing_record *heir, const struct standing_record *former)
+{
+    return is_successor(former->ticket, heir->ticket) &&
+           rank_compare(former->rank, (struct rank){heir->rank.forced, heir->rank.epoch + 1}) == 0;
+}
+
+/* Two secondaries of different rank. The witness is not needed to sort them out. */
+static void meet_after_handover(struct standing *standing, const struct peer_standing *peer)
+{
+    const struct standing_record *own = &standing->record;
+    bool begun = false;
+    if (is_heir(own, &peer->record))
+        begun = begin_epoch_with(standing, peer->record.ticket, HANDED_OVER);
+    else if (standing_has_ticket(standing) && rank_compare(own->rank, peer->record.rank) > 0 &&
+             !(peer->whole && is_heir(&peer->record, own)) && promise_has_ended(standing))
+        begun = begin_epoch_with(standing, own->ticket, TAKEN_BACK);
+    if (begun) {
+        /* What the witness has said so far may be older than the ticket. */
+        standing_witness_changed(standing);
+        standing_await_peer(standing, standing->situation.timeout_ms);
+    }
+}
+
 void standing_meet(struct standing *standing, const struct peer_standing *peer)
 {
     const struct situation *situation = &standing->situation;
@@ -414,14 +524,16 @@ void standing_meet(struct standing *standing, const struct peer_standing *peer)
             standing_step_down(standing, false, "stepping down: the peer knows a newer primary");
         return;
     }
+    if (order != 0 && situation->whole && !peer->record.primary && !peer->failed)
+        meet_after_handover(standing, peer);
     if (order != 0 || !situation->whole)
         return;
 
     if (peer->record.yielded && situation->last_osn >= peer->last_osn) {
-        accept_handover(standing, "taking over: the primary has handed over");
+        accept_handover(standing, HANDED_OVER);
     } else if (standing->record.yielded && !peer->record.primary && !peer->failed &&
                (!peer->whole || peer->last_osn < situation->last_osn)) {
-        accept_handover(standing, "taking back: the peer lacks what was handed over");
+        accept_handover(standing, TAKEN_BACK);
     } else if (peer->record.primary && peer->failed && !peer->record.wrote_alone &&
                !peer->has_witness && peer->record.ticket.generation == 0 &&
                promise_has_ended(standing)) {

@@ -30,7 +30,10 @@ struct situation {
     bool streaming;    /* records flow to the secondary, and commits wait for it */
     bool following;    /* this secondary has a session with its primary */
     bool peer_current; /* the secondary has caught up, and is verified */
-    bool unpairing;
+    bool peer_adopts;  /* it takes a ticket's successor from the witness, as 0.1.0 does not */
+    bool parting;      /* the secondary is about to stop, or the pair to end */
+    bool handing_over; /* this primary is to name its peer at the witness */
+    bool giving_way;   /* this primary is unfit, so its peer gets the first chance at the witness */
     uint64_t last_osn;
 };
 
@@ -56,10 +59,11 @@ struct standing {
     bool confirmed;   /* the peer or the witness has vouched for this primary since it started */
     bool epoch_fresh; /* this run began the epoch, so no OSN of it was lost in a crash */
     bool recalling;   /* the ticket is being asked back */
-    bool ticket_held; /* the secondary has said that it holds the ticket */
-    uint64_t started_ms, await_peer_until_ms, serve_after_ms;
+    struct ticket peer_ticket; /* that the secondary has said it holds, in this session */
+    uint64_t started_ms, await_peer_until_ms, serve_after_ms, claim_after_ms;
     uint64_t ticket_ms, ticket_osn; /* when the ticket was issued */
-    struct ticket retired;          /* recalled for its age, and never to be issued again */
+    unsigned renewals_due;
+    struct ticket retired; /* recalled for its age, and never to be issued again */
 
     bool heard; /* whether `latest` is from the present witness */
     struct witness_reply latest;
@@ -78,8 +82,10 @@ uint64_t standing_serve_until_ms(const struct standing *standing);
 /* Whether this primary may commit without its peer. */
 bool standing_is_alone(const struct standing *standing);
 bool standing_has_ticket(const struct standing *standing);
-/* Whether the witness has shown that no swap can start from the ticket any more. */
+/* Whether the witness has shown that neither the ticket nor its successor can win any more. */
 bool standing_ticket_is_spent(const struct standing *standing);
+/* Whether this primary's secondary holds the ticket or its predecessor, and is to keep it. */
+bool standing_peer_holds_ticket(const struct standing *standing);
 
 void standing_witness_replied(struct standing *standing, const struct witness_reply *reply);
 /* The settings name another witness, or none. */

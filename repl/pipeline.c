@@ -421,6 +421,7 @@ static int receive_ack(struct pipeline *pipeline, struct reader *body)
          at <= MIN(osn, pipeline->last); at++) {
         record_at(pipeline, at)->acked_us = now;
         record_at(pipeline, at)->remote_log_us = remote_log_us;
+        pipeline->peer_durable_bytes += record_at(pipeline, at)->change.size;
     }
     pipeline->peer_durable = osn;
     pipeline->peer_acked = true;
@@ -494,6 +495,10 @@ void pipeline_flush(struct pipeline *pipeline)
     if (!store_destaging(store) && store_destaged_osn(store) < pipeline->applied &&
         nvlog_used_percent(pipeline->config.log) >= DESTAGE_AT_PERCENT)
         store_destage(store);
+    if (!store_destaging(store) || !(pipeline->apply_waits || store_congested(store)))
+        pipeline->store_full_since_us = 0;
+    else if (pipeline->store_full_since_us == 0)
+        pipeline->store_full_since_us = now_us(pipeline);
 }
 
 /* The disk */
@@ -504,6 +509,7 @@ void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn)
     while (pipeline->durable < osn) {
         struct record *record = record_at(pipeline, ++pipeline->durable);
         record->durable_us = now;
+        pipeline->durable_bytes += record->change.size;
         pipeline->remote_log_us = now - record->created_us;
     }
     pipeline->log_retry = true;
@@ -516,6 +522,7 @@ void pipeline_store_destaged(struct pipeline *pipeline)
                   MIN(store_destaged_osn(pipeline->config.store), pipeline->applied));
     pipeline->apply_waits = false;
     pipeline->log_retry = true;
+    pipeline->store_full_since_us = 0;
 }
 
 uint64_t pipeline_disk_wait_ms(const struct pipeline *pipeline)
@@ -526,13 +533,16 @@ uint64_t pipeline_disk_wait_ms(const struct pipeline *pipeline)
     else if (pipeline->log_full_since_us != 0 && !pipeline->log_retry &&
              store_destaging(pipeline->config.store))
         since_us = pipeline->log_full_since_us;
+    if (pipeline->store_full_since_us != 0)
+        since_us = MIN(since_us, pipeline->store_full_since_us);
     return (now - since_us) / 1000;
 }
 
 uint64_t pipeline_peer_wait_ms(const struct pipeline *pipeline)
 {
     uint64_t osn = MAX(pipeline->peer_durable, pipeline->applied) + 1;
-    if (pipeline->mode != PIPELINE_LEAD || osn > pipeline->last)
+    if (pipeline->mode != PIPELINE_LEAD || osn > pipeline->durable)
         return 0;
-    return (now_us(pipeline) - record_at(pipeline, osn)->offered_us) / 1000;
+    const struct record *record = record_at(pipeline, osn);
+    return (now_us(pipeline) - MAX(record->offered_us, record->durable_us)) / 1000;
 }

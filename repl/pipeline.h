@@ -48,9 +48,11 @@ struct pipeline {
     uint64_t bytes;        /* of the records after `applied` */
     struct record **slots; /* by OSN; it outgrows the window only while applying lags */
     uint64_t slot_count;
-    bool apply_waits;           /* for a destage */
-    uint64_t log_full_since_us; /* zero unless the log has refused a record */
-    bool log_retry;             /* something has happened that may have made room */
+    bool apply_waits;                           /* for a destage */
+    uint64_t log_full_since_us;                 /* zero unless the log has refused a record */
+    uint64_t store_full_since_us;               /* zero unless changes wait for a destage */
+    uint64_t durable_bytes, peer_durable_bytes; /* of all records so far */
+    bool log_retry;                             /* something has happened that may have made room */
 
     bool peer_acked;
     uint64_t peer_durable, sent, told_commit, untold_bytes, acked;
@@ -110,6 +112,7 @@ void pipeline_flush(struct pipeline *pipeline);
 /* Sends the commit point now, if no record has carried it. */
 void pipeline_tell_commit(struct pipeline *pipeline);
 
-/* How long the oldest record has waited for this node's disk, or for the secondary. */
+/* How long the oldest change has waited for this node's disk; and for the secondary, since it
+ * became durable here. */
 uint64_t pipeline_disk_wait_ms(const struct pipeline *pipeline);
 uint64_t pipeline_peer_wait_ms(const struct pipeline *pipeline);

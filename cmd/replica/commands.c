@@ -8,7 +8,8 @@ void command_enter(const struct replica *replica, struct command *command, unsig
                    uint64_t timeout_ms)
 {
     command->stage = stage;
-    command->deadline_ms = replica_now_ms(replica) + timeout_ms;
+    command->staged_ms = replica_now_ms(replica);
+    command->deadline_ms = command->staged_ms + timeout_ms;
 }
 
 bool command_is_overdue(const struct replica *replica, const struct command *command)
@@ -134,6 +135,7 @@ void commands_step(struct replica *replica)
 {
     /* Commands set these again for as long as they need them. */
     replica->promoting = replica->paused = replica->service.no_caching = false;
+    replica->offering = replica->handing_over = false;
     list_each (link, &replica->commands) {
         struct command *command = container_of(link, struct command, link);
         int result = step(replica, command);

@@ -169,6 +169,8 @@ static int receive_bulletin(struct replica *replica, struct reader *body)
         snapshot_drop(replica->store, SNAPSHOT_RESYNC);
     session_keep_bulletin(replica, &bulletin);
 
+    /* The settings may name another witness, and what was said of the old one is void. */
+    failover_post_report(replica);
     struct buffer echo = {0};
     put_u64(&echo, serial);
     wire_send(replica->config.wire, MESSAGE_ECHO, &echo);
@@ -179,6 +181,8 @@ int follow_receive(struct replica *replica, uint8_t type, struct reader *body)
 {
     if (type == MESSAGE_PLAN || type == MESSAGE_RESYNC_END)
         return receive_plan(replica, type, body);
+    if (type == MESSAGE_PROBE)
+        return pace_answer_probe(replica->config.wire, body);
     if (type == MESSAGE_BULLETIN)
         return receive_bulletin(replica, body);
     if ((type == MESSAGE_PATCH || type == MESSAGE_RESYNC_QUERY) &&

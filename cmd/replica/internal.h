@@ -4,6 +4,7 @@
 
 #include "cmd/replica/messages.h"
 #include "cmd/replica/meta.h"
+#include "cmd/replica/pace.h"
 #include "repl/service.h"
 #include "resync/receiver.h"
 
@@ -36,6 +37,9 @@ struct session {
     struct bulletin bulletin; /* the last one sent or received */
     uint64_t catch_up_osn;    /* the logs match once both durably hold this */
 
+    bool told, heard; /* a fitness report was sent; one was received */
+    struct fitness_report own_fitness, peer_fitness;
+
     /* The primary's */
     bool caught_up, verified;
     uint64_t bulletin_serial, offer_serial, echoed_serial;
@@ -48,6 +52,14 @@ struct session {
     bool destage_asked; /* by the present phase */
     uint64_t destage_number;
     struct buffer backlog; /* messages that came while finishing */
+};
+
+/* What the operator has asked for. */
+enum forced_resync {
+    FORCED_NONE,
+    FORCED_AFTER_VERIFY, /* a digest resync, once it is known whether the copies differ */
+    FORCED_DIGEST,
+    FORCED_REPAIR, /* they differ, so the secondary first keeps what it holds */
 };
 
 struct standby {
@@ -66,6 +78,8 @@ struct replica {
     struct service service;
     struct session session;
     struct standby standby;
+    struct fitness fitness;
+    struct pace pace;
 
     /* These are NULL or unused if the storage could not be opened. */
     struct store *store;
@@ -81,6 +95,8 @@ struct replica {
     bool log_void;      /* the log is damaged, and is reset once its good part is destaged */
     bool front_ends_up; /* what `serve` was last told */
     bool paused;        /* a handover admits no change */
+    bool offering;      /* a handover has begun */
+    bool handing_over;  /* it is to be made at the witness */
     bool promoting;     /* a forced promotion admits no peer and no client */
     bool meta_changed;
     uint64_t inherited_osn; /* clients may know of the records up to here: apply before serving */
@@ -94,11 +110,14 @@ struct replica {
     struct error peer_trouble; /* why there is no session, as far as is known */
     struct error mismatch;     /* not empty: the copies differ, and the operator must decide */
     struct buffer mismatch_report;
-    bool force_digest;   /* see lead_force_digest */
+    enum forced_resync forced_resync;
     bool diverged_again; /* the secondary would have to overwrite what it keeps already */
     bool full;           /* this secondary has had to refuse a change for lack of space */
     uint64_t full_free_bytes, full_until_ms;
     uint64_t resync_sent_bytes;
+
+    uint64_t give_way_until_ms, next_handover_ms;
+    struct command handover; /* that an unfit primary gives itself; `done` is NULL while idle */
 
     struct list commands, remote_commands, verifications, markers;
     uint64_t command_serial;
@@ -177,6 +196,25 @@ void session_dispatch(struct replica *replica, struct bytes message);
 void session_position(struct replica *replica, struct position *position);
 void session_free(struct session *session);
 
+bool session_has_feature(const struct replica *replica, uint32_t feature);
+
+/* failover.c */
+
+/* Watches this node's fitness, and hands over if the peer would serve better. */
+void failover_step(struct replica *replica);
+struct fitness_report failover_own_report(const struct replica *replica);
+/* Tells the peer if this node's fitness has changed. */
+void failover_post_report(struct replica *replica);
+int failover_receive_report(struct replica *replica, struct reader *body);
+/* Whether this primary's secondary holds a ticket, and could use it and serve. */
+bool failover_peer_is_ready(const struct replica *replica);
+/* Whether it is known by now if the secondary can take over. */
+bool failover_is_settled(struct replica *replica);
+/* Whether this primary's disk is so bad that it should let its lease run out. */
+bool failover_must_give_way(struct replica *replica);
+/* An established session is about to end. */
+void failover_session_ends(struct replica *replica);
+
 /* lead.c and follow.c: the two sides of a session */
 
 void lead_meet(struct replica *replica);
@@ -187,8 +225,13 @@ uint32_t lead_run_resync(struct replica *replica);
 int lead_receive(struct replica *replica, uint8_t type, struct reader *body);
 /* Forgets what stood between this primary and its secondary. */
 void lead_forget(struct replica *replica);
-/* The next plan is a digest resync, which mends any mismatch. */
+/* Makes the next plan a digest resync, which mends any mismatch, and ends a session that is past
+ * its plan. */
 void lead_force_digest(struct replica *replica);
+/* Why the session must end, or NULL. */
+const char *lead_watch_pace(struct replica *replica);
+/* Posts the bulletin again, and returns the serial that the secondary will echo. */
+uint64_t lead_ask_echo(struct replica *replica);
 void lead_note_mismatch(struct replica *replica, const char *summary);
 
 void follow_step(struct replica *replica);

@@ -35,6 +35,7 @@ void lead_meet(struct replica *replica)
                            "this copy has lost");
         return;
     }
+    progress_unbind(&replica->session.hello.progress, &replica->meta.history, replica->store);
     session_establish(replica, host_new_id(replica->config.host));
     standing_lead(replica_standing(replica), replica->session.hello.standing.record.ticket);
     send_plan(replica, MESSAGE_PLAN, (struct recovery){0});
@@ -43,13 +44,20 @@ void lead_meet(struct replica *replica)
 void lead_forget(struct replica *replica)
 {
     replica->mismatch = (struct error){0};
-    replica->force_digest = replica->diverged_again = false;
+    replica->forced_resync = FORCED_NONE;
+    replica->diverged_again = false;
+    pace_forgive(&replica->pace);
 }
 
 void lead_force_digest(struct replica *replica)
 {
+    if (error_is_set(&replica->mismatch))
+        replica->forced_resync = FORCED_REPAIR;
+    else if (replica->forced_resync != FORCED_REPAIR)
+        replica->forced_resync = FORCED_DIGEST;
     replica->mismatch = (struct error){0};
-    replica->force_digest = true;
+    if (replica->session.phase > SESSION_WAITING)
+        session_end_later(replica, "the operator has asked for a full resync");
 }
 
 void lead_note_mismatch(struct replica *replica, const char *summary)
@@ -58,6 +66,34 @@ void lead_note_mismatch(struct replica *replica, const char *summary)
     buffer_free(&replica->mismatch_report);
     replica_event(replica, "taking the secondary out of sync: %s", summary);
     session_end_later(replica, "the copies differ");
+}
+
+static struct pace_inputs pace_inputs(struct replica *replica)
+{
+    const struct session *session = &replica->session;
+    const struct standing *standing = replica_standing(replica);
+    uint64_t records_ms = pipeline_peer_wait_ms(&replica->pipeline);
+    uint64_t patches_ms = sender_stalled_ms(replica->sender);
+    return (struct pace_inputs){
+        .now_ms = standing->situation.now_ms,
+        .timeout_ms = standing->situation.timeout_ms,
+        .woke_ms = replica->fitness.woke_ms,
+        .answers_probes = session_has_feature(replica, FEATURE_FITNESS),
+        .sending = session->phase > SESSION_WAITING,
+        .streaming = session->phase == SESSION_STREAMING,
+        .alone = standing_is_alone(standing),
+        .may_leave = !replica->meta.settings.strict && !replica->fitness.disk.sick &&
+                     (!standing_has_ticket(standing) || standing_witness_reachable(standing)),
+        .waited_ms = fitness_disk_stalls(&replica->fitness) ? 0 : MAX(records_ms, patches_ms),
+        .acked_bytes = replica->pipeline.peer_durable_bytes + sender_acked_bytes(replica->sender),
+        .disk = session->peer_fitness.disk,
+    };
+}
+
+const char *lead_watch_pace(struct replica *replica)
+{
+    struct pace_inputs inputs = pace_inputs(replica);
+    return pace_step(&replica->pace, &inputs, replica->config.wire);
 }
 
 static void start_streaming(struct replica *replica, uint64_t peer_last)
@@ -93,11 +129,47 @@ static bool may_hide_damage(struct replica *replica, uint64_t keep_osn)
            (hello->position.partial && has_checksums && !map_will_do(replica, keep_osn));
 }
 
+/* What the operator has asked for changes an outcome. A copy that differs counts as diverged, so
+ * that it keeps what the resync replaces. One that is half resynced has nothing whole to keep. */
+static struct recovery choose(struct replica *replica)
+{
+    const struct hello *hello = &replica->session.hello;
+    struct recovery recovery = decide(replica);
+    enum forced_resync forced = replica->forced_resync;
+    if (recovery.outcome == OUTCOME_PRIMARY_BEHIND || recovery.outcome == OUTCOME_DIVERGED)
+        return recovery;
+    bool digests = forced >= FORCED_DIGEST || (forced != FORCED_NONE && hello->position.partial);
+    if (!digests && !outcome_is_resync(recovery.outcome))
+        return recovery;
+    recovery.keep_osn =
+        MIN(recovery.keep_osn, MAX(replica->pipeline.applied, hello->position.applied_osn));
+    if (forced == FORCED_REPAIR && !hello->position.partial)
+        recovery.outcome = OUTCOME_DIVERGED;
+    else if (!digests && map_will_do(replica, recovery.keep_osn))
+        recovery.outcome = OUTCOME_SNAPSHOT_RESYNC;
+    else
+        recovery.outcome = OUTCOME_DIGEST_RESYNC;
+    return recovery;
+}
+
+static bool may_begin(struct replica *replica, enum outcome outcome)
+{
+    struct pace_inputs inputs = pace_inputs(replica);
+    if (outcome_is_resync(outcome) ? !inputs.alone || !changemap_active(replica->store) ||
+                                         replica->pipeline.applied < replica->inherited_osn
+                                   : !inputs.alone && replica->standing.record.wrote_alone)
+        return false;
+    /* Clients do not wait now, so there is time to hear how the secondary is. */
+    if (inputs.alone && inputs.answers_probes && !replica->session.heard)
+        return false;
+    return pace_admit(&replica->pace, &inputs);
+}
+
 static void plan(struct replica *replica)
 {
     struct session *session = &replica->session;
     const struct hello *hello = &session->hello;
-    struct recovery recovery = decide(replica);
+    struct recovery recovery = choose(replica);
     if (recovery.outcome == OUTCOME_PRIMARY_BEHIND) {
         session_end(replica, "the secondary is ahead");
         return;
@@ -105,23 +177,12 @@ static void plan(struct replica *replica)
     replica->diverged_again = recovery.outcome == OUTCOME_DIVERGED && hello->kept_diverged;
     if (hello->refusal[0] != '\0')
         replica_event(replica, "the secondary is out of sync: %s", hello->refusal);
-    if (hello->refusal[0] != '\0' || error_is_set(&replica->mismatch) || replica->diverged_again)
+    if (hello->refusal[0] != '\0' || error_is_set(&replica->mismatch) || replica->diverged_again ||
+        !may_begin(replica, recovery.outcome))
         return;
 
-    bool alone = standing_is_alone(&replica->standing);
-    if (recovery.outcome != OUTCOME_DIVERGED &&
-        (replica->force_digest || outcome_is_resync(recovery.outcome))) {
-        recovery.keep_osn =
-            MIN(recovery.keep_osn, MAX(replica->pipeline.applied, hello->position.applied_osn));
-        recovery.outcome = !replica->force_digest && map_will_do(replica, recovery.keep_osn)
-                               ? OUTCOME_SNAPSHOT_RESYNC
-                               : OUTCOME_DIGEST_RESYNC;
-    }
-    if (outcome_is_resync(recovery.outcome) ? !alone || !changemap_active(replica->store) ||
-                                                  replica->pipeline.applied < replica->inherited_osn
-                                            : !alone && replica->standing.record.wrote_alone)
-        return;
-
+    if (replica->forced_resync == FORCED_AFTER_VERIFY && recovery.outcome > OUTCOME_SNAPSHOT_RESYNC)
+        replica->forced_resync = FORCED_DIGEST;
     replica->outcome = recovery.outcome;
     replica_event(replica, "recovering the secondary: %s", outcome_name(recovery.outcome));
     changemap_set_seen(replica->store);
@@ -146,8 +207,9 @@ uint32_t lead_run_resync(struct replica *replica)
         return RESYNC_IDLE_MS;
     }
     /* From here on, an interrupted resync resumes. */
-    if (sender_has_delivered(replica->sender))
-        replica->force_digest = false;
+    if (sender_has_delivered(replica->sender) && replica->forced_resync >= FORCED_DIGEST &&
+        replica->outcome != OUTCOME_SNAPSHOT_RESYNC)
+        replica->forced_resync = FORCED_NONE;
     if (sender_finished(replica->sender)) {
         uint64_t osn = replica->pipeline.applied;
         sender_stop(replica->sender);
@@ -168,6 +230,18 @@ void lead_step(struct replica *replica)
         session->caught_up = true;
         changemap_stop(replica->store);
     }
+    /* A secondary that stops waits for this, so that it leaves no ticket out. */
+    if (session->peer_fitness.stopping && !replica->stopping &&
+        !standing_has_ticket(&replica->standing) &&
+        (session->phase != SESSION_STREAMING || session->caught_up))
+        session_end(replica, "the peer was stopped");
+}
+
+uint64_t lead_ask_echo(struct replica *replica)
+{
+    buffer_free(&replica->session.posted);
+    replica_attend(replica);
+    return replica->session.bulletin_serial + 1;
 }
 
 void lead_post_bulletin(struct replica *replica)
@@ -175,7 +249,8 @@ void lead_post_bulletin(struct replica *replica)
     struct session *session = &replica->session;
     const struct standing *standing = replica_standing(replica);
     struct bulletin bulletin = {standing_offer(standing), replica->meta.settings,
-                                replica_state(replica), standing->situation.peer_current,
+                                replica_state(replica),
+                                standing->situation.peer_current || session->verified,
                                 .resync = sender_describe(replica->sender)};
     replica_explain_pair(replica, bulletin.problem, bulletin.action);
     struct buffer body = {0};
@@ -202,6 +277,8 @@ int lead_receive(struct replica *replica, uint8_t type, struct reader *body)
     struct session *session = &replica->session;
     if (type == MESSAGE_CHECKPOINTED)
         return standby_receive(replica, body);
+    if (type == MESSAGE_PROBE_REPLY)
+        return pace_receive_reply(&replica->pace, replica_now_ms(replica), body);
     /* The last patches are acknowledged after the resync has ended. */
     if (type == MESSAGE_PATCH_ACK && session->phase == SESSION_STREAMING &&
         !replica->pipeline.peer_acked)

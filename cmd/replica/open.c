@@ -139,9 +139,9 @@ static int open_storage(struct replica *replica, struct error *error)
         host, replica->store, wire, storage->home, replica, mark_verify, integrity_event});
     if (replica->meta.paired)
         integrity_await_peer(replica->integrity, replica->meta.settings.peer_timeout_ms);
-    replica->sender =
-        sender_new(&(struct sender_config){host, replica->store, wire, replica->integrity,
-                                           &replica->resync_sent_bytes, replica, wake});
+    replica->sender = sender_new(&(struct sender_config){
+        host, replica->store, wire, replica->integrity, &replica->resync_sent_bytes, replica, wake,
+        &replica->meta.history});
     pipeline_init(&replica->pipeline,
                   &(struct pipeline_config){host, replica->store, replica->log, wire,
                                             &replica->service.observers, replica, record_applied});
@@ -215,6 +215,8 @@ static void init_parts(struct replica *replica)
     service_init(&replica->service, &(struct service_config){host, replica, replica_serve_until_ms,
                                                              replica_may_change, heal, wake});
     standby_init(replica);
+    const struct replica_storage *storage = &replica->config.storage;
+    fitness_init(&replica->fitness, host, storage->data, storage->log, storage->log_name);
     uint32_t first_serial;
     host->random(host, &first_serial, sizeof(first_serial));
     standing_init(
@@ -268,6 +270,7 @@ void replica_free(struct replica *replica)
     }
     if (replica->log != NULL)
         nvlog_close(replica->log);
+    fitness_destroy(&replica->fitness);
     verifications_free(replica);
     markers_free(replica);
     service_destroy(&replica->service);

@@ -71,7 +71,7 @@ int set_step(struct replica *replica, struct command *command)
     /* A secondary that is away gets the settings before it can take over again. */
     bool in_force = session->echoed_serial >= command->serial &&
                     (command->stage == STAGE_SETTING || replica_state(replica) != STATE_IN_SYNC ||
-                     standing_failover_is_settled(replica_standing(replica)));
+                     failover_is_settled(replica));
     bool done =
         command->session != session->number || in_force || command_is_overdue(replica, command);
     return done ? 0 : COMMAND_PENDING;

@@ -58,13 +58,18 @@ struct standing *replica_standing(struct replica *replica)
         .has_witness = meta->paired && meta->settings.witness[0] != '\0',
         .whole =
             !replica->failed && !replica->stopping && !replica->promoting && meta_is_whole(meta),
-        .hung = replica->store != NULL && !replica->failed &&
-                pipeline_disk_wait_ms(&replica->pipeline) >= STALL_LIMIT_MS,
+        .hung = !replica->failed && replica->fitness.disk_wait_ms >= STALL_LIMIT_MS,
         .streaming = streaming,
         .following = !primary && session_established(replica),
-        .peer_current =
-            streaming && session->caught_up && (session->verified || !meta->standing.wrote_alone),
-        .unpairing = commands_has(replica, COMMAND_UNPAIR),
+        .peer_current = streaming && session->caught_up &&
+                        (!meta->standing.wrote_alone ||
+                         (session->verified && !integrity_suspects_damage(replica->integrity))),
+        .peer_adopts = session_has_feature(replica, FEATURE_SUCCESSOR),
+        /* If both stop, both keep their tickets, so that either can start without the other. */
+        .parting = commands_has(replica, COMMAND_UNPAIR) ||
+                   (session->peer_fitness.stopping && !replica->stopping),
+        .handing_over = replica->handing_over,
+        .giving_way = replica_now_ms(replica) < replica->give_way_until_ms,
         .last_osn = replica->pipeline.last,
     };
     return &replica->standing;
@@ -243,7 +248,7 @@ static bool is_settled(struct replica *replica)
 
 static void step(struct replica *replica)
 {
-    lease_keep_alive(&replica->lease, replica_now_ms(replica));
+    failover_step(replica);
     act_on_standing(replica);
     session_step(replica);
     if (!replica->failed && !replica->stopped)
@@ -263,6 +268,7 @@ uint32_t replica_tick(struct replica *replica)
     step(replica);
     uint32_t delay_ms = tend_storage(replica);
     uint32_t data_delay_ms = move_data(replica);
+    failover_post_report(replica);
     if (session_established(replica) && replica_is_primary(replica) && !replica->failed)
         lead_post_bulletin(replica);
     if (replica->meta_changed)

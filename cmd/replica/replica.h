@@ -29,7 +29,9 @@ struct replica_storage {
 
 /* What a node can do beyond release 0.1.0. A session uses what both have. */
 enum {
-    FEATURES_ALL = 0,
+    FEATURE_FITNESS = 1 << 0,   /* it reports its fitness, and answers probes */
+    FEATURE_SUCCESSOR = 1 << 1, /* it adopts a ticket's successor */
+    FEATURES_ALL = FEATURE_FITNESS | FEATURE_SUCCESSOR,
 };
 
 struct replica_peer {
@@ -99,6 +101,9 @@ void replica_received(struct replica *replica, struct bytes message);
 void replica_disconnected(struct replica *replica, const char *reason);
 void replica_witness_replied(struct replica *replica, const struct witness_reply *reply);
 
+/* Why clients could not reach this node, whether it serves or not; or NULL. Copied. */
+void replica_set_unreachable(struct replica *replica, const char *reason);
+
 void replica_checkpoint_shown(struct replica *replica, uint64_t osn);
 
 struct fs *replica_fs(struct replica *replica);
@@ -149,10 +154,11 @@ struct replica_status {
     struct replica_peer peer;
     uint64_t peer_absent_ms;
     bool witness_reachable;
-    bool automatic_failover; /* the secondary would take over by itself */
-    bool partial;            /* a resync has begun to change this copy; see SNAPSHOT_RESYNC */
-    bool kept_diverged;      /* there is a SNAPSHOT_DIVERGED */
-    const char *outcome;     /* of the last distributed recovery, or NULL */
+    bool automatic_failover; /* the secondary would take over by itself, and could serve */
+    struct ticket ticket;
+    bool partial;        /* a resync has begun to change this copy; see SNAPSHOT_RESYNC */
+    bool kept_diverged;  /* there is a SNAPSHOT_DIVERGED */
+    const char *outcome; /* of the last distributed recovery, or NULL */
     uint64_t resync_bytes_total, resync_bytes_done;
     int64_t resync_eta_seconds; /* negative if unknown */
     unsigned log_used_percent;
@@ -206,7 +212,7 @@ struct command {
     /* The replica's. */
     struct list link;
     unsigned stage;
-    uint64_t deadline_ms, serial, session;
+    uint64_t deadline_ms, staged_ms, serial, session;
 };
 
 void replica_command(struct replica *replica, struct command *command);

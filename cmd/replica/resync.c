@@ -12,11 +12,12 @@ int resync_step(struct replica *replica, struct command *command)
     if (replica->diverged_again)
         return error_set(&command->error, -EBUSY,
                          "the secondary has diverged again, and still keeps an earlier state");
-    if ((command->flags & COMMAND_FULL) != 0 || error_is_set(&replica->mismatch)) {
+    pace_forgive(&replica->pace);
+    bool full = (command->flags & COMMAND_FULL) != 0;
+    if (error_is_set(&replica->mismatch) || (full && replica->session.phase == SESSION_RESYNCING))
         lead_force_digest(replica);
-        if (replica->session.phase > SESSION_WAITING)
-            session_end_later(replica, "the operator has asked for a full resync");
-    }
+    else if (full && replica->forced_resync == FORCED_NONE)
+        replica->forced_resync = FORCED_AFTER_VERIFY;
     return 0;
 }
 

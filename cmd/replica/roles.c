@@ -4,14 +4,20 @@
 
 #define SWITCHOVER_TIMEOUT_MS 10000
 #define STOP_HANDOVER_TIMEOUT_MS 4000
+#define RETURN_TICKET_TIMEOUT_MS 2000
+/* After this long a handover does without the witness. */
+#define WITNESS_WAIT_MS 1000
 #define PROMOTE_TIMEOUT_MS 60000
 #define CACHE_MARGIN_MS 15 /* the kernel's timeouts are only as fine as its clock tick */
 
 enum stage {
     STAGE_START,
-    STAGE_EXPIRING_CACHES,
+    STAGE_OFFERING,
     STAGE_DRAINING,
-    STAGE_YIELDED,
+    STAGE_SWAPPING,
+    STAGE_YIELDING,
+    STAGE_HANDED_OVER,
+    STAGE_RETURNING_TICKET,
     STAGE_STOPPED,
     STAGE_DESTAGING,
     STAGE_AWAITING_WITNESS,
@@ -25,33 +31,79 @@ static bool can_hand_over(struct replica *replica)
            !replica->standing.record.wrote_alone && !error_is_set(&replica->session.ending);
 }
 
-/* Clients are served until no cached answer can outlive the role, and pause only for the drain. */
-static int hand_over(struct replica *replica, struct command *command)
+/* Each stage that asks for an echo ends only when the peer has shown that it is still there. */
+static void advance(struct replica *replica, struct command *command, enum stage stage)
+{
+    command->stage = stage;
+    command->staged_ms = replica_now_ms(replica);
+    command->session = replica->session.number;
+    command->serial = lead_ask_echo(replica);
+}
+
+/* Clients are served until no cached answer can outlive the role, and pause only for the drain. The
+ * role then moves by a swap at the witness, after which either copy can still win without the
+ * other. Failing that this copy yields, and from then on needs its peer. */
+static void step_handover(struct replica *replica, struct command *command)
 {
     const struct pipeline *pipeline = &replica->pipeline;
-    if (!replica_is_primary(replica))
-        command->stage = STAGE_YIELDED;
-    if (command->stage == STAGE_YIELDED) {
-        if (session_established(replica) && !replica->session.as_primary)
-            return 0;
-        if (command_is_overdue(replica, command) || replica_is_primary(replica) || replica->failed)
-            return error_set(&command->error, -ETIMEDOUT, "the peer has not taken over yet");
-        return COMMAND_PENDING;
-    }
+    struct standing *standing = replica_standing(replica);
+    uint64_t now_ms = standing->situation.now_ms;
+    bool witness_is_late = now_ms >= command->staged_ms + WITNESS_WAIT_MS;
+    bool may_swap = standing->situation.peer_adopts && standing_peer_holds_ticket(standing);
+    bool answered = replica->session.echoed_serial >= command->serial;
+    bool drained = pipeline->applied == pipeline->last && pipeline->peer_durable >= pipeline->last;
 
-    if (!can_hand_over(replica) || command_is_overdue(replica, command))
-        return error_set(&command->error, -EBUSY, "the peer did not stay in sync; nothing changed");
-    replica->service.no_caching = true;
-    if (replica_now_ms(replica) >= replica->service.cached_until_ms + CACHE_MARGIN_MS)
+    if (command->stage == STAGE_OFFERING && answered &&
+        now_ms >= replica->service.cached_until_ms + CACHE_MARGIN_MS &&
+        (standing_failover_is_settled(standing) || witness_is_late))
         command->stage = STAGE_DRAINING;
-    if (command->stage == STAGE_DRAINING) {
-        replica->paused = true;
-        if (pipeline->applied == pipeline->last && pipeline->peer_durable >= pipeline->last) {
-            pipeline_tell_commit(&replica->pipeline);
-            standing_step_down(replica_standing(replica), true, "handing over to the peer");
-        }
+    if (command->stage == STAGE_DRAINING && drained) {
+        pipeline_tell_commit(&replica->pipeline);
+        advance(replica, command, may_swap ? STAGE_SWAPPING : STAGE_YIELDING);
+    } else if (command->stage == STAGE_SWAPPING && (!may_swap || witness_is_late)) {
+        advance(replica, command, STAGE_YIELDING);
+    } else if (command->stage == STAGE_YIELDING && answered) {
+        standing_step_down(standing, true, "handing over to the peer");
     }
+    replica->offering = replica->service.no_caching = true;
+    replica->paused |= command->stage >= STAGE_DRAINING;
+    replica->handing_over |=
+        command->stage == STAGE_SWAPPING && replica->session.echoed_serial >= command->serial;
+}
+
+static int await_takeover(struct replica *replica, struct command *command)
+{
+    command->stage = STAGE_HANDED_OVER;
+    if (session_established(replica) && !replica->session.as_primary)
+        return 0;
+    if (replica_is_primary(replica))
+        return error_set(&command->error, -ETIMEDOUT,
+                         "the peer did not take over, so this node goes on");
+    if (command_is_overdue(replica, command) || replica->failed)
+        return error_set(&command->error, -ETIMEDOUT, "the peer has not taken over yet");
     return COMMAND_PENDING;
+}
+
+static int hand_over(struct replica *replica, struct command *command)
+{
+    if (!replica_is_primary(replica) || command->stage == STAGE_HANDED_OVER)
+        return await_takeover(replica, command);
+    /* A node that stops leaves its clients nothing, so any peer that stays is better. */
+    const struct fitness_report *peer = &replica->session.peer_fitness;
+    const char *unfit = fitness_why_not_serve(peer);
+    if (unfit != NULL && (!replica->stopping || peer->stopping))
+        return error_set(&command->error, -EBUSY, "the peer cannot serve: %s", unfit);
+    if (!can_hand_over(replica) || command->session != replica->session.number ||
+        command_is_overdue(replica, command))
+        return error_set(&command->error, -EBUSY, "the peer did not stay in sync; nothing changed");
+    step_handover(replica, command);
+    return COMMAND_PENDING;
+}
+
+static void begin_handover(struct replica *replica, struct command *command, uint64_t timeout_ms)
+{
+    command_enter(replica, command, STAGE_OFFERING, timeout_ms);
+    advance(replica, command, STAGE_OFFERING);
 }
 
 int switchover_step(struct replica *replica, struct command *command)
@@ -61,7 +113,7 @@ int switchover_step(struct replica *replica, struct command *command)
             return command_refuse_unpaired(command);
         if (!can_hand_over(replica))
             return command_refuse_out_of_sync(replica, command, "a switchover");
-        command_enter(replica, command, STAGE_EXPIRING_CACHES, SWITCHOVER_TIMEOUT_MS);
+        begin_handover(replica, command, SWITCHOVER_TIMEOUT_MS);
     }
     if (replica->stopped)
         return command_refuse_stopping(command);
@@ -76,18 +128,36 @@ static bool storage_idle(const struct replica *replica)
                                       integrity_idle(replica->integrity));
 }
 
+/* The primary hears that this node stops, takes its ticket back and hangs up. It then needs no
+ * witness to go on. */
+static bool is_returning_ticket(const struct replica *replica, const struct command *command)
+{
+    return session_established(replica) && !replica_is_primary(replica) &&
+           session_has_feature(replica, FEATURE_FITNESS) &&
+           command->session == replica->session.number && !command_is_overdue(replica, command);
+}
+
 int stop_step(struct replica *replica, struct command *command)
 {
     if (command->stage == STAGE_START) {
-        bool handing_over = can_hand_over(replica) && !replica->stopping;
+        if (replica->stopping)
+            command->stage = STAGE_STOPPED;
+        else if (can_hand_over(replica))
+            begin_handover(replica, command, STOP_HANDOVER_TIMEOUT_MS);
+        else
+            command_enter(replica, command, STAGE_HANDED_OVER, 0);
         replica->stopping = true;
-        command_enter(replica, command, handing_over ? STAGE_EXPIRING_CACHES : STAGE_STOPPED,
-                      STOP_HANDOVER_TIMEOUT_MS);
     }
-    if (command->stage < STAGE_STOPPED) {
+    if (command->stage < STAGE_RETURNING_TICKET) {
         if (hand_over(replica, command) == COMMAND_PENDING)
             return COMMAND_PENDING;
         command->error = (struct error){0};
+        command->session = replica->session.number;
+        command_enter(replica, command, STAGE_RETURNING_TICKET, RETURN_TICKET_TIMEOUT_MS);
+    }
+    if (command->stage == STAGE_RETURNING_TICKET) {
+        if (is_returning_ticket(replica, command))
+            return COMMAND_PENDING;
         command->stage = STAGE_STOPPED;
     }
     if (!replica->stopped) {
@@ -107,7 +177,9 @@ int stop_step(struct replica *replica, struct command *command)
     }
     if (replica->store != NULL && !nvlog_idle(replica->log))
         nvlog_flush(replica->log);
-    return storage_idle(replica) && commands_only_stop(replica) ? 0 : COMMAND_PENDING;
+    return storage_idle(replica) && fitness_idle(&replica->fitness) && commands_only_stop(replica)
+               ? 0
+               : COMMAND_PENDING;
 }
 
 /* Promoting */

@@ -20,6 +20,7 @@ static void close_session(struct replica *replica, const char *reason)
     text_copy(cause.text, sizeof(cause.text), reason);
     bool was_established = session_established(replica);
     if (was_established) {
+        failover_session_ends(replica);
         replica->peer_trouble = cause;
         replica->peer_seen_ms = replica_now_ms(replica);
         if (!replica->stopping)
@@ -144,8 +145,8 @@ static void greet(struct replica *replica)
         (!primary && !replica->failed && (replica->log_void || !nvlog_idle(replica->log))))
         return;
 
-    /* The peer may take over at the word of a failed copy, so its cached answers expire first. */
-    if (replica->failed && situation->now_ms < replica->service.cached_until_ms)
+    /* The peer may take over at the word of such a copy, so its cached answers expire first. */
+    if ((replica->failed || !primary) && situation->now_ms < replica->service.cached_until_ms)
         return;
 
     struct hello hello = {.standing = {replica->standing.record, .failed = replica->failed,
@@ -179,9 +180,16 @@ static void meet(struct replica *replica)
         return;
     }
     standing_meet(replica_standing(replica), peer);
+    const struct situation *situation = &replica->standing.situation;
+    bool unfit = situation->hung || (situation->giving_way && replica->fitness.disk.sick);
     if (replica_is_primary(replica) && session->as_primary && !peer->record.primary &&
-        !peer->failed && !replica->standing.situation.hung)
+        !peer->failed && !unfit)
         lead_meet(replica);
+}
+
+bool session_has_feature(const struct replica *replica, uint32_t feature)
+{
+    return (replica->session.peer.features & feature) != 0;
 }
 
 void session_run_lease(struct replica *replica)
@@ -202,13 +210,14 @@ void session_establish(struct replica *replica, struct id id)
         if (new_copy && !session->dialed)
             meta->peer = session->peer;
         if (new_copy)
-            replica->mismatch = (struct error){0};
+            lead_forget(replica);
         replica_save(replica);
     }
     session->phase = SESSION_WAITING;
     session->id = id;
     session->since_ms = replica_now_ms(replica);
     replica->peer_trouble = (struct error){0};
+    pace_begin_session(&replica->pace, session->since_ms);
     session_run_lease(replica);
     integrity_set_connected(replica->integrity, true);
     replica_attend(replica);
@@ -260,12 +269,13 @@ static const char *trouble(struct replica *replica)
                                                   : lease_promised_until_ms(&replica->lease);
     if (situation->now_ms >= MAX(heard_until_ms, session->since_ms + situation->timeout_ms))
         return "its heartbeats have stopped";
-    if (situation->hung && (!session->as_primary || standing_has_ticket(&replica->standing)))
-        return "this node's disk does not answer";
-    if (pipeline_peer_wait_ms(&replica->pipeline) >= STALL_LIMIT_MS ||
-        sender_stalled_ms(replica->sender) >= STALL_LIMIT_MS)
-        return "the peer has stopped acknowledging";
-    return NULL;
+    if (session->as_primary)
+        return failover_must_give_way(replica) ? "this node's disk does not answer in time"
+                                               : lead_watch_pace(replica);
+    /* A primary that hears of it decides for itself. */
+    return situation->hung && !session_has_feature(replica, FEATURE_FITNESS)
+               ? "this node's disk does not answer"
+               : NULL;
 }
 
 /* Whatever a torn batch took from this log, the peer has now supplied or set aside. */
@@ -357,6 +367,8 @@ static int route(struct replica *replica, uint8_t type, struct reader *body)
                    : -EPROTO;
     if (type == MESSAGE_GOODBYE)
         return receive_goodbye(replica, body);
+    if (type == MESSAGE_FITNESS)
+        return failover_receive_report(replica, body);
     if (type == MESSAGE_COMMAND || type == MESSAGE_RESULT)
         return forward_receive(replica, type, body);
     return session->as_primary ? lead_receive(replica, type, body)

@@ -28,9 +28,9 @@ static enum replica_state primary_state(struct replica *replica)
     if (session->phase <= SESSION_WAITING || error_is_set(&session->ending))
         return STATE_OUT_OF_SYNC;
     /* A rejoin ends with the ticket. Later trouble with the witness leaves the copies in sync. */
-    bool rejoined =
-        session->bulletin.state == STATE_IN_SYNC || standing_failover_is_settled(standing);
-    return standing->situation.peer_current && !standing->record.wrote_alone && rejoined
+    bool rejoined = session->bulletin.state == STATE_IN_SYNC || failover_is_settled(replica);
+    return standing->situation.peer_current && !standing->record.wrote_alone && rejoined &&
+                   replica->forced_resync == FORCED_NONE
                ? STATE_IN_SYNC
                : STATE_RESYNCING;
 }
@@ -128,6 +128,56 @@ static bool has_met_another_secondary(const struct replica *replica)
            meta_is_whole(&replica->meta);
 }
 
+/* A secondary that is connected, or was a moment ago, and that the primary does not wait for. */
+static bool explain_left_behind(struct replica *replica, const char *risk, struct advice *advice)
+{
+    const struct session *session = &replica->session;
+    bool near = session->phase != SESSION_DOWN ||
+                replica_now_ms(replica) < replica->peer_seen_ms + STALL_LIMIT_MS;
+    bool slow_disk = session->peer_fitness.disk == DISK_SLOW;
+    if (!near || session->phase > SESSION_WAITING ||
+        !(slow_disk || replica->pace.verdict == PACE_LEFT_BEHIND))
+        return false;
+    if (replica->pace.loses_large_packets) {
+        error_set(&advice->problem, 0,
+                  "large packets between the nodes are lost while small ones pass, as with a wrong "
+                  "MTU, so %s",
+                  risk);
+        advice->action = "Give both nodes and every switch port between them the same MTU: the "
+                         "secondary rejoins by itself";
+    } else {
+        error_set(&advice->problem, 0, "the secondary was left behind, since %s, so %s",
+                  slow_disk ? "its disk does not complete writes in time" : "it did not keep up",
+                  risk);
+        advice->action = "Look at its disk, and at the link's speed and MTU. It is tried again by "
+                         "itself; to try at once, run: replicactl resync NAME";
+    }
+    return true;
+}
+
+#define UNFIT_ACTION "Mend the cause on that node: this clears by itself"
+
+/* Both copies are current, or about to be. */
+static void explain_fitness(struct replica *replica, struct advice *advice)
+{
+    struct fitness_report own = failover_own_report(replica);
+    struct fitness_report peer = replica->session.peer_fitness;
+    own.stopping = false;
+    const struct fitness_report *primary = replica_is_primary(replica) ? &own : &peer;
+    const struct fitness_report *secondary = primary == &own ? &peer : &own;
+    const char *why;
+    if ((why = fitness_why_not_serve(primary)) != NULL) {
+        error_set(&advice->problem, 0, "the primary is not fit to serve: %s", why);
+        advice->action = UNFIT_ACTION;
+    } else if ((why = fitness_why_not_take_over(secondary)) != NULL) {
+        error_set(&advice->problem, 0, "the secondary could not take over: %s", why);
+        advice->action = UNFIT_ACTION;
+    } else if (replica->pace.meter.sick) {
+        error_set(&advice->problem, 0, "the secondary does not keep up, and clients wait for it");
+        advice->action = "Look at its disk, and at the link's speed and MTU";
+    }
+}
+
 /* What a serving primary knows of the pair. The secondary shows the same. */
 static void explain_pair(struct replica *replica, struct advice *advice)
 {
@@ -140,6 +190,8 @@ static void explain_pair(struct replica *replica, struct advice *advice)
                   replica->mismatch.text);
         advice->action = "To mend the secondary from the primary, run: replicactl verify NAME "
                          "--repair";
+    } else if (explain_left_behind(replica, risk, advice)) {
+        return;
     } else if (!session_established(replica)) {
         error_set(&advice->problem, 0, "the peer is away (%s), so %s", peer_trouble(replica), risk);
         advice->action = strict ? RETURN_ACTION ". To write to one copy meanwhile, run: "
@@ -158,6 +210,14 @@ static void explain_pair(struct replica *replica, struct advice *advice)
         error_set(&advice->problem, 0,
                   "the witness does not answer, so the secondary will not take over by itself");
         advice->action = "Bring back the witness, or run: replicactl set NAME witness=ADDRESS";
+    } else if (standing->record.wrote_alone && session->verified &&
+               integrity_suspects_damage(replica->integrity)) {
+        error_set(&advice->problem, 0,
+                  "a copy may have damaged blocks, so the secondary counts as current only after a "
+                  "deep verify");
+        advice->action = "Wait for it. To speed it up, run: replicactl set NAME deep-verify-rate=0";
+    } else {
+        explain_fitness(replica, advice);
     }
 }
 
@@ -176,7 +236,8 @@ static void explain_own_copy(struct replica *replica, struct advice *advice)
     } else if (replica->meta.kept_diverged) {
         error_set(&advice->problem, 0,
                   "this copy diverged: its peer went on without some of its changes, at a forced "
-                  "promotion or with a torn log. What it held then is kept");
+                  "promotion or with a torn log, or it differed and was repaired. What it held "
+                  "then is kept");
         advice->action = "Run: replicactl export NAME DIR --diverged, and then free the space: "
                          "replicactl discard NAME --diverged";
     }
@@ -196,6 +257,10 @@ static void explain(struct replica *replica, struct advice *advice)
         error_set(&advice->problem, 0, "this copy will not serve: %s",
                   meta->partial ? "it was unpaired during a resync" : "its log has lost records");
         advice->action = "To serve what it has, run: replicactl promote NAME --accept-data-loss";
+    } else if (state == STATE_NO_QUORUM && replica->fitness.disk.sick) {
+        error_set(&advice->problem, 0,
+                  "not serving: this node's disk does not complete writes in time");
+        advice->action = "Mend the disk. The peer takes over by itself if it can";
     } else if (state == STATE_NO_QUORUM) {
         explain_no_quorum(replica, advice);
     } else if (meta->paired && replica_is_primary(replica)) {
@@ -203,6 +268,8 @@ static void explain(struct replica *replica, struct advice *advice)
     } else if (session_established(replica)) {
         error_set(&advice->problem, 0, "%s", replica->session.bulletin.problem);
         advice->action = replica->session.bulletin.action;
+        if (!error_is_set(&advice->problem))
+            explain_fitness(replica, advice);
     } else if (has_met_another_secondary(replica)) {
         explain_no_primary(replica, advice);
     } else if (meta->paired) {
@@ -229,6 +296,15 @@ void replica_explain(struct replica *replica, char *problem, char *action)
 void replica_explain_pair(struct replica *replica, char *problem, char *action)
 {
     spell_out(replica, explain_pair, problem, action);
+}
+
+static bool would_take_over(const struct replica *replica)
+{
+    const struct standing *standing = &replica->standing;
+    struct fitness_report own = failover_own_report(replica);
+    return session_established(replica) && standing_has_ticket(standing) &&
+           !standing_ticket_is_spent(standing) && own.witness == WITNESS_REACHED &&
+           fitness_why_not_take_over(&own) == NULL;
 }
 
 void replica_describe(struct replica *replica, struct replica_status *status)
@@ -259,8 +335,8 @@ void replica_describe(struct replica *replica, struct replica_status *status)
         .peer = meta->peer,
         .peer_absent_ms = established ? 0 : standing->situation.now_ms - replica->peer_seen_ms,
         .witness_reachable = standing_witness_reachable(standing),
-        .automatic_failover = established && standing_has_ticket(standing) &&
-                              (!primary || (standing->ticket_held && !standing->recalling)),
+        .automatic_failover = primary ? failover_peer_is_ready(replica) : would_take_over(replica),
+        .ticket = standing->record.ticket,
         .partial = meta->partial,
         .kept_diverged = meta->kept_diverged,
         .outcome = outcome_name(replica->outcome),

@@ -54,6 +54,9 @@ static void verified(struct verify *verify)
             replica->session.verified = true;
         }
     }
+    if (replica->forced_resync == FORCED_AFTER_VERIFY && !verify->alone &&
+        verify->result != -ENOTCONN)
+        lead_force_digest(replica);
     if (verify->deep && verify->result != 0)
         replica->next_deep_verify_ms =
             now_ms + (verify->result == -ENOTCONN ? RETRY_MS : DEEP_RETRY_MS);
@@ -136,7 +139,8 @@ void verify_schedule(struct replica *replica)
         return;
     uint64_t now_ms = replica_now_ms(replica);
     bool rejoining = replica->standing.record.wrote_alone && !replica->session.verified;
-    if (can_compare(replica) && (rejoining || verify_is_due(replica, now_ms)) &&
+    bool wanted = rejoining || replica->forced_resync == FORCED_AFTER_VERIFY;
+    if (can_compare(replica) && (wanted || verify_is_due(replica, now_ms)) &&
         now_ms >= replica->next_verify_ms && !is_running(replica, false))
         start(replica, false, NULL);
     if ((can_compare(replica) ? !rejoining : !replica->meta.paired) && !is_running(replica, true) &&
@@ -181,6 +185,10 @@ static int await_repair(struct replica *replica, struct command *command)
 {
     if (replica->session.phase > SESSION_WAITING)
         command_enter(replica, command, STAGE_REPAIRING, REPAIR_PATIENCE_MS);
+    if (replica->diverged_again && session_established(replica))
+        return error_set(&command->error, -EBUSY,
+                         "the secondary keeps an earlier state, and cannot keep this one too. The "
+                         "repair goes on once that is discarded");
     if (replica->stopping || !replica->front_ends_up || command_is_overdue(replica, command))
         return error_set(&command->error, -EBUSY, "the repair goes on once the peer is back");
     if (replica_state(replica) == STATE_IN_SYNC || error_is_set(&replica->mismatch))

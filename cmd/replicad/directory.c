@@ -112,6 +112,7 @@ static void tick(struct directory *directory)
     link_update(directory);
     declare(directory);
     frontends_update(directory);
+    replica_set_unreachable(directory->replica, frontends_unfitness(&directory->frontends));
     announce(directory);
     spare_consider(directory);
     directory_wake(directory);

@@ -45,6 +45,9 @@ struct assessment health_judge(const struct report *report)
                                    "One current copy: the secondary is out of sync."};
     if (status->problem[0] != '\0' || report->frontend_problem.text[0] != '\0')
         return (struct assessment){HEALTH_WARNING, "Two current copies, but there is a problem."};
+    if (!status->automatic_failover)
+        return (struct assessment){HEALTH_WARNING,
+                                   "Two current copies, but no automatic failover."};
     return (struct assessment){HEALTH_OK, "Two current copies."};
 }
 

@@ -2,7 +2,7 @@
  * metrics, the page and `top` all give this one. Any thread. */
 #pragma once
 
-#include "cmd/replicad/directory.h"
+#include "cmd/replicad/report.h"
 
 #define HEALTH_SUMMARY_SIZE 160
 

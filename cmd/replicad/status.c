@@ -4,6 +4,7 @@
 
 #include "cmd/common/control.h"
 #include "cmd/common/version.h"
+#include "cmd/replicad/directory.h"
 #include "cmd/replicad/health.h"
 
 #define PATIENCE_MS 3000
