@@ -132,15 +132,27 @@ static void hang_disk(struct node *node)
 {
     struct sim *sim = node->sim;
     uint64_t duration_us = pick_duration(sim) * (sim_chance(sim, 50) ? 1 : 8);
-    uint64_t part = sim_between(sim, 1, 3);
-    story(node->name, "has part %" PRIu64 " of its disk hang for %" PRIu64 " ms", part,
-          duration_us / MS);
-    if (part & 1)
-        node->box.log->writes_hang_until_us = sim->world.now_us + duration_us;
-    if (part & 2)
-        node->box.machine.host.jobs_hang_until_us = sim->world.now_us + duration_us;
+    fault_hang(node, sim_between(sim, PART_LOG, PART_LOG | PART_DATA), duration_us);
     if (duration_us > STALL_LIMIT_MS * MS)
         sim_run(sim, sim_between(sim, 0, duration_us));
+}
+
+static void crawl(struct node *node)
+{
+    struct sim *sim = node->sim;
+    uint64_t duration_us = sim_between(sim, 0, 25 * SECOND);
+    fault_crawl(node, sim_between(sim, SECOND / 2, 6 * SECOND), duration_us);
+    sim_run(sim, sim_between(sim, 0, duration_us));
+}
+
+static void unplug(struct node *node)
+{
+    fault_unplug(node, 2 * pick_duration(node->sim));
+}
+
+static void lose_large_packets(struct node *node)
+{
+    fault_lose_large_packets(node->sim, 3 * pick_duration(node->sim));
 }
 
 static void fill_disk(struct node *node)
@@ -300,6 +312,9 @@ static const struct {
     {jump_clock, 1},
     {fail_disk, 4},
     {hang_disk, 3},
+    {crawl, 1},
+    {unplug, 4},
+    {lose_large_packets, 2},
     {fill_disk, 3},
     {rot, 8},
     {lose_disk, 3},
@@ -360,4 +375,5 @@ void chaos_strike(struct sim *sim, unsigned faults)
         kinds[kind].strike(node);
     }
     sim_run(sim, pick_duration(sim));
+    note_pair(sim);
 }

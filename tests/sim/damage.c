@@ -263,8 +263,6 @@ void marks_are_lost_for_a_block_that_changed_back(struct sim *sim)
     operator_command(primary, COMMAND_UNPAIR, 0, "");
     sim_await(sim, operator_idle, "the unpairing");
     operator_pair(primary, secondary, sim->profile.witness ? "witness=" WITNESS_ADDRESS : "");
-    sim_recover(sim);
-    sim_run(sim, 10 * SECOND);
     expect_first_content(sim, file);
 }
 
@@ -287,34 +285,46 @@ static file_id lose_the_record_of_the_other_content(struct sim *sim)
 void log_loses_the_record_of_a_block_that_changed_back(struct sim *sim)
 {
     file_id file = lose_the_record_of_the_other_content(sim);
-    struct node *primary = sim_recover(sim);
+    faults_heal(sim);
+    sim_run_turns(sim, 5 * SECOND, sim_between(sim, 0, 60));
     if (sim_chance(sim, 50))
-        fault_crash(primary, CRASH_POWER, 0);
-    sim_run(sim, 10 * SECOND);
+        fault_crash(&sim->nodes[0], CRASH_POWER, 0);
     expect_first_content(sim, file);
 }
 
-/* The pair is in sync again, and its deep verify is too slow to come to the damaged block. */
+static bool a_verifies_deeply(struct sim *sim)
+{
+    return node_status(&sim->nodes[0])->integrity.deep;
+}
+
+/* The resync is over, and its deep verify is too slow to come to the damaged block. */
 static file_id begin_the_deep_verify_slowly(struct sim *sim)
 {
     file_id file = lose_the_record_of_the_other_content(sim);
     set_on(&sim->nodes[0], "deep-verify-rate=4KiB");
-    sim_recover(sim);
+    faults_heal(sim);
+    sim_await(sim, a_verifies_deeply, "the deep verify");
     sim_run(sim, SECOND);
     EXPECT(!secondary_reads(sim, file, FIRST_FILL));
+    EXPECT(!sim_is_in_sync(sim) && strstr(node_status(&sim->nodes[0])->problem, "deep") != NULL);
     return file;
 }
 
+/* Neither a switchover, nor a takeover, nor a restart of the primary makes the damaged copy
+ * current. */
 void roles_change_before_damage_is_found(struct sim *sim)
 {
-    struct node *successor = &sim->nodes[1];
+    struct node *primary = &sim->nodes[0];
     file_id file = begin_the_deep_verify_slowly(sim);
-    operator_command(successor, COMMAND_SWITCHOVER, 0, "");
-    sim_await(sim, b_serves, "the switchover");
-    sim_recover(sim);
-    set_on(successor, "deep-verify-rate=0");
-    sim_run(sim, 10 * SECOND);
-    EXPECT(node_reads(successor, file, FIRST_FILL));
+    operator_command(&sim->nodes[1], COMMAND_SWITCHOVER, 0, "");
+    sim_await(sim, operator_idle, "the refusal");
+    fault_crash(primary, CRASH_POWER, 10 * SECOND);
+    sim_run(sim, 9 * SECOND);
+    EXPECT(!b_serves(sim));
+    sim_await(sim, a_serves, "the restart");
+    set_on(primary, "deep-verify-rate=0");
+    sim_await(sim, sim_is_in_sync, "the pair to come into sync");
+    EXPECT(secondary_reads(sim, file, FIRST_FILL));
     expect_first_content(sim, file);
 }
 
@@ -329,8 +339,6 @@ void primary_is_verified_alone_before_damage_is_found(struct sim *sim)
     operator_command(primary, COMMAND_VERIFY, COMMAND_DEEP, "");
     sim_await(sim, operator_idle, "the deep verify");
     EXPECT(node_status(primary)->integrity.last_deep_verify_ns > before_ns);
-    sim_recover(sim);
-    sim_run(sim, 10 * SECOND);
     expect_first_content(sim, file);
 }
 
@@ -399,4 +407,40 @@ void dropped_record_shares_a_block_with_a_kept_one(struct sim *sim)
     sim_recover(sim);
     EXPECT(secondary_reads(sim, file, OTHER_FILL) && !node_status(primary)->kept_diverged);
     remove_file(sim);
+}
+
+static bool b_holds_the_other_content(struct sim *sim)
+{
+    struct progress progress;
+    progress_load(replica_store(sim->nodes[1].replica), &progress);
+    return node_status(&sim->nodes[1])->partial && progress.cursor.phase == CURSOR_END;
+}
+
+/* The secondary has a patch from a future that the restored primary never had. That one then gives
+ * the same OSNs to other changes, and its map has no mark for the block. */
+void restored_primary_resumes_its_old_map(struct sim *sim)
+{
+    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    struct fs_request touch = {
+        .op = FS_SETATTR, .file = FS_ROOT, .set = FS_SET_MODE, .values.mode = ODD_MODE};
+    file_id file = make_file(sim, true);
+    isolate(secondary, NEVER);
+    perform(primary, &touch);
+    sim_run(sim, 7 * SECOND);
+    box_assign(&sim->backup, &primary->box);
+    write_block(sim, file, OTHER_FILL);
+
+    faults_heal(sim);
+    for (uint64_t end_us = sim->world.now_us + 10 * SECOND; !b_holds_the_other_content(sim);) {
+        EXPECT(sim->world.now_us < end_us);
+        sim_run_turns(sim, 10, 1);
+    }
+    fault_crash(primary, CRASH_POWER, 3 * SECOND);
+    box_assign(&primary->box, &sim->backup);
+    fault_cut(sim, 0, 1, NEVER);
+    sim_await(sim, a_serves, "the backup to serve");
+    EXPECT(node_status(secondary)->partial && node_reads(secondary, file, OTHER_FILL));
+    for (unsigned count = 0; count < 3; count++)
+        perform(primary, &touch);
+    expect_first_content(sim, file);
 }

@@ -16,3 +16,4 @@ void primary_is_verified_alone_before_damage_is_found(struct sim *sim);
 void copy_with_a_damaged_log_is_promoted(struct sim *sim);
 void primary_lacks_a_record_that_reached_the_data_file(struct sim *sim);
 void dropped_record_shares_a_block_with_a_kept_one(struct sim *sim);
+void restored_primary_resumes_its_old_map(struct sim *sim);

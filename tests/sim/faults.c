@@ -2,6 +2,8 @@
 
 #include "tests/sim/sim.h"
 
+#define CRAWL_THAW_US (40 * MS)
+
 static uint64_t now_us(const struct sim *sim)
 {
     return sim->world.now_us;
@@ -86,6 +88,50 @@ void fault_fill_disk(struct node *node, uint64_t room_bytes, uint64_t duration_u
     fault_hurt(node, duration_us);
 }
 
+void fault_unplug(struct node *node, uint64_t duration_us)
+{
+    story(node->name, "loses its link to the clients for %" PRIu64 " ms", duration_us / MS);
+    node->unplugged_until_us = now_us(node->sim) + duration_us;
+}
+
+void fault_hang(struct node *node, unsigned parts, uint64_t duration_us)
+{
+    story(node->name, "has part %u of its disk hang for %" PRIu64 " ms", parts, duration_us / MS);
+    if (parts & PART_LOG)
+        node->box.log->writes_hang_until_us = now_us(node->sim) + duration_us;
+    if (parts & PART_DATA)
+        node->box.machine.host.jobs_hang_until_us = now_us(node->sim) + duration_us;
+}
+
+static void crawl_on(void *context)
+{
+    struct node *node = context;
+    if (now_us(node->sim) >= node->crawls_until_us) {
+        node->crawl_us = 0;
+        return;
+    }
+    fault_hang(node, PART_LOG | PART_DATA, node->crawl_us);
+    if (node->crawl_blocks)
+        fault_stall(node, node->crawl_us);
+    world_after(&node->sim->world, NULL, node->crawl_us + CRAWL_THAW_US, crawl_on, node);
+}
+
+void fault_crawl(struct node *node, uint64_t pause_us, uint64_t duration_us)
+{
+    bool crawling = node->crawl_us != 0;
+    node->crawls_until_us = now_us(node->sim) + duration_us;
+    node->crawl_us = pause_us;
+    node->crawl_blocks = sim_chance(node->sim, 50);
+    if (!crawling)
+        crawl_on(node);
+}
+
+void fault_lose_large_packets(struct sim *sim, uint64_t duration_us)
+{
+    story("network", "loses large packets for %" PRIu64 " ms", duration_us / MS);
+    sim->large_lost_until_us = now_us(sim) + duration_us;
+}
+
 void fault_wipe_witness(struct sim *sim)
 {
     story("witness", "starts empty");
@@ -110,7 +156,7 @@ void faults_heal(struct sim *sim)
 {
     story("operator", "ends all faults");
     memset(sim->blocked_until_us, 0, sizeof(sim->blocked_until_us));
-    sim->slow_until_us = 0;
+    sim->slow_until_us = sim->large_lost_until_us = 0;
     sim->profile.witness_loss_percent = 0;
     uint64_t thawed_us = now_us(sim);
     for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++) {
@@ -118,6 +164,8 @@ void faults_heal(struct sim *sim)
         box->machine.crash_at_call = 0;
         box->machine.host.jobs_hang_until_us = box->log->writes_hang_until_us = 0;
         node->start_due_us = node->disk_fault_until_us = 0;
+        node->unplugged_until_us = node->crawls_until_us = 0;
+        node->stays_down = false;
         mend_disks(node);
         thawed_us = MAX(thawed_us, node_thread(node)->frozen_until_us);
     }

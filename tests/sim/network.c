@@ -4,6 +4,7 @@
 #include "tests/sim/sim.h"
 
 #define RETRANSMIT_US (200 * MS)
+#define FRAME_SIZE 1400
 #define SLOW_US (300 * MS)
 
 struct packet {
@@ -60,7 +61,8 @@ static uint64_t wait_us(struct socket *socket, const struct packet *packet)
 {
     struct node *node = socket->node;
     uint64_t now_us = node->sim->world.now_us;
-    if (is_blocked(node->sim, socket->other->node->index, node->index))
+    if (is_blocked(node->sim, socket->other->node->index, node->index) ||
+        (packet->body.size > FRAME_SIZE && now_us < node->sim->large_lost_until_us))
         return RETRANSMIT_US;
     struct actor *thread = socket->channel == CHANNEL_DATA ? node_thread(node) : &node->heart;
     if (thread->frozen_until_us > now_us)

@@ -18,6 +18,13 @@ struct node *node_peer(struct node *node)
     return NULL;
 }
 
+static void on_ticked(struct driver *driver)
+{
+    struct node *node = container_of(driver, struct node, driver);
+    bool unplugged = node->sim->world.now_us < node->unplugged_until_us;
+    replica_set_unreachable(node->replica, unplugged ? "its link has no carrier" : NULL);
+}
+
 static void on_flushed(struct driver *driver)
 {
     operator_watch(container_of(driver, struct node, driver));
@@ -59,6 +66,10 @@ static void on_event(void *context, const char *text)
     struct node *node = context;
     if (!node->box.machine.crashed)
         story(node->name, "event: %s", text);
+    if (strstr(text, "does not keep up") != NULL)
+        story_count(COVER_LEFT_BEHIND);
+    if (strstr(text, "the peer is fit to serve") != NULL)
+        story_count(COVER_UNFIT);
     if (strstr(text, "out of turn") != NULL || strstr(text, "not as the primary expected") != NULL)
         story_fail("%s refuses a message of a sound peer", node->name);
     node->sim->turns++;
@@ -82,12 +93,13 @@ static void wire_send_message(struct wire *wire, uint8_t type, struct bytes head
 
 void node_init(struct node *node, struct sim *sim, unsigned index)
 {
-    *node = (struct node){.sim = sim,
-                          .index = index,
-                          .name = names[index],
-                          .address = addresses[index],
-                          .wire = {wire_send_message},
-                          .driver = {&node->box, &node->replica, .flushed = on_flushed}};
+    *node = (struct node){
+        .sim = sim,
+        .index = index,
+        .name = names[index],
+        .address = addresses[index],
+        .wire = {wire_send_message},
+        .driver = {&node->box, &node->replica, .ticked = on_ticked, .flushed = on_flushed}};
     list_init(&node->requests);
     list_init(&node->commands);
     box_init(&node->box, &sim->world);
@@ -163,6 +175,7 @@ void node_kill(struct node *node, enum crash crash)
     machine_restart(machine);
     node->heart = (struct actor){.life = node->heart.life + 1};
     node->up = node->stopping = false;
+    node->canary = (struct fs_request){0};
 
     list_each (link, &node->sim->sockets) {
         struct socket *socket = container_of(link, struct socket, link);

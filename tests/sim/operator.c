@@ -53,6 +53,8 @@ static void order_done(struct command *command)
     if (command->result == -EINVAL || (command->result == -EBADMSG && !story_expects_rot &&
                                        !node->hurt && !node_peer(node)->hurt))
         story_fail("%s: %s", command_names[command->kind], command->error.text);
+    if (command->result != 0)
+        node->sim->last_refusal = command->error;
     if (command->result == 0 && command->kind == COMMAND_VERIFY)
         story_count(COVER_VERIFY);
     if (command->result == 0 && command->kind == COMMAND_SWITCHOVER)

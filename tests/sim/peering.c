@@ -33,7 +33,8 @@ static struct greeting read_greeting(struct bytes body)
 
 static struct replica_peer peer_at(const struct socket *socket, struct id copy)
 {
-    struct replica_peer peer = {.copy = copy};
+    struct replica_peer peer = {.copy = copy,
+                                .features = socket->node->sim->profile.released ? 0 : FEATURES_ALL};
     text_copy(peer.name, sizeof(peer.name), socket->other->node->name);
     text_copy(peer.address, sizeof(peer.address), socket->other->node->address);
     return peer;
@@ -200,7 +201,7 @@ static void receive_message(struct node *node, struct bytes message)
 {
     uint8_t type = message.data[0];
     if (type != MESSAGE_RECORD && type != MESSAGE_ACK && type != MESSAGE_COMMIT &&
-        type != MESSAGE_ECHO) {
+        type != MESSAGE_ECHO && type != MESSAGE_PROBE && type != MESSAGE_PROBE_REPLY) {
         story(node->name, "receives message %u, %zu bytes", type, message.size);
         node->sim->turns++;
     }

@@ -13,7 +13,7 @@ import sys
 
 SEEDS = 1500
 
-Bug = collections.namedtuple("Bug", "name path sound planted")
+Bug = collections.namedtuple("Bug", "name path sound planted scenario", defaults=["random"])
 
 BUGS = [
     Bug("an acknowledgement before the flush", "repl/pipeline.c",
@@ -32,6 +32,23 @@ BUGS = [
         "cursor_passed_blocks(cursor, item->file, item->block, item->count) > 0", "false"),
     Bug("a resync that keeps no older copy", "cmd/replica/follow.c",
         "snapshot_take(replica->store, SNAPSHOT_RESYNC, 0);", ""),
+    Bug("a primary that keeps its role with no link to its clients", "cmd/replica/failover.c",
+        "fitness_link_is_failing(fitness)", "false"),
+    Bug("a primary that keeps its role on a disk that crawls", "cmd/replica/fitness.c",
+        "return fitness->disk.sick &&", "return false &&"),
+    Bug("a primary that waits for a secondary that crawls", "cmd/replica/pace.c",
+        "== now_ms && inputs->may_leave", "== now_ms && false"),
+    Bug("an ok from a secondary that cannot reach the witness", "cmd/replica/failover.c",
+        "report.witness = WITNESS_LOST;", "report.witness = WITNESS_REACHED;"),
+    Bug("a handover that gives up its ticket", "cmd/replica/roles.c",
+        "may_swap ? STAGE_SWAPPING : STAGE_YIELDING", "STAGE_YIELDING"),
+    Bug("a ticket that is recalled to be renewed", "quorum/standing.c",
+        "if (!situation->peer_adopts) {", "if (true) {", "node-dies-as-the-ticket-is-replaced"),
+    Bug("a damaged copy that counts as current", "cmd/replica/replica.c",
+        "!integrity_suspects_damage(replica->integrity)", "true",
+        "roles-change-before-damage-is-found"),
+    Bug("a restored primary that trusts its old map", "resync/progress.c",
+        "history_nonce_at(history, progress->osn)", "0", "restored-primary-resumes-its-old-map"),
 ]
 
 
@@ -47,15 +64,17 @@ def build(bug, folder, compile_command, link_inputs):
     return program
 
 
-def hunt(program, sound_program):
+def hunt(program, sound_program, scenario):
     """Returns the promise that was broken. A crash does not count: it shows no check at work."""
-    run = subprocess.run([program, "--seeds", str(SEEDS), "--failures", "1"],
+    script = ["--scenario", scenario]
+    run = subprocess.run([program, *script, "--seeds", str(SEEDS), "--failures", "1"],
                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
     lines = run.stdout.splitlines()
     for line, following in zip(lines, lines[1:]):
         if " BROKEN " in line:
             seed = following.split("--first ")[1].split()[0]
-            subprocess.run([sound_program, "--first", seed], stdout=subprocess.DEVNULL, check=True)
+            subprocess.run([sound_program, *script, "--first", seed], stdout=subprocess.DEVNULL,
+                           check=True)
             return f"seed {seed}: {line.split(' BROKEN ')[1].strip()}"
     raise ValueError(f"no promise was broken:\n{run.stdout}")
 
@@ -67,7 +86,7 @@ def main():
     for bug in BUGS:
         try:
             program = build(bug, folder, shlex.split(sys.argv[3]), shlex.split(sys.argv[4]))
-            print(f"caught {bug.name}: {hunt(program, sys.argv[1])}", flush=True)
+            print(f"caught {bug.name}: {hunt(program, sys.argv[1], bug.scenario)}", flush=True)
         except (ValueError, subprocess.CalledProcessError) as error:
             print(f"MISSED {bug.name}: {error}", flush=True)
             failed += 1

@@ -4,6 +4,7 @@
 #include "tests/sim/damage.h"
 #include "tests/sim/mishaps.h"
 #include "tests/sim/script.h"
+#include "tests/sim/sick.h"
 
 static void random_faults(struct sim *sim)
 {
@@ -13,6 +14,7 @@ static void random_faults(struct sim *sim)
     sim_run(sim, sim_between(sim, 0, SECOND));
     sim_pair(sim);
     chaos_strike(sim, sim_between(sim, 8, 45));
+    liveness_check(sim);
 }
 
 /* Failover */
@@ -83,18 +85,6 @@ static void primary_disk_hangs(struct sim *sim)
     EXPECT(b_serves(sim));
 }
 
-/* A crossed dial that arrives late ends the session, and the primary goes on alone. */
-static bool have_met_for_good(struct sim *sim)
-{
-    list_each (link, &sim->sockets) {
-        struct socket *socket = container_of(link, struct socket, link);
-        if (socket->channel == CHANNEL_DATA && !list_empty(&socket->inbound) &&
-            socket != socket->node->connections[CHANNEL_DATA])
-            return false;
-    }
-    return sim_is_protected(sim);
-}
-
 /* With no witness the takeover needs no lease to end, so only the cached answers hold it up. */
 static void primary_disk_fails_as_they_meet(struct sim *sim)
 {
@@ -105,7 +95,7 @@ static void primary_disk_fails_as_they_meet(struct sim *sim)
     /* No promise may stand: heartbeats go to a thread that does not run. */
     sim->nodes[1].heart.frozen_until_us = sim->world.now_us + 2 * SECOND;
     faults_heal(sim);
-    sim_await(sim, have_met_for_good, "the pair to come into sync");
+    sim_await(sim, has_settled, "the pair to come into sync");
     clients_burst(sim, 50);
     sim_run(sim, 5 * MS);
     sim->nodes[0].box.log->fault = (struct disk_fault){DISK_WRITE_DURABLE, .error = -EIO};
@@ -196,14 +186,25 @@ static void secondary_disk_fills(struct sim *sim)
     EXPECT(sim->nodes[1].status.state != STATE_FAILED);
 }
 
+static bool b_destages(struct sim *sim)
+{
+    return store_destaging(replica_store(sim->nodes[1].replica));
+}
+
+static bool b_is_told_to_resync(struct sim *sim)
+{
+    return strstr(node_status(&sim->nodes[1])->outcome, "snapshot resync") != NULL;
+}
+
 /* The secondary asks for a destage while one that will find no room is under way. */
 static void resync_begins_on_a_full_disk(struct sim *sim)
 {
     start_pair(sim, true);
     sim->nodes[1].box.machine.host.jobs_hang_until_us = NEVER;
-    sim_run(sim, 6 * SECOND);
-    operator_command(&sim->nodes[0], COMMAND_RESYNC, COMMAND_FULL, "");
-    sim_run(sim, 2 * SECOND);
+    sim_await(sim, b_destages, "a destage");
+    isolate(&sim->nodes[1], 3 * SECOND);
+    sim_await(sim, b_is_told_to_resync, "the plan");
+    EXPECT(node_status(&sim->nodes[1])->state == STATE_RESYNCING && !sim->nodes[1].status.partial);
     sim->nodes[1].box.database->commit_error = -ENOSPC;
     sim->nodes[1].box.machine.host.jobs_hang_until_us = 0;
     sim_run(sim, SECOND);
@@ -237,6 +238,11 @@ static void resync_resumes(struct sim *sim)
     clients_burst(sim, 100);
 }
 
+static bool b_is_up(struct sim *sim)
+{
+    return sim->nodes[1].replica != NULL && !sim->nodes[1].box.machine.crashed;
+}
+
 static void undoing_a_resync_is_cut_short(struct sim *sim)
 {
     struct node *secondary = &sim->nodes[1];
@@ -244,10 +250,15 @@ static void undoing_a_resync_is_cut_short(struct sim *sim)
     machine_crash_after(&secondary->box.machine, sim_between(sim, 0, 60), CRASH_POWER);
     operator_force(secondary, 0);
     sim_run(sim, 20 * SECOND);
-    if (secondary->up && node_status(secondary)->partial) {
+    /* A crash that the promotion did not reach may strike now, and is followed by a restart. */
+    secondary->box.machine.crash_at_call = 0;
+    sim_await(sim, b_is_up, "the restart");
+    if (node_status(secondary)->partial) {
         struct snapshot_info older;
         snapshot_describe(replica_store(secondary->replica), SNAPSHOT_RESYNC, &older);
         EXPECT(older.exists);
+    } else {
+        oracle_expect_past(&sim->oracle, store_committed(replica_store(secondary->replica)));
     }
 }
 
@@ -263,8 +274,8 @@ static void standby_starts_during_recovery(struct sim *sim)
     sim_run(sim, SECOND);
     operator_command(secondary, COMMAND_STANDBY_START, 0, "");
     sim_await(sim, operator_idle, "the standby view");
-    if (node_status(secondary)->standby.shown)
-        inspect_standby(secondary);
+    EXPECT(node_status(secondary)->standby.shown);
+    inspect_standby(secondary);
 }
 
 /* Copies that cannot be trusted. Nothing else is wrong then, so nothing may be lost. */
@@ -273,18 +284,21 @@ static void disk_is_restored_from_backup(struct sim *sim)
 {
     sim->profile.forces = false;
     sim_pair(sim);
-    chaos_strike(sim, sim_between(sim, 0, 4));
-    struct node *node = sim->pair[sim_chance(sim, 50)];
-    struct replica_status then = *node_status(node);
-    box_assign(&sim->backup, &node->box);
-    chaos_strike(sim, sim_between(sim, 0, 3));
-    sim_recover(sim);
-    clients_burst(sim, 30);
-    sim_run(sim, SECOND);
-    sim_recover(sim);
-    if (!node_status(node)->connected || !id_equal(then.copy, node->status.copy) ||
-        !id_equal(then.peer.copy, node->status.peer.copy))
-        return;
+    struct node *node;
+    struct replica_status then;
+    /* A backup of a copy that has been replaced since is of no interest: then take another. */
+    do {
+        chaos_strike(sim, sim_between(sim, 0, 4));
+        node = sim->pair[sim_chance(sim, 50)];
+        then = *node_status(node);
+        box_assign(&sim->backup, &node->box);
+        chaos_strike(sim, sim_between(sim, 0, 3));
+        sim_recover(sim);
+        clients_burst(sim, 30);
+        sim_run(sim, SECOND);
+        sim_recover(sim);
+    } while (!node_status(node)->connected || !id_equal(then.copy, node->status.copy) ||
+             !id_equal(then.peer.copy, node->status.peer.copy));
     fault_lose_disk(node);
     box_assign(&node->box, &sim->backup);
     node->has_copy = true;
@@ -312,8 +326,8 @@ static void log_rots(struct sim *sim)
     struct node *node = &sim->nodes[sim_chance(sim, 50)];
     fault_crash(node, CRASH_POWER, 0);
     for (unsigned count = sim_between(sim, 1, 8); count > 0; count--)
-        memory_disk_rot(node->box.log, "nvlog",
-                        sim_between(sim, RING_OFFSET, sim->profile.log_size));
+        EXPECT(memory_disk_rot(node->box.log, "nvlog",
+                               sim_between(sim, RING_OFFSET, sim->profile.log_size)));
     sim_run(sim, 5 * SECOND);
 }
 
@@ -367,5 +381,22 @@ const struct scenario scenarios[] = {
      primary_lacks_a_record_that_reached_the_data_file},
     {"dropped-record-shares-a-block-with-a-kept-one",
      dropped_record_shares_a_block_with_a_kept_one},
+    {"primary-loses-its-client-link", primary_loses_its_client_link},
+    {"both-lose-their-client-link", both_lose_their_client_link},
+    {"client-links-flap-in-turn", client_links_flap_in_turn},
+    {"switchover-to-an-unfit-peer-is-refused", switchover_to_an_unfit_peer_is_refused},
+    {"idle-primary-has-a-disk-hang", idle_primary_has_a_disk_hang},
+    {"both-disks-hang", both_disks_hang},
+    {"primary-crawls", primary_crawls},
+    {"secondary-crawls", secondary_crawls},
+    {"released-secondary-crawls", released_secondary_crawls},
+    {"strict-pair-waits-for-a-slow-secondary", strict_pair_waits_for_a_slow_secondary},
+    {"large-packets-are-lost", large_packets_are_lost},
+    {"secondary-loses-the-witness", secondary_loses_the_witness},
+    {"peer-dies-during-a-clean-stop", peer_dies_during_a_clean_stop},
+    {"witness-and-a-node-are-stopped", witness_and_a_node_are_stopped},
+    {"both-are-stopped-at-once", both_are_stopped_at_once},
+    {"node-dies-as-the-ticket-is-replaced", node_dies_as_the_ticket_is_replaced},
+    {"restored-primary-resumes-its-old-map", restored_primary_resumes_its_old_map},
     {0},
 };

@@ -3,7 +3,7 @@
 void use_defaults(struct sim *sim, bool witness)
 {
     sim->profile.witness = witness;
-    sim->profile.strict = false;
+    sim->profile.strict = sim->profile.released = false;
     sim->profile.timeout_ms = 2000;
     sim->profile.resync_rate_bytes = sim->profile.witness_loss_percent = 0;
     sim->profile.think_us = 20 * MS;
@@ -39,6 +39,18 @@ bool b_serves(struct sim *sim)
 bool clients_are_done(struct sim *sim)
 {
     return sim->bulk == 0 && sim->burst == 0;
+}
+
+/* A crossed dial that arrives late ends the session, and the primary goes on alone. */
+bool has_settled(struct sim *sim)
+{
+    list_each (link, &sim->sockets) {
+        struct socket *socket = container_of(link, struct socket, link);
+        if (socket->channel == CHANNEL_DATA && !list_empty(&socket->inbound) &&
+            socket != socket->node->connections[CHANNEL_DATA])
+            return false;
+    }
+    return sim_is_protected(sim);
 }
 
 void expect_change_within(struct sim *sim, uint64_t duration_us)

@@ -30,5 +30,7 @@ void perform(struct node *node, struct fs_request *request);
 /* For sim_await. */
 bool a_serves(struct sim *sim);
 bool b_serves(struct sim *sim);
+/* Protected, and no connection is on its way that would replace the present one. */
+bool has_settled(struct sim *sim);
 bool clients_are_done(struct sim *sim);
 bool resync_is_well_on(struct sim *sim);

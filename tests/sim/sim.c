@@ -18,6 +18,7 @@ static struct profile pick_profile(struct sim *sim)
     profile.forces = sim_chance(sim, 20);
     profile.rots = !profile.forces && sim_chance(sim, 10);
     profile.repeats = sim_chance(sim, 25);
+    profile.released = sim_chance(sim, 10);
     profile.timeout_ms = timeouts_ms[sim_between(sim, 0, ARRAY_SIZE(timeouts_ms) - 1)];
     profile.resync_rate_bytes = sim_chance(sim, 50) ? 0 : MIB << sim_between(sim, 0, 4);
     profile.log_size = 64 * KIB << sim_between(sim, 0, 2);
@@ -73,7 +74,7 @@ static void tend(struct node *node)
     if (node->up && node->box.machine.crashed) {
         story_count(COVER_MID_CALL_CRASH);
         fault_crash(node, node->box.machine.planned_crash, sim_between(sim, 0, 4 * SECOND));
-    } else if (!node->up && sim->world.now_us >= node->start_due_us) {
+    } else if (!node->up && !node->stays_down && sim->world.now_us >= node->start_due_us) {
         node_start(node);
     } else if (node->disks_due) {
         node->disks_due = false;

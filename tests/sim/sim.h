@@ -40,6 +40,11 @@ struct node {
     struct fs_request probe;
     struct tenure *tenure; /* NULL until the probe is answered */
     uint64_t beat_due_us, start_due_us, disk_fault_until_us;
+    uint64_t unplugged_until_us; /* from the clients */
+    uint64_t crawls_until_us, crawl_us;
+    bool crawl_blocks; /* the directory's thread too */
+    bool stays_down;
+    struct fs_request canary; /* see liveness.c */
     uint64_t watched_turns;
     unsigned index;
 
@@ -60,7 +65,8 @@ struct witness {
 /* What a seed decides once. Scenarios may change it before sim_pair. */
 struct profile {
     bool witness, strict, forces, rots;
-    bool repeats; /* blocks often get a content that they have had before */
+    bool released; /* the nodes use only the protocol of 0.1.0 */
+    bool repeats;  /* blocks often get a content that they have had before */
     uint64_t timeout_ms, resync_rate_bytes, log_size, network_us, think_us;
     unsigned clients, witness_loss_percent;
 };
@@ -78,7 +84,7 @@ struct sim {
 
     struct list sockets, witness_calls;
     uint64_t blocked_until_us[PLACES][PLACES]; /* from, to */
-    uint64_t slow_until_us;
+    uint64_t slow_until_us, large_lost_until_us;
 
     uint32_t serial;
     unsigned burst, bulk; /* actions that follow with no pause, and that fill a file */
@@ -87,6 +93,7 @@ struct sim {
     uint64_t turns; /* steps of the protocol: other messages than records and heartbeats */
     uint64_t events;
     uint64_t acknowledged;
+    struct error last_refusal; /* of a command */
 
     struct node *pair[2];  /* when it was last in sync */
     bool unsettled;        /* a copy is being replaced, so `pair` may be out of date */
@@ -237,12 +244,33 @@ void fault_stall(struct node *node, uint64_t duration_us);
 void fault_block(struct sim *sim, unsigned from, unsigned to, uint64_t duration_us);
 void fault_cut(struct sim *sim, unsigned first, unsigned second, uint64_t duration_us);
 void fault_fill_disk(struct node *node, uint64_t room_bytes, uint64_t duration_us);
+/* Pulls the cable to the clients. */
+void fault_unplug(struct node *node, uint64_t duration_us);
+enum {
+    PART_LOG = 1 << 0,
+    PART_DATA = 1 << 1,
+};
+void fault_hang(struct node *node, unsigned parts, uint64_t duration_us);
+/* The disks answer only for a moment after each `pause_us`. */
+void fault_crawl(struct node *node, uint64_t pause_us, uint64_t duration_us);
+/* Between all nodes, a packet that is larger than a frame does not arrive. */
+void fault_lose_large_packets(struct sim *sim, uint64_t duration_us);
 void fault_wipe_witness(struct sim *sim);
 /* The pair must be in sync. */
 void fault_lose_disk(struct node *node);
 /* Marks the node's disks as faulty, and mends them after a time. */
 void fault_hurt(struct node *node, uint64_t duration_us);
 void faults_heal(struct sim *sim);
+
+/* liveness.c: checks that clients are served while faults stay. */
+
+/* Whether, within the time, a node that clients can reach begins to answer them steadily. */
+bool liveness_is_served_within(struct sim *sim, uint64_t duration_us);
+/* Whether two connected nodes both have the health "ok". */
+bool liveness_all_is_ok(struct sim *sim);
+/* Ends the faults so far, and then picks one of the checks. */
+void liveness_check(struct sim *sim);
+
 /* chaos.c */
 
 /* Strikes the pair with this many faults, of kinds that the seed picks. */

@@ -27,6 +27,12 @@
     X(DISCARD, "second divergences that waited for the operator") \
     X(REPLACED, "copies replaced by an empty one")                \
     X(UNPAIRED, "unpaired copies found")                          \
+    X(LEFT_BEHIND, "secondaries left behind")                     \
+    X(UNFIT, "handovers by an unfit primary")                     \
+    X(SERVED_AMID_FAULTS, "runs served while faults stayed")      \
+    X(EXCUSED, "runs in which the rules let nobody serve")        \
+    X(KILLED_WHILE_OK, "nodes killed while both said ok")         \
+    X(KILLED_IN_HANDOVER, "nodes killed during a switchover")     \
     X(VERIFY, "verifies completed")
 
 enum coverage {

@@ -13,6 +13,8 @@ void driver_tick(struct driver *driver)
 {
     struct memory_host *host = &driver->box->machine.host;
     uint64_t delay_ms = replica_tick(*driver->replica);
+    if (driver->ticked != NULL)
+        driver->ticked(driver);
     uint64_t delay_us =
         driver->regular ? MAX(delay_ms, 1) * MS : memory_host_world_us(host, delay_ms * MS);
     uint64_t now_us = host->world->now_us;

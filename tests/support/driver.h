@@ -10,6 +10,7 @@ struct driver {
     struct box *box;
     struct replica **replica; /* where its owner keeps it; NULL there while it is not open */
     bool regular;             /* its delays are fixed, for scripts that count on them */
+    void (*ticked)(struct driver *driver);
     void (*flushed)(struct driver *driver); /* may be NULL */
 
     /* The driver's; zero at first. */
