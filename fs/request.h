@@ -121,8 +121,7 @@ struct fs_request {
     bool (*note)(struct fs_request *request, struct bytes key, struct bytes value);
     /* If set, the result is remembered with the change, also that of a failure or of a request that
      * changes nothing. A request with the same id gets it again on either node, without being done
-     * twice; fs/reply_cache.h says for how long. A snapshot's service forgets failures and writes.
-     */
+     * twice; fs/reply_cache.h says for how long. */
     struct id retry_id;
     const void *origin; /* the front end that asks */
     /* On the directory's thread, perhaps from within `submit`. */

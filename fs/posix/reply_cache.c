@@ -150,7 +150,8 @@ static int read_batch(struct view *view, uint64_t number, struct batch *batch)
     batch->time_us = get_u64(&reader);
     batch->next_answer = get_u64(&reader);
     batch->entries = get_span(&reader, reader.left);
-    return reader.failed || batch->entries.size % ENTRY_SIZE != 0 ? -EIO : 0;
+    size_t size = batch->entries.size;
+    return reader.failed || size % ENTRY_SIZE != 0 || size > BATCH_CALLS * ENTRY_SIZE ? -EIO : 0;
 }
 
 /* Time */
@@ -190,9 +191,17 @@ static void index_batch(struct reply_cache *cache, uint64_t number, const struct
     newest->end_batch = number + 1;
     newest->ended_us = MAX(newest->ended_us, batch->time_us);
     newest->next_answer = batch->next_answer;
-    for (struct reader reader = reader_of(batch->entries); reader.left > 0; get_u8(&reader))
-        call_index_add(&newest->index, call_tag(get_id(&reader)),
-                       (uint32_t)(number - newest->first_batch));
+
+    uint32_t tags[BATCH_CALLS];
+    size_t calls = batch->entries.size / ENTRY_SIZE;
+    for (size_t i = 0; i < calls; i++) {
+        struct id call;
+        memcpy(call.bytes, batch->entries.data + i * ENTRY_SIZE, sizeof(call.bytes));
+        tags[i] = call_tag(call);
+        call_index_prefetch(&newest->index, tags[i]);
+    }
+    for (size_t i = 0; i < calls; i++)
+        call_index_add(&newest->index, tags[i], (uint32_t)(number - newest->first_batch));
 }
 
 /* Loading */
