@@ -319,6 +319,27 @@ START_TEST(a_call_sent_again_while_in_flight_runs_once_and_answers_the_new_conne
     stop();
 }
 
+START_TEST(a_copy_in_flight_gets_the_reply_as_well_as_its_original)
+{
+    start();
+    int first = dial(1), second = dial(1), gone = dial(1);
+    fs.hold = true;
+    int senders[] = {first, gone, second};
+    for (size_t i = 0; i < ARRAY_SIZE(senders); i++) {
+        begin_remove(5, "name");
+        send_message(senders[i]);
+        ck_assert_int_eq(ping(senders[i]), SUCCESS);
+        if (senders[i] == gone)
+            close(gone);
+    }
+    run_until(loop, fs.submitted[FS_UNLINK] == 1);
+    scripted_fs_release(&fs);
+    ck_assert_int_eq(receive(first, XID), 5);
+    ck_assert_int_eq(receive(second, XID), 5);
+    ck_assert_uint_eq(fs.submitted[FS_UNLINK], 1);
+    stop();
+}
+
 START_TEST(a_directory_that_is_not_served_gives_no_answer_but_a_forgotten_one_is_stale)
 {
     start();
@@ -530,6 +551,7 @@ UNIT_MAIN("nfs", each_kind_of_bad_call_gets_its_rpc_error,
           a_record_may_come_in_any_pieces_but_not_in_any_size,
           every_call_with_random_arguments_gets_an_answer,
           a_call_sent_again_while_in_flight_runs_once_and_answers_the_new_connection,
+          a_copy_in_flight_gets_the_reply_as_well_as_its_original,
           a_directory_that_is_not_served_gives_no_answer_but_a_forgotten_one_is_stale,
           clients_that_stop_reading_take_bounded_memory_and_hold_up_no_one,
           a_connection_is_not_read_while_it_has_too_much_in_flight,

@@ -74,6 +74,7 @@ class Client:
     def __init__(self, host, server, uid=0, groups=(), udp=False, port=2049,
                  timeout=PATIENCE_SECONDS, source_port=0):
         self.uid, self.groups, self.udp = uid, groups, udp
+        self.stamp = 0
         with host.entered():
             self.socket = socket.socket(socket.AF_INET6 if ":" in server else socket.AF_INET,
                                         socket.SOCK_DGRAM if udp else socket.SOCK_STREAM)
@@ -83,7 +84,7 @@ class Client:
         self.socket.connect((server, port))
 
     def send(self, program, procedure, *arguments, xid=None):
-        who = pack(0, "test", self.uid, self.uid, len(self.groups), *self.groups)
+        who = pack(self.stamp, "test", self.uid, self.uid, len(self.groups), *self.groups)
         call = pack(xid or next(_xids), 0, 2, program, procedure, 1, who, 0, b"", *arguments)
         self.socket.sendall(call if self.udp else pack(LAST_FRAGMENT | len(call)) + call)
 
