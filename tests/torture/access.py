@@ -10,8 +10,9 @@ import socket
 import struct
 import time
 
+from copies import Copies
 from history import REFUSED, UNKNOWN, Failure
-from nfs_clients import rpc
+from nfs_clients import CLUSTER_IP, rpc
 
 IMAGE = "image"
 TRANSFER_MAX = 1 << 20
@@ -127,7 +128,7 @@ def _require_whole(written, data):
 class Nfs:
     """A `hard` client sends a call again until it is answered, and others give up.
 
-    Writes are never sent again: NFS lets a repeated write land twice, which no register allows.
+    Both also send needless copies of their changes to the cluster IP, at once and much later.
     """
 
     NAME_LAG_SECONDS = 0
@@ -135,22 +136,26 @@ class Nfs:
     CONNECT_SECONDS = 0.5
     HARD_TRIES = 2000
 
-    def __init__(self, host, address, hard):
+    def __init__(self, host, address, hard, dice):
         self._host, self._address, self._hard = host, address, hard
         self._client = self._root = None
         self._handles = {}
+        self._copies = Copies(lambda: self._dial(CLUSTER_IP, RECONNECT_SECONDS), dice)
         self._xids = itertools.count(os.getpid() << 20 & 0x7fffffff | 1)
 
     @property
     def connected(self):
         return self._client is not None
 
+    def _dial(self, address, timeout):
+        client = rpc.Client(self._host, address, timeout=timeout)
+        client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        return client
+
     def connect(self):
         with contextlib.suppress(OSError):
-            self._client = rpc.Client(self._host, self._address, timeout=self.CONNECT_SECONDS)
+            self._client = self._dial(self._address, self.CONNECT_SECONDS)
             self._client.socket.settimeout(self.REPLY_SECONDS)
-            self._client.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER,
-                                           struct.pack("ii", 1, 0))
 
     def disconnect(self):
         if self._client:
@@ -159,8 +164,11 @@ class Nfs:
 
     def exchange(self, program, procedure, *arguments):
         xid = next(self._xids)
-        repeat = self._hard and (program, procedure) != (rpc.NFS, rpc.WRITE)
-        for _ in range(self.HARD_TRIES if repeat else 1):
+        with self._copies.around(xid, program, procedure, arguments):
+            return self._insist(xid, program, procedure, arguments)
+
+    def _insist(self, xid, program, procedure, arguments):
+        for _ in range(self.HARD_TRIES if self._hard else 1):
             if not self.connected:
                 self.connect()
             try:

@@ -34,8 +34,8 @@ class Client:
         self.job = job
         self.dice = random.Random(f"{job.seed}/{job.name}")
         self.recorder = Recorder(job.history, job.name, job.node)
-        self.access = (Nfs(Namespace(job.host), job.target, hard=job.node is None) if job.host
-                       else Mount(job.target))
+        self.access = (Nfs(Namespace(job.host), job.target, hard=job.node is None, dice=self.dice)
+                       if job.host else Mount(job.target))
         self.registers = Registers(job.name, self.access, self.recorder)
         self.serials = itertools.count(1)
         self.swept = False

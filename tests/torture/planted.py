@@ -35,13 +35,17 @@ def without_flush(folder, compile_command, _):
 
 
 NO_LEASE, = (bug for bug in BUGS if bug.name == "a primary that serves without a lease")
-NO_ANSWERS = Bug("a repeated NFS call that runs again", "fs/posix/answers.c",
-                 "answer.op == request->op", "false")
+NO_ANSWERS = Bug("a repeated NFS call that runs again", "fs/nfs/nfs3.c",
+                 "#define PROCEDURE(arguments, results, run, once)",
+                 "#define once false\n#define PROCEDURE(arguments, results, run, unused)")
+NO_FINGERPRINTS = Bug("a late copy of a write that runs again", "fs/nfs/nfs3.c",
+                      "call->request.retry_id = call_fingerprint(call);", ";")
 
 TRIALS = [
     Trial("a log that is not flushed", without_flush, "blackout", 3, checker.LOST),
     Trial(NO_LEASE.name, patched(NO_LEASE), "isolation", 3, checker.TWO_SERVERS),
     Trial(NO_ANSWERS.name, patched(NO_ANSWERS), "lost_replies", 20, checker.REFUSED_EFFECT),
+    Trial(NO_FINGERPRINTS.name, patched(NO_FINGERPRINTS), "switchover", 2, checker.LOST),
 ]
 
 
