@@ -3,7 +3,11 @@ PYTHON ?= /usr/bin/python3
 $(BUILD)/tests/bench/nfs_load: $(BUILD)/tests/bench/nfs_load.o
 	$(LINK) -lnfs
 
+$(BUILD)/tests/bench/replicad-forgetful: $(BUILD)/cmd/replicad/main.o \
+		$(BUILD)/tests/bench/no_fingerprints.o $(LIBRARY)
+	$(LINK) -Wl,--wrap=call_fingerprint
+
 # BENCH="--quick writes" passes options and picks scenarios.
-bench:: $(BUILD)/tests/bench/nfs_load
+bench:: $(BUILD)/tests/bench/nfs_load $(BUILD)/tests/bench/replicad-forgetful
 	REPLICAFS_BIN=$(abspath $(BUILD)/bin) PYTHONPATH=tests/system $(PYTHON) -B tests/bench/bench.py \
 		--output $(BUILD)/bench $(BENCH)
