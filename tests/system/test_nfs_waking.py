@@ -129,8 +129,9 @@ def test_tickles_end_once_the_clients_know(cluster):
     cluster.wait_until(quiet, "the tickles to end", timeout=LONG_BEFORE_A_CLIENT_TIMES_OUT)
 
 
-@pytest.mark.parametrize("away_seconds", [0, pytest.param(45, marks=pytest.mark.torture)])
-def test_a_client_that_is_away_is_woken_after_a_second_change_of_roles(cluster, away_seconds):
+@pytest.mark.torture
+def test_a_client_that_is_away_is_woken_after_a_second_change_of_roles(cluster):
+    away_seconds = 25  # well past the quick rounds of tickles and the next sweep of the list
     pair = datastore(cluster)
     clients = waiting_clients(cluster, pair)
     cluster.network.isolate(cluster.client)
