@@ -141,12 +141,12 @@ bool pace_admit(struct pace *pace, const struct pace_inputs *inputs)
     bool has_shown =
         !inputs->answers_probes || (pace->probes_sent > 2 && !pace->loses_large_packets &&
                                     inputs->now_ms >= pace->prompt_since_ms + PROMPT_FOR_MS);
-    bool spares_clients = inputs->alone && inputs->may_leave;
-    if (spares_clients && inputs->disk == DISK_SLOW)
+    if (inputs->alone && inputs->may_leave && inputs->disk == DISK_SLOW)
         return false;
     if (pace->verdict != PACE_LEFT_BEHIND)
         return true;
-    if ((inputs->alone && !has_shown) || (spares_clients && inputs->now_ms < pace->retry_ms))
+    /* While nothing is sent, the ticket can come back even by a path that drops large packets. */
+    if (!inputs->alone || !has_shown || (inputs->may_leave && inputs->now_ms < pace->retry_ms))
         return false;
     pace->verdict = PACE_ON_TRIAL;
     pace->trial_until_ms = inputs->now_ms + TRIAL_MS;

@@ -441,6 +441,24 @@ static void record_quorum(void)
     finish_seed();
 }
 
+/* A whole probe is too long to record, so short ones stand in for it. */
+static void record_probes(void)
+{
+    start_pair(false);
+    PERFORM(DO_WAIT, 44);
+    PERFORM(DO_INJECT, 1, MESSAGE_FITNESS, 2, 2, 0, 1, 0, 0, 0, 1, 'x');
+    PERFORM(DO_INJECT, 0, MESSAGE_FITNESS, 2, 1, 1, 0, 0, 0, 0, 0);
+    record_conversation();
+    finish_seed();
+
+    start_pair(false);
+    ASSERT(await_message(world.now_us + 6000 * MS));
+    PERFORM(DO_DELIVER, MESSAGE_PROBE, 0, 0, 0, 0, 0, 0, 0, 1, 0);
+    record_conversation();
+    ASSERT(rig_status(&nodes[0].rig).state == STATE_IN_SYNC);
+    finish_seed();
+}
+
 void fuzz_make_seeds(void)
 {
     start_pair(true);
@@ -452,4 +470,5 @@ void fuzz_make_seeds(void)
     record_commands();
     record_damage();
     record_quorum();
+    record_probes();
 }
