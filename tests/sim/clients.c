@@ -3,16 +3,35 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
+#include "fs/reply_cache.h"
 #include "tests/sim/sim.h"
 
 #define BULK_FILE_BYTES (1400 * KIB) /* several resync patches */
 #define HOT_BYTES (48 * KIB)         /* where actions meet each other */
 #define NOTE_BYTES_MAX (12 * KIB)
 #define DISK_CHECK_PERCENT 2
+#define RETRY_ID_PERCENT 70 /* of changes; the others are as from a mount */
+#define TWIN_PERCENT 15
+#define RESEND_PERCENT 25
+/* A node's clock may run fast. */
+#define RESEND_WITHIN_US (REPLY_KEPT_MS * MS / 10 * 9)
 
+struct request;
+
+struct request_copy {
+    struct fs_request fs;
+    struct request *request;
+};
+
+/* One call, submitted once or twice. The first answer goes to the oracle, unless the call was
+ * decided before, and any other must agree with it. */
 struct request {
-    struct fs_request request;
+    struct request_copy copies[2];
+    unsigned unanswered;
     struct attempt attempt;
+    bool attempting; /* the oracle has the attempt */
+    bool resent, decided;
+    int result;
     struct node *node;
     struct buffer data;
     struct list link;
@@ -127,7 +146,7 @@ static void fill_request(struct request *request)
         [ACTION_NOTE] = FS_SET_NOTES,
     };
     const struct action *action = &request->attempt.action;
-    struct fs_request *fs = &request->request;
+    struct fs_request *fs = &request->copies[0].fs;
     *fs = (struct fs_request){
         .op = ops[action->kind], .file = action->file, .caller.permitted = true};
     if (action->file == 0 && action->kind != ACTION_NOTE) {
@@ -180,9 +199,14 @@ static void request_free(struct request *request)
 
 static void abandon(struct request *request)
 {
+    if (!request->attempting)
+        return;
+    request->attempting = false;
     if (request->attempt.action.kind >= ACTION_WRITE)
         story_count(COVER_IN_DOUBT);
     oracle_abandon(&request->attempt);
+    calls_settle(&request->node->sim->oracle.sent, request->attempt.action.serial, CALL_IN_DOUBT,
+                 0);
 }
 
 static struct answer answer_of(const struct fs_request *fs)
@@ -221,21 +245,23 @@ static void count_answer(struct node *node, const struct fs_request *fs)
 
 static void submit_more(void *context);
 
-static void request_done(struct fs_request *fs)
+static void take_first_answer(struct request *request, const struct fs_request *fs)
 {
-    struct request *request = container_of(fs, struct request, request);
     struct node *node = request->node;
     struct sim *sim = node->sim;
-    if (fs->result == FS_NOT_SERVING || node->box.machine.crashed) {
-        story(node->name, "#%u gets no answer", request->attempt.action.serial);
-        abandon(request);
+    request->attempting = false;
+    request->decided = true;
+    request->result = fs->result;
+    calls_settle(&sim->oracle.sent, request->attempt.action.serial, CALL_DECIDED, fs->result);
+    if (fs->replayed) {
+        if (!request->resent)
+            story_fail("#%u was taken for a copy of another call", request->attempt.action.serial);
+        oracle_refuse(&request->attempt);
     } else if (is_excused(node, fs->result)) {
-        story(node->name, "#%u: %s", request->attempt.action.serial, strerror(-fs->result));
         story_coverage[COVER_REFUSED] += fs->result == -ENOSPC;
         sim->bulk = 0;
         oracle_refuse(&request->attempt);
     } else {
-        story(node->name, "#%u: %s", request->attempt.action.serial, strerror(-fs->result));
         const struct tree *tree = &request->attempt.tenure->told.tree;
         uint64_t before = tree_digest(tree);
         oracle_answer(&sim->oracle, &request->attempt, answer_of(fs), fs->attr.id);
@@ -243,6 +269,36 @@ static void request_done(struct fs_request *fs)
         node->disks_due |= tree_digest(tree) != before && sim_chance(sim, DISK_CHECK_PERCENT);
         count_answer(node, fs);
     }
+}
+
+/* A copy that does have an effect is also found out by the next look at the tree. */
+static void check_later_answer(const struct request *request, const struct fs_request *fs)
+{
+    if (!fs->replayed)
+        story_fail("a copy of #%u ran again", request->attempt.action.serial);
+    if (fs->result != request->result)
+        story_fail("a copy of #%u got \"%s\", not the first answer", request->attempt.action.serial,
+                   strerror(-fs->result));
+}
+
+static void request_done(struct fs_request *fs)
+{
+    struct request *request = container_of(fs, struct request_copy, fs)->request;
+    struct node *node = request->node;
+    struct sim *sim = node->sim;
+    if (fs->result == FS_NOT_SERVING || node->box.machine.crashed) {
+        story(node->name, "#%u gets no answer", request->attempt.action.serial);
+        abandon(request);
+    } else {
+        story(node->name, "#%u: %s%s", request->attempt.action.serial, strerror(-fs->result),
+              fs->replayed ? ", as before" : "");
+        if (request->attempting)
+            take_first_answer(request, fs);
+        else if (request->decided)
+            check_later_answer(request, fs);
+    }
+    if (--request->unanswered > 0)
+        return;
     request_free(request);
     if (sim->burst > 0 || sim->bulk > 0)
         world_after(&sim->world, node_thread(node), sim_between(sim, 0, 100), submit_more, node);
@@ -255,22 +311,69 @@ static bool may_submit(const struct node *node)
            tenure->attempt_count + tenure->told.count < node->sim->profile.clients;
 }
 
-static void submit(struct node *node)
+static struct request *request_new(struct node *node, struct action action, const char *remark)
 {
     struct request *request = xzalloc(sizeof(*request));
     request->node = node;
-    struct action *action = &request->attempt.action;
-    *action = pick_action(node->sim, &node->tenure->told.tree);
-    story(node->name, "#%u %s name %u file %" PRIx64 " offset %" PRIu64 " size %" PRIu64,
-          action->serial, action_name(action->kind), action->name, action->file, action->offset,
-          action->size);
+    request->attempt.action = action;
+    story(node->name, "#%u %s name %u file %" PRIx64 " offset %" PRIu64 " size %" PRIu64 "%s",
+          action.serial, action_name(action.kind), action.name, action.file, action.offset,
+          action.size, remark);
     fill_request(request);
-    request->request.done = request_done;
     list_append(&node->requests, &request->link);
-    story_coverage[COVER_LATE_REQUEST] += node->tenure->succeeded;
-    oracle_submit(node->tenure, &request->attempt);
+    return request;
+}
+
+static void send_request(struct request *request, bool has_retry_id)
+{
+    struct node *node = request->node;
+    struct request_copy *copies = request->copies;
+    copies[0].request = request;
+    copies[0].fs.done = request_done;
+    if (has_retry_id)
+        store_be32(copies[0].fs.retry_id.bytes, request->attempt.action.serial);
+    copies[1] = copies[0];
+    bool twice = has_retry_id && sim_chance(node->sim, TWIN_PERCENT);
+    request->unanswered = 1 + twice;
+    request->attempting = !request->decided;
+    if (request->attempting) {
+        story_coverage[COVER_LATE_REQUEST] += node->tenure->succeeded;
+        oracle_submit(node->tenure, &request->attempt);
+    }
     struct fs *fs = replica_fs(node->replica);
-    fs->submit(fs, &request->request);
+    fs->submit(fs, &copies[0].fs);
+    if (twice)
+        fs->submit(fs, &copies[1].fs);
+}
+
+/* Sends a copy of an earlier call, which may have gone to another node. */
+static bool resend(struct node *node)
+{
+    struct sim *sim = node->sim;
+    struct sent_call *call = &sim->oracle.sent.calls[sim_between(sim, 0, CALLS_KEPT - 1)];
+    if (call->fate < CALL_IN_DOUBT || sim->world.now_us > call->sent_us + RESEND_WITHIN_US ||
+        node->tenure->succeeded || (call->fate == CALL_IN_DOUBT && node->tenure->told.count > 0))
+        return false;
+    struct request *request = request_new(node, call->action, ", again");
+    request->resent = true;
+    request->decided = call->fate == CALL_DECIDED;
+    request->result = call->result;
+    if (!request->decided)
+        call->fate = CALL_IN_FLIGHT;
+    send_request(request, true);
+    return true;
+}
+
+static void submit(struct node *node)
+{
+    struct sim *sim = node->sim;
+    if (sim_chance(sim, RESEND_PERCENT) && resend(node) && !may_submit(node))
+        return;
+    struct action action = pick_action(sim, &node->tenure->told.tree);
+    bool has_retry_id = action.kind >= ACTION_WRITE && sim_chance(sim, RETRY_ID_PERCENT);
+    if (has_retry_id && !sim->oracle.forked)
+        calls_add(&sim->oracle.sent, &action, sim->world.now_us);
+    send_request(request_new(node, action, ""), has_retry_id);
 }
 
 static void submit_more(void *context)

@@ -107,6 +107,18 @@ void oracle_expect_past(struct oracle *oracle, struct view *view)
     digests_add(&oracle->older_copies, observe_digest(view, "an older copy"));
 }
 
+/* A change in doubt has happened if the next tenure's tree cannot be explained without it. */
+static void decide_doubts(struct oracle *oracle, const struct tenure *previous)
+{
+    struct doubts all = doubts_of(previous);
+    for (unsigned at = 0; at < all.count; at++) {
+        struct doubts others = all;
+        others.actions[at] = others.actions[--others.count];
+        if (!doubts_explain(&others, previous->successor_digest, NULL))
+            calls_settle(&oracle->sent, all.actions[at].serial, CALL_DECIDED, 0);
+    }
+}
+
 struct tenure *oracle_begin(struct oracle *oracle, enum line line, const char *node_name,
                             struct view *view, uint64_t now_us)
 {
@@ -126,6 +138,7 @@ struct tenure *oracle_begin(struct oracle *oracle, enum line line, const char *n
     tree = explain(previous, view, "the copy that begins to serve");
     previous->succeeded = true;
     previous->successor_digest = tree_digest(&tree);
+    decide_doubts(oracle, previous);
     oracle->latest[line] = tenure_new(oracle, node_name, tree);
     oracle->latest[line]->previous = previous;
     return oracle->latest[line];
@@ -231,6 +244,7 @@ void oracle_fork(struct oracle *oracle)
 {
     ASSERT(!oracle->forked);
     oracle->forked = true;
+    oracle->sent = (struct sent_calls){0};
     oracle->rolled_back_digest = 0;
     oracle->latest[LINE_FORCED] = NULL;
 }

@@ -5,6 +5,7 @@
  * those for good. A forced promotion starts a second line of tenures, until the copies meet. */
 #pragma once
 
+#include "tests/sim/calls.h"
 #include "tests/sim/history.h"
 
 struct tenure;
@@ -44,6 +45,7 @@ struct oracle {
     uint64_t fork_digest;        /* what the forced line began with, if it has */
     uint64_t rolled_back_digest; /* what the promoted copy gave up for its standby view, or zero */
     struct buffer older_copies, file_ids;
+    struct sent_calls sent; /* none while there are two lines, since only one of them will last */
 };
 
 /* The directory starts empty. */
