@@ -184,11 +184,18 @@ bool sim_is_protected(struct sim *sim)
             replica_settings(primary->replica)->witness[0] == 0);
 }
 
+static uint64_t applied_osn(struct node *node)
+{
+    return store_applied_osn(replica_store(node->replica));
+}
+
+/* The primary makes changes of its own while clients rest, so waiting a while is not enough. */
 static bool is_quiet(struct sim *sim)
 {
     struct node *primary = sim_primary_in(sim, STATE_IN_SYNC);
     return sim_is_protected(sim) && !sim->oracle.forked && primary->tenure->attempt_count == 0 &&
-           primary->status.osn == node_peer(primary)->status.osn;
+           primary->status.osn == node_peer(primary)->status.osn &&
+           applied_osn(primary) == applied_osn(node_peer(primary));
 }
 
 static bool has_acknowledged(struct sim *sim)
