@@ -507,23 +507,18 @@ static bool is_copy(struct lock_table *table, const struct lock_request *request
 }
 
 /* A request in the queue would be granted before its cancel ran, and nobody would unlock it. So it
- * ends now. True if that is all that the cancel has to do; the answers go with the next notes. */
-static bool cancel_ahead(struct lock_table *table, struct lock_request *cancel)
+ * ends now, and its answer goes with the next notes. */
+static void cancel_ahead(struct lock_table *table, struct lock_request *cancel)
 {
     if (!table->loaded || is_copy(table, cancel))
-        return false;
+        return;
     if (is_being_granted(table, cancel))
         cancel->state |= TOO_LATE;
-    bool found = false;
     for (struct lock_request *queued; (queued = find_wait(&table->queue, cancel)) != NULL;) {
         if (!was_answered(table, queued, &(int){0}))
             remember(table, queued, LOCK_BLOCKED);
         finish(table, queued, -EINTR);
-        found = true;
     }
-    return found && find_wait(&table->waiting, cancel) == NULL &&
-           (table->current == NULL || !ends_wait(cancel, table->current)) &&
-           ranges_offer_at(&table->ranges, &cancel->lock, true) == NULL;
 }
 
 void lock_submit(struct lock_table *table, struct lock_request *request)
@@ -532,12 +527,9 @@ void lock_submit(struct lock_table *table, struct lock_request *request)
     request->state = 0;
     request->count = 0;
     list_init(&request->link);
-    if (request->op == LOCK_OP_CANCEL && cancel_ahead(table, request)) {
-        remember(table, request, 0);
-        finish(table, request, 0);
-    } else {
-        list_append(&table->queue, &request->link);
-    }
+    if (request->op == LOCK_OP_CANCEL)
+        cancel_ahead(table, request);
+    list_append(&table->queue, &request->link);
     if (!table->loaded && !table->busy)
         load(table);
     run_queue(table);

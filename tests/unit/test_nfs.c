@@ -514,13 +514,13 @@ START_TEST(a_queued_lock_can_be_cancelled_and_waits_only_once)
     send_nlm(fd, 2, NLM4_LOCK, 2);
     send_nlm(fd, 3, NLM4_CANCEL, 2);
     ck_assert_int_eq(receive(fd, XID), 2);
-    ck_assert(receive(fd, XID) == 3 && word(RESULTS + 1) == NLM4_GRANTED);
     send_nlm(fd, 4, NLM4_LOCK, 3);
     send_nlm(fd, 4, NLM4_LOCK, 3);
     run_until(loop, fs.submitted[FS_ACCESS] == 5);
     fs.fs.submit = plain_submit;
     scripted_fs_release(&fs);
-    ck_assert_int_eq(receive(fd, RESULTS + 1), NLM4_GRANTED);
+    ck_assert(receive(fd, XID) == 1 && word(RESULTS + 1) == NLM4_GRANTED);
+    ck_assert(receive(fd, XID) == 3 && word(RESULTS + 1) == NLM4_GRANTED);
     for (int i = 0; i < 2; i++)
         ck_assert_int_eq(receive(fd, RESULTS + 1), NLM4_BLOCKED);
     ck_assert(!list_empty(&export->lock_waits) &&
