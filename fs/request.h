@@ -135,11 +135,11 @@ struct fs_request {
     bool at_end;
     bool replayed; /* the result is that of an earlier request; attributes may be missing */
     struct disk_space space;
-    uint32_t cache_ms; /* how long the answer may be cached: never past the lease */
+    uint32_t cache_ms;     /* how long the answer may be cached: never past the lease */
+    uint64_t submitted_us; /* when `submit` was called, by the directory's host */
 
     /* The file system's. */
     struct list link;
-    uint64_t submitted_us;
     unsigned retries;
     int refusal; /* it has failed with this, which is yet to be remembered */
     bool cancellable;
