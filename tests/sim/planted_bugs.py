@@ -26,6 +26,8 @@ BUGS = [
         "MIN(pipeline->durable, pipeline->peer_durable)", "pipeline->durable"),
     Bug("a read of what is not committed", "repl/service.c",
         "store_committed(", "store_staged("),
+    Bug("a new primary that forgets the latest calls", "fs/posix/reply_cache.c",
+        "memcpy(add_open_entry(cache), entry.data, ENTRY_SIZE);", "break;"),
     Bug("a destage that does not sync the data", "fs/store/datafiles.c",
         "file->ops->sync(file)", "0"),
     Bug("a resync that skips writes behind its cursor", "resync/sender.c",
