@@ -1,5 +1,7 @@
 #include <pthread.h>
 #include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
 
 #include "base/memory.h"
 #include "base/util.h"
@@ -50,5 +52,22 @@ START_TEST(shedding_spares_what_is_kept_and_the_neighbours)
 }
 END_TEST
 
+START_TEST(shedding_frees_every_whole_page_after_what_is_kept)
+{
+    size_t page = (size_t)sysconf(_SC_PAGESIZE);
+    unsigned char resident[8];
+    size_t size = sizeof(resident) * page;
+    uint8_t *area = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    ck_assert_ptr_ne(area, MAP_FAILED);
+    memset(area, 1, size);
+    memory_shed(area + 1, size - 2, page);
+    ck_assert_int_eq(mincore(area, size, resident), 0);
+    for (size_t i = 0; i < sizeof(resident); i++)
+        ck_assert_int_eq(resident[i] & 1, i < 2 || i == sizeof(resident) - 1);
+    munmap(area, size);
+}
+END_TEST
+
 UNIT_MAIN("memory", a_trim_returns_what_another_thread_has_freed,
-          shedding_spares_what_is_kept_and_the_neighbours)
+          shedding_spares_what_is_kept_and_the_neighbours,
+          shedding_frees_every_whole_page_after_what_is_kept)

@@ -99,6 +99,7 @@ END_TEST
 
 START_TEST(creating_replaces_atomically)
 {
+    unsigned seen_new = 0;
     for (uint64_t seed = 0; seed < 200; seed++) {
         start(seed);
         machine_crash_after(&machine, seed % 10, CRASH_POWER);
@@ -107,8 +108,11 @@ START_TEST(creating_replaces_atomically)
         machine_crash(&machine, CRASH_POWER);
         int seen = reopen();
         ck_assert(seen == 2 || (seen == 1 && !returned));
+        seen_new += seen == 2;
         finish();
     }
+    ck_assert_uint_gt(seen_new, 0);
+    ck_assert_uint_lt(seen_new, 200);
 }
 END_TEST
 
