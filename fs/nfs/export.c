@@ -7,8 +7,8 @@
 
 #include "base/hash.h"
 #include "base/log.h"
-#include "fs/nfs/connection.h"
-#include "fs/nfs/nlm.h"
+#include "fs/nfs/rpc/connection.h"
+#include "fs/nfs/v3/nlm.h"
 
 #define HANDLE_FORMAT 0x52460001 /* "RF", and a version */
 

@@ -2,8 +2,8 @@
  * thread to its own. */
 #pragma once
 
-#include "fs/nfs/clients.h"
 #include "fs/nfs/node.h"
+#include "fs/nfs/rpc/clients.h"
 
 #define HANDLE_SIZE 28
 

@@ -3,8 +3,8 @@
 
 #include <pthread.h>
 
-#include "fs/nfs/call.h"
-#include "fs/nfs/rpcbind.h"
+#include "fs/nfs/rpc/call.h"
+#include "fs/nfs/rpc/rpcbind.h"
 #include "fs/nfs/server.h"
 
 #define RECEIVE_SIZE (64 * KIB)

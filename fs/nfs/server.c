@@ -2,9 +2,9 @@
 
 #include "base/log.h"
 #include "base/workers.h"
-#include "fs/nfs/callback.h"
 #include "fs/nfs/export.h"
-#include "fs/nfs/listener.h"
+#include "fs/nfs/rpc/listener.h"
+#include "fs/nfs/v3/callback.h"
 
 struct declaration *server_find_name(struct nfs_server *server, span name)
 {

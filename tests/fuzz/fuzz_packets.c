@@ -1,7 +1,7 @@
 /* Packets from the link: replies to tickles, and to probes for the cluster IP. */
 #include <netinet/tcp.h>
 
-#include "fs/nfs/capture.h"
+#include "fs/nfs/rpc/capture.h"
 #include "quorum/neighbour.h"
 #include "tests/fuzz/fuzz.h"
 

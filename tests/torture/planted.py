@@ -35,10 +35,10 @@ def without_flush(folder, compile_command, _):
 
 
 NO_LEASE, = (bug for bug in BUGS if bug.name == "a primary that serves without a lease")
-NO_ANSWERS = Bug("a repeated NFS call that runs again", "fs/nfs/nfs3.c",
+NO_ANSWERS = Bug("a repeated NFS call that runs again", "fs/nfs/v3/nfs3.c",
                  "#define PROCEDURE(arguments, results, run, once)",
                  "#define once false\n#define PROCEDURE(arguments, results, run, unused)")
-NO_FINGERPRINTS = Bug("a late copy of a write that runs again", "fs/nfs/nfs3.c",
+NO_FINGERPRINTS = Bug("a late copy of a write that runs again", "fs/nfs/v3/nfs3.c",
                       "call->request.retry_id = call_fingerprint(call);", ";")
 
 TRIALS = [

@@ -5,8 +5,8 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/nfs/connection.h"
 #include "fs/nfs/export.h"
+#include "fs/nfs/rpc/connection.h"
 #include "tests/support/random.h"
 #include "tests/unit/loop_helpers.h"
 #include "tests/unit/scripted_fs.h"

@@ -1,4 +1,4 @@
-#include "fs/nfs/clients.h"
+#include "fs/nfs/rpc/clients.h"
 
 #include <stdlib.h>
 

@@ -4,7 +4,7 @@
  * whichever node serves. The directory's thread only. */
 #pragma once
 
-#include "fs/nfs/tickler.h"
+#include "fs/nfs/rpc/tickler.h"
 
 struct clients {
     struct loop *loop;

@@ -1,10 +1,10 @@
-#include "fs/nfs/tickler.h"
+#include "fs/nfs/rpc/tickler.h"
 
 #include <netinet/tcp.h>
 
 #include "base/log.h"
-#include "fs/nfs/listener.h"
-#include "fs/nfs/tickle.h"
+#include "fs/nfs/rpc/listener.h"
+#include "fs/nfs/rpc/tickle.h"
 
 /* The longest that a Linux client can be told to wait before it sends a call again. */
 #define CLIENT_TIMEOUT_MS (600 * 1000)

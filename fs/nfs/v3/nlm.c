@@ -1,4 +1,4 @@
-#include "fs/nfs/nlm.h"
+#include "fs/nfs/v3/nlm.h"
 
 #include <stdlib.h>
 #include <strings.h>
@@ -6,7 +6,7 @@
 
 #include "base/hash.h"
 #include "base/log.h"
-#include "fs/nfs/callback.h"
+#include "fs/nfs/v3/callback.h"
 
 #define NETOBJ_MAX 1024
 #define RESULT_MAX 64 /* without the cookie */

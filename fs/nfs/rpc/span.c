@@ -1,4 +1,4 @@
-#include "fs/nfs/span.h"
+#include "fs/nfs/rpc/span.h"
 
 #include <errno.h>
 #include <string.h>

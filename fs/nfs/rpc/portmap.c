@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "fs/nfs/export.h"
-#include "fs/nfs/listener.h"
+#include "fs/nfs/rpc/listener.h"
 
 #define ITEM_MAX 256
 #define UNIVERSAL_SIZE (NET_TEXT_SIZE + 8)

@@ -1,4 +1,4 @@
-#include "fs/nfs/connection.h"
+#include "fs/nfs/rpc/connection.h"
 
 #include <netinet/tcp.h>
 #include <stdlib.h>

@@ -1,4 +1,4 @@
-#include "fs/nfs/capture.h"
+#include "fs/nfs/rpc/capture.h"
 
 #include <linux/filter.h>
 #include <net/ethernet.h>

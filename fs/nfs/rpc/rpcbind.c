@@ -1,4 +1,4 @@
-#include "fs/nfs/rpcbind.h"
+#include "fs/nfs/rpc/rpcbind.h"
 
 #include <netconfig.h>
 #include <stdlib.h>
@@ -6,7 +6,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/nfs/call.h"
+#include "fs/nfs/rpc/call.h"
 
 #define QUERY_TIMEOUT_S 2
 

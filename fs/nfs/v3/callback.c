@@ -1,4 +1,4 @@
-#include "fs/nfs/callback.h"
+#include "fs/nfs/v3/callback.h"
 
 #include <stdatomic.h>
 #include <stdlib.h>

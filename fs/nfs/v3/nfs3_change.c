@@ -3,7 +3,7 @@
 #include <sys/sysmacros.h>
 
 #include "base/units.h"
-#include "fs/nfs/nfs3.h"
+#include "fs/nfs/v3/nfs3.h"
 
 /* The largest device numbers that Linux, and so the mount, can show. */
 #define MAJOR_MAX 0xfffU

@@ -1,6 +1,6 @@
 /* The lock manager, version 4 (RFC 1813, appendix II), and the part of the status monitor through
  * which a client tells of its reboot. */
-%#include "fs/nfs/span.h"
+%#include "fs/nfs/rpc/span.h"
 
 const NLM_PROGRAM = 100021;
 const NSM_PROGRAM = 100024;

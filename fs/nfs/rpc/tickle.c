@@ -1,9 +1,9 @@
-#include "fs/nfs/tickle.h"
+#include "fs/nfs/rpc/tickle.h"
 
 #include <netinet/tcp.h>
 #include <unistd.h>
 
-#include "fs/nfs/conntrack.h"
+#include "fs/nfs/rpc/conntrack.h"
 
 #define HALF_WAY (UINT32_C(1) << 31)
 

@@ -3,7 +3,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "fs/nfs/nfs3.h"
+#include "fs/nfs/v3/nfs3.h"
 
 #define READLINK_HEAD_SIZE 96
 #define READDIR_HEAD_SIZE 100

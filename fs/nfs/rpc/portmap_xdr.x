@@ -1,5 +1,5 @@
 /* The portmapper (version 2) and rpcbind (versions 3 and 4), as RFC 1833 lays them out. */
-%#include "fs/nfs/span.h"
+%#include "fs/nfs/rpc/span.h"
 
 const PORTMAP_PROGRAM = 100000;
 const PORTMAP_PORT = 111;

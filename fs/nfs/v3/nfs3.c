@@ -1,4 +1,4 @@
-#include "fs/nfs/nfs3.h"
+#include "fs/nfs/v3/nfs3.h"
 
 #include <sys/stat.h>
 #include <sys/sysmacros.h>

@@ -1,11 +1,11 @@
-#include "fs/nfs/call.h"
+#include "fs/nfs/rpc/call.h"
 
 #include <stdlib.h>
 
 #include "base/hash128.h"
-#include "fs/nfs/connection.h"
 #include "fs/nfs/export.h"
-#include "fs/nfs/listener.h"
+#include "fs/nfs/rpc/connection.h"
+#include "fs/nfs/rpc/listener.h"
 
 const struct program *const programs[] = {
     &nfs3_program,     &mount3_program,   &nlm4_program,     &nsm_program,

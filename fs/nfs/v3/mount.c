@@ -2,8 +2,8 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
-#include "fs/nfs/connection.h"
-#include "fs/nfs/nfs3.h"
+#include "fs/nfs/rpc/connection.h"
+#include "fs/nfs/v3/nfs3.h"
 
 #define ITEM_MAX 512
 

@@ -1,4 +1,4 @@
-#include "fs/nfs/conntrack.h"
+#include "fs/nfs/rpc/conntrack.h"
 
 #include <libmnl/libmnl.h>
 #include <linux/netfilter/nfnetlink.h>

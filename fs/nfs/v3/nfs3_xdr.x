@@ -1,6 +1,6 @@
 /* NFS version 3 and MOUNT version 3, as RFC 1813 lays them out. Procedures whose messages have the
  * same shape share a type. The arguments of every NFS procedure start with a handle. */
-%#include "fs/nfs/span.h"
+%#include "fs/nfs/rpc/span.h"
 
 const NFS_PROGRAM = 100003;
 const MOUNT_PROGRAM = 100005;

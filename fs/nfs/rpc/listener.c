@@ -1,11 +1,11 @@
-#include "fs/nfs/listener.h"
+#include "fs/nfs/rpc/listener.h"
 
 #include <stdlib.h>
 #include <sys/epoll.h>
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/nfs/connection.h"
+#include "fs/nfs/rpc/connection.h"
 
 #define DATAGRAM_MAX (8 * KIB)
 #define DATAGRAM_CALLS_MAX 256

@@ -2,7 +2,7 @@
  * own timeout must have passed. The directory's thread only. */
 #pragma once
 
-#include "fs/nfs/capture.h"
+#include "fs/nfs/rpc/capture.h"
 
 /* One connection. Its owner sets `ends`, and zeroes the rest. */
 struct tickle_target {

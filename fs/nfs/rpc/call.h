@@ -4,9 +4,9 @@
 
 #include "base/net.h"
 #include "fs/lock.h"
-#include "fs/nfs/nfs3_xdr.h"
-#include "fs/nfs/nlm4_xdr.h"
-#include "fs/nfs/portmap_xdr.h"
+#include "fs/nfs/rpc/portmap_xdr.h"
+#include "fs/nfs/v3/nfs3_xdr.h"
+#include "fs/nfs/v3/nlm4_xdr.h"
 
 #define RECORD_MAX (FS_IO_MAX + 4 * KIB)
 #define RECORD_MARK_SIZE 4
