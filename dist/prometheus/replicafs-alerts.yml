@@ -54,12 +54,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot reach the witness of {{ $labels.directory }}, so failover is not automatic"
 
+      # A pair that has no witness always has this health.
       - alert: ReplicafsProblem
         expr: replicafs_health{health="warning"} == 1 unless ignoring (health) replicafs_witness_reachable == 0
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.directory }} on {{ $labels.instance }} is in sync, but its status names a problem"
+          summary: "{{ $labels.directory }} on {{ $labels.instance }} is in sync, but has a problem or no automatic failover"
 
       - alert: ReplicafsBlocksRepaired
         expr: increase(replicafs_blocks_repaired_total[1h]) > 0
