@@ -1,7 +1,7 @@
 /* Distributed recovery: what it takes to make a secondary equal to its primary. */
 #pragma once
 
-#include "repl/history.h"
+#include "resync/history.h"
 
 /* No copy gets this far, so a peer that names a higher OSN is wrong. It leaves room to count on. */
 #define OSN_MAX ((uint64_t)INT64_MAX)

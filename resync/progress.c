@@ -2,7 +2,7 @@
 
 #include "fs/changemap.h"
 #include "fs/snapshot.h"
-#include "repl/history.h"
+#include "resync/history.h"
 
 struct bytes cursor_key(const struct cursor *cursor)
 {

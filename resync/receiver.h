@@ -4,7 +4,7 @@
 #pragma once
 
 #include "base/list.h"
-#include "repl/wire.h"
+#include "base/wire.h"
 #include "resync/progress.h"
 
 struct receiver {

@@ -4,7 +4,7 @@
  * only. */
 #pragma once
 
-#include "resync/integrity.h"
+#include "resync/integrity/integrity.h"
 #include "resync/progress.h"
 
 struct sender;

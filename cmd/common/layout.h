@@ -7,7 +7,6 @@
 
 #include "base/error.h"
 
-#define NODE_PORT 7400
 #define NODE_STATE_DEFAULT "/var/lib/replicafs"
 #define NODE_STATE_FORMAT 1
 

@@ -4,9 +4,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/words.h"
 #include "cmd/common/config_file.h"
 #include "cmd/common/version.h"
-#include "cmd/common/words.h"
 
 struct entry {
     const struct option_spec *spec;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cmd/common/folder.h"
-#include "cmd/replica/replica.h"
+#include "repl/replica.h"
 
 enum storage_mode {
     STORAGE_CREATE,

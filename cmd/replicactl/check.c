@@ -10,7 +10,7 @@
 #include "cmd/replicactl/ctl.h"
 #include "cmd/replicactl/offline.h"
 #include "fs/posix.h"
-#include "resync/report.h"
+#include "resync/integrity/report.h"
 
 #define READ_BLOCKS 256
 #define PROBLEMS_LISTED 1000

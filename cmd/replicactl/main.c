@@ -1,7 +1,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "cmd/common/words.h"
+#include "base/words.h"
 #include "cmd/replicactl/ctl.h"
 
 static const struct subcommand {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/loop.h"
-#include "cmd/replica/replica.h"
+#include "repl/replica.h"
 
 struct offline {
     int lock_fd; /* keeps a daemon from starting meanwhile */

@@ -3,10 +3,10 @@
 #include <string.h>
 
 #include "base/net.h"
+#include "base/words.h"
 #include "cmd/common/layout.h"
-#include "cmd/common/words.h"
-#include "cmd/replica/settings.h"
 #include "cmd/replicactl/ctl.h"
+#include "repl/settings.h"
 
 /* Appends KEY=VALUE as a line, or exits if the daemon would not take it. */
 static void add_setting(const struct usage *usage, struct buffer *lines, const char *key,

@@ -2,7 +2,7 @@
 #include <string.h>
 #include <unistd.h>
 
-#include "cmd/common/words.h"
+#include "base/words.h"
 #include "cmd/replicactl/status.h"
 
 #define POLL_MIN_MS 10

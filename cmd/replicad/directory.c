@@ -5,8 +5,8 @@
 #include <unistd.h>
 
 #include "cmd/common/storage.h"
-#include "cmd/replicad/heartbeat.h"
-#include "cmd/replicad/spare.h"
+#include "cmd/replicad/peer/heartbeat.h"
+#include "cmd/replicad/peer/spare.h"
 #include "fs/nfs/server.h"
 #include "quorum/witness_client.h"
 

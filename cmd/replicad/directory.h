@@ -2,8 +2,8 @@
 #pragma once
 
 #include "cmd/replicad/frontends.h"
-#include "cmd/replicad/link.h"
 #include "cmd/replicad/node.h"
+#include "cmd/replicad/peer/link.h"
 #include "cmd/replicad/report.h"
 
 struct directory {

@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 #include "base/log.h"
-#include "cmd/replicad/worker.h"
+#include "cmd/replicad/loop_thread.h"
 
 void events_init(struct events *events)
 {

@@ -2,8 +2,8 @@
  * and the outlet of its standby view. They belong to the directory's thread. */
 #pragma once
 
+#include "cmd/replicad/frontend.h"
 #include "cmd/replicad/ip_check.h"
-#include "cmd/replicad/outlet.h"
 
 struct frontends {
     bool wanted, standby_wanted;

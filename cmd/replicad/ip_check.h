@@ -2,8 +2,8 @@
  * calls these. All zero is a check that has yet to run. */
 #pragma once
 
-#include "cmd/replica/settings.h"
 #include "quorum/cluster_ip.h"
+#include "repl/settings.h"
 
 struct directory;
 

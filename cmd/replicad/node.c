@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "cmd/common/words.h"
+#include "base/words.h"
 #include "cmd/replicad/directory.h"
 
 struct claim {

@@ -7,10 +7,10 @@
 
 #include "base/key.h"
 #include "cmd/common/placement.h"
-#include "cmd/replica/replica.h"
 #include "cmd/replicad/events.h"
+#include "cmd/replicad/loop_thread.h"
 #include "cmd/replicad/mounts.h"
-#include "cmd/replicad/worker.h"
+#include "repl/replica.h"
 
 #define NODE_DIRECTORIES_MAX 256
 #define NODE_HELPERS_MAX 512

@@ -1,7 +1,7 @@
 /* What other threads may know of a directory. */
 #pragma once
 
-#include "cmd/replica/replica.h"
+#include "repl/replica.h"
 
 struct report {
     struct replica_status status;

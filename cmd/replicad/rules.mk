@@ -1,5 +1,5 @@
-# The files of the status page, as lists of bytes for http_routes.c to include.
-PAGE_INCLUDES := $(patsubst %,$(BUILD)/%.inc,$(wildcard cmd/replicad/page/*))
+# The files of the status page, as lists of bytes for http/routes.c to include.
+PAGE_INCLUDES := $(patsubst %,$(BUILD)/%.inc,$(wildcard cmd/replicad/http/page/*))
 
 GENERATED += $(PAGE_INCLUDES)
 

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "base/handshake.h"
-#include "cmd/replicad/introduction.h"
+#include "cmd/replicad/peer/connect_request.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/support/random.h"
 

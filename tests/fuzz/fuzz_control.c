@@ -5,9 +5,9 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "cmd/replicad/control/request.h"
 #include "cmd/replicad/copies.h"
-#include "cmd/replicad/reception.h"
-#include "cmd/replicad/session.h"
+#include "cmd/replicad/peer/listener.h"
 #include "fs/nfs/server.h"
 #include "tests/fuzz/fuzz.h"
 

@@ -2,9 +2,9 @@
  * files with good checksums or bad, and the copy is then inspected, opened and used. */
 #include <stdlib.h>
 
-#include "cmd/replica/meta.h"
 #include "fs/posix.h"
 #include "nvlog/format.h"
+#include "repl/meta.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/rig.h"
 

@@ -1,4 +1,4 @@
-/* The failover rules of quorum/standing.c, for two copies and a witness.
+/* The failover rules of quorum/role_state.c, for two copies and a witness.
  *
  * Any step may be delayed without end, so freezes and partitions need no steps of their own. Time
  * appears in one place: a promise ends only after the lease that it backs. Forced promotion is left

@@ -2,7 +2,7 @@
 #include "fs/snapshot.h"
 #include "nvlog/format.h"
 #include "tests/sim/damage.h"
-#include "tests/sim/mishaps.h"
+#include "tests/sim/operator_scenarios.h"
 #include "tests/sim/script.h"
 #include "tests/sim/sick.h"
 

@@ -2,7 +2,7 @@
  * the nodes hold the directory, and the third stands by to replace one. See docs/simulator.md. */
 #pragma once
 
-#include "cmd/replica/replica.h"
+#include "repl/replica.h"
 #include "tests/sim/oracle.h"
 #include "tests/sim/story.h"
 #include "tests/support/driver.h"

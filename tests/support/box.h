@@ -1,7 +1,7 @@
 /* A simulated machine with the storage of one copy. */
 #pragma once
 
-#include "cmd/replica/replica.h"
+#include "repl/replica.h"
 #include "tests/support/memory_database.h"
 #include "tests/support/memory_disk.h"
 

@@ -211,7 +211,7 @@ def test_the_package_has_the_version_and_the_libraries_of_the_build():
 
 def test_the_runbook_explains_each_state_and_problem():
     runbook = " ".join((REPOSITORY / "docs/runbook.md").read_text().split())
-    source = (REPOSITORY / "cmd/replica/status.c").read_text()
+    source = (REPOSITORY / "repl/status.c").read_text()
     for left_out in (r"\\\n", r"(?s)/\*.*?\*/", r"#.*", r'"\s*\n\s*"',
                      r'advice->action =("[^"]*"|[^";])*;'):
         source = re.sub(left_out, "", source)

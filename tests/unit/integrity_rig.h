@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "resync/integrity.h"
+#include "resync/integrity/integrity.h"
 #include "tests/unit/copy.h"
 
 struct side {

@@ -1,4 +1,4 @@
-#include "cmd/replica/messages.h"
+#include "repl/peer/messages.h"
 #include "repl/recovery.h"
 #include "tests/unit/unit.h"
 

@@ -1,4 +1,4 @@
-#include "cmd/replica/settings.h"
+#include "repl/settings.h"
 #include "tests/unit/unit.h"
 
 #define ALL_CHANGED                                                                               \

@@ -1,0 +1,148 @@
+/* Requests that show things, and those that go with them. */
+#include "cmd/replicad/control/request.h"
+
+#include "cmd/replicad/status.h"
+#include "fs/lock.h"
+#include "fs/posix.h"
+
+#define SLICE_MS 200
+
+struct lock_call {
+    struct lock_request request;
+    struct directory *directory;
+    json_t *locks;
+    sem_t done;
+};
+
+int request_status(struct session *session)
+{
+    return json_object_update_new(session->data, status_json(session->node, session->directory));
+}
+
+int request_reload(struct session *session)
+{
+    int result = node_reload(session->node, &session->error);
+    return result != 0 ? result : session_say(session, "Reloaded the key file.");
+}
+
+int request_get(struct session *session)
+{
+    struct report report;
+    int result = directory_report(session->directory, &report, &session->error);
+    if (result != 0)
+        return result;
+    struct buffer lines = {0};
+    settings_format(&report.settings, &lines);
+    json_t *settings = json_object();
+    for (char *rest = (char *)lines.data; *rest != '\0';) {
+        const char *key = strsep(&rest, "=");
+        json_object_set_new(settings, key, json_text(strsep(&rest, "\n")));
+    }
+    buffer_free(&lines);
+    return json_object_set_new(session->data, "settings", settings);
+}
+
+static json_t *event_json(const struct event *event)
+{
+    char seconds[32], time[48];
+    struct tm parts;
+    strftime(seconds, sizeof(seconds), "%Y-%m-%dT%H:%M:%S", gmtime_r(&event->time.tv_sec, &parts));
+    snprintf(time, sizeof(time), "%s.%03dZ", seconds, (int)(event->time.tv_nsec / 1000000));
+    return json_pack("{sI ss so so so so so}", "number", (json_int_t)event->number, "time", time,
+                     "directory", json_text_or_null(event->directory), "role",
+                     json_text_or_null(event->role), "state", json_text_or_null(event->state),
+                     "serving", event->state != NULL ? json_boolean(event->serving) : json_null(),
+                     "text", json_text(event->text));
+}
+
+int request_events(struct session *session)
+{
+    /* Following must not keep the directory from being destroyed. */
+    if (session->directory != NULL)
+        node_release(session->node, session->directory);
+    session->directory = NULL;
+    bool follow = json_true_at(session->request, "follow");
+    struct event event = {0};
+    for (;;) {
+        if (!events_next(&session->node->events, event.number, follow ? SLICE_MS : 0, &event)) {
+            if (!follow)
+                return 0;
+            if (session_abandoned(session))
+                return error_set(&session->error, -ESHUTDOWN, "replicad is stopping");
+        } else if (*session->name == '\0' || strcmp(session->name, event.directory) == 0) {
+            int result = session_notify(session, event_json(&event));
+            if (result != 0)
+                return result;
+        }
+    }
+}
+
+/* A lock keeps its file's number; the path is only for people. */
+static json_t *path_json(struct directory *directory, file_id file)
+{
+    struct store *store = replica_store(directory->replica);
+    struct buffer path = {0};
+    bool found = store != NULL && posix_path(store_committed(store), file, &path) == 0;
+    json_t *value = json_text_or_null(found ? (const char *)path.data : NULL);
+    buffer_free(&path);
+    return value;
+}
+
+static bool list_lock(struct lock_request *request, const struct lock *lock)
+{
+    struct lock_call *call = container_of(request, struct lock_call, request);
+    const struct lock_owner *owner = &lock->owner;
+    json_array_append_new(
+        call->locks,
+        json_pack("{so sI ss sI so so so sI}", "path", path_json(call->directory, lock->file),
+                  "file", (json_int_t)lock->file, "type",
+                  lock->type == LOCK_TYPE_SHARED ? "shared" : "exclusive", "first",
+                  (json_int_t)MIN(lock->first, (uint64_t)INT64_MAX), "last",
+                  lock->last >= INT64_MAX ? json_null() : json_integer((json_int_t)lock->last),
+                  "client", json_text_or_null(owner->client), "address",
+                  json_text_or_null(owner->address), "pid", (json_int_t)owner->pid));
+    return true;
+}
+
+static void on_locks_done(struct lock_request *request)
+{
+    sem_post(&container_of(request, struct lock_call, request)->done);
+}
+
+static void start_locks(void *argument)
+{
+    struct lock_call *call = argument;
+    struct directory *directory = call->directory;
+    if (directory_is_serving(directory)) {
+        lock_submit(directory->frontends.main.locks, &call->request);
+        directory_wake(directory);
+    } else {
+        call->request.result = FS_NOT_SERVING;
+        on_locks_done(&call->request);
+    }
+}
+
+int request_locks(struct session *session)
+{
+    const char *client = json_text_at(session->request, "break");
+    struct lock_call call = {
+        .request = {.op = *client != '\0' ? LOCK_OP_BREAK : LOCK_OP_LIST,
+                    .client = client,
+                    .each = *client != '\0' ? NULL : list_lock,
+                    .done = on_locks_done},
+        .directory = session->directory,
+        .locks = json_array(),
+    };
+    worker_await(&session->directory->worker, start_locks, &call, &call.done);
+    json_object_set_new(session->data, "locks", call.locks);
+    if (call.request.result == FS_NOT_SERVING)
+        return error_set(&session->error, -EBUSY,
+                         "this node does not serve '%s'; ask the one that does", session->name);
+    if (call.request.result != 0 || *client == '\0')
+        return call.request.result;
+    size_t count = call.request.count;
+    json_object_set_new(session->data, "freed", json_integer((json_int_t)count));
+    if (count > 0)
+        events_add(&session->node->events, session->name, "freed the locks of %s", client);
+    return session_say(session, "Freed %zu lock%s of %s.", count, count == 1 ? "" : "s", client);
+}

@@ -1,0 +1,134 @@
+#include "cmd/replicad/peer/connect_request.h"
+
+#include <stdarg.h>
+#include <stdio.h>
+
+static void send_and_free(struct channel *channel, struct buffer *message)
+{
+    channel_send(channel, buffer_bytes(message), (struct bytes){0});
+    buffer_free(message);
+}
+
+void introduction_send(struct channel *channel, const struct introduction *introduction)
+{
+    struct buffer message = {0};
+    put_u16(&message, INTRODUCTION_VERSION);
+    put_u8(&message, introduction->purpose);
+    put_text(&message, introduction->name);
+    put_id(&message, introduction->directory);
+    put_id(&message, introduction->sender.copy);
+    put_text(&message, introduction->sender.name);
+    put_text(&message, introduction->sender.address);
+    put_u8(&message, introduction->invites);
+    put_text(&message, introduction->cluster_ip);
+    put_u32(&message, introduction->sender.features);
+    put_mounts(&message, &introduction->sender_mounts);
+    put_mounts(&message, &introduction->receiver_mounts);
+    send_and_free(channel, &message);
+}
+
+static int settle_address(char text[ADDRESS_TEXT_SIZE], const struct channel *channel,
+                          struct error *error)
+{
+    struct endpoint endpoint;
+    union address addresses[NET_ADDRESSES_MAX];
+    int result = endpoint_parse(text, 0, &endpoint, error);
+    if (result == 0 && endpoint_resolve(&endpoint, true, addresses, NULL) > 0 &&
+        address_is_wildcard(&addresses[0])) {
+        union address source = *channel_peer_address(channel);
+        address_set_port(&source, endpoint.port);
+        address_format(&source, text);
+    }
+    return result;
+}
+
+/* In both messages a later release may add fields at the end without a new version. */
+int introduction_decode(struct bytes message, const struct channel *channel,
+                        struct introduction *introduction, struct error *error)
+{
+    struct reader reader = reader_of(message);
+    struct replica_peer *sender = &introduction->sender;
+    unsigned version = get_u16(&reader);
+    if (version != INTRODUCTION_VERSION)
+        return error_set(error, -EPROTONOSUPPORT,
+                         "it speaks protocol version %d, not %u; upgrade the older node",
+                         INTRODUCTION_VERSION, version);
+    introduction->purpose = get_u8(&reader);
+    get_text(&reader, introduction->name, sizeof(introduction->name));
+    introduction->directory = get_id(&reader);
+    sender->copy = get_id(&reader);
+    get_text(&reader, sender->name, sizeof(sender->name));
+    get_text(&reader, sender->address, sizeof(sender->address));
+    introduction->invites = get_u8(&reader) != 0;
+    get_text(&reader, introduction->cluster_ip, sizeof(introduction->cluster_ip));
+    sender->features = reader.left > 0 ? get_u32(&reader) : 0;
+    introduction->sender_mounts = introduction->receiver_mounts = (struct mounts){0};
+    if (reader.left > 0) {
+        get_mounts(&reader, &introduction->sender_mounts);
+        get_mounts(&reader, &introduction->receiver_mounts);
+    }
+    if (reader.failed || introduction->purpose < PURPOSE_DATA ||
+        introduction->purpose > PURPOSE_PROBE || !id_is_set(introduction->directory) ||
+        !id_is_set(sender->copy))
+        return error_set(error, -EPROTO, "the introduction is malformed");
+    int result = directory_name_check(introduction->name, error);
+    if (result == 0)
+        result = node_name_check(sender->name, error);
+    return result != 0 ? result : settle_address(sender->address, channel, error);
+}
+
+void answer_send(struct channel *channel, const struct answer *answer)
+{
+    /* Every version starts with these three, so that any node can read a refusal. */
+    struct buffer message = {0};
+    put_u16(&message, INTRODUCTION_VERSION);
+    put_u8(&message, answer->verdict);
+    put_text(&message, answer->cause.text);
+
+    put_id(&message, answer->directory);
+    put_id(&message, answer->copy);
+    put_text(&message, answer->node);
+    put_text(&message, answer->release);
+    put_u8(&message, answer->serving);
+    put_u64(&message, answer->free_bytes);
+    put_text(&message, answer->cluster_ip_problem.text);
+    put_u32(&message, answer->features);
+    put_mounts(&message, &answer->mounts);
+    send_and_free(channel, &message);
+}
+
+void answer_decode(struct bytes message, struct answer *answer)
+{
+    struct reader reader = reader_of(message);
+    *answer = (struct answer){0};
+    unsigned version = get_u16(&reader);
+    answer->verdict = get_u8(&reader);
+    get_text(&reader, answer->cause.text, sizeof(answer->cause.text));
+    if (version != INTRODUCTION_VERSION && !reader.failed && answer->verdict == VERDICT_REFUSED)
+        return;
+    answer->directory = get_id(&reader);
+    answer->copy = get_id(&reader);
+    get_text(&reader, answer->node, sizeof(answer->node));
+    get_text(&reader, answer->release, sizeof(answer->release));
+    answer->serving = get_u8(&reader) != 0;
+    answer->free_bytes = get_u64(&reader);
+    get_text(&reader, answer->cluster_ip_problem.text, sizeof(answer->cluster_ip_problem.text));
+    answer->features = reader.left > 0 ? get_u32(&reader) : 0;
+    if (reader.left > 0)
+        get_mounts(&reader, &answer->mounts);
+    if (version != INTRODUCTION_VERSION || reader.failed || answer->verdict < VERDICT_ACCEPTED ||
+        answer->verdict > VERDICT_REFUSED) {
+        *answer = (struct answer){0};
+        answer_refuse(answer, VERDICT_REFUSED, "its answer (protocol version %u) makes no sense",
+                      version);
+    }
+}
+
+void answer_refuse(struct answer *answer, enum verdict verdict, const char *format, ...)
+{
+    answer->verdict = verdict;
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(answer->cause.text, sizeof(answer->cause.text), format, arguments);
+    va_end(arguments);
+}

@@ -1,0 +1,311 @@
+#include "cmd/replicad/peer/listener.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "cmd/common/version.h"
+#include "cmd/replicad/copies.h"
+#include "cmd/replicad/directory.h"
+#include "cmd/replicad/peer/heartbeat.h"
+
+#define CALLERS_MAX (4 * NODE_DIRECTORIES_MAX)
+#define FAILURES_KEPT 64
+#define FAILURE_KEPT_MS 2000
+
+/* An invitation that could not be followed. The inviter hears why when it dials again. */
+struct failure {
+    char name[DIRECTORY_NAME_SIZE];
+    struct error cause;
+    uint64_t until_ms;
+};
+
+struct reception {
+    struct node *node;
+    struct loop *loop;
+    struct listener *listener;
+    struct list callers;
+    unsigned caller_count;
+    bool full;
+
+    pthread_mutex_t mutex; /* for the failures, which helpers add */
+    struct failure failures[FAILURES_KEPT];
+};
+
+/* An authenticated channel that no directory has yet. */
+struct caller {
+    struct reception *reception;
+    struct list link;
+    struct timer deadline;
+    struct visit visit;
+    struct job survey;
+    struct error no_room; /* empty if there is room for a copy */
+};
+
+struct invitation {
+    struct reception *reception;
+    struct introduction introduction;
+    struct error missing_disk; /* if set, no copy is made, and a placeholder shows why */
+};
+
+/* The entry for the name, or else the oldest. */
+static struct failure *failure_for(struct reception *reception, const char *name)
+{
+    struct failure *oldest = &reception->failures[0];
+    for (size_t i = 0; i < FAILURES_KEPT; i++) {
+        struct failure *failure = &reception->failures[i];
+        if (strcmp(failure->name, name) == 0)
+            return failure;
+        oldest = failure->until_ms < oldest->until_ms ? failure : oldest;
+    }
+    return oldest;
+}
+
+static void remember_failure(struct reception *reception, const char *name,
+                             const struct error *cause)
+{
+    pthread_mutex_lock(&reception->mutex);
+    struct failure *failure = failure_for(reception, name);
+    bool repeated = strcmp(failure->name, name) == 0;
+    text_copy(failure->name, sizeof(failure->name), name);
+    failure->cause = *cause;
+    failure->until_ms = clock_now_ms() + FAILURE_KEPT_MS;
+    pthread_mutex_unlock(&reception->mutex);
+    if (!repeated)
+        events_add(&reception->node->events, name, "cannot make a copy: %s", cause->text);
+}
+
+static bool recall_failure(struct reception *reception, const char *name, struct error *cause)
+{
+    pthread_mutex_lock(&reception->mutex);
+    const struct failure *failure = failure_for(reception, name);
+    bool recent = strcmp(failure->name, name) == 0 && clock_now_ms() < failure->until_ms;
+    if (recent)
+        *cause = failure->cause;
+    pthread_mutex_unlock(&reception->mutex);
+    return recent;
+}
+
+static int make_copy(struct node *node, const struct introduction *inviter, struct error *error)
+{
+    struct replica_origin origin = {.directory = inviter->directory, .peer = inviter->sender};
+    int result = copy_draft(node, inviter->name, origin, error);
+    if (result != 0)
+        return result;
+    events_add(&node->events, inviter->name, "made an empty copy, as node %s (%s) asks",
+               inviter->sender.name, inviter->sender.address);
+    return copy_publish(node, inviter->name, error);
+}
+
+static void follow_invitation(void *argument)
+{
+    struct invitation *invitation = argument;
+    const char *name = invitation->introduction.name;
+    struct node *node = invitation->reception->node;
+    struct error error = invitation->missing_disk;
+    int result = *error.text != '\0' ? copy_hold_place(node, name, error.text)
+                                     : make_copy(node, &invitation->introduction, &error);
+    if (result != 0)
+        remember_failure(invitation->reception, name, &error);
+    node_unclaim(node, name);
+    free(invitation);
+}
+
+/* Leaves the cause empty if no disk is missing. */
+static void find_missing_disk(const struct node *node, const struct introduction *introduction,
+                              struct error *cause)
+{
+    struct error missing;
+    if (mounts_check(node, &introduction->receiver_mounts, &missing) != 0)
+        error_set(cause, 0,
+                  "%s. To rebuild the copy without that disk, run there: replicactl resync %s "
+                  "--full",
+                  missing.text, introduction->name);
+}
+
+static void answer_for_missing(struct caller *caller)
+{
+    struct node *node = caller->reception->node;
+    const struct introduction *introduction = &caller->visit.introduction;
+    struct answer *answer = &caller->visit.answer;
+    struct error cause = caller->no_room, missing_disk = {0};
+    int result = node_claim(node, introduction->name, true, &cause);
+    if (result != 0) {
+        answer_refuse(answer, result == -EMLINK ? VERDICT_REFUSED : VERDICT_LATER, "%s",
+                      cause.text);
+        return;
+    }
+    find_missing_disk(node, introduction, &missing_disk);
+    if (introduction->purpose == PURPOSE_PROBE) {
+        answer_refuse(answer, *cause.text ? VERDICT_REFUSED : VERDICT_ACCEPTED, "%s", cause.text);
+    } else if (!introduction->invites && *missing_disk.text == '\0') {
+        answer_refuse(answer, VERDICT_REFUSED, "it has no copy of '%s'", introduction->name);
+    } else if (recall_failure(caller->reception, introduction->name, &cause)) {
+        answer_refuse(answer, VERDICT_REFUSED, "%s", cause.text);
+    } else {
+        answer_refuse(answer, VERDICT_LATER, "it is making a copy");
+        struct invitation *invitation = xmalloc(sizeof(*invitation));
+        *invitation = (struct invitation){caller->reception, *introduction, missing_disk};
+        if (node_spawn(node, follow_invitation, invitation))
+            return;
+        free(invitation);
+    }
+    node_unclaim(node, introduction->name);
+}
+
+static void dismiss(struct caller *caller)
+{
+    if (caller->visit.channel != NULL)
+        channel_close(caller->visit.channel);
+    loop_timer_stop(caller->reception->loop, &caller->deadline);
+    list_remove(&caller->link);
+    caller->reception->caller_count--;
+    free(caller);
+}
+
+static void on_closed(void *caller, struct channel *channel, int code, const struct error *error)
+{
+    (void)channel, (void)code, (void)error;
+    dismiss(caller);
+}
+
+/* The channel is detached. */
+static void route(struct caller *caller)
+{
+    struct node *node = caller->reception->node;
+    struct visit *visit = &caller->visit;
+    bool heartbeat = visit->introduction.purpose == PURPOSE_HEARTBEAT;
+    struct directory *directory = node_find(node, visit->introduction.name, NULL);
+    if (directory != NULL && !heartbeat) {
+        struct visit *passed = xmalloc(sizeof(*passed));
+        *passed = *visit;
+        passed->directory = directory;
+        worker_post(&directory->worker, link_receive, passed);
+        visit->channel = NULL;
+    } else if (directory != NULL && directory->heartbeat != NULL) {
+        heartbeat_offer(directory->heartbeat, visit->channel, visit->introduction.sender.copy);
+        visit->channel = NULL;
+    } else if (!heartbeat) {
+        answer_for_missing(caller);
+        channel_attach(visit->channel, caller->reception->loop,
+                       &(struct channel_handler){.context = caller, .closed = on_closed});
+        answer_send(visit->channel, &visit->answer);
+    }
+    if (directory != NULL)
+        node_release(node, directory);
+    dismiss(caller);
+}
+
+static void survey(struct job *job)
+{
+    struct caller *caller = container_of(job, struct caller, survey);
+    struct answer *answer = &caller->visit.answer;
+    const char *cluster_ip = caller->visit.introduction.cluster_ip;
+    const struct node *node = caller->reception->node;
+    if (mounts_check(node, NULL, &caller->no_room) == 0)
+        copies_room(node, &answer->free_bytes, &caller->no_room);
+    struct cluster_ip_spec spec;
+    if (*cluster_ip != '\0' &&
+        cluster_ip_parse(cluster_ip, &spec, &answer->cluster_ip_problem) == 0)
+        cluster_ip_check(&spec, &answer->cluster_ip_problem);
+}
+
+static void on_surveyed(struct job *job)
+{
+    struct caller *caller = container_of(job, struct caller, survey);
+    if (caller->reception->listener != NULL)
+        route(caller);
+    else
+        dismiss(caller);
+}
+
+static void on_introduction(void *context, struct channel *channel, struct bytes message)
+{
+    struct caller *caller = context;
+    struct reception *reception = caller->reception;
+    struct visit *visit = &caller->visit;
+    if (introduction_decode(message, channel, &visit->introduction, &visit->answer.cause) != 0) {
+        visit->answer.verdict = VERDICT_REFUSED;
+        answer_send(channel, &visit->answer);
+        dismiss(caller);
+        return;
+    }
+    channel_detach(channel);
+    if (visit->introduction.purpose != PURPOSE_PROBE) {
+        route(caller);
+        return;
+    }
+    loop_timer_stop(reception->loop, &caller->deadline);
+    list_remove(&caller->link);
+    caller->survey = (struct job){.work = survey, .done = on_surveyed};
+    struct host *host = loop_host(reception->loop);
+    host->run(host, &caller->survey);
+}
+
+static void on_deadline(struct timer *timer)
+{
+    dismiss(container_of(timer, struct caller, deadline));
+}
+
+static void on_accepted(void *context, struct channel *channel)
+{
+    struct reception *reception = context;
+    bool was_full = reception->full;
+    reception->full = reception->caller_count == CALLERS_MAX;
+    if (reception->full) {
+        if (!was_full)
+            log_warn("refusing connections: %d have not yet named a directory", CALLERS_MAX);
+        channel_close(channel);
+        return;
+    }
+    struct caller *caller = xzalloc(sizeof(*caller));
+    caller->reception = reception;
+    caller->deadline.fire = on_deadline;
+    caller->visit.channel = channel;
+    struct answer *answer = &caller->visit.answer;
+    text_copy(answer->node, sizeof(answer->node), reception->node->name);
+    text_copy(answer->release, sizeof(answer->release), REPLICAFS_VERSION);
+    answer->features = FEATURES_ALL;
+    list_append(&reception->callers, &caller->link);
+    reception->caller_count++;
+    loop_timer_start(reception->loop, &caller->deadline, INTRODUCTION_TIMEOUT_MS);
+    channel_set_handler(channel,
+                        &(struct channel_handler){caller, NULL, on_introduction, on_closed});
+}
+
+int reception_open(struct node *node, struct loop *loop, const char *address,
+                   struct reception **reception, struct error *error)
+{
+    struct endpoint endpoint;
+    int result = endpoint_parse(address, NODE_PORT, &endpoint, error);
+    if (result != 0)
+        return result;
+    endpoint_format(&endpoint, node->address, sizeof(node->address));
+    struct reception *self = xzalloc(sizeof(*self));
+    self->node = node;
+    self->loop = loop;
+    list_init(&self->callers);
+    pthread_mutex_init(&self->mutex, NULL);
+    result = listener_open(loop, node->keyring, SERVICE_NODE, node->address, on_accepted, self,
+                           &self->listener, error);
+    if (result != 0) {
+        reception_free(self);
+        return result;
+    }
+    *reception = self;
+    return 0;
+}
+
+void reception_close(struct reception *reception)
+{
+    listener_close(reception->listener);
+    reception->listener = NULL;
+    list_each (link, &reception->callers)
+        dismiss(container_of(link, struct caller, link));
+}
+
+void reception_free(struct reception *reception)
+{
+    pthread_mutex_destroy(&reception->mutex);
+    free(reception);
+}

@@ -1,0 +1,158 @@
+/* Running the operator's commands, and what their steps share. Each command is a step function
+ * that is called at every tick until it returns anything but COMMAND_PENDING. */
+#include "repl/internal.h"
+
+#define COMMANDS_MAX 64
+
+void command_enter(const struct replica *replica, struct command *command, unsigned stage,
+                   uint64_t timeout_ms)
+{
+    command->stage = stage;
+    command->staged_ms = replica_now_ms(replica);
+    command->deadline_ms = command->staged_ms + timeout_ms;
+}
+
+bool command_is_overdue(const struct replica *replica, const struct command *command)
+{
+    return replica_now_ms(replica) >= command->deadline_ms;
+}
+
+int command_refuse_unpaired(struct command *command)
+{
+    return error_set(&command->error, -EBUSY, "the directory is not paired");
+}
+
+int command_refuse_stopping(struct command *command)
+{
+    return error_set(&command->error, -EBUSY, "the daemon is stopping");
+}
+
+int command_refuse_out_of_sync(struct replica *replica, struct command *command, const char *what)
+{
+    return error_set(&command->error, -EBUSY, "%s needs both copies in sync, and the state is %s",
+                     what, replica_state_name(replica_state(replica)));
+}
+
+int command_report_failure(const struct replica *replica, struct command *command)
+{
+    return error_set(&command->error, -EIO, "%s", replica->failure.text);
+}
+
+int command_needs_serving(struct replica *replica, struct command *command)
+{
+    if (replica_is_serving(replica))
+        return 0;
+    char problem[ERROR_TEXT_SIZE], action[ERROR_TEXT_SIZE];
+    replica_explain(replica, problem, action);
+    return error_set(&command->error, -EBUSY, "this node does not serve the directory%s%s",
+                     problem[0] != '\0' ? ": " : "; run the command on the primary", problem);
+}
+
+static const struct {
+    int (*step)(struct replica *replica, struct command *command);
+    bool forwarded;
+} kinds[] = {
+    [COMMAND_PAIR] = {pair_step, false},
+    [COMMAND_UNPAIR] = {unpair_step, true},
+    [COMMAND_SET] = {set_step, true},
+    [COMMAND_SWITCHOVER] = {switchover_step, true},
+    [COMMAND_PROMOTE] = {promote_step, false},
+    [COMMAND_RESYNC] = {resync_step, true},
+    [COMMAND_VERIFY] = {verify_step, true},
+    [COMMAND_DISCARD] = {discard_step, false},
+    [COMMAND_STOP] = {stop_step, false},
+    [COMMAND_CHECKPOINT] = {checkpoint_step, true},
+    [COMMAND_STANDBY_START] = {standby_start_step, false},
+    [COMMAND_STANDBY_STOP] = {standby_stop_step, false},
+};
+
+bool command_is_forwarded(unsigned kind)
+{
+    return kind < ARRAY_SIZE(kinds) && kinds[kind].forwarded;
+}
+
+static size_t commands_count(const struct replica *replica)
+{
+    size_t count = 0;
+    list_each (link, &replica->commands)
+        count++;
+    return count;
+}
+
+void replica_command(struct replica *replica, struct command *command)
+{
+    ASSERT((size_t)command->kind < ARRAY_SIZE(kinds) && kinds[command->kind].step != NULL);
+    command->stage = 0;
+    command->result = 0;
+    command->deadline_ms = 0;
+    command->error = (struct error){0};
+    if (command->kind != COMMAND_STOP && commands_count(replica) >= COMMANDS_MAX)
+        command->result =
+            error_set(&command->error, -EBUSY, "%d commands are running already", COMMANDS_MAX);
+    else if (command->text != NULL && strlen(command->text) >= COMMAND_TEXT_MAX)
+        command->result = error_set(&command->error, -EINVAL, "the settings are too long");
+    if (command->result != 0) {
+        command->done(command);
+        return;
+    }
+    /* Promoting a secondary whose primary is there, with nothing lost, is a switchover. */
+    bool following = session_established(replica) && !replica_is_primary(replica);
+    if (following && command->kind == COMMAND_PROMOTE &&
+        (command->flags & COMMAND_FROM_STANDBY) == 0)
+        command->kind = COMMAND_SWITCHOVER;
+    list_append(&replica->commands, &command->link);
+    if (following && command_is_forwarded(command->kind))
+        forward_command(replica, command);
+    replica_attend(replica);
+}
+
+bool commands_has(const struct replica *replica, enum command_kind kind)
+{
+    list_each (link, &replica->commands) {
+        if (container_of(link, struct command, link)->kind == kind)
+            return true;
+    }
+    return false;
+}
+
+static int step(struct replica *replica, struct command *command)
+{
+    if (command->stage >= STAGE_FORWARDED)
+        return forward_step(replica, command);
+    if (command->kind != COMMAND_STOP && command->stage == 0) {
+        if (replica->stopping)
+            return command_refuse_stopping(command);
+        if (replica->failed)
+            return error_set(&command->error, -EBUSY, "this copy has failed: %s",
+                             replica->failure.text);
+        if (forward_is_orphaned(replica, command))
+            return -ENOTCONN;
+    }
+    return kinds[command->kind].step(replica, command);
+}
+
+void commands_step(struct replica *replica)
+{
+    /* Commands set these again for as long as they need them. */
+    replica->promoting = replica->paused = replica->service.no_caching = false;
+    replica->offering = replica->handing_over = false;
+    list_each (link, &replica->commands) {
+        struct command *command = container_of(link, struct command, link);
+        int result = step(replica, command);
+        if (result == COMMAND_PENDING)
+            continue;
+        list_remove(link);
+        command->result = result;
+        command->done(command);
+        replica_attend(replica);
+    }
+}
+
+bool commands_only_stop(const struct replica *replica)
+{
+    list_each (link, &replica->commands) {
+        if (container_of(link, struct command, link)->kind != COMMAND_STOP)
+            return false;
+    }
+    return true;
+}

@@ -1,0 +1,146 @@
+/* The commands that change who the peer is and how the pair behaves: pair, unpair and set. */
+#include "fs/changemap.h"
+#include "repl/internal.h"
+
+#define PEER_ANSWER_TIMEOUT_MS 10000
+
+enum stage {
+    STAGE_START,
+    STAGE_SETTING,
+    STAGE_SETTING_WITNESS,
+    STAGE_SEPARATING, /* the other copy may be serving, so this one is to get a new identity */
+    STAGE_UNPAIRING,  /* this copy goes on with the directory */
+};
+
+static int parse(struct replica *replica, struct command *command, struct settings *settings)
+{
+    *settings = replica->meta.settings;
+    int result =
+        command->text != NULL ? settings_parse(settings, command->text, &command->error) : 0;
+    return result != 0 ? result : command_needs_serving(replica, command);
+}
+
+int pair_step(struct replica *replica, struct command *command)
+{
+    struct meta *meta = &replica->meta;
+    struct settings settings;
+    int result = parse(replica, command, &settings);
+    if (result != 0)
+        return result;
+    bool same = meta->paired && strcmp(command->peer_address, meta->peer.address) == 0;
+    if (strlen(command->peer_address) >= sizeof(meta->peer.address))
+        return error_set(&command->error, -EINVAL, "the peer's address is too long");
+    if (!same && (session_established(replica) || !standing_is_alone(&replica->standing)))
+        return error_set(&command->error, -EBUSY,
+                         "the directory is paired with %s, which is still there; unpair it first",
+                         meta->peer.address);
+    if (!same) {
+        session_end(replica, "the peer was replaced");
+        meta->paired = true;
+        meta->peer = (struct replica_peer){0};
+        meta->peer_claimed_address[0] = '\0';
+        text_copy(meta->peer.address, sizeof(meta->peer.address), command->peer_address);
+        replica->peer_seen_ms = replica_now_ms(replica);
+        replica->peer_trouble = (struct error){0};
+        lead_forget(replica);
+        replica_event(replica, "paired with %s", meta->peer.address);
+    }
+    return replica_adopt_settings(replica, &settings) ? 0
+                                                      : command_report_failure(replica, command);
+}
+
+int set_step(struct replica *replica, struct command *command)
+{
+    const struct session *session = &replica->session;
+    if (command->stage == STAGE_START) {
+        struct settings settings;
+        int result = parse(replica, command, &settings);
+        if (result != 0)
+            return result;
+        bool other_witness = strcmp(settings.witness, replica->meta.settings.witness) != 0;
+        if (!replica_adopt_settings(replica, &settings))
+            return command_report_failure(replica, command);
+        replica_event(replica, "the settings have changed");
+        if (session_established(replica))
+            lead_post_bulletin(replica);
+        command_enter(replica, command, other_witness ? STAGE_SETTING_WITNESS : STAGE_SETTING,
+                      PEER_ANSWER_TIMEOUT_MS);
+        command->session = session->number;
+        command->serial = session->bulletin_serial;
+    }
+    /* A secondary that is away gets the settings before it can take over again. */
+    bool in_force = session->echoed_serial >= command->serial &&
+                    (command->stage == STAGE_SETTING || replica_state(replica) != STATE_IN_SYNC ||
+                     failover_is_settled(replica));
+    bool done =
+        command->session != session->number || in_force || command_is_overdue(replica, command);
+    return done ? 0 : COMMAND_PENDING;
+}
+
+bool unpair_locally(struct replica *replica)
+{
+    struct meta *meta = &replica->meta;
+    struct settings settings = meta->settings;
+    bool keeps_identity = replica_is_serving(replica);
+    if (replica->failed)
+        return false;
+    session_end(replica, "the directory was unpaired");
+    meta->paired = false;
+    meta->peer = (struct replica_peer){0};
+    meta->peer_claimed_address[0] = settings.witness[0] = settings.spare[0] = '\0';
+    replica->peer_trouble = (struct error){0};
+    replica->full = false;
+    lead_forget(replica);
+    replica->outcome = 0;
+    changemap_stop(replica->store);
+
+    /* The other copy may be serving, so this one must not pass for it with clients or a witness. */
+    if (!keeps_identity) {
+        replica_set_front_ends(replica, false);
+        meta->directory = host_new_id(replica->config.host);
+        settings.cluster_ip[0] = '\0';
+    }
+    meta->settings = settings;
+    standing_witness_changed(&replica->standing);
+    if (keeps_identity)
+        replica_event(replica, "unpaired");
+    else if (!meta_is_whole(meta))
+        standing_step_down(replica_standing(replica), false, "unpaired: this copy is not whole");
+    else
+        standing_separate(replica_standing(replica));
+    return replica_adopt_settings(replica, &settings);
+}
+
+/* A primary may be about to serve, as after a reset or a restart. If it left the directory then,
+ * no copy might be able to go on with it. */
+int unpair_step(struct replica *replica, struct command *command)
+{
+    bool primary = replica_is_primary(replica), serving = replica_is_serving(replica);
+    if (command->stage == STAGE_START) {
+        if (!replica->meta.paired)
+            return command_refuse_unpaired(command);
+        command_enter(replica, command, STAGE_SEPARATING,
+                      2 * replica->meta.settings.peer_timeout_ms);
+    }
+    if (!replica->meta.paired)
+        return 0;
+    if (replica->stopping)
+        return command_refuse_stopping(command);
+    if (command->stage == STAGE_SEPARATING && primary && (serving || session_established(replica)))
+        command_enter(replica, command, STAGE_UNPAIRING, PEER_ANSWER_TIMEOUT_MS);
+
+    if (command->stage == STAGE_SEPARATING) {
+        if (primary && !command_is_overdue(replica, command))
+            return COMMAND_PENDING;
+    } else if (!primary || replica->failed) {
+        return error_set(&command->error, -EBUSY, "this node has stopped serving; nothing changed");
+    } else if (!serving || standing_has_ticket(&replica->standing)) {
+        /* While this command is pending, the standing asks the ticket back, or claims it. */
+        return !command_is_overdue(replica, command)
+                   ? COMMAND_PENDING
+                   : error_set(&command->error, -ETIMEDOUT, "the peer does not answer");
+    } else if (session_established(replica)) {
+        session_say_goodbye(replica, GOODBYE_UNPAIRED);
+    }
+    return unpair_locally(replica) ? 0 : command_report_failure(replica, command);
+}

@@ -1,0 +1,548 @@
+#include "repl/commit/pipeline.h"
+
+#include <stdlib.h>
+
+#define DESTAGE_AT_PERCENT 40
+#define UNTOLD_BYTES_MAX (2 * MIB)
+/* More than a peer may send. */
+#define UNLOGGED_RECORDS_MAX ((uint64_t)4 * PIPELINE_WINDOW_RECORDS)
+
+struct record {
+    uint64_t epoch;
+    struct buffer change;
+    struct fs_request *request;
+    struct list dependents; /* requests that were answered from this record's effects */
+    uint64_t created_us, offered_us, durable_us, acked_us, remote_log_us;
+};
+
+static uint64_t now_us(const struct pipeline *pipeline)
+{
+    return pipeline->config.host->now_us(pipeline->config.host);
+}
+
+static struct record *record_at(const struct pipeline *pipeline, uint64_t osn)
+{
+    ASSERT(osn > pipeline->applied && osn <= pipeline->last);
+    return pipeline->slots[osn & (pipeline->slot_count - 1)];
+}
+
+static void record_free(struct record *record)
+{
+    buffer_free(&record->change);
+    free(record);
+}
+
+static void start_after(struct pipeline *pipeline, uint64_t osn)
+{
+    pipeline->applied = pipeline->commit = pipeline->durable = osn;
+    pipeline->logged = pipeline->last = osn;
+}
+
+void pipeline_init(struct pipeline *pipeline, const struct pipeline_config *config)
+{
+    *pipeline = (struct pipeline){.config = *config};
+    start_after(pipeline, store_applied_osn(config->store));
+}
+
+void pipeline_destroy(struct pipeline *pipeline)
+{
+    for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->last; osn++)
+        record_free(record_at(pipeline, osn));
+    pipeline->last = pipeline->applied;
+    free(pipeline->slots);
+    buffer_free(&pipeline->head);
+}
+
+static void grow(struct pipeline *pipeline)
+{
+    uint64_t count = MAX(2 * pipeline->slot_count, PIPELINE_WINDOW_RECORDS);
+    struct record **slots = xmalloc(count * sizeof(struct record *));
+    for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->last; osn++)
+        slots[osn & (count - 1)] = record_at(pipeline, osn);
+    free(pipeline->slots);
+    pipeline->slots = slots;
+    pipeline->slot_count = count;
+}
+
+/* Stages the change as the next record, and takes its bytes if that succeeds. */
+static int push(struct pipeline *pipeline, uint64_t epoch, struct buffer *change,
+                enum stage_mode mode)
+{
+    if (pipeline->last - pipeline->applied == pipeline->slot_count)
+        grow(pipeline);
+    int result = store_stage(pipeline->config.store, buffer_bytes(change), mode);
+    if (result != 0)
+        return result;
+    struct record *record = xmalloc(sizeof(*record));
+    uint64_t now = now_us(pipeline);
+    *record = (struct record){epoch, *change, .created_us = now, .offered_us = now};
+    list_init(&record->dependents);
+    *change = (struct buffer){0};
+    pipeline->slots[++pipeline->last & (pipeline->slot_count - 1)] = record;
+    pipeline->bytes += record->change.size;
+    return 0;
+}
+
+static int push_copy(struct pipeline *pipeline, uint64_t epoch, struct bytes bytes,
+                     enum stage_mode mode)
+{
+    if (!change_is_valid(bytes))
+        return -EPROTO;
+    struct buffer change = {0};
+    put_raw(&change, bytes.data, bytes.size);
+    int result = push(pipeline, epoch, &change, mode);
+    buffer_free(&change);
+    return result;
+}
+
+/* Takes back the newest record, and returns its bytes. */
+static struct buffer pop(struct pipeline *pipeline)
+{
+    struct record *record = record_at(pipeline, pipeline->last);
+    ASSERT(record->request == NULL && list_empty(&record->dependents));
+    struct buffer change = record->change;
+    store_unstage(pipeline->config.store);
+    free(record);
+    pipeline->bytes -= change.size;
+    pipeline->last--;
+    return change;
+}
+
+static void drop_after(struct pipeline *pipeline, uint64_t osn)
+{
+    while (pipeline->last > osn) {
+        struct buffer change = pop(pipeline);
+        buffer_free(&change);
+    }
+    pipeline->logged = MIN(pipeline->logged, osn);
+    pipeline->durable = MIN(pipeline->durable, osn);
+    pipeline->commit = MIN(pipeline->commit, osn);
+}
+
+static bool log_next(struct pipeline *pipeline)
+{
+    const struct record *record = record_at(pipeline, pipeline->logged + 1);
+    struct nvlog_record entry = {record->epoch, pipeline->logged + 1,
+                                 MIN(pipeline->commit, pipeline->logged),
+                                 buffer_bytes(&record->change)};
+    pipeline->log_retry = false;
+    if (!nvlog_append(pipeline->config.log, &entry)) {
+        if (pipeline->log_full_since_us == 0)
+            pipeline->log_full_since_us = now_us(pipeline);
+        return false;
+    }
+    pipeline->log_full_since_us = 0;
+    pipeline->logged++;
+    return true;
+}
+
+/* Applying */
+
+static void count_times(struct pipeline *pipeline, const struct record *record)
+{
+    struct pipeline_times *times = &pipeline->times;
+    times->count++;
+    times->queue_us += record->created_us - record->request->submitted_us;
+    times->local_log_us += record->durable_us - record->created_us;
+    if (record->acked_us != 0) {
+        uint64_t round_trip_us = record->acked_us - record->created_us;
+        uint64_t remote_us = MIN(record->remote_log_us, round_trip_us);
+        times->remote_log_us += remote_us;
+        times->network_us += round_trip_us - remote_us;
+    }
+    times->total_us += now_us(pipeline) - record->request->submitted_us;
+}
+
+/* With a `failure`, that is every request's answer. */
+static void answer(struct pipeline *pipeline, struct record *record, int failure)
+{
+    struct fs_request *request = record->request;
+    record->request = NULL;
+    if (request != NULL)
+        fs_finish(pipeline->config.observers, request, failure);
+    while (!list_empty(&record->dependents)) {
+        request = container_of(list_shift(&record->dependents), struct fs_request, link);
+        fs_finish(pipeline->config.observers, request, failure != 0 ? failure : request->result);
+    }
+}
+
+void pipeline_advance(struct pipeline *pipeline)
+{
+    if (pipeline->mode == PIPELINE_ALONE)
+        pipeline_commit(pipeline, pipeline->durable);
+    else if (pipeline->mode == PIPELINE_LEAD)
+        pipeline_commit(pipeline, MIN(pipeline->durable, pipeline->peer_durable));
+
+    while (!pipeline->apply_waits && pipeline->applied < MIN(pipeline->commit, pipeline->durable)) {
+        struct record *record = record_at(pipeline, pipeline->applied + 1);
+        /* Any error but -EAGAIN has failed the store, which its owner hears of. */
+        if (store_apply(pipeline->config.store, pipeline->applied + 1) != 0) {
+            pipeline->apply_waits = true;
+            return;
+        }
+        pipeline->applied++;
+        pipeline->bytes -= record->change.size;
+        pipeline->untold_bytes += record->change.size;
+        pipeline->config.applied(pipeline->config.context, pipeline->applied,
+                                 buffer_bytes(&record->change));
+        if (record->request != NULL)
+            count_times(pipeline, record);
+        answer(pipeline, record, 0);
+        record_free(record);
+    }
+}
+
+void pipeline_commit(struct pipeline *pipeline, uint64_t osn)
+{
+    pipeline->commit = MAX(pipeline->commit, osn);
+}
+
+static int replay(void *context, const struct nvlog_record *entry)
+{
+    struct pipeline *pipeline = context;
+    if (entry->osn != pipeline->last + 1 || entry->commit >= entry->osn)
+        return -EBADMSG;
+    int result = push_copy(pipeline, entry->epoch, entry->payload, STAGE_LOGGED);
+    if (result != 0)
+        return result == -EPROTO ? -EBADMSG : result;
+    pipeline->logged = pipeline->durable = entry->osn;
+    pipeline_commit(pipeline, entry->commit);
+    pipeline_advance(pipeline);
+    return 0;
+}
+
+int pipeline_recover(struct pipeline *pipeline, struct error *error)
+{
+    error_set(error, 0, "a record cannot be replayed");
+    return nvlog_recover(pipeline->config.log, pipeline->applied, replay, pipeline, error);
+}
+
+/* Requests */
+
+bool pipeline_has_room(const struct pipeline *pipeline)
+{
+    return pipeline->last - pipeline->applied < PIPELINE_WINDOW_RECORDS &&
+           pipeline->bytes < PIPELINE_WINDOW_BYTES && pipeline->logged == pipeline->last &&
+           pipeline->last >= pipeline->pull_until &&
+           (pipeline->log_full_since_us == 0 || pipeline->log_retry) &&
+           !store_congested(pipeline->config.store);
+}
+
+int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *change,
+                     struct fs_request *request)
+{
+    ASSERT(pipeline->mode == PIPELINE_ALONE || pipeline->mode == PIPELINE_LEAD);
+    int result = push(pipeline, epoch, change, STAGE_CHECKED);
+    if (result != 0)
+        return result;
+    if (!log_next(pipeline)) {
+        *change = pop(pipeline);
+        return -EAGAIN;
+    }
+    record_at(pipeline, pipeline->last)->request = request;
+    return 0;
+}
+
+void pipeline_answer_after(struct pipeline *pipeline, struct fs_request *request, int result)
+{
+    if (pipeline->applied == pipeline->last) {
+        fs_finish(pipeline->config.observers, request, result);
+        return;
+    }
+    request->result = result;
+    list_append(&record_at(pipeline, pipeline->last)->dependents, &request->link);
+}
+
+void pipeline_abandon_requests(struct pipeline *pipeline)
+{
+    for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->last; osn++)
+        answer(pipeline, record_at(pipeline, osn), FS_NOT_SERVING);
+}
+
+/* Modes */
+
+void pipeline_hold(struct pipeline *pipeline)
+{
+    pipeline->mode = PIPELINE_HELD;
+    pipeline->pull_until = pipeline->peer_durable = pipeline->log_full_since_us = 0;
+    pipeline->peer_acked = false;
+    drop_after(pipeline, pipeline->logged);
+}
+
+void pipeline_go_alone(struct pipeline *pipeline)
+{
+    ASSERT(pipeline->mode == PIPELINE_HELD);
+    pipeline->mode = PIPELINE_ALONE;
+}
+
+static void send_records(struct pipeline *pipeline)
+{
+    struct wire *wire = pipeline->config.wire;
+    while (pipeline->sent < pipeline->last) {
+        const struct record *record = record_at(pipeline, ++pipeline->sent);
+        pipeline->head.size = 0;
+        put_u64(&pipeline->head, record->epoch);
+        put_u64(&pipeline->head, pipeline->sent);
+        put_u64(&pipeline->head, pipeline->commit);
+        wire->send(wire, MESSAGE_RECORD, buffer_bytes(&pipeline->head),
+                   buffer_bytes(&record->change));
+        pipeline->told_commit = pipeline->commit;
+        pipeline->untold_bytes = 0;
+    }
+}
+
+static void start_stream(struct pipeline *pipeline, enum pipeline_mode mode, uint64_t peer_last)
+{
+    ASSERT(peer_last >= pipeline->applied);
+    pipeline_hold(pipeline);
+    pipeline->mode = mode;
+    pipeline->sent = peer_last;
+    pipeline->told_commit = 0;
+    uint64_t now = now_us(pipeline);
+    for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->last; osn++)
+        record_at(pipeline, osn)->offered_us = now;
+    send_records(pipeline);
+}
+
+void pipeline_lead(struct pipeline *pipeline, uint64_t peer_last)
+{
+    start_stream(pipeline, PIPELINE_LEAD, peer_last);
+    pipeline->pull_until = peer_last;
+}
+
+void pipeline_follow(struct pipeline *pipeline, uint64_t peer_last)
+{
+    start_stream(pipeline, PIPELINE_FOLLOW, peer_last);
+    pipeline->acked = UINT64_MAX;
+}
+
+void pipeline_write_logged(struct pipeline *pipeline, enum snapshot_kind kind)
+{
+    /* An error ends the snapshot, which whoever reads it then hears of. */
+    for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->logged; osn++)
+        snapshot_write(pipeline->config.store, kind,
+                       buffer_bytes(&record_at(pipeline, osn)->change));
+}
+
+static bool next_replacement(struct reader *reader, struct item *item)
+{
+    while (change_next(reader, item))
+        if (item->kind == ITEM_WRITE || item->kind == ITEM_PUNCH)
+            return true;
+    return false;
+}
+
+static bool is_replaced_by(const struct pipeline *pipeline, uint64_t last_osn, file_id file,
+                           uint64_t block)
+{
+    for (uint64_t osn = pipeline->applied + 1; osn <= last_osn; osn++) {
+        struct reader reader = reader_of(buffer_bytes(&record_at(pipeline, osn)->change));
+        for (struct item item; next_replacement(&reader, &item);)
+            if (item.file == file && block >= item.block && block - item.block < item.count)
+                return true;
+    }
+    return false;
+}
+
+/* A bad block that a record up to `kept_osn` replaces shows nothing about a later one. Of a punch,
+ * which may be of any length, only the first written block is read. */
+static bool has_left_trace(const struct pipeline *pipeline, uint64_t kept_osn,
+                           const struct item *item)
+{
+    struct view *view = store_committed(pipeline->config.store);
+    uint64_t block = item->block, end = item->block + item->count;
+    uint8_t data[FS_BLOCK_SIZE];
+    for (; block < end && view_find(view, item->file, block, end, true, &block) == 0 && block < end;
+         block = item->kind == ITEM_PUNCH ? end : block + 1) {
+        if (view_read(view, item->file, block, 1, data, READ_BLOCKING, NULL) == -EBADMSG &&
+            !is_replaced_by(pipeline, kept_osn, item->file, block))
+            return true;
+    }
+    return false;
+}
+
+bool pipeline_commit_traced(struct pipeline *pipeline, uint64_t osn, uint64_t last_osn)
+{
+    ASSERT(pipeline->mode == PIPELINE_HELD && osn >= pipeline->applied);
+    uint64_t kept_osn = osn;
+    for (uint64_t at = osn + 1; at <= MIN(last_osn, pipeline->last); at++) {
+        struct reader reader = reader_of(buffer_bytes(&record_at(pipeline, at)->change));
+        for (struct item item; kept_osn < at && next_replacement(&reader, &item);)
+            if (has_left_trace(pipeline, kept_osn, &item))
+                kept_osn = at;
+    }
+    if (kept_osn > osn)
+        pipeline_commit(pipeline, kept_osn);
+    return kept_osn > osn;
+}
+
+int pipeline_truncate(struct pipeline *pipeline, uint64_t osn, struct error *error)
+{
+    ASSERT(pipeline->mode == PIPELINE_HELD && osn >= pipeline->applied);
+    if (osn >= pipeline->last)
+        return 0;
+    drop_after(pipeline, osn);
+    return nvlog_truncate(pipeline->config.log, osn, error);
+}
+
+int pipeline_restart(struct pipeline *pipeline, struct error *error)
+{
+    ASSERT(pipeline->mode == PIPELINE_HELD);
+    drop_after(pipeline, pipeline->applied);
+    start_after(pipeline, store_applied_osn(pipeline->config.store));
+    pipeline->apply_waits = false;
+    return nvlog_reset(pipeline->config.log, pipeline->applied, error);
+}
+
+/* The peer */
+
+static int receive_record(struct pipeline *pipeline, struct reader *body)
+{
+    uint64_t epoch = get_u64(body), osn = get_u64(body), commit = get_u64(body);
+    struct bytes change = get_span(body, body->left);
+    bool following = pipeline->mode == PIPELINE_FOLLOW;
+    if (body->failed || osn != pipeline->last + 1 || !(following || osn <= pipeline->pull_until) ||
+        pipeline->last - pipeline->logged >= UNLOGGED_RECORDS_MAX)
+        return -EPROTO;
+    int result = push_copy(pipeline, epoch, change, following ? STAGE_CHECKED : STAGE_LOGGED);
+    if (result == 0 && following)
+        pipeline_commit(pipeline, MIN(commit, osn));
+    return result;
+}
+
+static int receive_ack(struct pipeline *pipeline, struct reader *body)
+{
+    uint64_t osn = get_u64(body), remote_log_us = get_u64(body);
+    if (!reader_done(body) || pipeline->mode != PIPELINE_LEAD || osn > pipeline->sent ||
+        osn < pipeline->peer_durable)
+        return -EPROTO;
+    uint64_t now = now_us(pipeline);
+    for (uint64_t at = MAX(pipeline->peer_durable, pipeline->applied) + 1;
+         at <= MIN(osn, pipeline->last); at++) {
+        record_at(pipeline, at)->acked_us = now;
+        record_at(pipeline, at)->remote_log_us = remote_log_us;
+        pipeline->peer_durable_bytes += record_at(pipeline, at)->change.size;
+    }
+    pipeline->peer_durable = osn;
+    pipeline->peer_acked = true;
+    return 0;
+}
+
+int pipeline_receive(struct pipeline *pipeline, uint8_t type, struct reader *body)
+{
+    if (type == MESSAGE_RECORD)
+        return receive_record(pipeline, body);
+    if (type == MESSAGE_ACK)
+        return receive_ack(pipeline, body);
+    uint64_t commit = get_u64(body);
+    if (!reader_done(body) || pipeline->mode != PIPELINE_FOLLOW || commit > pipeline->last)
+        return -EPROTO;
+    pipeline_commit(pipeline, commit);
+    return 0;
+}
+
+void pipeline_tell_commit(struct pipeline *pipeline)
+{
+    if (pipeline->mode != PIPELINE_LEAD)
+        return;
+    send_records(pipeline);
+    if (pipeline->told_commit == pipeline->commit)
+        return;
+    struct buffer body = {0};
+    put_u64(&body, pipeline->commit);
+    wire_send(pipeline->config.wire, MESSAGE_COMMIT, &body);
+    pipeline->told_commit = pipeline->commit;
+    pipeline->untold_bytes = 0;
+}
+
+static void flush_follower(struct pipeline *pipeline)
+{
+    if (pipeline->acked == pipeline->durable)
+        return;
+    pipeline->acked = pipeline->durable;
+    pipeline->head.size = 0;
+    put_u64(&pipeline->head, pipeline->acked);
+    put_u64(&pipeline->head, pipeline->remote_log_us);
+    pipeline->config.wire->send(pipeline->config.wire, MESSAGE_ACK, buffer_bytes(&pipeline->head),
+                                (struct bytes){0});
+}
+
+/* A secondary whose store lags stops logging, and so acknowledging: that slows the primary. */
+static bool store_lags(const struct pipeline *pipeline)
+{
+    return store_congested(pipeline->config.store) ||
+           (pipeline->apply_waits &&
+            (pipeline->logged - pipeline->applied >= (uint64_t)2 * PIPELINE_WINDOW_RECORDS ||
+             pipeline->bytes >= 2 * PIPELINE_WINDOW_BYTES));
+}
+
+void pipeline_flush(struct pipeline *pipeline)
+{
+    struct store *store = pipeline->config.store;
+    while (pipeline->logged < pipeline->last && !store_lags(pipeline) && log_next(pipeline))
+        continue;
+
+    if (pipeline->mode == PIPELINE_FOLLOW)
+        flush_follower(pipeline);
+    else if (pipeline->mode == PIPELINE_LEAD)
+        send_records(pipeline);
+    if (pipeline->untold_bytes >= UNTOLD_BYTES_MAX)
+        pipeline_tell_commit(pipeline);
+    /* The way through the peer's log is the longer one, so it starts first. */
+    wire_flush(pipeline->config.wire);
+    nvlog_flush(pipeline->config.log);
+
+    if (!store_destaging(store) && store_destaged_osn(store) < pipeline->applied &&
+        nvlog_used_percent(pipeline->config.log) >= DESTAGE_AT_PERCENT)
+        store_destage(store);
+    if (!store_destaging(store) || !(pipeline->apply_waits || store_congested(store)))
+        pipeline->store_full_since_us = 0;
+    else if (pipeline->store_full_since_us == 0)
+        pipeline->store_full_since_us = now_us(pipeline);
+}
+
+/* The disk */
+
+void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn)
+{
+    uint64_t now = now_us(pipeline);
+    while (pipeline->durable < osn) {
+        struct record *record = record_at(pipeline, ++pipeline->durable);
+        record->durable_us = now;
+        pipeline->durable_bytes += record->change.size;
+        pipeline->remote_log_us = now - record->created_us;
+    }
+    pipeline->log_retry = true;
+}
+
+void pipeline_store_destaged(struct pipeline *pipeline)
+{
+    /* The end of a resync renumbers the store before the log starts over. */
+    nvlog_release(pipeline->config.log,
+                  MIN(store_destaged_osn(pipeline->config.store), pipeline->applied));
+    pipeline->apply_waits = false;
+    pipeline->log_retry = true;
+    pipeline->store_full_since_us = 0;
+}
+
+uint64_t pipeline_disk_wait_ms(const struct pipeline *pipeline)
+{
+    uint64_t now = now_us(pipeline), since_us = now;
+    if (pipeline->durable < pipeline->logged)
+        since_us = record_at(pipeline, pipeline->durable + 1)->created_us;
+    else if (pipeline->log_full_since_us != 0 && !pipeline->log_retry &&
+             store_destaging(pipeline->config.store))
+        since_us = pipeline->log_full_since_us;
+    if (pipeline->store_full_since_us != 0)
+        since_us = MIN(since_us, pipeline->store_full_since_us);
+    return (now - since_us) / 1000;
+}
+
+uint64_t pipeline_peer_wait_ms(const struct pipeline *pipeline)
+{
+    uint64_t osn = MAX(pipeline->peer_durable, pipeline->applied) + 1;
+    if (pipeline->mode != PIPELINE_LEAD || osn > pipeline->durable)
+        return 0;
+    const struct record *record = record_at(pipeline, osn);
+    return (now_us(pipeline) - MAX(record->offered_us, record->durable_us)) / 1000;
+}

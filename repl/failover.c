@@ -1,0 +1,144 @@
+/* What follows from the two nodes' fitness: an unfit primary makes way for a fit peer. Which steps
+ * are safe is for quorum/role_state.c to say; this file only chooses when to take them. */
+#include "repl/internal.h"
+
+#define GIVE_WAY_TIMEOUTS 3
+#define HANDOVER_RETRY_MS 5000
+
+void replica_set_unreachable(struct replica *replica, const char *reason)
+{
+    fitness_set_link_trouble(&replica->fitness, reason);
+}
+
+/* Reports */
+
+struct fitness_report failover_own_report(const struct replica *replica)
+{
+    struct fitness_report report = {.stopping = replica->stopping, .offering = replica->offering};
+    fitness_describe(&replica->fitness, &report);
+    if (standing_witness_reachable(&replica->standing))
+        report.witness = WITNESS_REACHED;
+    else if (replica->standing.situation.has_witness && standing_witness_lost(&replica->standing))
+        report.witness = WITNESS_LOST;
+    return report;
+}
+
+static bool reports_equal(const struct fitness_report *left, const struct fitness_report *right)
+{
+    return left->disk == right->disk && left->witness == right->witness &&
+           left->stopping == right->stopping && left->offering == right->offering &&
+           strcmp(left->unreachable, right->unreachable) == 0;
+}
+
+void failover_post_report(struct replica *replica)
+{
+    struct session *session = &replica->session;
+    if (!session_established(replica) || !session_has_feature(replica, FEATURE_FITNESS))
+        return;
+    struct fitness_report report = failover_own_report(replica);
+    if (session->told && reports_equal(&report, &session->own_fitness))
+        return;
+    session->told = true;
+    session->own_fitness = report;
+    struct buffer body = {0};
+    put_fitness_report(&body, &report);
+    wire_send(replica->config.wire, MESSAGE_FITNESS, &body);
+}
+
+int failover_receive_report(struct replica *replica, struct reader *body)
+{
+    struct session *session = &replica->session;
+    struct fitness_report report;
+    if (!get_fitness_report(body, &report))
+        return -EPROTO;
+    /* The next echo accepts the offer. This shows that the disk would let this copy take the role.
+     */
+    if (report.offering && !session->peer_fitness.offering && !session->as_primary)
+        replica_save(replica);
+    session->heard = true;
+    session->peer_fitness = report;
+    return 0;
+}
+
+bool failover_peer_is_ready(const struct replica *replica)
+{
+    const struct fitness_report *peer = &replica->session.peer_fitness;
+    return session_established(replica) && standing_peer_holds_ticket(&replica->standing) &&
+           (!session_has_feature(replica, FEATURE_FITNESS) ||
+            (peer->witness == WITNESS_REACHED && fitness_why_not_take_over(peer) == NULL));
+}
+
+bool failover_is_settled(struct replica *replica)
+{
+    const struct standing *standing = replica_standing(replica);
+    return standing_failover_is_settled(standing) &&
+           (!standing_has_ticket(standing) || !session_has_feature(replica, FEATURE_FITNESS) ||
+            replica->session.peer_fitness.witness != WITNESS_UNKNOWN);
+}
+
+/* Making way */
+
+static bool peer_disk_is_calm(const struct replica *replica)
+{
+    return replica->session.peer_fitness.disk == DISK_CALM;
+}
+
+/* A handover needs writes, which such a disk would drag out. The end of the lease needs none. */
+bool failover_must_give_way(struct replica *replica)
+{
+    return (replica_standing(replica)->situation.hung ||
+            fitness_disk_is_failing(&replica->fitness)) &&
+           failover_peer_is_ready(replica) && peer_disk_is_calm(replica);
+}
+
+void failover_session_ends(struct replica *replica)
+{
+    if (failover_must_give_way(replica) ||
+        (replica->fitness.link_is_down && failover_peer_is_ready(replica)))
+        replica->give_way_until_ms =
+            replica_now_ms(replica) + GIVE_WAY_TIMEOUTS * replica->meta.settings.peer_timeout_ms;
+}
+
+static void handover_done(struct command *command)
+{
+    struct replica *replica = container_of(command, struct replica, handover);
+    if (command->result != 0)
+        replica_event(replica, "could not hand over: %s", command->error.text);
+    replica->next_handover_ms = replica_now_ms(replica) + HANDOVER_RETRY_MS;
+    command->done = NULL;
+}
+
+static void consider_handover(struct replica *replica)
+{
+    const struct fitness *fitness = &replica->fitness;
+    bool for_disk = fitness_disk_is_failing(fitness) && peer_disk_is_calm(replica) &&
+                    !replica_standing(replica)->situation.hung && !failover_must_give_way(replica);
+    if (!(for_disk || fitness_link_is_failing(fitness)) || replica->handover.done != NULL ||
+        replica->stopping || replica_now_ms(replica) < replica->next_handover_ms ||
+        replica_state(replica) != STATE_IN_SYNC ||
+        fitness_why_not_serve(&replica->session.peer_fitness) != NULL)
+        return;
+    struct fitness_report own = failover_own_report(replica);
+    replica_event(replica, "the peer is fit to serve, and this node is not: %s",
+                  fitness_why_not_serve(&own));
+    replica->handover = (struct command){.kind = COMMAND_SWITCHOVER, .done = handover_done};
+    replica_command(replica, &replica->handover);
+}
+
+void failover_step(struct replica *replica)
+{
+    struct fitness *fitness = &replica->fitness;
+    struct error error;
+    bool sound = !replica->failed && !replica->stopped;
+    if (fitness_step(fitness, sound ? pipeline_disk_wait_ms(&replica->pipeline) : 0,
+                     replica->pipeline.durable_bytes, sound && replica->meta.paired, &error) != 0)
+        replica_fail(replica, &error);
+
+    /* This thread may be the next to get stuck on the disk, and heartbeats must stop in time. */
+    uint64_t alive_ms = replica_now_ms(replica);
+    if (failover_peer_is_ready(replica) && peer_disk_is_calm(replica))
+        alive_ms -= MIN(alive_ms, fitness->disk_wait_ms);
+    lease_keep_alive(&replica->lease, alive_ms);
+    if (replica_is_primary(replica) && session_established(replica))
+        consider_handover(replica);
+}

@@ -1,0 +1,281 @@
+#include "repl/settings.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+#include "base/textfile.h"
+#include "base/units.h"
+#include "base/words.h"
+#include "quorum/cluster_ip.h"
+#include "quorum/witness_address.h"
+
+enum kind {
+    KIND_TEXT,
+    KIND_SWITCH,
+    KIND_DURATION,
+    KIND_SIZE,
+};
+
+struct setting {
+    const char *key;
+    enum kind kind;
+    size_t offset, size;
+    /* Of text that is not empty. It may tidy the text, without making it longer. */
+    int (*check)(char *text, struct error *error);
+    uint64_t initial, min, max;
+    bool optional; /* zero is allowed too */
+};
+
+static int check_witness(char *text, struct error *error)
+{
+    return witness_address_check(text, error);
+}
+
+static int check_cluster_ip(char *text, struct error *error)
+{
+    struct cluster_ip_spec spec;
+    return cluster_ip_parse(text, &spec, error);
+}
+
+static int check_node(char *text, struct error *error)
+{
+    struct endpoint endpoint;
+    return endpoint_parse(text, NODE_PORT, &endpoint, error);
+}
+
+static int check_networks(char *text, struct error *error)
+{
+    char *copy = xstrdup(text), *out = text, *rest;
+    int result = 0;
+    *out = '\0';
+    for (char *word = strtok_r(copy, ", \t", &rest); word != NULL && result == 0;
+         word = strtok_r(NULL, ", \t", &rest)) {
+        struct cidr cidr;
+        result = cidr_parse(word, &cidr, error);
+        out = stpcpy(stpcpy(out, out == text ? "" : ","), word);
+    }
+    free(copy);
+    return result;
+}
+
+#define FIELD(name) offsetof(struct settings, name), sizeof(((struct settings *)0)->name)
+
+static const struct setting table[] = {
+    {"witness", KIND_TEXT, FIELD(witness), .check = check_witness},
+    {"cluster-ip", KIND_TEXT, FIELD(cluster_ip), .check = check_cluster_ip},
+    {"strict", KIND_SWITCH, FIELD(strict), .initial = false},
+    {"peer-timeout", KIND_DURATION, FIELD(peer_timeout_ms), NULL, 2 * SECOND_MS, 200, MINUTE_MS,
+     false},
+    {"spare", KIND_TEXT, FIELD(spare), .check = check_node},
+    {"replace-after", KIND_DURATION, FIELD(replace_after_ms), NULL, 10 * MINUTE_MS, SECOND_MS,
+     365 * DAY_MS, false},
+    {"nfs-allow", KIND_TEXT, FIELD(nfs_allow), .check = check_networks},
+    {"nfs-root-squash", KIND_SWITCH, FIELD(nfs_root_squash), .initial = false},
+    {"resync-rate", KIND_SIZE, FIELD(resync_rate_bytes), NULL, 0, 4 * KIB, 1024 * GIB, true},
+    {"verify-interval", KIND_DURATION, FIELD(verify_interval_ms), NULL, HOUR_MS, 100, 365 * DAY_MS,
+     true},
+    {"deep-verify-interval", KIND_DURATION, FIELD(deep_verify_interval_ms), NULL, 7 * DAY_MS,
+     SECOND_MS, 365 * DAY_MS, true},
+    {"deep-verify-rate", KIND_SIZE, FIELD(deep_verify_rate_bytes), NULL, 50 * MIB, 4 * KIB,
+     1024 * GIB, true},
+    {"standby-limit", KIND_SIZE, FIELD(standby_limit_bytes), NULL, 0, 64 * KIB, UINT64_MAX / 16 + 1,
+     true},
+};
+
+static void *field_of(const struct settings *settings, const struct setting *setting)
+{
+    return (char *)settings + setting->offset;
+}
+
+static uint64_t number_get(const struct settings *settings, const struct setting *setting)
+{
+    const void *field = field_of(settings, setting);
+    return setting->kind == KIND_SWITCH ? *(const bool *)field : *(const uint64_t *)field;
+}
+
+static void number_set(struct settings *settings, const struct setting *setting, uint64_t number)
+{
+    if (setting->kind == KIND_SWITCH)
+        *(bool *)field_of(settings, setting) = number != 0;
+    else
+        *(uint64_t *)field_of(settings, setting) = number;
+}
+
+static const char *number_format(const struct setting *setting, uint64_t number,
+                                 char text[UNITS_TEXT_SIZE])
+{
+    if (setting->kind == KIND_SWITCH)
+        return number != 0 ? "yes" : "no";
+    if (number == 0)
+        return "none";
+    return setting->kind == KIND_SIZE ? size_format(number, text) : duration_format(number, text);
+}
+
+void settings_init(struct settings *settings)
+{
+    memset(settings, 0, sizeof(*settings));
+    for (size_t i = 0; i < ARRAY_SIZE(table); i++)
+        if (table[i].kind != KIND_TEXT)
+            number_set(settings, &table[i], table[i].initial);
+}
+
+static const struct setting *find(const char *key, struct error *error)
+{
+    for (size_t i = 0; i < ARRAY_SIZE(table); i++)
+        if (words_match(key, table[i].key))
+            return &table[i];
+    struct guess guess = {.typed = key};
+    for (size_t i = 0; i < ARRAY_SIZE(table); i++)
+        guess_offer(&guess, table[i].key);
+    guess_fail(&guess, "setting", error);
+    return NULL;
+}
+
+static bool means_none(const char *value)
+{
+    static const char *const words[] = {"", "none", "off", "never", "unlimited"};
+    for (size_t i = 0; i < ARRAY_SIZE(words); i++)
+        if (words_match(value, words[i]))
+            return true;
+    return false;
+}
+
+static int parse_text(const struct setting *setting, const char *value, char *field,
+                      struct error *error)
+{
+    memset(field, 0, setting->size);
+    if (means_none(value) || words_match(value, "default"))
+        return 0;
+    if (strlen(value) >= setting->size)
+        return error_set(error, -EINVAL, "longer than %zu bytes", setting->size - 1);
+    text_copy(field, setting->size, value);
+    return setting->check(field, error);
+}
+
+static int parse_number(const struct setting *setting, const char *value, uint64_t *number,
+                        struct error *error)
+{
+    *number = 0;
+    if (words_match(value, "default") || (*value == '\0' && !setting->optional)) {
+        *number = setting->initial;
+        return 0;
+    }
+    if (setting->kind == KIND_SWITCH) {
+        bool on = false;
+        int result = words_match(value, "none") ? 0 : words_parse_bool(value, &on, error);
+        *number = on;
+        return result;
+    }
+    char text[UNITS_TEXT_SIZE * 2], min[UNITS_TEXT_SIZE], max[UNITS_TEXT_SIZE];
+    size_t length = strlen(value);
+    if (length >= sizeof(text))
+        return error_set(error, -EINVAL, "the value is too long");
+    text_copy(text, sizeof(text), value);
+    if (strstr(setting->key, "-rate") != NULL && length > 2 && words_match(text + length - 2, "/s"))
+        text[length - 2] = '\0';
+    int result = 0;
+    if (!means_none(text))
+        result = (setting->kind == KIND_SIZE ? size_parse : duration_parse)(text, number, error);
+    if (result != 0 || (*number == 0 && setting->optional))
+        return result;
+    if (*number < setting->min || *number > setting->max)
+        return error_set(
+            error, -EINVAL, "it must be from %s to %s%s", number_format(setting, setting->min, min),
+            number_format(setting, setting->max, max), setting->optional ? ", or none" : "");
+    return 0;
+}
+
+static int parse_line(struct settings *settings, char *line, struct error *error)
+{
+    const char *key = text_trim(strsep(&line, "="));
+    if (line == NULL)
+        return *key == '\0' ? 0 : error_set(error, -EINVAL, "expected KEY=VALUE, not '%.80s'", key);
+    const struct setting *setting = find(key, error);
+    if (setting == NULL)
+        return -EINVAL;
+    const char *value = text_trim(line);
+    int result;
+    if (setting->kind == KIND_TEXT) {
+        result = parse_text(setting, value, field_of(settings, setting), error);
+    } else {
+        uint64_t number;
+        result = parse_number(setting, value, &number, error);
+        number_set(settings, setting, number);
+    }
+    return result == 0 ? 0 : error_wrap(error, -EINVAL, "%s=%.80s", setting->key, value);
+}
+
+int settings_parse(struct settings *settings, const char *lines, struct error *error)
+{
+    struct settings next = *settings;
+    char *copy = xstrdup(lines);
+    int result = 0;
+    for (char *rest = copy; rest != NULL && result == 0;)
+        result = parse_line(&next, strsep(&rest, "\n"), error);
+    free(copy);
+    if (result == 0)
+        *settings = next;
+    return result;
+}
+
+void settings_format(const struct settings *settings, struct buffer *lines)
+{
+    for (const struct setting *setting = table; setting < table + ARRAY_SIZE(table); setting++) {
+        char text[UNITS_TEXT_SIZE];
+        const char *value = setting->kind == KIND_TEXT
+                                ? field_of(settings, setting)
+                                : number_format(setting, number_get(settings, setting), text);
+        if (*value == '\0')
+            value = "none";
+        put_raw(lines, setting->key, strlen(setting->key));
+        put_u8(lines, '=');
+        put_raw(lines, value, strlen(value));
+        put_u8(lines, '\n');
+    }
+    put_u8(lines, 0);
+}
+
+void put_settings(struct buffer *buffer, const struct settings *settings)
+{
+    put_u16(buffer, ARRAY_SIZE(table));
+    for (const struct setting *setting = table; setting < table + ARRAY_SIZE(table); setting++) {
+        put_text(buffer, setting->key);
+        if (setting->kind == KIND_TEXT) {
+            put_text(buffer, field_of(settings, setting));
+        } else {
+            put_u32(buffer, sizeof(uint64_t));
+            put_u64(buffer, number_get(settings, setting));
+        }
+    }
+}
+
+bool settings_equal(const struct settings *left, const struct settings *right)
+{
+    struct buffer a = {0}, b = {0};
+    put_settings(&a, left);
+    put_settings(&b, right);
+    bool equal = bytes_compare(buffer_bytes(&a), buffer_bytes(&b)) == 0;
+    buffer_free(&a);
+    buffer_free(&b);
+    return equal;
+}
+
+/* Values are not checked again: what an older version accepted must stay readable. */
+void get_settings(struct reader *reader, struct settings *settings)
+{
+    settings_init(settings);
+    for (unsigned left = get_u16(reader); left > 0 && !reader->failed; left--) {
+        char key[64];
+        get_text(reader, key, sizeof(key));
+        const struct setting *setting = reader->failed ? NULL : find(key, NULL);
+        if (setting == NULL) {
+            get_bytes(reader);
+        } else if (setting->kind == KIND_TEXT) {
+            get_text(reader, field_of(settings, setting), setting->size);
+        } else {
+            struct reader value = reader_of(get_bytes(reader));
+            number_set(settings, setting, get_u64(&value));
+            reader->failed |= !reader_done(&value);
+        }
+    }
+}

@@ -1,0 +1,35 @@
+/* The settings of a directory. The primary owns them, and the secondary keeps a copy. */
+#pragma once
+
+#include "base/codec.h"
+#include "base/error.h"
+
+#define NODE_PORT 7400
+#define ADDRESS_TEXT_SIZE 272 /* HOST:PORT */
+
+struct settings {
+    char witness[1024]; /* empty for none, here and below */
+    char cluster_ip[64];
+    char spare[ADDRESS_TEXT_SIZE];
+    char nfs_allow[2048]; /* CIDRs with commas between; loopback is always admitted */
+    bool nfs_root_squash;
+    bool strict;
+    uint64_t peer_timeout_ms;
+    uint64_t replace_after_ms;
+    uint64_t resync_rate_bytes;       /* per second; zero: as fast as clients leave room for */
+    uint64_t verify_interval_ms;      /* zero: never */
+    uint64_t deep_verify_interval_ms; /* zero: never */
+    uint64_t deep_verify_rate_bytes;  /* per second; zero: unthrottled */
+    uint64_t standby_limit_bytes;     /* zero: what the disk allows */
+};
+
+void settings_init(struct settings *settings);
+/* Applies lines of KEY=VALUE, all or none. -EINVAL names the key, the value and the cause. */
+int settings_parse(struct settings *settings, const char *lines, struct error *error);
+/* Appends all settings as terminated text that settings_parse takes. */
+void settings_format(const struct settings *settings, struct buffer *lines);
+bool settings_equal(const struct settings *left, const struct settings *right);
+
+/* For the disk and the wire. Decoding skips keys that it does not know. */
+void put_settings(struct buffer *buffer, const struct settings *settings);
+void get_settings(struct reader *reader, struct settings *settings);

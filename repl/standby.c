@@ -1,0 +1,254 @@
+/* The standby view: a writable snapshot that checkpoints move along. See docs/standby.md. */
+#include "repl/internal.h"
+
+#define CHECKPOINT_TIMEOUT_MS 5000
+#define START_TIMEOUT_MS 5000
+
+enum stage {
+    STAGE_START,
+    STAGE_WAITING, /* for the marker, or for what is in the log, to be applied */
+    STAGE_MARKED,
+};
+
+static uint64_t serve_until_ms(void *context)
+{
+    struct replica *replica = context;
+    struct snapshot_info info;
+    if (replica->failed)
+        return 0;
+    snapshot_describe(replica->store, SNAPSHOT_STANDBY, &info);
+    if (info.ended == 0)
+        return UINT64_MAX;
+    replica_attend(replica);
+    return 0;
+}
+
+static bool may_change(void *context)
+{
+    const struct replica *replica = context;
+    return !store_congested(replica->store);
+}
+
+/* An open file of the view must not turn into another one at a checkpoint. */
+static void view_changed(struct fs_observer *observer, const struct fs_request *request)
+{
+    struct service *service = &container_of(observer, struct standby, observer)->service;
+    if (request->op == FS_CREATE)
+        service->first_free_id = MAX(service->first_free_id, request->attr.id + 1);
+}
+
+void standby_init(struct replica *replica)
+{
+    struct standby *standby = &replica->standby;
+    struct service_config config = replica->service.config;
+    config.serve_until_ms = serve_until_ms;
+    config.may_change = may_change;
+    service_init(&standby->service, &config);
+    standby->observer.changed = view_changed;
+    list_append(&standby->service.observers, &standby->observer.link);
+}
+
+static void take(struct replica *replica)
+{
+    struct service *service = &replica->standby.service;
+    snapshot_take(replica->store, SNAPSHOT_STANDBY, replica->meta.settings.standby_limit_bytes);
+    /* Far from the FileIds that the primary gives out meanwhile. */
+    service->first_free_id =
+        MAX(service->first_free_id, replica->standing.record.rank.forced * FILE_IDS_PER_PROMOTION +
+                                        FILE_IDS_PER_PROMOTION / 2);
+}
+
+void standby_hide(struct replica *replica)
+{
+    struct standby *standby = &replica->standby;
+    if (!standby->shown)
+        return;
+    standby->shown = false;
+    service_stop(&standby->service);
+    if (replica->config.show_standby != NULL)
+        replica->config.show_standby(replica->config.context, false);
+}
+
+void standby_end(struct replica *replica, const struct error *trouble)
+{
+    replica->standby.trouble = trouble != NULL ? *trouble : (struct error){0};
+    standby_hide(replica);
+    if (!replica->failed)
+        snapshot_drop(replica->store, SNAPSHOT_STANDBY);
+}
+
+void standby_watch(struct replica *replica)
+{
+    struct standby *standby = &replica->standby;
+    if (!standby->shown)
+        return;
+    struct snapshot_info info = {.ended = -EIO, .cause = replica->failure};
+    if (!replica->failed)
+        snapshot_describe(replica->store, SNAPSHOT_STANDBY, &info);
+    if (info.ended != 0) {
+        replica_event(replica, "the standby view has ended: %s", info.cause.text);
+        standby_end(replica, &info.cause);
+    } else if (replica->stopped) {
+        standby_end(replica, NULL);
+    } else {
+        service_resume(&standby->service);
+        service_reap(&standby->service);
+    }
+}
+
+/* The secondary's side of a checkpoint */
+
+static void answer(struct replica *replica, uint64_t osn, const char *refusal)
+{
+    if (!session_established(replica) || replica->session.as_primary)
+        return;
+    struct buffer body = {0};
+    put_u64(&body, osn);
+    put_text(&body, refusal);
+    wire_send(replica->config.wire, MESSAGE_CHECKPOINTED, &body);
+}
+
+void replica_checkpoint_shown(struct replica *replica, uint64_t osn)
+{
+    const struct standby *standby = &replica->standby;
+    struct error refusal = {0};
+    if (!standby->shown || serve_until_ms(replica) == 0)
+        error_set(&refusal, 0, "the secondary has no standby view%s%s",
+                  error_is_set(&standby->trouble) ? ": it has ended: " : "", standby->trouble.text);
+    answer(replica, osn, refusal.text);
+}
+
+void standby_checkpoint(struct replica *replica, uint64_t osn)
+{
+    if (replica->standby.shown && serve_until_ms(replica) != 0) {
+        take(replica);
+        if (replica->config.checkpoint != NULL) {
+            replica->config.checkpoint(replica->config.context, osn);
+            return;
+        }
+    }
+    replica_checkpoint_shown(replica, osn);
+}
+
+/* The primary's side */
+
+int standby_receive(struct replica *replica, struct reader *body)
+{
+    uint64_t osn = get_u64(body);
+    struct error refusal;
+    get_text(body, refusal.text, sizeof(refusal.text));
+    if (!reader_done(body))
+        return -EPROTO;
+    if (osn >= replica->session.checkpoint_osn) {
+        replica->session.checkpoint_osn = osn;
+        replica->session.checkpoint_refusal = refusal;
+    }
+    return 0;
+}
+
+void standby_marked(struct replica *replica, uint64_t serial, uint64_t osn)
+{
+    list_each (link, &replica->commands) {
+        struct command *command = container_of(link, struct command, link);
+        if (command->kind == COMMAND_CHECKPOINT && command->stage == STAGE_WAITING &&
+            command->serial == serial) {
+            command->stage = STAGE_MARKED;
+            command->osn = osn;
+        }
+    }
+}
+
+int checkpoint_step(struct replica *replica, struct command *command)
+{
+    const struct session *session = &replica->session;
+    if (command->stage == STAGE_START) {
+        int result = command_needs_serving(replica, command);
+        if (result != 0)
+            return result;
+        if (session->phase != SESSION_STREAMING)
+            return command_refuse_out_of_sync(replica, command, "a checkpoint");
+        command_enter(replica, command, STAGE_WAITING, CHECKPOINT_TIMEOUT_MS);
+        command->session = session->number;
+        replica->config.host->random(replica->config.host, &command->serial,
+                                     sizeof(command->serial));
+        marker_submit(replica, MARKER_CHECKPOINT, command->serial);
+    }
+    if (command->session != session->number)
+        return error_set(&command->error, -ETIMEDOUT, "the secondary has not answered: %s",
+                         replica->peer_trouble.text);
+    if (command->stage == STAGE_MARKED && session->checkpoint_osn >= command->osn)
+        return error_is_set(&session->checkpoint_refusal)
+                   ? error_set(&command->error, -EBUSY, "%s", session->checkpoint_refusal.text)
+                   : 0;
+    if (command_is_overdue(replica, command))
+        return error_set(&command->error, -ETIMEDOUT,
+                         "the secondary has not answered in %d s; the view may still move",
+                         CHECKPOINT_TIMEOUT_MS / 1000);
+    return COMMAND_PENDING;
+}
+
+/* Starting and stopping */
+
+int standby_start_step(struct replica *replica, struct command *command)
+{
+    struct standby *standby = &replica->standby;
+    if (standby->shown)
+        return 0;
+    if (replica_is_primary(replica))
+        return error_set(&command->error, -EBUSY, "a standby view runs on the secondary");
+    if (!replica_standing(replica)->situation.whole)
+        return error_set(&command->error, -EBUSY,
+                         "a standby view needs a whole copy, and the state is %s",
+                         replica_state_name(replica_state(replica)));
+    if (command->stage == STAGE_START) {
+        command_enter(replica, command, STAGE_WAITING, START_TIMEOUT_MS);
+        command->osn = replica->pipeline.last;
+    }
+    /* All that the primary has acknowledged is in the log, and its commit point is on the way. */
+    bool behind =
+        replica->session.phase == SESSION_STREAMING && replica->pipeline.applied < command->osn;
+    /* After a crash the data files may hold parts of records that are still held back. */
+    bool recovering =
+        replica->pipeline.applied < MIN(replica->inherited_osn, replica->pipeline.last);
+    if (behind || recovering)
+        return !command_is_overdue(replica, command)
+                   ? COMMAND_PENDING
+                   : error_set(&command->error, -ETIMEDOUT, "the primary does not answer%s",
+                               recovering ? ", and this copy needs it to finish its recovery" : "");
+
+    take(replica);
+    standby->trouble = (struct error){0};
+    standby->shown = true;
+    service_start_on_snapshot(&standby->service, replica->store, SNAPSHOT_STANDBY);
+    replica_event(replica, "the standby view has started at OSN %llu",
+                  (unsigned long long)replica->pipeline.applied);
+    if (replica->config.show_standby != NULL)
+        replica->config.show_standby(replica->config.context, true);
+    return 0;
+}
+
+int standby_stop_step(struct replica *replica, struct command *command)
+{
+    (void)command;
+    if (replica->standby.shown)
+        replica_event(replica, "the standby view was stopped");
+    standby_end(replica, NULL);
+    return 0;
+}
+
+struct fs *replica_standby_fs(struct replica *replica)
+{
+    return &replica->standby.service.fs;
+}
+
+void standby_describe(struct replica *replica, struct standby_status *status)
+{
+    *status = (struct standby_status){.shown = replica->standby.shown && !replica->failed};
+    text_copy(status->trouble, sizeof(status->trouble), replica->standby.trouble.text);
+    if (!status->shown)
+        return;
+    struct snapshot_info info;
+    snapshot_describe(replica->store, SNAPSHOT_STANDBY, &info);
+    status->osn = info.osn;
+    status->used_bytes = info.used_bytes;
+}
