@@ -48,7 +48,7 @@ bool exports_admit(struct nfs_server *server, const union address *client)
     return address_is_loopback(client);
 }
 
-int export_of_declaration(struct call *call, struct declaration *declaration,
+int export_of_declaration(struct rpc_call *call, struct declaration *declaration,
                           struct nfs_export **export)
 {
     if (declaration == NULL)
@@ -61,7 +61,7 @@ int export_of_declaration(struct call *call, struct declaration *declaration,
     return 0;
 }
 
-int export_of_handle(struct call *call, span handle, struct nfs_export **export)
+int export_of_handle(struct rpc_call *call, span handle, struct nfs_export **export)
 {
     struct id directory;
     int result = handle_decode(handle, &directory, &call->request.file);
@@ -84,15 +84,15 @@ static void post(struct nfs_export *export, struct task *task)
     list_append(&export->inbox, &task->link);
     pthread_mutex_unlock(&export->mutex);
     if (first)
-        eventfd_write(export->doorbell.fd, 1);
+        eventfd_write(export->wakeup.fd, 1);
 }
 
 static void run_inbox(struct nfs_export *export)
 {
-    eventfd_t rings;
+    eventfd_t count;
     struct list tasks;
     list_init(&tasks);
-    eventfd_read(export->doorbell.fd, &rings);
+    eventfd_read(export->wakeup.fd, &count);
     pthread_mutex_lock(&export->mutex);
     list_splice(&tasks, &export->inbox);
     pthread_mutex_unlock(&export->mutex);
@@ -102,17 +102,17 @@ static void run_inbox(struct nfs_export *export)
     }
 }
 
-static void on_doorbell(struct watch *watch, uint32_t events)
+static void on_wakeup(struct watch *watch, uint32_t events)
 {
     (void)events;
-    run_inbox(container_of(watch, struct nfs_export, doorbell));
+    run_inbox(container_of(watch, struct nfs_export, wakeup));
 }
 
 static void run_call(struct task *task)
 {
-    struct call *call = container_of(task, struct call, task);
+    struct rpc_call *call = container_of(task, struct rpc_call, task);
     if (call->export->stopping)
-        call_leave_unserved(call);
+        rpc_leave_unserved(call);
     else
         call->procedure->run(call);
 }
@@ -131,7 +131,7 @@ static void squash_root(struct fs_caller *caller)
 
 /* The same for a call and its retransmission, which may come from another port. Both nodes must
  * compute it alike, whatever their version. */
-static struct id retry_id_of(const struct call *call)
+static struct id retry_id_of(const struct rpc_call *call)
 {
     uint8_t head[12 + 16] = {0};
     struct bytes host = address_bytes(&call->ends.peer), arguments = call->encoded_arguments;
@@ -147,23 +147,23 @@ static struct id retry_id_of(const struct call *call)
     return id;
 }
 
-static struct call *find_original(struct nfs_export *export, struct id retry_id)
+static struct rpc_call *find_original(struct nfs_export *export, struct id retry_id)
 {
     list_each (link, &export->unrepeatable) {
-        struct call *call = container_of(link, struct call, link);
+        struct rpc_call *call = container_of(link, struct rpc_call, link);
         if (id_equal(call->retry_id, retry_id))
             return call;
     }
     return NULL;
 }
 
-void export_take(struct nfs_export *export, struct call *call)
+void export_take(struct nfs_export *export, struct rpc_call *call)
 {
     if (call->connection != NULL)
         connection_use(call->connection, export);
     if (call->procedure->once) {
         call->retry_id = call->request.retry_id = retry_id_of(call);
-        struct call *original = find_original(export, call->retry_id);
+        struct rpc_call *original = find_original(export, call->retry_id);
         if (original != NULL) {
             connection_merge(original, call);
             return;
@@ -178,28 +178,28 @@ void export_take(struct nfs_export *export, struct call *call)
     post(export, &call->task);
 }
 
-struct client_news {
+struct client_event {
     struct task task;
     struct nfs_export *export;
     struct ends ends;
     bool connected;
 };
 
-static void run_client_news(struct task *task)
+static void run_client_event(struct task *task)
 {
-    struct client_news *news = container_of(task, struct client_news, task);
-    if (!news->export->stopping)
-        clients_update(&news->export->clients, &news->ends, news->connected);
-    free(news);
+    struct client_event *event = container_of(task, struct client_event, task);
+    if (!event->export->stopping)
+        clients_update(&event->export->clients, &event->ends, event->connected);
+    free(event);
 }
 
 void export_tell_of_client(struct nfs_export *export, const struct ends *ends, bool connected)
 {
     if (address_is_loopback(&ends->peer))
         return;
-    struct client_news *news = xmalloc(sizeof(*news));
-    *news = (struct client_news){{.run = run_client_news}, export, *ends, connected};
-    post(export, &news->task);
+    struct client_event *event = xmalloc(sizeof(*event));
+    *event = (struct client_event){{.run = run_client_event}, export, *ends, connected};
+    post(export, &event->task);
 }
 
 /* What cannot be read admits no one. */
@@ -252,15 +252,15 @@ static void withdraw(void *context)
         declaration->export = NULL;
 }
 
-static int open_doorbell(struct nfs_export *export)
+static int open_wakeup(struct nfs_export *export)
 {
-    export->doorbell.ready = on_doorbell;
-    export->doorbell.fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
-    if (export->doorbell.fd < 0)
+    export->wakeup.ready = on_wakeup;
+    export->wakeup.fd = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+    if (export->wakeup.fd < 0)
         return -errno;
-    int result = loop_watch(export->loop, &export->doorbell, EPOLLIN);
+    int result = loop_watch(export->loop, &export->wakeup, EPOLLIN);
     if (result < 0)
-        close(export->doorbell.fd);
+        close(export->wakeup.fd);
     return result;
 }
 
@@ -276,7 +276,7 @@ int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *
         .fs = config->fs,
         .locks = config->locks,
     };
-    int code = open_doorbell(export);
+    int code = open_wakeup(export);
     if (code < 0) {
         free(export);
         return error_system(error, code, "cannot export /%s", config->name);
@@ -309,8 +309,8 @@ void nfs_export_stop(struct nfs_export *export)
     /* The calls on their way back still point to the export. */
     loop_call(export->server->loop, NULL, NULL);
 
-    loop_watch(export->loop, &export->doorbell, 0);
-    close(export->doorbell.fd);
+    loop_watch(export->loop, &export->wakeup, 0);
+    close(export->wakeup.fd);
     pthread_mutex_destroy(&export->mutex);
     free(export->rules.allow);
     free(export->name);

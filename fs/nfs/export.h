@@ -31,7 +31,7 @@ struct nfs_export {
     struct loop *loop;
     struct fs *fs;
     struct lock_table *locks;
-    struct watch doorbell;
+    struct watch wakeup;
     bool stopping;
     struct list lock_waits;
     struct clients clients;
@@ -49,10 +49,10 @@ bool export_admits(const struct nfs_export *export, const union address *client)
 bool exports_admit(struct nfs_server *server, const union address *client);
 /* Finds the export, if the call may use it. Otherwise -EACCES, FS_NOT_SERVING, or for a directory
  * that is not declared, -ESTALE. */
-int export_of_declaration(struct call *call, struct declaration *declaration,
+int export_of_declaration(struct rpc_call *call, struct declaration *declaration,
                           struct nfs_export **export);
 /* Likewise, or -EBADF. Sets the request's `file`. */
-int export_of_handle(struct call *call, span handle, struct nfs_export **export);
+int export_of_handle(struct rpc_call *call, span handle, struct nfs_export **export);
 /* Has the call's procedure run on the directory's thread. */
-void export_take(struct nfs_export *export, struct call *call);
+void export_take(struct nfs_export *export, struct rpc_call *call);
 void export_tell_of_client(struct nfs_export *export, const struct ends *ends, bool connected);

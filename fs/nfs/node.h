@@ -22,13 +22,13 @@ struct nfs_server {
     pthread_t thread;
     struct list declarations;
     uint64_t last_export_serial;
-    struct list wishes, listeners;
+    struct list addresses, listeners;
     struct registration registration;
     struct timer portmap_check;
     bool told_of_rpcbind;
     struct list connections; /* oldest first */
     size_t connection_count, charged_bytes;
-    size_t stranger_bytes; /* in unfinished records of clients that no export admits */
+    size_t unadmitted_bytes; /* in unfinished records of clients that no export admits */
     bool told_of_limit;
     struct list callbacks;
     size_t callback_count;

@@ -64,7 +64,7 @@ static void declaration_free(struct declaration *declaration)
     free(declaration);
 }
 
-struct naming {
+struct declare_request {
     struct nfs_server *server;
     const char *name;
     struct id id;
@@ -72,26 +72,27 @@ struct naming {
 
 static void declare(void *context)
 {
-    const struct naming *naming = context;
-    server_declare(naming->server, naming->name, naming->id);
+    const struct declare_request *request = context;
+    server_declare(request->server, request->name, request->id);
 }
 
 static void forget(void *context)
 {
-    const struct naming *naming = context;
-    struct declaration *declaration = server_find_name(naming->server, span_of_text(naming->name));
+    const struct declare_request *request = context;
+    struct declaration *declaration =
+        server_find_name(request->server, span_of_text(request->name));
     if (declaration != NULL)
         declaration_free(declaration);
 }
 
 void nfs_declare(struct nfs_server *server, const char *name, struct id directory)
 {
-    loop_call(server->loop, declare, &(struct naming){server, name, directory});
+    loop_call(server->loop, declare, &(struct declare_request){server, name, directory});
 }
 
 void nfs_forget(struct nfs_server *server, const char *name)
 {
-    loop_call(server->loop, forget, &(struct naming){server, .name = name});
+    loop_call(server->loop, forget, &(struct declare_request){server, .name = name});
 }
 
 const char *nfs_problem(const struct nfs_server *server)
@@ -112,7 +113,7 @@ int nfs_server_new(struct nfs_server **started, struct error *error)
 {
     struct nfs_server *server = xzalloc(sizeof(*server));
     list_init(&server->declarations);
-    list_init(&server->wishes);
+    list_init(&server->addresses);
     list_init(&server->listeners);
     list_init(&server->connections);
     list_init(&server->callbacks);
@@ -122,7 +123,7 @@ int nfs_server_new(struct nfs_server **started, struct error *error)
         return code;
     }
     server->registration.host = loop_host(server->loop);
-    server->portmap_check.fire = nfs_check_portmapper;
+    server->portmap_check.fire = rpc_check_portmapper;
     code = thread_start(&server->thread, run_thread, server);
     if (code < 0) {
         loop_free(server->loop);
@@ -137,7 +138,7 @@ static void shut_down(void *context)
 {
     struct nfs_server *server = context;
     server->registration.closing = true;
-    nfs_listeners_close(server);
+    rpc_listeners_close(server);
     callbacks_abandon(server);
     list_each (link, &server->declarations)
         declaration_free(container_of(link, struct declaration, link));

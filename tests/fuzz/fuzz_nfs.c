@@ -184,7 +184,7 @@ void fuzz_run(struct bytes input)
 
 static struct buffer script;
 
-static void add_call(enum action action, const struct program *program, uint32_t procedure,
+static void add_call(enum action action, const struct rpc_program *program, uint32_t procedure,
                      void *arguments)
 {
     static uint32_t xid;

@@ -17,7 +17,7 @@ static struct cidr ipv4, ipv6;
 static void step(uint8_t action, struct reader *body)
 {
     struct bytes packet = get_rest(body);
-    struct captured segment;
+    struct captured_segment segment;
     uint8_t mac[MAC_SIZE];
     if (action % ACTIONS == DO_SEGMENT) {
         ASSERT(!capture_parse(packet, &segment) ||

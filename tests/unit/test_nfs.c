@@ -268,7 +268,7 @@ START_TEST(every_call_with_random_arguments_gets_an_answer)
     int fd = dial(1);
     for (uint32_t round = 0; round < ROUNDS; round++) {
         for (uint32_t i = 0; i < BATCH; i++) {
-            const struct program *program = programs[i % 2 ? 0 : random_below(&random, 7)];
+            const struct rpc_program *program = programs[i % 2 ? 0 : random_below(&random, 7)];
             begin(round * BATCH + i, program->number, program->version,
                   (uint32_t)random_below(&random, program->procedure_count + 1));
             if (program == &nlm4_program) {

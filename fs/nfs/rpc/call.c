@@ -7,21 +7,22 @@
 #include "fs/nfs/rpc/connection.h"
 #include "fs/nfs/rpc/listener.h"
 
-const struct program *const programs[] = {
+const struct rpc_program *const programs[] = {
     &nfs3_program,     &mount3_program,   &nlm4_program,     &nsm_program,
     &portmap2_program, &portmap3_program, &portmap4_program, NULL,
 };
 
-struct record *record_new(size_t size)
+struct rpc_record *rpc_record_new(size_t size)
 {
-    struct record *record = xmalloc(sizeof(*record) + size);
+    struct rpc_record *record = xmalloc(sizeof(*record) + size);
     record->size = size;
     return record;
 }
 
-struct call *call_new(struct nfs_server *server, const struct ends *ends, struct record *record)
+struct rpc_call *rpc_call_new(struct nfs_server *server, const struct ends *ends,
+                              struct rpc_record *record)
 {
-    struct call *call = xzalloc(sizeof(*call));
+    struct rpc_call *call = xzalloc(sizeof(*call));
     call->server = server;
     call->ends = *ends;
     call->record = record;
@@ -31,7 +32,7 @@ struct call *call_new(struct nfs_server *server, const struct ends *ends, struct
     return call;
 }
 
-void call_free(struct call *call)
+void rpc_call_free(struct rpc_call *call)
 {
     if (call->reply != call->small_reply)
         free(call->reply);
@@ -39,7 +40,7 @@ void call_free(struct call *call)
     free(call);
 }
 
-void call_reserve(struct call *call, size_t size)
+void rpc_reserve(struct rpc_call *call, size_t size)
 {
     size_t capacity = REPLY_HEAD_SIZE + roundup(size, BYTES_PER_XDR_UNIT);
     ASSERT(call->reply == call->small_reply);
@@ -51,7 +52,7 @@ void call_reserve(struct call *call, size_t size)
         connection_charge(call, capacity);
 }
 
-struct id call_fingerprint(const struct call *call)
+struct id rpc_fingerprint(const struct rpc_call *call)
 {
     struct id arguments = hash128(call->encoded_arguments.data, call->encoded_arguments.size);
     struct bytes host = address_bytes(&call->ends.peer);
@@ -64,35 +65,35 @@ struct id call_fingerprint(const struct call *call)
     return hash128(whole, (size_t)(at - whole));
 }
 
-void call_deliver(struct call *call)
+void rpc_deliver(struct rpc_call *call)
 {
     if (call->connection != NULL)
         connection_deliver(call);
     else
-        nfs_listener_deliver(call);
+        rpc_listener_deliver(call);
 }
 
 static void on_returned(struct task *task)
 {
-    struct call *call = container_of(task, struct call, task);
+    struct rpc_call *call = container_of(task, struct rpc_call, task);
     list_remove(&call->link);
     if (call->returned != NULL)
         call->returned(call);
     else
-        call_deliver(call);
+        rpc_deliver(call);
 }
 
-static void end(struct call *call)
+static void end(struct rpc_call *call)
 {
     if (call->export == NULL) {
-        call_deliver(call);
+        rpc_deliver(call);
         return;
     }
     call->task = (struct task){.run = on_returned};
     loop_post(call->server->loop, &call->task);
 }
 
-static void send_message(struct call *call, struct rpc_msg *message)
+static void send_message(struct rpc_call *call, struct rpc_msg *message)
 {
     XDR xdr;
     message->rm_xid = call->xid;
@@ -106,7 +107,7 @@ static void send_message(struct call *call, struct rpc_msg *message)
     end(call);
 }
 
-static void send_results(struct call *call, xdrproc_t routine, void *results)
+static void send_results(struct rpc_call *call, xdrproc_t routine, void *results)
 {
     struct rpc_msg message = {.rm_reply.rp_stat = MSG_ACCEPTED};
     message.acpted_rply.ar_stat = SUCCESS;
@@ -115,39 +116,39 @@ static void send_results(struct call *call, xdrproc_t routine, void *results)
     send_message(call, &message);
 }
 
-void call_reply(struct call *call, void *results)
+void rpc_reply(struct rpc_call *call, void *results)
 {
     send_results(call, call->procedure->results, results);
 }
 
-void call_reply_void(struct call *call)
+void rpc_reply_void(struct rpc_call *call)
 {
     send_results(call, XDR_ROUTINE(xdr_void), NULL);
 }
 
-void call_reply_list(struct call *call, struct buffer *items)
+void rpc_reply_list(struct rpc_call *call, struct buffer *items)
 {
     put_u32(items, FALSE);
     verbatim list = buffer_bytes(items);
-    call_reserve(call, list.size);
+    rpc_reserve(call, list.size);
     send_results(call, XDR_ROUTINE(xdr_verbatim), &list);
     buffer_free(items);
 }
 
-void call_reject(struct call *call, enum accept_stat reason)
+void rpc_reject(struct rpc_call *call, enum accept_stat reason)
 {
     struct rpc_msg message = {.rm_reply.rp_stat = MSG_ACCEPTED};
     message.acpted_rply.ar_stat = reason;
     send_message(call, &message);
 }
 
-void call_leave_unserved(struct call *call)
+void rpc_leave_unserved(struct rpc_call *call)
 {
     call->unserved = true;
     end(call);
 }
 
-static void reject_version(struct call *call, uint32_t lowest, uint32_t highest)
+static void reject_version(struct rpc_call *call, uint32_t lowest, uint32_t highest)
 {
     struct rpc_msg message = {.rm_reply.rp_stat = MSG_ACCEPTED};
     message.acpted_rply.ar_stat = PROG_MISMATCH;
@@ -156,7 +157,7 @@ static void reject_version(struct call *call, uint32_t lowest, uint32_t highest)
     send_message(call, &message);
 }
 
-static void reject_rpc_version(struct call *call)
+static void reject_rpc_version(struct rpc_call *call)
 {
     struct rpc_msg message = {.rm_reply.rp_stat = MSG_DENIED};
     message.rjcted_rply.rj_stat = RPC_MISMATCH;
@@ -164,7 +165,7 @@ static void reject_rpc_version(struct call *call)
     send_message(call, &message);
 }
 
-static void reject_credentials(struct call *call, enum auth_stat reason)
+static void reject_credentials(struct rpc_call *call, enum auth_stat reason)
 {
     struct rpc_msg message = {.rm_reply.rp_stat = MSG_DENIED};
     message.rjcted_rply.rj_stat = AUTH_ERROR;
@@ -193,7 +194,7 @@ static enum auth_stat read_credentials(const struct opaque_auth *auth, struct fs
     return AUTH_OK;
 }
 
-static bool is_offered(const struct call *call, const struct program *program)
+static bool is_offered(const struct rpc_call *call, const struct rpc_program *program)
 {
     if (call->portmap_only && program->number != PORTMAP_PROGRAM)
         return false;
@@ -201,10 +202,10 @@ static bool is_offered(const struct call *call, const struct program *program)
 }
 
 /* Ends the call if there is no such program or version. */
-static bool find_program(struct call *call, uint32_t number, uint32_t version)
+static bool find_program(struct rpc_call *call, uint32_t number, uint32_t version)
 {
     uint32_t lowest = UINT32_MAX, highest = 0;
-    for (const struct program *const *each = programs; *each != NULL; each++) {
+    for (const struct rpc_program *const *each = programs; *each != NULL; each++) {
         if ((*each)->number != number || !is_offered(call, *each))
             continue;
         if ((*each)->version == version) {
@@ -215,21 +216,21 @@ static bool find_program(struct call *call, uint32_t number, uint32_t version)
         highest = MAX(highest, (*each)->version);
     }
     if (highest == 0)
-        call_reject(call, PROG_UNAVAIL);
+        rpc_reject(call, PROG_UNAVAIL);
     else
         reject_version(call, lowest, highest);
     return false;
 }
 
-static void run_procedure(struct call *call, XDR *xdr)
+static void run_procedure(struct rpc_call *call, XDR *xdr)
 {
-    const struct program *program = call->program;
+    const struct rpc_program *program = call->program;
     if (call->number == NULLPROC) {
-        call_reply_void(call);
+        rpc_reply_void(call);
         return;
     }
     if (call->number >= program->procedure_count || program->procedures[call->number].run == NULL) {
-        call_reject(call, PROC_UNAVAIL);
+        rpc_reject(call, PROC_UNAVAIL);
         return;
     }
     call->procedure = &program->procedures[call->number];
@@ -237,20 +238,20 @@ static void run_procedure(struct call *call, XDR *xdr)
     call->encoded_arguments =
         (struct bytes){call->record->data + start, call->record->size - start};
     if (call->procedure->arguments != NULL && !call->procedure->arguments(xdr, &call->arguments))
-        call_reject(call, GARBAGE_ARGS);
+        rpc_reject(call, GARBAGE_ARGS);
     else if (program->route != NULL)
         program->route(call);
     else
         call->procedure->run(call);
 }
 
-void call_start(struct call *call)
+void rpc_call_start(struct rpc_call *call)
 {
     struct reader head = reader_of((struct bytes){call->record->data, call->record->size});
     call->xid = get_u32(&head);
     uint32_t direction = get_u32(&head), rpc_version = get_u32(&head);
     if (head.failed || direction != CALL) {
-        call_leave_unserved(call);
+        rpc_leave_unserved(call);
         return;
     }
     if (rpc_version != RPC_MSG_VERSION) {

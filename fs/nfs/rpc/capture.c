@@ -47,10 +47,10 @@ static size_t parse_ipv6(struct bytes packet, struct ends *ends)
     return header.ip6_nxt == IPPROTO_TCP ? sizeof(header) : 0;
 }
 
-bool capture_parse(struct bytes packet, struct captured *segment)
+bool capture_parse(struct bytes packet, struct captured_segment *segment)
 {
     struct tcphdr header;
-    *segment = (struct captured){0};
+    *segment = (struct captured_segment){0};
     unsigned version = packet.size > 0 ? packet.data[0] >> 4 : 0;
     if (version != 4 && version != 6)
         return false;
@@ -71,7 +71,7 @@ static void on_packets(struct watch *watch, uint32_t events)
     struct capture *capture = container_of(watch, struct capture, watch);
     for (unsigned i = 0; i < PACKETS_PER_ROUND; i++) {
         uint8_t packet[HEADERS_SIZE];
-        struct captured segment;
+        struct captured_segment segment;
         ssize_t size = recv(watch->fd, packet, sizeof(packet), 0);
         if (size < 0)
             return;

@@ -7,7 +7,7 @@
 
 #define CAPTURE_CONNECTIONS_MAX 250 /* a jump in the filter has eight bits */
 
-struct captured {
+struct captured_segment {
     struct ends ends;
     uint8_t flags; /* TH_ACK and so on */
     uint32_t acknowledged;
@@ -18,7 +18,7 @@ struct capture {
     struct loop *loop;
     int family;
     /* It may also be called for other connections, and must not call the functions here. */
-    void (*seen)(struct capture *capture, const struct captured *segment);
+    void (*seen)(struct capture *capture, const struct captured_segment *segment);
     bool open;
     struct watch watch;
 };
@@ -27,4 +27,4 @@ struct capture {
  * Without CAP_NET_RAW it sees nothing. */
 void capture_set(struct capture *capture, const struct ends *const *connections, size_t count);
 /* False unless the packet starts with an IP header and a TCP header. */
-bool capture_parse(struct bytes packet, struct captured *segment);
+bool capture_parse(struct bytes packet, struct captured_segment *segment);

@@ -19,31 +19,31 @@ enum note_state {
     NOTE_WRITTEN,
 };
 
-struct client {
+struct known_client {
     struct tickle_target target; /* active only while there is no connection */
     unsigned connection_count;
     enum note_state note;
     struct list link;
 };
 
-static struct client *client_of(struct list *link)
+static struct known_client *client_of(struct list *link)
 {
-    return container_of(link, struct client, link);
+    return container_of(link, struct known_client, link);
 }
 
-static struct client *find(struct clients *clients, const struct ends *ends)
+static struct known_client *find(struct clients *clients, const struct ends *ends)
 {
     list_each (link, &clients->all) {
-        struct client *client = client_of(link);
+        struct known_client *client = client_of(link);
         if (ends_same(&client->target.ends, ends))
             return client;
     }
     return NULL;
 }
 
-static struct client *add(struct clients *clients, const struct ends *ends)
+static struct known_client *add(struct clients *clients, const struct ends *ends)
 {
-    struct client *client = xzalloc(sizeof(*client));
+    struct known_client *client = xzalloc(sizeof(*client));
     client->target.ends = *ends;
     list_append(&clients->all, &client->link);
     clients->count++;
@@ -116,7 +116,7 @@ static void write_notes(struct clients *clients)
     unsigned count = 0;
     clients->notes.size = 0;
     list_each (link, &clients->all) {
-        struct client *client = client_of(link);
+        struct known_client *client = client_of(link);
         bool wanted = client->connection_count > 0 || client->target.active;
         if (count == NOTES_PER_CHANGE)
             break;
@@ -169,7 +169,7 @@ static void make_room(struct clients *clients)
 
 void clients_update(struct clients *clients, const struct ends *ends, bool connected)
 {
-    struct client *client = find(clients, ends);
+    struct known_client *client = find(clients, ends);
     if (!connected) {
         if (client != NULL && client->connection_count > 0 && --client->connection_count == 0)
             tickler_add(&clients->tickler, &client->target, RECONNECT_MS);
@@ -204,7 +204,7 @@ static bool on_note(struct fs_request *request, struct bytes key, struct bytes v
     get_address(&reader, &ends.peer);
     if (reader_done(&reader) && value.size > 0 && value.data[0] == NOTE_VERSION &&
         ends.local.any.sa_family == ends.peer.any.sa_family && find(clients, &ends) == NULL) {
-        struct client *client = add(clients, &ends);
+        struct known_client *client = add(clients, &ends);
         client->note = NOTE_WRITTEN;
         tickler_add(&clients->tickler, &client->target, 0);
     }

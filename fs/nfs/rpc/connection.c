@@ -15,22 +15,22 @@
 #define ASSURED_BYTES (256 * KIB) /* whatever other connections hold */
 #define CONNECTION_BYTES_MAX (32 * MIB)
 #define SERVER_BYTES_MAX (256 * MIB)
-#define STRANGER_RECORD_BYTES (8 * KIB) /* smaller ones are not counted */
-#define STRANGER_BYTES_MAX (16 * MIB)
+#define UNADMITTED_RECORD_BYTES (8 * KIB) /* smaller ones are not counted */
+#define UNADMITTED_BYTES_MAX (16 * MIB)
 #define REPLIES_PER_SEND 64
 #define STUCK_MS 120000
 /* A client that reconnects at once and is turned away again backs off for seconds. By this time
  * the cluster IP has moved, and the new primary has made the client reconnect. */
-#define DISMISSAL_MS 1000
+#define DISCONNECT_MS 1000
 /* The reply cache allows for delays that the server causes, but cannot see those of one client. */
 #define OVERDUE_MS (REPLY_KEPT_MS / 4)
 
-static bool is_open(const struct connection *connection)
+static bool is_open(const struct rpc_connection *connection)
 {
     return connection->watch.fd >= 0;
 }
 
-static void attach(struct connection *connection, struct call *call)
+static void attach(struct rpc_connection *connection, struct rpc_call *call)
 {
     call->connection = connection;
     connection->call_count++;
@@ -38,21 +38,21 @@ static void attach(struct connection *connection, struct call *call)
     connection->server->charged_bytes += call->cost;
 }
 
-static void detach(struct call *call)
+static void detach(struct rpc_call *call)
 {
-    struct connection *connection = call->connection;
+    struct rpc_connection *connection = call->connection;
     connection->call_count--;
     connection->charged_bytes -= call->cost;
     connection->server->charged_bytes -= call->cost;
 }
 
-static void drop(struct call *call)
+static void drop(struct rpc_call *call)
 {
     detach(call);
-    call_free(call);
+    rpc_call_free(call);
 }
 
-void connection_charge(struct call *call, size_t bytes)
+void connection_charge(struct rpc_call *call, size_t bytes)
 {
     detach(call);
     call->cost += bytes;
@@ -60,7 +60,7 @@ void connection_charge(struct call *call, size_t bytes)
 }
 
 /* After a call has ended or left. A closed connection lasts, and counts, as long as its calls. */
-static void settle(struct connection *connection)
+static void settle(struct rpc_connection *connection)
 {
     if (is_open(connection)) {
         loop_defer(connection->server->loop, &connection->flush);
@@ -70,7 +70,7 @@ static void settle(struct connection *connection)
     }
 }
 
-bool connection_has_used(const struct connection *connection, const struct nfs_export *export)
+bool connection_has_used(const struct rpc_connection *connection, const struct nfs_export *export)
 {
     for (size_t at = 0; at < connection->exports.size; at += sizeof(uint64_t)) {
         if (load_be64(connection->exports.data + at) == export->serial)
@@ -79,7 +79,7 @@ bool connection_has_used(const struct connection *connection, const struct nfs_e
     return false;
 }
 
-void connection_use(struct connection *connection, struct nfs_export *export)
+void connection_use(struct rpc_connection *connection, struct nfs_export *export)
 {
     if (!is_open(connection) || connection_has_used(connection, export))
         return;
@@ -87,17 +87,17 @@ void connection_use(struct connection *connection, struct nfs_export *export)
     export_tell_of_client(export, &connection->ends, true);
 }
 
-static void count_stranger_bytes(struct connection *connection, size_t bytes)
+static void count_unadmitted_bytes(struct rpc_connection *connection, size_t bytes)
 {
-    connection->server->stranger_bytes += bytes - connection->stranger_bytes;
-    connection->stranger_bytes = bytes;
+    connection->server->unadmitted_bytes += bytes - connection->unadmitted_bytes;
+    connection->unadmitted_bytes = bytes;
 }
 
-void connection_close(struct connection *connection)
+void connection_close(struct rpc_connection *connection)
 {
     struct nfs_server *server = connection->server;
     loop_watch(server->loop, &connection->watch, 0);
-    loop_timer_stop(server->loop, &connection->dismissal);
+    loop_timer_stop(server->loop, &connection->disconnect);
     loop_undefer(server->loop, &connection->flush);
     close(connection->watch.fd);
     connection->watch.fd = -1;
@@ -111,35 +111,35 @@ void connection_close(struct connection *connection)
     }
     buffer_free(&connection->exports);
     free(connection->record);
-    count_stranger_bytes(connection, 0);
+    count_unadmitted_bytes(connection, 0);
     list_each (link, &connection->backlog)
-        free(container_of(link, struct record, link));
+        free(container_of(link, struct rpc_record, link));
     list_each (link, &connection->output)
-        drop(container_of(link, struct call, link));
+        drop(container_of(link, struct rpc_call, link));
     settle(connection);
 }
 
-static void on_dismissal(struct timer *timer)
+static void on_disconnect(struct timer *timer)
 {
-    connection_close(container_of(timer, struct connection, dismissal));
+    connection_close(container_of(timer, struct rpc_connection, disconnect));
 }
 
-static void deliver(struct call *call)
+static void deliver(struct rpc_call *call)
 {
-    struct connection *connection = call->connection;
+    struct rpc_connection *connection = call->connection;
     if (is_open(connection) && !call->unserved) {
         list_append(&connection->output, &call->link);
     } else {
-        if (is_open(connection) && connection->dismissal.due_us == 0)
-            loop_timer_start(connection->server->loop, &connection->dismissal, DISMISSAL_MS);
+        if (is_open(connection) && connection->disconnect.due_us == 0)
+            loop_timer_start(connection->server->loop, &connection->disconnect, DISCONNECT_MS);
         drop(call);
     }
     settle(connection);
 }
 
-void connection_deliver(struct call *call)
+void connection_deliver(struct rpc_call *call)
 {
-    for (struct call *copy; (copy = call->copy) != NULL;) {
+    for (struct rpc_call *copy; (copy = call->copy) != NULL;) {
         call->copy = copy->copy;
         ASSERT(call->reply_size <= copy->reply_capacity);
         memcpy(copy->reply, call->reply, call->reply_size);
@@ -151,9 +151,9 @@ void connection_deliver(struct call *call)
 }
 
 /* They would keep their closed connections counted for as long as the original waits. */
-static void drop_orphaned_copies(struct call *original)
+static void drop_orphaned_copies(struct rpc_call *original)
 {
-    for (struct call **link = &original->copy, *copy; (copy = *link) != NULL;) {
+    for (struct rpc_call **link = &original->copy, *copy; (copy = *link) != NULL;) {
         if (is_open(copy->connection)) {
             link = &copy->copy;
         } else {
@@ -163,9 +163,9 @@ static void drop_orphaned_copies(struct call *original)
     }
 }
 
-void connection_merge(struct call *original, struct call *copy)
+void connection_merge(struct rpc_call *original, struct rpc_call *copy)
 {
-    struct connection *former = original->connection, *present = copy->connection;
+    struct rpc_connection *former = original->connection, *present = copy->connection;
     drop_orphaned_copies(original);
     if (is_open(former)) {
         copy->copy = original->copy;
@@ -178,7 +178,7 @@ void connection_merge(struct call *original, struct call *copy)
     settle(former);
 }
 
-static bool has_room(const struct connection *connection)
+static bool has_room(const struct rpc_connection *connection)
 {
     if (connection->charged_bytes < ASSURED_BYTES)
         return true;
@@ -186,7 +186,7 @@ static bool has_room(const struct connection *connection)
            connection->server->charged_bytes < SERVER_BYTES_MAX;
 }
 
-static void count_stall(struct connection *connection, bool stalled)
+static void count_stall(struct rpc_connection *connection, bool stalled)
 {
     if (!stalled && connection->stalled_since_ms == 0)
         return;
@@ -197,17 +197,18 @@ static void count_stall(struct connection *connection, bool stalled)
 }
 
 /* Starts the calls that there is room for, and watches for what can happen next. */
-static void proceed(struct connection *connection, bool send_blocked)
+static void proceed(struct rpc_connection *connection, bool send_blocked)
 {
     count_stall(connection, false);
     while (!list_empty(&connection->backlog) && has_room(connection)) {
-        struct record *record = container_of(list_shift(&connection->backlog), struct record, link);
-        struct call *call = call_new(connection->server, &connection->ends, record);
+        struct rpc_record *record =
+            container_of(list_shift(&connection->backlog), struct rpc_record, link);
+        struct rpc_call *call = rpc_call_new(connection->server, &connection->ends, record);
         call->portmap_only = connection->portmap_only;
         call->overdue = connection->stalled_ms - record->stalled_ms > OVERDUE_MS;
         call->cost = sizeof(*call) + record->size;
         attach(connection, call);
-        call_start(call);
+        rpc_call_start(call);
     }
     count_stall(connection, send_blocked && !list_empty(&connection->backlog));
     uint32_t events =
@@ -218,14 +219,14 @@ static void proceed(struct connection *connection, bool send_blocked)
 }
 
 /* Returns 0 once all is sent, -EAGAIN if the socket is full, or another error. */
-static int send_output(struct connection *connection)
+static int send_output(struct rpc_connection *connection)
 {
     while (!list_empty(&connection->output)) {
         struct iovec parts[REPLIES_PER_SEND];
         struct msghdr message = {.msg_iov = parts};
         size_t skip = connection->sent_bytes;
         list_each (link, &connection->output) {
-            struct call *call = container_of(link, struct call, link);
+            struct rpc_call *call = container_of(link, struct rpc_call, link);
             parts[message.msg_iovlen++] =
                 (struct iovec){call->reply + skip, call->reply_size - skip};
             skip = 0;
@@ -237,7 +238,7 @@ static int send_output(struct connection *connection)
             return -errno;
         connection->sent_bytes += (size_t)sent;
         list_each (link, &connection->output) {
-            struct call *call = container_of(link, struct call, link);
+            struct rpc_call *call = container_of(link, struct rpc_call, link);
             if (connection->sent_bytes < call->reply_size)
                 break;
             connection->sent_bytes -= call->reply_size;
@@ -250,7 +251,7 @@ static int send_output(struct connection *connection)
 
 static void on_flush(struct task *task)
 {
-    struct connection *connection = container_of(task, struct connection, flush);
+    struct rpc_connection *connection = container_of(task, struct rpc_connection, flush);
     int result = send_output(connection);
     if (result < 0 && result != -EAGAIN)
         connection_close(connection);
@@ -258,12 +259,12 @@ static void on_flush(struct task *task)
         proceed(connection, result == -EAGAIN);
 }
 
-static uint8_t *fragment_gap(struct connection *connection)
+static uint8_t *fragment_gap(struct rpc_connection *connection)
 {
     return connection->record->data + connection->record->size - connection->fragment_left;
 }
 
-static void fragment_advance(struct connection *connection, size_t size)
+static void fragment_advance(struct rpc_connection *connection, size_t size)
 {
     connection->fragment_left -= size;
     if (connection->fragment_left > 0)
@@ -273,31 +274,31 @@ static void fragment_advance(struct connection *connection, size_t size)
         connection->record->stalled_ms = connection->drained_stalled_ms;
         list_append(&connection->backlog, &connection->record->link);
         connection->record = NULL;
-        count_stranger_bytes(connection, 0);
+        count_unadmitted_bytes(connection, 0);
     }
 }
 
-static int fragment_begin(struct connection *connection)
+static int fragment_begin(struct rpc_connection *connection)
 {
     size_t size = load_be32(connection->mark) & ~LAST_FRAGMENT;
     size_t total = size + (connection->record != NULL ? connection->record->size : 0);
     if (total > RECORD_MAX)
         return -EMSGSIZE;
     /* Otherwise anyone who can reach the port could hold a large record on every connection. */
-    if (total > STRANGER_RECORD_BYTES &&
+    if (total > UNADMITTED_RECORD_BYTES &&
         !exports_admit(connection->server, &connection->ends.peer)) {
-        count_stranger_bytes(connection, total);
-        if (connection->server->stranger_bytes > STRANGER_BYTES_MAX)
+        count_unadmitted_bytes(connection, total);
+        if (connection->server->unadmitted_bytes > UNADMITTED_BYTES_MAX)
             return -EMSGSIZE;
     }
-    connection->record = xrealloc(connection->record, sizeof(struct record) + total);
+    connection->record = xrealloc(connection->record, sizeof(struct rpc_record) + total);
     connection->record->size = total;
     connection->fragment_left = size;
     fragment_advance(connection, 0);
     return 0;
 }
 
-static int take_bytes(struct connection *connection, const uint8_t *bytes, size_t size)
+static int take_bytes(struct rpc_connection *connection, const uint8_t *bytes, size_t size)
 {
     for (size_t part; size > 0; bytes += part, size -= part) {
         if (connection->mark_size == RECORD_MARK_SIZE) {
@@ -316,7 +317,7 @@ static int take_bytes(struct connection *connection, const uint8_t *bytes, size_
 }
 
 /* The rest of a fragment goes straight to its place, so a large write is hardly copied. */
-static int receive(struct connection *connection)
+static int receive(struct rpc_connection *connection)
 {
     size_t gap = connection->fragment_left;
     struct iovec parts[] = {
@@ -340,7 +341,7 @@ static int receive(struct connection *connection)
 
 static void on_ready(struct watch *watch, uint32_t events)
 {
-    struct connection *connection = container_of(watch, struct connection, watch);
+    struct rpc_connection *connection = container_of(watch, struct rpc_connection, watch);
     if ((events & (EPOLLERR | EPOLLHUP)) || ((events & EPOLLIN) && receive(connection) < 0))
         connection_close(connection);
     else if (events & EPOLLOUT)
@@ -363,7 +364,7 @@ static bool make_room(struct nfs_server *server)
     if (server->connection_count < connections_max())
         return true;
     list_each (link, &server->connections) {
-        struct connection *connection = container_of(link, struct connection, link);
+        struct rpc_connection *connection = container_of(link, struct rpc_connection, link);
         if (connection->exports.size == 0) {
             connection_close(connection);
             return true;
@@ -388,13 +389,13 @@ void connection_open(struct nfs_server *server, int fd, const union address *pee
      * TIME_WAIT would swallow its calls once the cluster IP came back to this node. */
     struct linger reset = {.l_onoff = 1};
     setsockopt(fd, SOL_SOCKET, SO_LINGER, &reset, sizeof(reset));
-    struct connection *connection = xmalloc(sizeof(*connection));
-    *connection = (struct connection){
+    struct rpc_connection *connection = xmalloc(sizeof(*connection));
+    *connection = (struct rpc_connection){
         .server = server,
         .ends = ends,
         .portmap_only = portmap_only,
         .watch = {.fd = fd, .ready = on_ready},
-        .dismissal.fire = on_dismissal,
+        .disconnect.fire = on_disconnect,
         .flush.run = on_flush,
     };
     list_init(&connection->backlog);

@@ -8,22 +8,22 @@
 
 #define CONNECTIONS_MAX 1024
 
-struct connection {
+struct rpc_connection {
     struct nfs_server *server;
     struct ends ends;
     bool portmap_only;
     struct watch watch; /* its descriptor is negative once closed */
-    struct timer dismissal;
+    struct timer disconnect;
     struct task flush;
     struct list link;
     struct buffer exports; /* the serials of those that it has used */
 
     uint8_t mark[RECORD_MARK_SIZE];
     size_t mark_size;
-    struct record *record; /* being received; its size includes all of the present fragment */
+    struct rpc_record *record; /* being received; its size includes all of the present fragment */
     size_t fragment_left;
-    size_t stranger_bytes; /* what `record` adds to the server's */
-    struct list backlog;   /* whole records that wait for room */
+    size_t unadmitted_bytes; /* what `record` adds to the server's */
+    struct list backlog;     /* whole records that wait for room */
     /* For how long calls have been held back because the client takes no replies: in all, and as it
      * was when the socket was last found to hold no more of any call. A record starts with the
      * latter. */
@@ -39,14 +39,14 @@ struct connection {
 void connection_open(struct nfs_server *server, int fd, const union address *peer,
                      bool portmap_only);
 /* Resets it, so that neither side keeps anything that would hinder a new one. */
-void connection_close(struct connection *connection);
-void connection_charge(struct call *call, size_t bytes);
+void connection_close(struct rpc_connection *connection);
+void connection_charge(struct rpc_call *call, size_t bytes);
 /* Sends the reply of a call that has ended, and frees the call. */
-void connection_deliver(struct call *call);
+void connection_deliver(struct rpc_call *call);
 /* The client has sent a call again that is still in flight. Both get its reply, unless the
  * original's connection has closed. Takes over the copy. */
-void connection_merge(struct call *original, struct call *copy);
+void connection_merge(struct rpc_call *original, struct rpc_call *copy);
 
 /* Tells the export of this connection, now if that is news, and again when it closes. */
-void connection_use(struct connection *connection, struct nfs_export *export);
-bool connection_has_used(const struct connection *connection, const struct nfs_export *export);
+void connection_use(struct rpc_connection *connection, struct nfs_export *export);
+bool connection_has_used(const struct rpc_connection *connection, const struct nfs_export *export);

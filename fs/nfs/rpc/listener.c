@@ -14,13 +14,13 @@
 #define ABSENCES_BEFORE_TAKING_OVER 5
 
 /* One call of nfs_listen for one address. */
-struct wish {
+struct listen_address {
     char *text;
     union address address;
     struct list link;
 };
 
-struct nfs_listener {
+struct rpc_listener {
     struct nfs_server *server;
     union address address;
     bool portmap_only;
@@ -47,9 +47,9 @@ static bool covers(const union address *wide, const union address *narrow)
     return covers_host(wide, narrow) && address_port(wide) == address_port(narrow);
 }
 
-static union address wished_address(const struct list *link, bool portmap)
+static union address address_at(const struct list *link, bool portmap)
 {
-    union address address = container_of(link, struct wish, link)->address;
+    union address address = container_of(link, struct listen_address, link)->address;
     if (portmap)
         address_set_port(&address, PORTMAP_PORT);
     return address;
@@ -57,35 +57,35 @@ static union address wished_address(const struct list *link, bool portmap)
 
 static bool is_covered(struct nfs_server *server, const union address *address, bool portmap)
 {
-    list_each (link, &server->wishes) {
-        union address wished = wished_address(link, portmap);
-        if (covers(&wished, address))
+    list_each (link, &server->addresses) {
+        union address wanted = address_at(link, portmap);
+        if (covers(&wanted, address))
             return true;
     }
     return false;
 }
 
-/* Whether a socket should be bound to just this address: it is wished for, and nothing wider is. */
+/* Whether a socket should be bound to just this address: it is asked for, and nothing wider is. */
 static bool is_needed(struct nfs_server *server, const union address *address, bool portmap)
 {
     bool needed = false;
-    list_each (link, &server->wishes) {
-        union address wished = wished_address(link, portmap);
-        if (address_same(&wished, address))
+    list_each (link, &server->addresses) {
+        union address wanted = address_at(link, portmap);
+        if (address_same(&wanted, address))
             needed = true;
-        else if (covers(&wished, address))
+        else if (covers(&wanted, address))
             return false;
     }
     return needed;
 }
 
-uint16_t nfs_port_at(struct nfs_server *server, const union address *local)
+uint16_t rpc_port_at(struct nfs_server *server, const union address *local)
 {
     uint16_t port = 0;
-    list_each (link, &server->wishes) {
-        union address wished = wished_address(link, false);
-        if (covers_host(&wished, local) && (port == 0 || address_port(&wished) == NFS_PORT))
-            port = address_port(&wished);
+    list_each (link, &server->addresses) {
+        union address wanted = address_at(link, false);
+        if (covers_host(&wanted, local) && (port == 0 || address_port(&wanted) == NFS_PORT))
+            port = address_port(&wanted);
     }
     return port;
 }
@@ -105,7 +105,7 @@ static void read_destination(struct msghdr *message, union address *local)
 static void on_datagram(struct watch *watch, uint32_t events)
 {
     (void)events;
-    struct nfs_listener *listener = container_of(watch, struct nfs_listener, datagrams);
+    struct rpc_listener *listener = container_of(watch, struct rpc_listener, datagrams);
     struct nfs_server *server = listener->server;
     struct ends ends = {.local = listener->address};
     union packet_info info;
@@ -123,13 +123,13 @@ static void on_datagram(struct watch *watch, uint32_t events)
     address_unmap(&ends.peer);
     read_destination(&message, &ends.local);
 
-    struct record *record = record_new((size_t)size);
+    struct rpc_record *record = rpc_record_new((size_t)size);
     memcpy(record->data, server->received, record->size);
-    struct call *call = call_new(server, &ends, record);
+    struct rpc_call *call = rpc_call_new(server, &ends, record);
     call->listener = listener;
     call->portmap_only = listener->portmap_only;
     listener->call_count++;
-    call_start(call);
+    rpc_call_start(call);
 }
 
 static void set_control(struct msghdr *message, int level, int type, const void *data, size_t size)
@@ -143,7 +143,7 @@ static void set_control(struct msghdr *message, int level, int type, const void 
 }
 
 /* From the address that was asked, which a wildcard socket would not choose by itself. */
-static void send_datagram(int fd, struct call *call)
+static void send_datagram(int fd, struct rpc_call *call)
 {
     const union address *local = &call->ends.local;
     union packet_info info = {.bytes = {0}};
@@ -166,29 +166,29 @@ static void send_datagram(int fd, struct call *call)
 }
 
 /* A closed listener lasts as long as its calls. */
-static void settle(struct nfs_listener *listener)
+static void settle(struct rpc_listener *listener)
 {
     if (listener->datagrams.fd < 0 && listener->call_count == 0)
         free(listener);
 }
 
-void nfs_listener_deliver(struct call *call)
+void rpc_listener_deliver(struct rpc_call *call)
 {
-    struct nfs_listener *listener = call->listener;
+    struct rpc_listener *listener = call->listener;
     if (listener->datagrams.fd >= 0 && !call->unserved)
         send_datagram(listener->datagrams.fd, call);
-    call_free(call);
+    rpc_call_free(call);
     listener->call_count--;
     settle(listener);
 }
 
 static void on_accepted(struct acceptor *acceptor, int fd, const union address *from)
 {
-    struct nfs_listener *listener = container_of(acceptor, struct nfs_listener, acceptor);
+    struct rpc_listener *listener = container_of(acceptor, struct rpc_listener, acceptor);
     connection_open(listener->server, fd, from, listener->portmap_only);
 }
 
-static void close_listener(struct nfs_listener *listener)
+static void close_listener(struct rpc_listener *listener)
 {
     acceptor_stop(&listener->acceptor);
     if (listener->datagrams.fd >= 0) {
@@ -200,7 +200,7 @@ static void close_listener(struct nfs_listener *listener)
     settle(listener);
 }
 
-static int open_datagrams(struct nfs_listener *listener, struct error *error)
+static int open_datagrams(struct rpc_listener *listener, struct error *error)
 {
     int fd = net_listen_at(&listener->address, NET_UDP | NET_FREE_BIND, error);
     if (fd < 0)
@@ -218,15 +218,15 @@ static int open_listener(struct nfs_server *server, const union address *address
                          struct error *error)
 {
     list_each (link, &server->listeners) {
-        struct nfs_listener *listener = container_of(link, struct nfs_listener, link);
+        struct rpc_listener *listener = container_of(link, struct rpc_listener, link);
         if (address_same(&listener->address, address) && listener->portmap_only == portmap)
             return 0;
     }
     int fd = net_listen_at(address, NET_FREE_BIND, error);
     if (fd < 0)
         return fd;
-    struct nfs_listener *listener = xmalloc(sizeof(*listener));
-    *listener = (struct nfs_listener){
+    struct rpc_listener *listener = xmalloc(sizeof(*listener));
+    *listener = (struct rpc_listener){
         .server = server,
         .address = *address,
         .portmap_only = portmap,
@@ -248,7 +248,7 @@ static int open_listener(struct nfs_server *server, const union address *address
 static void close_unneeded(struct nfs_server *server)
 {
     list_each (link, &server->listeners) {
-        struct nfs_listener *listener = container_of(link, struct nfs_listener, link);
+        struct rpc_listener *listener = container_of(link, struct rpc_listener, link);
         if (!is_needed(server, &listener->address, listener->portmap_only))
             close_listener(listener);
     }
@@ -265,8 +265,8 @@ static int open_needed(struct nfs_server *server, struct error *error)
 {
     int result = 0;
     uint16_t unmapped_port = 0;
-    list_each (link, &server->wishes) {
-        union address address = wished_address(link, false), mapper = wished_address(link, true);
+    list_each (link, &server->addresses) {
+        union address address = address_at(link, false), mapper = address_at(link, true);
         int code =
             is_needed(server, &address, false) ? open_listener(server, &address, false, error) : 0;
         if (code < 0)
@@ -277,7 +277,7 @@ static int open_needed(struct nfs_server *server, struct error *error)
         code = open_listener(server, &mapper, true, NULL);
         server->registration.required |= code == -EADDRINUSE;
         if (code < 0 && unmapped_port != NFS_PORT)
-            unmapped_port = nfs_port_at(server, &address);
+            unmapped_port = rpc_port_at(server, &address);
     }
     if (result == 0)
         registration_want(&server->registration, unmapped_port);
@@ -287,13 +287,13 @@ static int open_needed(struct nfs_server *server, struct error *error)
 static bool is_portmapper(struct nfs_server *server)
 {
     list_each (link, &server->listeners) {
-        if (container_of(link, struct nfs_listener, link)->portmap_only)
+        if (container_of(link, struct rpc_listener, link)->portmap_only)
             return true;
     }
     return false;
 }
 
-void nfs_check_portmapper(struct timer *timer)
+void rpc_check_portmapper(struct timer *timer)
 {
     struct nfs_server *server = container_of(timer, struct nfs_server, portmap_check);
     struct registration *registration = &server->registration;
@@ -309,17 +309,17 @@ void nfs_check_portmapper(struct timer *timer)
                  "but others of rpcbind are not until it starts before replicad");
         server->told_of_rpcbind = true;
     }
-    if (!list_empty(&server->wishes))
+    if (!list_empty(&server->addresses))
         loop_timer_start(server->loop, timer, PORTMAP_CHECK_MS);
 }
 
-static void wish_free(struct wish *wish)
+static void listen_address_free(struct listen_address *entry)
 {
-    free(wish->text);
-    free(wish);
+    free(entry->text);
+    free(entry);
 }
 
-struct listening {
+struct listen_request {
     struct nfs_server *server;
     const char *text;
     union address address;
@@ -327,46 +327,46 @@ struct listening {
     int result;
 };
 
-static void add_wish(void *context)
+static void add_address(void *context)
 {
-    struct listening *listening = context;
-    struct nfs_server *server = listening->server;
-    struct wish *wish = xmalloc(sizeof(*wish));
-    *wish = (struct wish){.text = xstrdup(listening->text), .address = listening->address};
-    list_append(&server->wishes, &wish->link);
+    struct listen_request *request = context;
+    struct nfs_server *server = request->server;
+    struct listen_address *entry = xmalloc(sizeof(*entry));
+    *entry = (struct listen_address){.text = xstrdup(request->text), .address = request->address};
+    list_append(&server->addresses, &entry->link);
     close_unneeded(server);
-    listening->result = open_needed(server, listening->error);
-    if (listening->result < 0) {
-        list_remove(&wish->link);
+    request->result = open_needed(server, request->error);
+    if (request->result < 0) {
+        list_remove(&entry->link);
         close_unneeded(server);
         open_needed(server, NULL);
-        wish_free(wish);
+        listen_address_free(entry);
     }
 }
 
-static void remove_wish(void *context)
+static void remove_address(void *context)
 {
-    const struct listening *listening = context;
-    struct nfs_server *server = listening->server;
-    struct wish *wish = NULL;
+    const struct listen_request *request = context;
+    struct nfs_server *server = request->server;
+    struct listen_address *entry = NULL;
     size_t count = 0;
-    list_each (link, &server->wishes) {
-        if (strcmp(container_of(link, struct wish, link)->text, listening->text) == 0) {
-            wish = container_of(link, struct wish, link);
+    list_each (link, &server->addresses) {
+        if (strcmp(container_of(link, struct listen_address, link)->text, request->text) == 0) {
+            entry = container_of(link, struct listen_address, link);
             count++;
         }
     }
-    if (wish == NULL)
+    if (entry == NULL)
         return;
-    union address gone = wish->address;
-    list_remove(&wish->link);
+    union address gone = entry->address;
+    list_remove(&entry->link);
     close_unneeded(server);
     struct error error;
     if (open_needed(server, &error) < 0)
         log_warn("%s", error.text);
-    wish_free(wish);
+    listen_address_free(entry);
     list_each (link, &server->connections) {
-        struct connection *connection = container_of(link, struct connection, link);
+        struct rpc_connection *connection = container_of(link, struct rpc_connection, link);
         const union address *local = &connection->ends.local;
         if ((count == 1 && address_same(local, &gone)) ||
             !is_covered(server, local, connection->portmap_only))
@@ -383,22 +383,22 @@ int nfs_listen(struct nfs_server *server, const char *address, struct error *err
         result = endpoint_resolve(&endpoint, false, found, error);
     if (result < 0)
         return result;
-    struct listening listening = {server, .text = address, .address = found[0], .error = error};
-    loop_call(server->loop, add_wish, &listening);
-    return listening.result;
+    struct listen_request request = {server, .text = address, .address = found[0], .error = error};
+    loop_call(server->loop, add_address, &request);
+    return request.result;
 }
 
 /* On the server's thread, so that the trial never stands in the way of the real thing. */
 static void try_address(void *context)
 {
-    struct listening *listening = context;
-    if (is_covered(listening->server, &listening->address, false))
+    struct listen_request *request = context;
+    if (is_covered(request->server, &request->address, false))
         return;
     const unsigned kinds[] = {NET_FREE_BIND, NET_FREE_BIND | NET_UDP};
-    for (size_t i = 0; i < ARRAY_SIZE(kinds) && listening->result == 0; i++) {
-        int fd = net_listen_at(&listening->address, kinds[i], listening->error);
+    for (size_t i = 0; i < ARRAY_SIZE(kinds) && request->result == 0; i++) {
+        int fd = net_listen_at(&request->address, kinds[i], request->error);
         if (fd < 0)
-            listening->result = fd;
+            request->result = fd;
         else
             close(fd);
     }
@@ -406,15 +406,15 @@ static void try_address(void *context)
 
 int nfs_check_listen(struct nfs_server *server, const union address *address, struct error *error)
 {
-    struct listening listening = {server, .address = *address, .error = error};
-    address_set_port(&listening.address, NFS_PORT);
-    loop_call(server->loop, try_address, &listening);
-    return listening.result;
+    struct listen_request request = {server, .address = *address, .error = error};
+    address_set_port(&request.address, NFS_PORT);
+    loop_call(server->loop, try_address, &request);
+    return request.result;
 }
 
 void nfs_unlisten(struct nfs_server *server, const char *address)
 {
-    loop_call(server->loop, remove_wish, &(struct listening){server, .text = address});
+    loop_call(server->loop, remove_address, &(struct listen_request){server, .text = address});
 }
 
 struct connection_search {
@@ -428,23 +428,23 @@ static void find_connection(void *context)
     struct connection_search *search = context;
     list_each (link, &search->server->connections)
         search->found |=
-            ends_same(&container_of(link, struct connection, link)->ends, search->ends);
+            ends_same(&container_of(link, struct rpc_connection, link)->ends, search->ends);
 }
 
-bool nfs_is_connected(struct nfs_server *server, const struct ends *ends)
+bool rpc_is_connected(struct nfs_server *server, const struct ends *ends)
 {
     struct connection_search search = {server, .ends = ends};
     loop_call(server->loop, find_connection, &search);
     return search.found;
 }
 
-void nfs_listeners_close(struct nfs_server *server)
+void rpc_listeners_close(struct nfs_server *server)
 {
-    list_each (link, &server->wishes)
-        wish_free(container_of(link, struct wish, link));
-    list_init(&server->wishes);
+    list_each (link, &server->addresses)
+        listen_address_free(container_of(link, struct listen_address, link));
+    list_init(&server->addresses);
     loop_timer_stop(server->loop, &server->portmap_check);
     close_unneeded(server);
     list_each (link, &server->connections)
-        connection_close(container_of(link, struct connection, link));
+        connection_close(container_of(link, struct rpc_connection, link));
 }

@@ -8,19 +8,19 @@
 #define ITEM_MAX 256
 #define UNIVERSAL_SIZE (NET_TEXT_SIZE + 8)
 
-static uint16_t port_of(const struct call *call, const struct program *program, bool tcp)
+static uint16_t port_of(const struct rpc_call *call, const struct rpc_program *program, bool tcp)
 {
     if (program->tcp_only && !tcp)
         return 0;
     if (program->number == PORTMAP_PROGRAM)
         return address_port(&call->ends.local);
-    return nfs_port_at(call->server, &call->ends.local);
+    return rpc_port_at(call->server, &call->ends.local);
 }
 
 /* As with rpcbind, another version will do: the program itself then says which it has. */
-static uint16_t find_port(const struct call *call, uint32_t number, uint32_t version, bool tcp)
+static uint16_t find_port(const struct rpc_call *call, uint32_t number, uint32_t version, bool tcp)
 {
-    for (const struct program *const *each = programs; *each != NULL; each++) {
+    for (const struct rpc_program *const *each = programs; *each != NULL; each++) {
         if ((*each)->number == number &&
             ((*each)->version == version || call->number == PORTMAP_GET))
             return port_of(call, *each, tcp);
@@ -28,7 +28,7 @@ static uint16_t find_port(const struct call *call, uint32_t number, uint32_t ver
     return 0;
 }
 
-static span universal_address(const struct call *call, uint16_t port, char text[UNIVERSAL_SIZE])
+static span universal_address(const struct rpc_call *call, uint16_t port, char text[UNIVERSAL_SIZE])
 {
     char host[NET_TEXT_SIZE];
     address_format_host(&call->ends.local, host);
@@ -37,39 +37,39 @@ static span universal_address(const struct call *call, uint16_t port, char text[
     return span_of_text(port != 0 ? text : "");
 }
 
-static void refuse_change(struct call *call)
+static void refuse_change(struct rpc_call *call)
 {
-    call_reply(call, &(bool_t){FALSE});
+    rpc_reply(call, &(bool_t){FALSE});
 }
 
-static void get_port(struct call *call)
+static void get_port(struct rpc_call *call)
 {
     const portmap2_mapping *asked = &call->arguments.mapping2;
     u_int port = 0;
     if (asked->protocol == IPPROTO_TCP || asked->protocol == IPPROTO_UDP)
         port = find_port(call, asked->number, asked->edition, asked->protocol == IPPROTO_TCP);
-    call_reply(call, &port);
+    rpc_reply(call, &port);
 }
 
 /* The transport is the one that the call came by, whichever it names. */
-static void get_address(struct call *call)
+static void get_address(struct rpc_call *call)
 {
     const portmap3_mapping *asked = &call->arguments.mapping3;
     bool tcp = call->connection != NULL;
     char text[UNIVERSAL_SIZE];
     span address =
         universal_address(call, find_port(call, asked->number, asked->edition, tcp), text);
-    call_reply(call, &address);
+    rpc_reply(call, &address);
 }
 
 /* Such a name ends in 6 for IPv6 only. */
-static span in_family(const struct call *call, const char *name)
+static span in_family(const struct rpc_call *call, const char *name)
 {
     return (span){(const uint8_t *)name,
                   strlen(name) - (call->ends.local.any.sa_family == AF_INET)};
 }
 
-static void put_entry(struct buffer *list, const struct call *call, bool tcp)
+static void put_entry(struct buffer *list, const struct rpc_call *call, bool tcp)
 {
     const portmap3_mapping *asked = &call->arguments.mapping3;
     uint16_t port = find_port(call, asked->number, asked->edition, tcp);
@@ -84,25 +84,25 @@ static void put_entry(struct buffer *list, const struct call *call, bool tcp)
     put_xdr(list, XDR_ROUTINE(xdr_portmap4_entry), &item, ITEM_MAX);
 }
 
-static void get_address_list(struct call *call)
+static void get_address_list(struct rpc_call *call)
 {
     struct buffer list = {0};
     put_entry(&list, call, true);
     put_entry(&list, call, false);
-    call_reply_list(call, &list);
+    rpc_reply_list(call, &list);
 }
 
 /* Clients broadcast this call, so its failure must be silent. */
-static void refuse_forwarding(struct call *call)
+static void refuse_forwarding(struct rpc_call *call)
 {
     if (call->connection == NULL)
-        call_leave_unserved(call);
+        rpc_leave_unserved(call);
     else
-        call_reject(call, PROC_UNAVAIL);
+        rpc_reject(call, PROC_UNAVAIL);
 }
 
-static void put_mapping(struct buffer *list, const struct call *call, const struct program *program,
-                        bool tcp)
+static void put_mapping(struct buffer *list, const struct rpc_call *call,
+                        const struct rpc_program *program, bool tcp)
 {
     uint16_t port = port_of(call, program, tcp);
     if (port == 0)
@@ -121,22 +121,22 @@ static void put_mapping(struct buffer *list, const struct call *call, const stru
     put_xdr(list, XDR_ROUTINE(xdr_portmap3_mapping), &item, ITEM_MAX);
 }
 
-static void dump(struct call *call)
+static void dump(struct rpc_call *call)
 {
-    /* A long answer to a stranger's datagram would make us an amplifier. */
+    /* A long answer to anyone's datagram would make us an amplifier. */
     if (call->connection == NULL && !exports_admit(call->server, &call->ends.peer)) {
-        call_reject(call, PROC_UNAVAIL);
+        rpc_reject(call, PROC_UNAVAIL);
         return;
     }
     struct buffer list = {0};
-    for (const struct program *const *each = programs; *each != NULL; each++) {
+    for (const struct rpc_program *const *each = programs; *each != NULL; each++) {
         put_mapping(&list, call, *each, true);
         put_mapping(&list, call, *each, false);
     }
-    call_reply_list(call, &list);
+    rpc_reply_list(call, &list);
 }
 
-static const struct procedure procedures2[] = {
+static const struct rpc_procedure procedures2[] = {
     [PORTMAP_SET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
     [PORTMAP_UNSET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
     [PORTMAP_GET] = {XDR_ROUTINE(xdr_portmap2_mapping), XDR_ROUTINE(xdr_u_int), get_port, false},
@@ -145,7 +145,7 @@ static const struct procedure procedures2[] = {
 };
 
 /* Version 3 has these as far as FORWARD. */
-static const struct procedure procedures4[] = {
+static const struct rpc_procedure procedures4[] = {
     [PORTMAP_SET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
     [PORTMAP_UNSET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
     [PORTMAP_GET] = {XDR_ROUTINE(xdr_portmap3_mapping), XDR_ROUTINE(xdr_span), get_address, false},
@@ -156,21 +156,21 @@ static const struct procedure procedures4[] = {
     [PORTMAP_GET_LIST] = {.arguments = XDR_ROUTINE(xdr_portmap3_mapping), .run = get_address_list},
 };
 
-const struct program portmap2_program = {
+const struct rpc_program portmap2_program = {
     .number = PORTMAP_PROGRAM,
     .version = 2,
     .procedures = procedures2,
     .procedure_count = ARRAY_SIZE(procedures2),
 };
 
-const struct program portmap3_program = {
+const struct rpc_program portmap3_program = {
     .number = PORTMAP_PROGRAM,
     .version = 3,
     .procedures = procedures4,
     .procedure_count = PORTMAP_FORWARD + 1,
 };
 
-const struct program portmap4_program = {
+const struct rpc_program portmap4_program = {
     .number = PORTMAP_PROGRAM,
     .version = 4,
     .procedures = procedures4,

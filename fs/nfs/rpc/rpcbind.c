@@ -113,7 +113,7 @@ static bool is_lockd_of_a_client(const rpcblist *mappings, const struct netconfi
            mapped_port(mappings, NLM_PROGRAM, 3, transport) == port;
 }
 
-static enum registration_state taken(const struct program *program)
+static enum registration_state taken(const struct rpc_program *program)
 {
     if (program->number == NSM_PROGRAM)
         return REGISTRATION_NSM_TAKEN;
@@ -122,7 +122,8 @@ static enum registration_state taken(const struct program *program)
 
 /* Brings one mapping into line. */
 static enum registration_state repair(struct registration *registration, const rpcblist *mappings,
-                                      const struct program *program, struct netconfig *transport)
+                                      const struct rpc_program *program,
+                                      struct netconfig *transport)
 {
     uint16_t wanted = registration->next_port;
     uint16_t port = mapped_port(mappings, program->number, program->version, transport);
@@ -151,7 +152,7 @@ static enum registration_state repair(struct registration *registration, const r
 static void repair_all(struct registration *registration, const rpcblist *mappings,
                        struct netconfig *transport)
 {
-    for (const struct program *const *each = programs; *each != NULL; each++) {
+    for (const struct rpc_program *const *each = programs; *each != NULL; each++) {
         if ((*each)->number == PORTMAP_PROGRAM ||
             ((*each)->tcp_only && strcmp(transport->nc_proto, NC_TCP) != 0))
             continue;

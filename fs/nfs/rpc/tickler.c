@@ -69,7 +69,7 @@ static void on_reply(struct tickler *tickler, struct tickle_target *target, uint
     target->replied = true;
     if (++target->replied_rounds == 1)
         return;
-    if (nfs_is_connected(tickler->server, &target->ends)) {
+    if (rpc_is_connected(tickler->server, &target->ends)) {
         end(tickler, target); /* it is back from the same port, and has yet to call us */
         return;
     }
@@ -79,7 +79,7 @@ static void on_reply(struct tickler *tickler, struct tickle_target *target, uint
                          "it replies, but a firewall here or on the way drops our resets");
 }
 
-static void on_segment(struct tickler *tickler, const struct captured *segment)
+static void on_segment(struct tickler *tickler, const struct captured_segment *segment)
 {
     list_each (link, &tickler->targets) {
         struct tickle_target *target = target_of(link);
@@ -95,12 +95,12 @@ static void on_segment(struct tickler *tickler, const struct captured *segment)
     }
 }
 
-static void on_ipv4(struct capture *capture, const struct captured *segment)
+static void on_ipv4(struct capture *capture, const struct captured_segment *segment)
 {
     on_segment(container_of(capture, struct tickler, ipv4), segment);
 }
 
-static void on_ipv6(struct capture *capture, const struct captured *segment)
+static void on_ipv6(struct capture *capture, const struct captured_segment *segment)
 {
     on_segment(container_of(capture, struct tickler, ipv6), segment);
 }

@@ -21,17 +21,17 @@ static span next_component(span *path)
     return component;
 }
 
-static void reply_mounted(struct call *call, file_id root)
+static void reply_mounted(struct rpc_call *call, file_id root)
 {
     uint8_t handle[HANDLE_SIZE];
     u_int flavor = AUTH_SYS;
     mount3_ok ok = {handle_encode(call->export, root, handle), {1, &flavor}};
-    call_reply(call, &(mount3_result){NFS3_OK, {ok}});
+    rpc_reply(call, &(mount3_result){NFS3_OK, {ok}});
 }
 
-static void walk(struct call *call, file_id dir, span name);
+static void walk(struct rpc_call *call, file_id dir, span name);
 
-static void on_found(struct call *call)
+static void on_found(struct rpc_call *call)
 {
     span name = next_component(&call->arguments.first);
     if (!S_ISDIR(call->request.attr.mode))
@@ -42,7 +42,7 @@ static void on_found(struct call *call)
         reply_mounted(call, call->request.attr.id);
 }
 
-static void walk(struct call *call, file_id dir, span name)
+static void walk(struct rpc_call *call, file_id dir, span name)
 {
     int result = nfs3_take_name(name, call->name);
     if (result < 0) {
@@ -53,13 +53,13 @@ static void walk(struct call *call, file_id dir, span name)
     nfs3_submit(call, FS_LOOKUP, on_found);
 }
 
-static void mount_below_root(struct call *call)
+static void mount_below_root(struct rpc_call *call)
 {
     call->request.file = FS_ROOT;
     nfs3_submit(call, FS_GETATTR, on_found);
 }
 
-static void route_mount(struct call *call)
+static void route_mount(struct rpc_call *call)
 {
     if (call->arguments.first.size > MOUNT3_PATH_MAX) {
         nfs3_fail(call, -ENAMETOOLONG);
@@ -93,7 +93,7 @@ static void put_export(struct buffer *list, const struct nfs_export *export, con
 static void put_mounts(struct buffer *list, const struct nfs_export *export, const char *path)
 {
     list_each (link, &export->server->connections) {
-        const struct connection *connection = container_of(link, struct connection, link);
+        const struct rpc_connection *connection = container_of(link, struct rpc_connection, link);
         if (!connection_has_used(connection, export))
             continue;
         char host[NET_TEXT_SIZE];
@@ -106,7 +106,7 @@ static void put_mounts(struct buffer *list, const struct nfs_export *export, con
     }
 }
 
-static void reply_list(struct call *call)
+static void reply_list(struct rpc_call *call)
 {
     struct buffer list = {0};
     list_each (link, &call->server->declarations) {
@@ -120,10 +120,10 @@ static void reply_list(struct call *call)
         else
             put_mounts(&list, export, path);
     }
-    call_reply_list(call, &list);
+    rpc_reply_list(call, &list);
 }
 
-static void route(struct call *call)
+static void route(struct rpc_call *call)
 {
     if (call->number == MOUNT3_MNT)
         route_mount(call);
@@ -131,15 +131,15 @@ static void route(struct call *call)
         call->procedure->run(call);
 }
 
-static const struct procedure procedures[] = {
+static const struct rpc_procedure procedures[] = {
     [MOUNT3_MNT] = {XDR_ROUTINE(xdr_span), XDR_ROUTINE(xdr_mount3_result), mount_below_root, false},
     [MOUNT3_DUMP] = {.run = reply_list},
-    [MOUNT3_UMNT] = {.arguments = XDR_ROUTINE(xdr_span), .run = call_reply_void},
-    [MOUNT3_UMNTALL] = {.run = call_reply_void},
+    [MOUNT3_UMNT] = {.arguments = XDR_ROUTINE(xdr_span), .run = rpc_reply_void},
+    [MOUNT3_UMNTALL] = {.run = rpc_reply_void},
     [MOUNT3_EXPORT] = {.run = reply_list},
 };
 
-const struct program mount3_program = {
+const struct rpc_program mount3_program = {
     .number = MOUNT_PROGRAM,
     .version = 3,
     .procedures = procedures,

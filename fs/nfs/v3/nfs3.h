@@ -11,38 +11,38 @@
 #define NFS3_BAD_TYPE (-EPROTOTYPE)
 
 /* Ends the call with an error, or unserved for FS_NOT_SERVING. */
-void nfs3_fail(struct call *call, int result);
+void nfs3_fail(struct rpc_call *call, int result);
 /* Submits the call's request. If it fails, so does the call. */
-void nfs3_submit(struct call *call, enum fs_op op, void (*succeeded)(struct call *call));
+void nfs3_submit(struct rpc_call *call, enum fs_op op, void (*succeeded)(struct rpc_call *call));
 
-nfs3_attr nfs3_attr_of(const struct call *call, const struct fs_attr *attr);
-nfs3_after nfs3_after_of(const struct call *call, const struct fs_attr *attr);
-nfs3_wcc nfs3_wcc_of(const struct call *call, const struct fs_attr *before,
+nfs3_attr nfs3_attr_of(const struct rpc_call *call, const struct fs_attr *attr);
+nfs3_after nfs3_after_of(const struct rpc_call *call, const struct fs_attr *attr);
+nfs3_wcc nfs3_wcc_of(const struct rpc_call *call, const struct fs_attr *before,
                      const struct fs_attr *after);
 /* Every write is durable at once, so the verifier never has a loss to reveal. */
-uint64_t nfs3_write_verifier(const struct call *call);
+uint64_t nfs3_write_verifier(const struct rpc_call *call);
 /* Copies one component of a path. RFC 1813, 3.2, wants -EACCES for a name that cannot be one. */
 int nfs3_take_name(span name, char text[FS_NAME_MAX + 1]);
 /* How many bytes of results the call may have, if that can be many. Any thread. */
-size_t nfs3_results_size(const struct call *call);
+size_t nfs3_results_size(const struct rpc_call *call);
 
-void nfs3_getattr(struct call *call);
-void nfs3_lookup(struct call *call);
-void nfs3_access(struct call *call);
-void nfs3_readlink(struct call *call);
-void nfs3_read(struct call *call);
-void nfs3_readdir(struct call *call);
-void nfs3_fsstat(struct call *call);
-void nfs3_fsinfo(struct call *call);
-void nfs3_pathconf(struct call *call);
-void nfs3_commit(struct call *call);
+void nfs3_getattr(struct rpc_call *call);
+void nfs3_lookup(struct rpc_call *call);
+void nfs3_access(struct rpc_call *call);
+void nfs3_readlink(struct rpc_call *call);
+void nfs3_read(struct rpc_call *call);
+void nfs3_readdir(struct rpc_call *call);
+void nfs3_fsstat(struct rpc_call *call);
+void nfs3_fsinfo(struct rpc_call *call);
+void nfs3_pathconf(struct rpc_call *call);
+void nfs3_commit(struct rpc_call *call);
 
-void nfs3_setattr(struct call *call);
-void nfs3_write(struct call *call);
-void nfs3_create(struct call *call);
-void nfs3_mkdir(struct call *call);
-void nfs3_symlink(struct call *call);
-void nfs3_mknod(struct call *call);
-void nfs3_remove(struct call *call);
-void nfs3_rename(struct call *call);
-void nfs3_link(struct call *call);
+void nfs3_setattr(struct rpc_call *call);
+void nfs3_write(struct rpc_call *call);
+void nfs3_create(struct rpc_call *call);
+void nfs3_mkdir(struct rpc_call *call);
+void nfs3_symlink(struct rpc_call *call);
+void nfs3_mknod(struct rpc_call *call);
+void nfs3_remove(struct rpc_call *call);
+void nfs3_rename(struct rpc_call *call);
+void nfs3_link(struct rpc_call *call);

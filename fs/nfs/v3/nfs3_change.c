@@ -9,8 +9,8 @@
 #define MAJOR_MAX 0xfffU
 #define MINOR_MAX 0xfffffU
 
-static void submit_unless(struct call *call, int result, enum fs_op op,
-                          void (*succeeded)(struct call *call))
+static void submit_unless(struct rpc_call *call, int result, enum fs_op op,
+                          void (*succeeded)(struct rpc_call *call))
 {
     if (result < 0)
         nfs3_fail(call, result);
@@ -63,7 +63,7 @@ static int take_attr(struct fs_request *request, const nfs3_set_attr *attr)
 }
 
 /* For a call whose first handle is the directory that holds the name. */
-static int take_where(struct call *call, const nfs3_where *where)
+static int take_where(struct rpc_call *call, const nfs3_where *where)
 {
     call->request.dir = call->request.file;
     call->request.file = 0;
@@ -71,29 +71,29 @@ static int take_where(struct call *call, const nfs3_where *where)
     return nfs3_take_name(where->name, call->name);
 }
 
-static int take_second_handle(const struct call *call, span handle, file_id *file)
+static int take_second_handle(const struct rpc_call *call, span handle, file_id *file)
 {
     struct id directory;
     int result = handle_decode(handle, &directory, file);
     return result == 0 && !id_equal(directory, call->export->id) ? -EXDEV : result;
 }
 
-static nfs3_wcc file_wcc(const struct call *call)
+static nfs3_wcc file_wcc(const struct rpc_call *call)
 {
     return nfs3_wcc_of(call, &call->request.before, &call->request.attr);
 }
 
-static nfs3_wcc dir_wcc(const struct call *call)
+static nfs3_wcc dir_wcc(const struct rpc_call *call)
 {
     return nfs3_wcc_of(call, &call->request.dir_before, &call->request.dir_attr);
 }
 
-static void reply_setattr(struct call *call)
+static void reply_setattr(struct rpc_call *call)
 {
-    call_reply(call, &(nfs3_wcc_result){NFS3_OK, file_wcc(call)});
+    rpc_reply(call, &(nfs3_wcc_result){NFS3_OK, file_wcc(call)});
 }
 
-void nfs3_setattr(struct call *call)
+void nfs3_setattr(struct rpc_call *call)
 {
     const nfs3_setattr_args *arguments = &call->arguments.setattr;
     struct fs_request *request = &call->request;
@@ -105,7 +105,7 @@ void nfs3_setattr(struct call *call)
     submit_unless(call, result, FS_SETATTR, reply_setattr);
 }
 
-static void reply_write(struct call *call)
+static void reply_write(struct rpc_call *call)
 {
     nfs3_write_ok ok = {
         .wcc = file_wcc(call),
@@ -113,10 +113,10 @@ static void reply_write(struct call *call)
         .committed = NFS3_FILE_SYNC,
         .verifier = nfs3_write_verifier(call),
     };
-    call_reply(call, &(nfs3_write_result){NFS3_OK, {ok}});
+    rpc_reply(call, &(nfs3_write_result){NFS3_OK, {ok}});
 }
 
-void nfs3_write(struct call *call)
+void nfs3_write(struct rpc_call *call)
 {
     const nfs3_write_args *arguments = &call->arguments.write;
     struct fs_request *request = &call->request;
@@ -126,7 +126,7 @@ void nfs3_write(struct call *call)
                   reply_write);
 }
 
-static void reply_create(struct call *call)
+static void reply_create(struct rpc_call *call)
 {
     uint8_t handle[HANDLE_SIZE];
     const struct fs_attr *attr = &call->request.attr;
@@ -135,11 +135,11 @@ static void reply_create(struct call *call)
         .attr = nfs3_after_of(call, attr),
         .dir_wcc = dir_wcc(call),
     };
-    call_reply(call, &(nfs3_create_result){NFS3_OK, {ok}});
+    rpc_reply(call, &(nfs3_create_result){NFS3_OK, {ok}});
 }
 
 /* The arguments of every procedure that creates start with an nfs3_where. */
-static void create(struct call *call, uint32_t type, const nfs3_set_attr *attr)
+static void create(struct rpc_call *call, uint32_t type, const nfs3_set_attr *attr)
 {
     struct fs_request *request = &call->request;
     request->values.mode = type == S_IFDIR ? S_IRWXU : S_IRUSR | S_IWUSR;
@@ -156,7 +156,7 @@ static void create(struct call *call, uint32_t type, const nfs3_set_attr *attr)
     submit_unless(call, result, FS_CREATE, reply_create);
 }
 
-void nfs3_create(struct call *call)
+void nfs3_create(struct rpc_call *call)
 {
     const nfs3_create_how *how = &call->arguments.create.how;
     if (how->mode == NFS3_EXCLUSIVE) {
@@ -169,12 +169,12 @@ void nfs3_create(struct call *call)
     }
 }
 
-void nfs3_mkdir(struct call *call)
+void nfs3_mkdir(struct rpc_call *call)
 {
     create(call, S_IFDIR, &call->arguments.mkdir.attr);
 }
 
-void nfs3_symlink(struct call *call)
+void nfs3_symlink(struct rpc_call *call)
 {
     span target = call->arguments.symlink.target;
     call->request.data = target;
@@ -186,7 +186,7 @@ void nfs3_symlink(struct call *call)
         create(call, S_IFLNK, &call->arguments.symlink.attr);
 }
 
-void nfs3_mknod(struct call *call)
+void nfs3_mknod(struct rpc_call *call)
 {
     const nfs3_node *node = &call->arguments.mknod.what;
     if (node->type == NF3CHR || node->type == NF3BLK) {
@@ -203,24 +203,24 @@ void nfs3_mknod(struct call *call)
     }
 }
 
-static void reply_remove(struct call *call)
+static void reply_remove(struct rpc_call *call)
 {
-    call_reply(call, &(nfs3_wcc_result){NFS3_OK, dir_wcc(call)});
+    rpc_reply(call, &(nfs3_wcc_result){NFS3_OK, dir_wcc(call)});
 }
 
-void nfs3_remove(struct call *call)
+void nfs3_remove(struct rpc_call *call)
 {
     submit_unless(call, take_where(call, &call->arguments.where),
                   call->number == NFS3_RMDIR ? FS_RMDIR : FS_UNLINK, reply_remove);
 }
 
-static void reply_rename(struct call *call)
+static void reply_rename(struct rpc_call *call)
 {
     nfs3_wcc to = nfs3_wcc_of(call, &call->request.new_dir_before, &call->request.new_dir_attr);
-    call_reply(call, &(nfs3_rename_result){NFS3_OK, dir_wcc(call), to});
+    rpc_reply(call, &(nfs3_rename_result){NFS3_OK, dir_wcc(call), to});
 }
 
-void nfs3_rename(struct call *call)
+void nfs3_rename(struct rpc_call *call)
 {
     const nfs3_rename_args *arguments = &call->arguments.rename;
     call->request.new_name = call->new_name;
@@ -232,13 +232,13 @@ void nfs3_rename(struct call *call)
     submit_unless(call, result, FS_RENAME, reply_rename);
 }
 
-static void reply_link(struct call *call)
+static void reply_link(struct rpc_call *call)
 {
     nfs3_after attr = nfs3_after_of(call, &call->request.attr);
-    call_reply(call, &(nfs3_link_result){NFS3_OK, attr, dir_wcc(call)});
+    rpc_reply(call, &(nfs3_link_result){NFS3_OK, attr, dir_wcc(call)});
 }
 
-void nfs3_link(struct call *call)
+void nfs3_link(struct rpc_call *call)
 {
     const nfs3_where *link = &call->arguments.link.link;
     call->request.name = call->name;

@@ -15,25 +15,25 @@
 
 /* A request to the lock table. One that is blocked outlives its call: when its turn comes it calls
  * the client back, and then accepts or refuses the offer as the client says. */
-struct locking {
+struct nlm_request {
     struct lock_request request;
     struct nfs_export *export;
-    struct call *call; /* NULL once it has been answered */
+    struct rpc_call *call; /* NULL once it has been answered */
     struct ends ends;
     nlm4_procedure grant_procedure;
     struct buffer grant;     /* the callback's arguments */
     uint8_t grant_cookie[8]; /* of a GRANTED_MSG: all that its result names */
     struct grant_callback callback;
-    struct call *cancel; /* a CANCEL to answer when the callback has ended */
+    struct rpc_call *cancel; /* a CANCEL to answer when the callback has ended */
     struct list link;
 };
 
-static bool is_message(const struct call *call)
+static bool is_message(const struct rpc_call *call)
 {
     return call->number >= NLM4_TEST_MSG && call->number <= NLM4_UNLOCK_MSG;
 }
 
-static nlm4_procedure operation_of(const struct call *call)
+static nlm4_procedure operation_of(const struct rpc_call *call)
 {
     if (call->number == NLM4_NM_LOCK)
         return NLM4_LOCK;
@@ -41,7 +41,7 @@ static nlm4_procedure operation_of(const struct call *call)
 }
 
 /* The arguments of any of the four operations, in the form that they all fit. */
-static nlm4_cancel_args wanted_by(const struct call *call)
+static nlm4_cancel_args wanted_by(const struct rpc_call *call)
 {
     const union arguments *arguments = &call->arguments;
     switch (operation_of(call)) {
@@ -55,31 +55,31 @@ static nlm4_cancel_args wanted_by(const struct call *call)
     }
 }
 
-static void answer_with(struct call *call, nlm4_status status, const nlm4_holder *holder)
+static void answer_with(struct rpc_call *call, nlm4_status status, const nlm4_holder *holder)
 {
     nlm4_result plain = {call->arguments.first, status};
     nlm4_test_result tested = {call->arguments.first, {status, {*holder}}};
     void *results = operation_of(call) == NLM4_TEST ? (void *)&tested : (void *)&plain;
     if (!is_message(call)) {
-        call_reply(call, results);
+        rpc_reply(call, results);
         return;
     }
     struct buffer message = {0};
     put_xdr(&message, call->procedure->results, results, NETOBJ_MAX + RESULT_MAX);
     callback_send(call->server, &call->ends, call->number + MESSAGE_STEP, buffer_bytes(&message));
     buffer_free(&message);
-    call_reply_void(call);
+    rpc_reply_void(call);
 }
 
-static void answer(struct call *call, nlm4_status status)
+static void answer(struct rpc_call *call, nlm4_status status)
 {
     answer_with(call, status, &(nlm4_holder){0});
 }
 
-static void answer_result(struct call *call, int result)
+static void answer_result(struct rpc_call *call, int result)
 {
     if (result == FS_NOT_SERVING)
-        call_leave_unserved(call);
+        rpc_leave_unserved(call);
     else if (result == 0)
         answer(call, NLM4_GRANTED);
     else if (result == LOCK_BLOCKED)
@@ -94,7 +94,7 @@ static void answer_result(struct call *call, int result)
         answer(call, result == -ESTALE || result == -EBADF ? NLM4_STALE_FH : NLM4_FAILED);
 }
 
-static void answer_conflict(struct call *call, const struct lock *held)
+static void answer_conflict(struct rpc_call *call, const struct lock *held)
 {
     nlm4_holder holder = {
         .exclusive = held->type == LOCK_TYPE_EXCLUSIVE,
@@ -106,7 +106,7 @@ static void answer_conflict(struct call *call, const struct lock *held)
 }
 
 /* The name reaches status output and JSON, so it is kept to printable ASCII. */
-static void take_client(const struct call *call, span name, struct lock_owner *owner)
+static void take_client(const struct rpc_call *call, span name, struct lock_owner *owner)
 {
     char address[NET_TEXT_SIZE];
     text_copy(owner->address, sizeof(owner->address),
@@ -115,7 +115,7 @@ static void take_client(const struct call *call, span name, struct lock_owner *o
         owner->client[i] = (char)(name.data[i] > ' ' && name.data[i] <= '~' ? name.data[i] : '?');
 }
 
-static struct lock lock_of(const struct call *call)
+static struct lock lock_of(const struct rpc_call *call)
 {
     nlm4_cancel_args wanted = wanted_by(call);
     uint64_t offset = wanted.lock.offset, length = wanted.lock.length;
@@ -139,20 +139,20 @@ static struct lock lock_of(const struct call *call)
 
 /* A client that asks again for a lock uses a new xid. The same call to another address of ours is
  * another owner's, but a notice is for all. Every release must compute this alike. */
-static struct id retry_id_of(const struct call *call, enum lock_op op)
+static struct id retry_id_of(const struct rpc_call *call, enum lock_op op)
 {
-    struct id id = call_fingerprint(call);
+    struct id id = rpc_fingerprint(call);
     struct bytes server = address_bytes(&call->ends.local);
     if (op != LOCK_OP_RELEASE)
         store_be64(id.bytes, hash_seeded(server.data, server.size, load_be64(id.bytes)));
     return id;
 }
 
-static struct locking *locking_new(struct call *call, enum lock_op op,
-                                   void (*done)(struct lock_request *request))
+static struct nlm_request *locking_new(struct rpc_call *call, enum lock_op op,
+                                       void (*done)(struct lock_request *request))
 {
-    struct locking *locking = xmalloc(sizeof(*locking));
-    *locking = (struct locking){
+    struct nlm_request *locking = xmalloc(sizeof(*locking));
+    *locking = (struct nlm_request){
         .request = {.op = op, .done = done},
         .export = call->export,
         .call = call,
@@ -169,7 +169,7 @@ static struct locking *locking_new(struct call *call, enum lock_op op,
     return locking;
 }
 
-static void locking_free(struct locking *locking)
+static void locking_free(struct nlm_request *locking)
 {
     list_remove(&locking->link);
     buffer_free(&locking->grant);
@@ -178,12 +178,12 @@ static void locking_free(struct locking *locking)
 
 static void on_offer_settled(struct lock_request *request)
 {
-    locking_free(container_of(request, struct locking, request));
+    locking_free(container_of(request, struct nlm_request, request));
 }
 
 static bool offer_stands(struct grant_callback *callback)
 {
-    const struct locking *locking = container_of(callback, struct locking, callback);
+    const struct nlm_request *locking = container_of(callback, struct nlm_request, callback);
     return lock_offer_stands(locking->export->locks, locking->request.lock.file,
                              locking->request.offer);
 }
@@ -191,7 +191,7 @@ static bool offer_stands(struct grant_callback *callback)
 /* Without a verdict the offer stays: the client may hold the lock, or will ask again or cancel. */
 static void on_called_back(struct grant_callback *callback, enum grant_verdict verdict)
 {
-    struct locking *locking = container_of(callback, struct locking, callback);
+    struct nlm_request *locking = container_of(callback, struct nlm_request, callback);
     if (locking->cancel != NULL)
         answer_result(locking->cancel, locking->export->stopping ? FS_NOT_SERVING : 0);
     if (verdict == GRANT_UNKNOWN) {
@@ -209,7 +209,7 @@ static void on_called_back(struct grant_callback *callback, enum grant_verdict v
 
 static void on_wait_ended(struct lock_request *request)
 {
-    struct locking *locking = container_of(request, struct locking, request);
+    struct nlm_request *locking = container_of(request, struct nlm_request, request);
     if (request->result != 0) {
         locking_free(locking);
         return;
@@ -221,8 +221,8 @@ static void on_wait_ended(struct lock_request *request)
 
 static void on_blocked(struct lock_request *request)
 {
-    struct locking *locking = container_of(request, struct locking, request);
-    struct call *call = locking->call;
+    struct nlm_request *locking = container_of(request, struct nlm_request, request);
+    struct rpc_call *call = locking->call;
     nlm4_cancel_args wanted = wanted_by(call);
     nlm4_test_args grant = {wanted.cookie, wanted.exclusive, wanted.lock};
     if (is_message(call)) {
@@ -239,10 +239,10 @@ static void on_blocked(struct lock_request *request)
 
 /* Once its CANCEL is answered the client may wait anew, and would take a callback that is still on
  * its way for the grant. True if the answer will follow that callback's end, within a second. */
-static bool hold_back_cancel(struct locking *cancel)
+static bool hold_back_cancel(struct nlm_request *cancel)
 {
     list_each (link, &cancel->export->lock_waits) {
-        struct locking *other = container_of(link, struct locking, link);
+        struct nlm_request *other = container_of(link, struct nlm_request, link);
         if (other->callback.callback != NULL && other->request.offer == cancel->request.offer) {
             ASSERT(other->cancel == NULL);
             other->cancel = cancel->call;
@@ -256,7 +256,7 @@ static bool hold_back_cancel(struct locking *cancel)
  * what the owner held there before. */
 static void on_lock_done(struct lock_request *request)
 {
-    struct locking *locking = container_of(request, struct locking, request);
+    struct nlm_request *locking = container_of(request, struct nlm_request, request);
     int result = locking->export->stopping ? FS_NOT_SERVING : request->result;
     if (request->op == LOCK_OP_TEST && result == 0 && request->conflict.type != LOCK_TYPE_NONE) {
         answer_conflict(locking->call, &request->conflict);
@@ -269,11 +269,11 @@ static void on_lock_done(struct lock_request *request)
     locking_free(locking);
 }
 
-static void run_operation(struct call *call, int refusal)
+static void run_operation(struct rpc_call *call, int refusal)
 {
     nlm4_procedure operation = operation_of(call);
     enum lock_op op = operation == NLM4_CANCEL ? LOCK_OP_CANCEL : LOCK_OP_SET;
-    struct locking *locking =
+    struct nlm_request *locking =
         locking_new(call, operation == NLM4_TEST ? LOCK_OP_TEST : op, on_lock_done);
     locking->request.lock = lock_of(call);
     locking->request.wait =
@@ -285,7 +285,7 @@ static void run_operation(struct call *call, int refusal)
 
 static void on_checked(struct fs_request *request)
 {
-    struct call *call = call_of(request);
+    struct rpc_call *call = call_of(request);
     int result = request->result;
     if (result == 0 && !(request->access & (R_OK | W_OK)) &&
         request->attr.uid != request->caller.uid)
@@ -301,7 +301,7 @@ static void on_checked(struct fs_request *request)
 }
 
 /* Asking the file system first also makes answers from the table's memory obey the lease. */
-static void check_file(struct call *call)
+static void check_file(struct rpc_call *call)
 {
     call->request.op = FS_ACCESS;
     call->request.done = on_checked;
@@ -320,7 +320,7 @@ static bool same_host_name(const char *left, const char *right)
 /* The state rises with each boot, so a late notice leaves the locks of later boots alone. */
 static bool is_from_before_reboot(struct lock_request *request, const struct lock *lock)
 {
-    const struct locking *locking = container_of(request, struct locking, request);
+    const struct nlm_request *locking = container_of(request, struct nlm_request, request);
     const struct lock_owner *notice = &request->lock.owner;
     return strcmp(lock->owner.address, notice->address) == 0 &&
            same_host_name(lock->owner.client, notice->client) &&
@@ -329,33 +329,33 @@ static bool is_from_before_reboot(struct lock_request *request, const struct loc
 
 static void on_released(struct lock_request *request)
 {
-    struct locking *locking = container_of(request, struct locking, request);
+    struct nlm_request *locking = container_of(request, struct nlm_request, request);
     if (request->count > 0)
         log_info("freed %zu locks of NFS client %s (%s), which has restarted", request->count,
                  request->lock.owner.client, request->lock.owner.address);
     if (request->result < 0)
-        call_leave_unserved(locking->call);
+        rpc_leave_unserved(locking->call);
     else
-        call_reply_void(locking->call);
+        rpc_reply_void(locking->call);
     locking_free(locking);
 }
 
-static void release_client(struct call *call)
+static void release_client(struct rpc_call *call)
 {
-    struct locking *locking = locking_new(call, LOCK_OP_RELEASE, on_released);
+    struct nlm_request *locking = locking_new(call, LOCK_OP_RELEASE, on_released);
     take_client(call, call->arguments.notice.name, &locking->request.lock.owner);
     locking->request.lock.owner.boot = call->arguments.notice.state;
     locking->request.each = is_from_before_reboot;
     lock_submit(call->export->locks, &locking->request);
 }
 
-static void take_grant_result(struct call *call)
+static void take_grant_result(struct rpc_call *call)
 {
     nlm4_result result;
     _Static_assert(sizeof(result) <= sizeof(call->arguments), "it is decoded there");
     memcpy(&result, &call->arguments, sizeof(result));
     list_each (link, &call->export->lock_waits) {
-        struct locking *locking = container_of(link, struct locking, link);
+        struct nlm_request *locking = container_of(link, struct nlm_request, link);
         span cookie = {locking->grant_cookie, sizeof(locking->grant_cookie)};
         if (locking->callback.callback == NULL || locking->grant_procedure != NLM4_GRANT_MSG ||
             bytes_compare(cookie, result.cookie) != 0)
@@ -365,13 +365,14 @@ static void take_grant_result(struct call *call)
                                result.status == NLM4_GRANTED ? GRANT_ACCEPTED : GRANT_REFUSED);
         break;
     }
-    call_reply_void(call);
+    rpc_reply_void(call);
 }
 
 void nlm_end_waits(struct nfs_export *export)
 {
     while (!list_empty(&export->lock_waits)) {
-        struct locking *locking = container_of(export->lock_waits.next, struct locking, link);
+        struct nlm_request *locking =
+            container_of(export->lock_waits.next, struct nlm_request, link);
         if (locking->callback.callback != NULL) {
             callback_end_grant(&locking->callback, GRANT_UNKNOWN);
             continue;
@@ -383,7 +384,7 @@ void nlm_end_waits(struct nfs_export *export)
 
 /* A notice or a GRANTED_RES names no directory, so it visits each. If one cannot act on it, or none
  * is served here, it gets no reply, and the client repeats a notice. */
-static void visit_next_export(struct call *call)
+static void visit_next_export(struct rpc_call *call)
 {
     struct nfs_export *next =
         server_next_export(call->server, call->export != NULL ? call->export->serial : 0);
@@ -393,34 +394,34 @@ static void visit_next_export(struct call *call)
     if (next != NULL)
         export_take(next, call);
     else if (call->export != NULL)
-        call_deliver(call);
+        rpc_deliver(call);
     else
-        call_leave_unserved(call);
+        rpc_leave_unserved(call);
 }
 
-static void route_lock(struct call *call)
+static void route_lock(struct rpc_call *call)
 {
     nlm4_cancel_args wanted = wanted_by(call);
     if (wanted.cookie.size > NETOBJ_MAX || wanted.lock.caller_name.size > NETOBJ_MAX ||
         wanted.lock.owner.size > NETOBJ_MAX) {
-        call_reject(call, GARBAGE_ARGS);
+        rpc_reject(call, GARBAGE_ARGS);
         return;
     }
-    call_reserve(call, wanted.cookie.size + RESULT_MAX);
+    rpc_reserve(call, wanted.cookie.size + RESULT_MAX);
     struct nfs_export *export = NULL;
     int result = export_of_handle(call, wanted.lock.file, &export);
     if (result == 0)
         export_take(export, call);
     else if (is_message(call) && result != FS_NOT_SERVING)
-        call_reject(call, SYSTEM_ERR); /* we call back only those whom a directory admits */
+        rpc_reject(call, SYSTEM_ERR); /* we call back only those whom a directory admits */
     else
         answer_result(call, result);
 }
 
-static void route(struct call *call)
+static void route(struct rpc_call *call)
 {
     if (call->overdue)
-        call_leave_unserved(call); /* the client sends it again if it still waits for the answer */
+        rpc_leave_unserved(call); /* the client sends it again if it still waits for the answer */
     else if (call->procedure->run == check_file)
         route_lock(call);
     else if (call->procedure->run == release_client || call->procedure->run == take_grant_result)
@@ -430,9 +431,9 @@ static void route(struct call *call)
 }
 
 /* Locks outlive our restarts, so to a client this server has never rebooted. */
-static void report_state(struct call *call)
+static void report_state(struct rpc_call *call)
 {
-    call_reply(call, &(nsm_stat_result){FALSE, 1});
+    rpc_reply(call, &(nsm_stat_result){FALSE, 1});
 }
 
 #define OPERATION(arguments, results)                                                          \
@@ -441,7 +442,7 @@ static void report_state(struct call *call)
             false                                                                              \
     }
 
-static const struct procedure nlm_procedures[] = {
+static const struct rpc_procedure nlm_procedures[] = {
     [NLM4_TEST] = OPERATION(test, test_result),
     [NLM4_LOCK] = OPERATION(lock, result),
     [NLM4_CANCEL] = OPERATION(cancel, result),
@@ -455,12 +456,12 @@ static const struct procedure nlm_procedures[] = {
     [NLM4_FREE_ALL] = {.arguments = XDR_ROUTINE(xdr_nsm_notice), .run = release_client},
 };
 
-static const struct procedure nsm_procedures[] = {
+static const struct rpc_procedure nsm_procedures[] = {
     [NSM_STAT] = {XDR_ROUTINE(xdr_span), XDR_ROUTINE(xdr_nsm_stat_result), report_state, false},
     [NSM_NOTIFY] = {.arguments = XDR_ROUTINE(xdr_nsm_notice), .run = release_client},
 };
 
-const struct program nlm4_program = {
+const struct rpc_program nlm4_program = {
     .number = NLM_PROGRAM,
     .version = 4,
     .procedures = nlm_procedures,
@@ -468,7 +469,7 @@ const struct program nlm4_program = {
     .route = route,
 };
 
-const struct program nsm_program = {
+const struct rpc_program nsm_program = {
     .number = NSM_PROGRAM,
     .version = 1,
     .procedures = nsm_procedures,
