@@ -101,7 +101,7 @@ struct prefetch {
 void store_prefetch(struct view *view, struct prefetch *prefetch);
 /* Rewrites a damaged block. -ESTALE, and nothing done, unless `data` has the block's committed
  * checksum. */
-int store_mend(struct store *store, file_id file, uint64_t block, const void *data);
+int store_repair(struct store *store, file_id file, uint64_t block, const void *data);
 /* Opens a data file for reading past the page cache. The caller closes it. */
 int store_open_data(struct store *store, file_id file, struct file **opened);
 /* Reads every committed row, and names each file whose digests do not follow from its checksums.

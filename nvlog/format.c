@@ -4,7 +4,7 @@
 
 #include "base/hash.h"
 
-#define MARRED_MAGIC_MIN 6 /* bytes; too many for chance */
+#define DAMAGED_MAGIC_MIN 6 /* bytes; too many for chance */
 
 const struct superblock_format nvlog_format = {{'R', 'F', 'S', 'N', 'V', 'L', 'O', 'G'}, 1};
 
@@ -24,10 +24,10 @@ void label_encode(const struct label *label, struct buffer *buffer)
 {
     put_id(buffer, label->owner);
     put_u64(buffer, label->ring_size);
-    put_u32(buffer, label->life_count);
-    for (uint32_t i = 0; i < label->life_count; i++) {
-        put_u64(buffer, label->lives[i].number);
-        put_u64(buffer, label->lives[i].first_osn);
+    put_u32(buffer, label->incarnation_count);
+    for (uint32_t i = 0; i < label->incarnation_count; i++) {
+        put_u64(buffer, label->incarnations[i].number);
+        put_u64(buffer, label->incarnations[i].first_osn);
     }
 }
 
@@ -36,39 +36,40 @@ bool label_decode(struct bytes bytes, struct label *label)
     struct reader reader = reader_of(bytes);
     label->owner = get_id(&reader);
     label->ring_size = get_u64(&reader);
-    label->life_count = get_u32(&reader);
-    if (label->life_count == 0 || label->life_count > LIVES_MAX)
+    label->incarnation_count = get_u32(&reader);
+    if (label->incarnation_count == 0 || label->incarnation_count > INCARNATIONS_MAX)
         return false;
-    for (uint32_t i = 0; i < label->life_count; i++) {
-        label->lives[i].number = get_u64(&reader);
-        label->lives[i].first_osn = get_u64(&reader);
+    for (uint32_t i = 0; i < label->incarnation_count; i++) {
+        label->incarnations[i].number = get_u64(&reader);
+        label->incarnations[i].first_osn = get_u64(&reader);
     }
     return reader_done(&reader) && label->ring_size >= NVLOG_SIZE_MIN &&
            label->ring_size <= NVLOG_SIZE_MAX && label->ring_size % DISK_ALIGNMENT == 0;
 }
 
-bool label_start_life(struct label *label, uint64_t first_osn, uint64_t released)
+bool label_start_incarnation(struct label *label, uint64_t first_osn, uint64_t released)
 {
-    uint64_t number = label_life(label)->number + 1;
-    uint32_t from = 0, to = label->life_count;
-    while (to > 0 && label->lives[to - 1].first_osn >= first_osn)
+    uint64_t number = label_incarnation(label)->number + 1;
+    uint32_t from = 0, to = label->incarnation_count;
+    while (to > 0 && label->incarnations[to - 1].first_osn >= first_osn)
         to--;
     while (from < to &&
-           (from + 1 < to ? label->lives[from + 1].first_osn : first_osn) - 1 <= released)
+           (from + 1 < to ? label->incarnations[from + 1].first_osn : first_osn) - 1 <= released)
         from++;
-    if (to - from == LIVES_MAX)
+    if (to - from == INCARNATIONS_MAX)
         return false;
-    memmove(label->lives, label->lives + from, (to - from) * sizeof(struct life));
-    label->life_count = to - from;
-    label->lives[label->life_count++] = (struct life){number, first_osn};
+    memmove(label->incarnations, label->incarnations + from,
+            (to - from) * sizeof(struct incarnation));
+    label->incarnation_count = to - from;
+    label->incarnations[label->incarnation_count++] = (struct incarnation){number, first_osn};
     return true;
 }
 
-uint64_t label_life_end(const struct label *label, uint64_t number)
+uint64_t label_incarnation_end(const struct label *label, uint64_t number)
 {
     uint64_t end = UINT64_MAX;
-    for (uint32_t i = label->life_count; i-- > 0; end = label->lives[i].first_osn - 1)
-        if (label->lives[i].number == number)
+    for (uint32_t i = label->incarnation_count; i-- > 0; end = label->incarnations[i].first_osn - 1)
+        if (label->incarnations[i].number == number)
             return end;
     return 0;
 }
@@ -106,7 +107,7 @@ void batch_seal(const struct label *label, uint64_t offset, struct batch_header 
     memset(batch + used, 0, batch_span(header->body_size) - used);
     header->body_checksum = body_checksum(header, batch);
     memcpy(batch, batch_magic, sizeof(batch_magic));
-    store_be64(batch + AT_LIFE, header->life);
+    store_be64(batch + AT_LIFE, header->incarnation);
     store_be64(batch + AT_FIRST_OSN, header->first_osn);
     store_be64(batch + AT_DURABLE_OSN, header->durable_osn);
     store_be32(batch + AT_COUNT, header->count);
@@ -122,7 +123,7 @@ bool batch_header_decode(const struct label *label, uint64_t offset, const uint8
         load_be64(block + AT_SEAL) != header_seal(label, offset, block))
         return false;
     *header = (struct batch_header){
-        .life = load_be64(block + AT_LIFE),
+        .incarnation = load_be64(block + AT_LIFE),
         .first_osn = load_be64(block + AT_FIRST_OSN),
         .durable_osn = load_be64(block + AT_DURABLE_OSN),
         .count = load_be32(block + AT_COUNT),
@@ -133,12 +134,12 @@ bool batch_header_decode(const struct label *label, uint64_t offset, const uint8
            batch_span(header->body_size) <= MIN(batch_span_max(label), label->ring_size - offset);
 }
 
-bool batch_header_is_marred(const uint8_t *block)
+bool batch_header_is_damaged(const uint8_t *block)
 {
     size_t intact = 0;
     for (size_t i = 0; i < sizeof(batch_magic); i++)
         intact += block[i] == batch_magic[i];
-    return intact >= MARRED_MAGIC_MIN;
+    return intact >= DAMAGED_MAGIC_MIN;
 }
 
 bool batch_is_whole(const struct batch_header *header, const uint8_t *batch)

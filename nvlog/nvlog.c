@@ -41,8 +41,8 @@ int nvlog_create(struct disk *disk, const char *name, struct id owner, uint64_t 
     struct label label = {
         .owner = owner,
         .ring_size = size - size % DISK_ALIGNMENT,
-        .life_count = 1,
-        .lives = {{.number = 1, .first_osn = 1}},
+        .incarnation_count = 1,
+        .incarnations = {{.number = 1, .first_osn = 1}},
     };
     struct buffer value = {0};
     label_encode(&label, &value);
@@ -132,9 +132,9 @@ static int continue_after(struct nvlog *log, uint64_t osn, struct error *error)
         return error_set(error, -EROFS, "the log is open for reading only");
     if (log->failed)
         return error_set(error, -EIO, "the log has failed");
-    if (!label_start_life(&log->label, osn + 1, log->released_osn))
+    if (!label_start_incarnation(&log->label, osn + 1, log->released_osn))
         return error_set(error, -ENOSPC, "the log was restarted %d times without a destage",
-                         LIVES_MAX);
+                         INCARNATIONS_MAX);
     struct buffer value = {0};
     label_encode(&log->label, &value);
     int result = superblock_save(log->superblock, buffer_bytes(&value), error);
@@ -247,7 +247,7 @@ void nvlog_flush(struct nvlog *log)
     ASSERT(placed);
     ring_push(&log->ring, extent);
 
-    batch->header.life = label_life(&log->label)->number;
+    batch->header.incarnation = label_incarnation(&log->label)->number;
     batch->header.first_osn = extent.first_osn;
     batch->header.durable_osn = log->durable_osn;
     batch_seal(&log->label, extent.offset, &batch->header, batch->data);

@@ -15,7 +15,7 @@ struct survey {
     uint64_t proven_osn;   /* the log itself shows that all up to here was once durable */
     uint64_t destaged_end; /* of the batch that ends with the destaged OSN; zero if none is seen */
     uint64_t newest_osn;   /* that any header names */
-    bool marred_header;
+    bool damaged_header;
     uint64_t unreadable[UNREADABLE_MAX];
     size_t unreadable_count;
 };
@@ -51,14 +51,14 @@ static void survey_block(const struct recovery *recovery, struct survey *survey,
 {
     struct batch_header header;
     if (!batch_header_decode(recovery->label, offset, block, &header)) {
-        survey->marred_header |= batch_header_is_marred(block);
+        survey->damaged_header |= batch_header_is_damaged(block);
         return;
     }
-    uint64_t life_end = label_life_end(recovery->label, header.life);
-    survey->proven_osn = MAX(survey->proven_osn, MIN(header.durable_osn, life_end));
+    uint64_t incarnation_end = label_incarnation_end(recovery->label, header.incarnation);
+    survey->proven_osn = MAX(survey->proven_osn, MIN(header.durable_osn, incarnation_end));
     struct candidate candidate = {
         .first_osn = header.first_osn,
-        .last_osn = MIN(header.first_osn + header.count - 1, life_end),
+        .last_osn = MIN(header.first_osn + header.count - 1, incarnation_end),
         .offset = offset,
         .span = batch_span(header.body_size),
     };
@@ -92,7 +92,7 @@ static int survey_ring(struct recovery *recovery, struct survey *survey, uint8_t
                        struct error *error)
 {
     uint64_t ring_size = recovery->label->ring_size, chunk = batch_span_max(recovery->label);
-    survey->proven_osn = label_life(recovery->label)->first_osn - 1;
+    survey->proven_osn = label_incarnation(recovery->label)->first_osn - 1;
     for (uint64_t offset = 0; offset < ring_size; offset += chunk) {
         size_t size = MIN(chunk, ring_size - offset);
         int result = read_ring(recovery, scratch, size, offset, error);
@@ -210,7 +210,7 @@ int recovery_run(struct recovery *recovery, struct error *error)
     int result = survey_ring(recovery, &survey, scratch, error);
     if (result == 0)
         result = follow_chain(recovery, &survey, scratch, error);
-    recovery->torn = survey.marred_header || survey.newest_osn > recovery->last_osn;
+    recovery->torn = survey.damaged_header || survey.newest_osn > recovery->last_osn;
     free(scratch);
     buffer_free(&survey.candidates);
     return result;

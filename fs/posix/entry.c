@@ -98,13 +98,13 @@ int folder_check_empty(struct view *view, file_id dir)
     return scan_next(&scan) ? -ENOTEMPTY : scan.result;
 }
 
-/* Brent's test, so that a walk towards the root ends even if damaged rows form a circle. */
-struct circle_test {
+/* Brent's test, so that a walk towards the root ends even if damaged rows form a cycle. */
+struct cycle_test {
     file_id mark;
     uint64_t steps;
 };
 
-static bool goes_in_circles(struct circle_test *test, file_id file)
+static bool has_cycle(struct cycle_test *test, file_id file)
 {
     if (file == test->mark)
         return true;
@@ -116,10 +116,10 @@ static bool goes_in_circles(struct circle_test *test, file_id file)
 
 int folder_is_within(struct view *view, file_id dir, file_id ancestor, bool *within)
 {
-    struct circle_test test = {0};
+    struct cycle_test test = {0};
     while (dir != ancestor && dir != FS_ROOT) {
         struct inode inode;
-        int result = goes_in_circles(&test, dir) ? -EIO : inode_get_linked(view, dir, &inode);
+        int result = has_cycle(&test, dir) ? -EIO : inode_get_linked(view, dir, &inode);
         if (result != 0)
             return result;
         dir = inode.parent;
@@ -156,11 +156,11 @@ static void reverse(uint8_t *bytes, size_t size)
 
 static int put_path_backwards(struct view *view, file_id file, struct buffer *path)
 {
-    struct circle_test test = {0};
+    struct cycle_test test = {0};
     while (file != FS_ROOT) {
         struct inode inode;
         struct entry entry;
-        int result = goes_in_circles(&test, file) ? -EIO : inode_get(view, file, &inode);
+        int result = has_cycle(&test, file) ? -EIO : inode_get(view, file, &inode);
         if (result == -ESTALE || (result == 0 && inode.attr.nlink == 0))
             return -ENOENT;
         if (result == 0)

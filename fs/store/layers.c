@@ -22,7 +22,7 @@ struct layer {
     struct layers_load load;
 };
 
-struct bedrock {
+struct base_reader {
     unsigned references;
     const struct database_ops *ops;
     struct database_reader *reader;
@@ -98,29 +98,29 @@ static void layer_release(struct layer *layer)
     free(layer);
 }
 
-static int bedrock_open(struct database *database, struct bedrock **opened)
+static int base_reader_open(struct database *database, struct base_reader **opened)
 {
     struct database_reader *reader;
     int result = database->ops->reader_open(database, &reader);
     if (result < 0)
         return result;
     *opened = xmalloc(sizeof(**opened));
-    **opened = (struct bedrock){1, database->ops, reader};
+    **opened = (struct base_reader){1, database->ops, reader};
     return 0;
 }
 
-static void bedrock_release(struct bedrock *bedrock)
+static void base_reader_release(struct base_reader *base_reader)
 {
-    if (bedrock == NULL || --bedrock->references > 0)
+    if (base_reader == NULL || --base_reader->references > 0)
         return;
-    bedrock->ops->reader_close(bedrock->reader);
-    free(bedrock);
+    base_reader->ops->reader_close(base_reader->reader);
+    free(base_reader);
 }
 
 int layers_open(struct layers *layers, struct database *database)
 {
     *layers = (struct layers){.top = layer_new()};
-    return bedrock_open(database, &layers->bedrock);
+    return base_reader_open(database, &layers->base_reader);
 }
 
 void layers_close(struct layers *layers)
@@ -129,7 +129,7 @@ void layers_close(struct layers *layers)
         layer_release(layers->sealed[i]);
     free(layers->sealed);
     layer_release(layers->top);
-    bedrock_release(layers->bedrock);
+    base_reader_release(layers->base_reader);
     *layers = (struct layers){0};
 }
 
@@ -141,12 +141,12 @@ void layers_copy(struct layers *layers, struct layers *copy)
         layers->top = layer_new();
     }
     *copy = (struct layers){
-        .bedrock = layers->bedrock,
+        .base_reader = layers->base_reader,
         .sealed = xmalloc(layers->sealed_count * sizeof(struct layer *)),
         .sealed_count = layers->sealed_count,
         .top = layer_new(),
     };
-    copy->bedrock->references++;
+    copy->base_reader->references++;
     for (size_t i = 0; i < layers->sealed_count; i++) {
         copy->sealed[i] = layers->sealed[i];
         copy->sealed[i]->references++;
@@ -178,7 +178,7 @@ int layers_get(const struct layers *layers, struct bytes key, struct bytes *valu
             return -ENOENT;
     }
     struct row row;
-    int result = layers->bedrock->ops->reader_seek(layers->bedrock->reader, key, &row);
+    int result = layers->base_reader->ops->reader_seek(layers->base_reader->reader, key, &row);
     if (result < 0)
         return result;
     if (bytes_compare(row.key, key) != 0)
@@ -194,7 +194,8 @@ static int seek_level(const struct layers *layers, size_t level, size_t height, 
 {
     for (;;) {
         if (level == 0) {
-            int result = layers->bedrock->ops->reader_seek(layers->bedrock->reader, from, row);
+            int result =
+                layers->base_reader->ops->reader_seek(layers->base_reader->reader, from, row);
             if (result < 0)
                 return result;
         } else {
@@ -330,12 +331,12 @@ int layers_write(const struct layers *layers, struct database *database)
 
 int layers_rebase(struct layers *layers, struct database *database, size_t count)
 {
-    struct bedrock *bedrock;
-    int result = bedrock_open(database, &bedrock);
+    struct base_reader *base_reader;
+    int result = base_reader_open(database, &base_reader);
     if (result < 0)
         return result;
-    bedrock_release(layers->bedrock);
-    layers->bedrock = bedrock;
+    base_reader_release(layers->base_reader);
+    layers->base_reader = base_reader;
     for (size_t i = 0; i < layers->sealed_count; i++) {
         if (i < count)
             layer_release(layers->sealed[i]);

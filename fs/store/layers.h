@@ -5,10 +5,10 @@
 #include "fs/database.h"
 
 struct layer;
-struct bedrock;
+struct base_reader;
 
 struct layers {
-    struct bedrock *bedrock;
+    struct base_reader *base_reader;
     struct layer **sealed; /* oldest first */
     size_t sealed_count;
     struct layer *top;

@@ -18,7 +18,7 @@ struct pass {
     bool needed;    /* the change replaces a block that the snapshot has */
 };
 
-static bool needs_shield(const struct snapshot *snapshot)
+static bool must_preserve(const struct snapshot *snapshot)
 {
     return snapshot_is_usable(snapshot) && !snapshot->restoring &&
            snapshot->view.store->failure == 0;
@@ -31,7 +31,7 @@ static bool replaces_blocks(const struct item *item)
 
 static bool shares_data_file(struct snapshot *snapshot, file_id file)
 {
-    if (!needs_shield(snapshot) || sums_used_bytes(&snapshot->view, file) == 0)
+    if (!must_preserve(snapshot) || sums_used_bytes(&snapshot->view, file) == 0)
         return false;
     unsigned flags = overlay_flags(snapshot, file);
     return (flags & OVERLAY_DETACHED) == 0 && overlay_home(snapshot, file, flags) == PLACE_LIVE;
@@ -147,7 +147,7 @@ static bool copy_in_chunk(struct pass *pass, file_id file, uint64_t block, uint6
     for (uint64_t at = block, run; at < block + count; at += run + 1) {
         for (run = 0; at + run < block + count && (missing & chunk_mask(at + run, 1)) != 0;)
             run++;
-        if (run > 0 && (!needs_shield(snapshot) || copy_run(snapshot, file, at, run) < 0))
+        if (run > 0 && (!must_preserve(snapshot) || copy_run(snapshot, file, at, run) < 0))
             return false;
     }
     overlay_set_kept(snapshot, file, block / CHUNK_BLOCKS, kept | missing);
@@ -189,10 +189,10 @@ static bool must_copy(struct pass *pass, const struct item *item, unsigned flags
 }
 
 /* Goes on from `block`. False if the effort or the room ran out first. */
-static bool shield_item(struct pass *pass, const struct item *item, uint64_t *block)
+static bool preserve_item(struct pass *pass, const struct item *item, uint64_t *block)
 {
     struct snapshot *snapshot = pass->snapshot;
-    if (!needs_shield(snapshot))
+    if (!must_preserve(snapshot))
         return true;
     if (item->kind == ITEM_PUT || item->kind == ITEM_DELETE)
         overlay_keep_row(snapshot, item->key);
@@ -207,7 +207,7 @@ static bool shield_item(struct pass *pass, const struct item *item, uint64_t *bl
         return true;
     bool copy = must_copy(pass, item, flags);
     *block = MAX(*block, item->block);
-    while (needs_shield(snapshot) && next_stop(snapshot, item, block)) {
+    while (must_preserve(snapshot) && next_stop(snapshot, item, block)) {
         if (pass->effort <= 0)
             return false;
         uint64_t count = chunk_share(*block, item->block + item->count);
@@ -215,24 +215,24 @@ static bool shield_item(struct pass *pass, const struct item *item, uint64_t *bl
                          PART_KEY(TABLE_REGION_DIGEST, item->file, *block / REGION_BLOCKS));
         overlay_keep_row(snapshot, PART_KEY(TABLE_BLOCK_SUMS, item->file, *block / CHUNK_BLOCKS));
         if (copy && !copy_in_chunk(pass, item->file, *block, count))
-            return !needs_shield(snapshot);
+            return !must_preserve(snapshot);
         pass->effort -= item->kind == ITEM_PUNCH ? CHUNK_EFFORT : 0;
         *block += count;
     }
     return true;
 }
 
-/* Shields the durable snapshots as far as `effort` goes. Returns whether that is complete. */
-static bool shield_durable(struct store *store, struct staged_change *change, int64_t *effort)
+/* Preserves for the durable snapshots as far as `effort` goes. Returns whether that is complete. */
+static bool preserve_durable(struct store *store, struct staged_change *change, int64_t *effort)
 {
     struct snapshots *snapshots = &store->snapshots;
-    struct shielding *state = &change->shielding;
+    struct preservation *state = &change->preservation;
     if (state->generation != snapshots->generation)
-        *state = (struct shielding){.generation = snapshots->generation};
+        *state = (struct preservation){.generation = snapshots->generation};
     for (; state->step < DURABLE_KINDS * change->item_count; state->step++, state->block = 0) {
         const struct item *item = &change->items[state->step % change->item_count].item;
         struct pass pass = {&snapshots->of[state->step / change->item_count], *effort, false};
-        bool complete = shield_item(&pass, item, &state->block);
+        bool complete = preserve_item(&pass, item, &state->block);
         *effort = pass.effort;
         if (pass.needed)
             state->gate = MAX(state->gate, snapshots->kept_gate);
@@ -244,12 +244,12 @@ static bool shield_durable(struct store *store, struct staged_change *change, in
     return true;
 }
 
-static void shield_passing(struct snapshot *snapshot, const struct staged_change *change)
+static void preserve_volatile(struct snapshot *snapshot, const struct staged_change *change)
 {
     struct pass pass = {snapshot, PASSING_EFFORT_MAX, false};
-    for (size_t i = 0; i < change->item_count && needs_shield(snapshot); i++) {
+    for (size_t i = 0; i < change->item_count && must_preserve(snapshot); i++) {
         uint64_t block = 0;
-        if (!shield_item(&pass, &change->items[i].item, &block))
+        if (!preserve_item(&pass, &change->items[i].item, &block))
             snapshot_trouble(snapshot, -EFBIG,
                              "one operation discarded more than the snapshot can preserve at once");
     }
@@ -258,10 +258,10 @@ static void shield_passing(struct snapshot *snapshot, const struct staged_change
 /* Returns whether the oldest change must wait for a destage, which is then under way. */
 static bool must_wait(struct store *store, struct staged_change *oldest)
 {
-    struct shielding *state = &oldest->shielding;
+    struct preservation *state = &oldest->preservation;
     if (state->generation != store->snapshots.generation || store_is_destaged(store, state->gate)) {
         int64_t effort = PAUSE_EFFORT;
-        bool complete = shield_durable(store, oldest, &effort);
+        bool complete = preserve_durable(store, oldest, &effort);
         if (!complete)
             state->gate = destage_gate(store);
         if (store_is_destaged(store, state->gate))
@@ -269,7 +269,7 @@ static bool must_wait(struct store *store, struct staged_change *oldest)
         /* The same destage can serve all that are staged. */
         for (struct list *link = oldest->link.next; complete && link != &store->staged.changes;
              link = link->next)
-            complete = shield_durable(store, staged_change_of(link), &effort);
+            complete = preserve_durable(store, staged_change_of(link), &effort);
     }
     if (state->gate > store->destaging.started)
         store_destage(store);
@@ -281,7 +281,7 @@ int preserve_for_apply(struct store *store)
     struct staged_change *oldest = staged_change_of(store->staged.changes.next);
     bool waits = must_wait(store, oldest);
     for (enum snapshot_kind kind = DURABLE_KINDS; kind < SNAPSHOT_KINDS && !waits; kind++)
-        shield_passing(&store->snapshots.of[kind], oldest);
+        preserve_volatile(&store->snapshots.of[kind], oldest);
     if (store->failure < 0)
         return store->failure;
     return waits ? -EAGAIN : 0;

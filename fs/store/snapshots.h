@@ -48,7 +48,7 @@ static inline unsigned snapshot_files_table(const struct snapshot *snapshot)
     return snapshot_rows_table(snapshot) + 1;
 }
 
-/* snapshot.c: their lives. */
+/* snapshot.c: taking, recording and dropping them. */
 void snapshots_init(struct store *store);
 int snapshots_load(struct store *store, struct error *error);
 /* Updates the rows that describe them, before a destage. */
@@ -80,7 +80,7 @@ void overlay_keep_row(struct snapshot *snapshot, struct bytes key);
 chunk_bits overlay_kept(struct snapshot *snapshot, file_id file, uint64_t chunk);
 void overlay_set_kept(struct snapshot *snapshot, file_id file, uint64_t chunk, chunk_bits bits);
 
-/* preserve.c: shielding them from changes. */
+/* preserve.c: preserving what changes would replace. */
 /* Call it right before the oldest staged change is applied. -EAGAIN as for store_apply. */
 int preserve_for_apply(struct store *store);
 /* Gives a data file that is about to be removed to the snapshot that wants it, if there is one.

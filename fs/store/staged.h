@@ -10,8 +10,8 @@ struct staged_item {
     uint8_t *tail;  /* its last block, if that had to be completed */
 };
 
-/* How far the durable snapshots have been shielded from a change. */
-struct shielding {
+/* How far the durable snapshots have preserved what a change replaces. */
+struct preservation {
     uint64_t generation; /* of the snapshots; the rest is void once that moves on */
     size_t step;         /* counts items, for each kind in turn */
     uint64_t block;      /* within that item */
@@ -33,7 +33,7 @@ struct staged_change {
     uint64_t row_bytes, row_growth_bytes;
     bool deletes;
     struct reservation reservation;
-    struct shielding shielding;
+    struct preservation preservation;
 };
 
 struct staged {

@@ -252,7 +252,7 @@ void store_set_applied_osn(struct store *store, uint64_t osn)
     store->destaging.dirty = true;
 }
 
-int store_mend(struct store *store, file_id file, uint64_t block, const void *data)
+int store_repair(struct store *store, file_id file, uint64_t block, const void *data)
 {
     uint64_t sum;
     int result = view_block_sum(&store->committed.view, file, block, &sum);

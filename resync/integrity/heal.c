@@ -171,7 +171,7 @@ static void mend(struct integrity *integrity, struct fetch *fetch, size_t index,
 {
     struct healer *healer = &integrity->healer;
     uint64_t block = fetch->block + index;
-    int result = store_mend(integrity->config.store, fetch->file, block, data);
+    int result = store_repair(integrity->config.store, fetch->file, block, data);
     if (result == 0) {
         fetch->sums[index] = SUM_HOLE;
         healer->repaired++;

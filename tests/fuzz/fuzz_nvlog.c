@@ -13,7 +13,7 @@
 enum action {
     DO_WORK, /* so many requests; like the next, only before the crash */
     DO_DESTAGE,
-    DO_BATCH, /* block, life, first OSN, durable OSN, count, records; it is sealed */
+    DO_BATCH, /* block, incarnation, first OSN, durable OSN, count, records; it is sealed */
     DO_LABEL,
     DO_META,
     DO_OVERWRITE, /* offset in the log's file, bytes */
@@ -55,7 +55,7 @@ static void write_batch(struct reader *body)
 {
     uint64_t offset = (uint64_t)(get_u8(body) % BLOCKS) * DISK_ALIGNMENT;
     struct batch_header header;
-    header.life = get_u64(body);
+    header.incarnation = get_u64(body);
     header.first_osn = get_u64(body);
     header.durable_osn = get_u64(body);
     header.count = get_u32(body);
@@ -190,7 +190,7 @@ static void record_batches(struct buffer *script)
             continue;
         struct buffer body = {0};
         put_u8(&body, offset / DISK_ALIGNMENT);
-        put_u64(&body, header.life);
+        put_u64(&body, header.incarnation);
         put_u64(&body, header.first_osn);
         put_u64(&body, header.durable_osn);
         put_u32(&body, header.count);

@@ -320,7 +320,7 @@ START_TEST(a_payload_cannot_pass_for_a_batch)
         label.owner = copied ? owner : (struct id){{9}};
         static uint8_t data[3 * DISK_ALIGNMENT];
         uint8_t *forged = data + DISK_ALIGNMENT - BATCH_HEADER_SIZE - RECORD_HEADER_SIZE;
-        struct batch_header header = {.life = 2,
+        struct batch_header header = {.incarnation = 2,
                                       .first_osn = 2,
                                       .durable_osn = 9,
                                       .count = 1,
@@ -408,7 +408,7 @@ END_TEST
 START_TEST(restarts_do_not_fill_the_label)
 {
     start(1, RING_SIZE);
-    for (unsigned i = 0; i < LIVES_MAX + 10; i++) {
+    for (unsigned i = 0; i < INCARNATIONS_MAX + 10; i++) {
         log_singly(1);
         ck_assert_int_eq(restart(last - MIN(last, 3)), 0);
         ck_assert_uint_eq(visited, last);

@@ -102,9 +102,9 @@ START_TEST(a_damaged_block_is_named_and_mended)
     ck_assert(memory_disk_rot(bed.disk, FILE_1, 2 * FS_BLOCK_SIZE + 9));
     ck_assert_int_eq(view_read(committed(), 1, 0, 4, data, READ_BLOCKING, &miss), -EBADMSG);
     ck_assert(miss.file == 1 && miss.block == 2 && miss.count == 1);
-    ck_assert_int_eq(store_mend(bed.store, 1, 2, data + 2 * FS_BLOCK_SIZE), -ESTALE);
-    ck_assert_int_eq(store_mend(bed.store, 1, 9, data), -ESTALE);
-    ck_assert_int_eq(store_mend(bed.store, 1, 2, data), 0);
+    ck_assert_int_eq(store_repair(bed.store, 1, 2, data + 2 * FS_BLOCK_SIZE), -ESTALE);
+    ck_assert_int_eq(store_repair(bed.store, 1, 9, data), -ESTALE);
+    ck_assert_int_eq(store_repair(bed.store, 1, 2, data), 0);
     ck_assert_int_eq(block_fill(committed(), 1, 2), 5);
 
     bed.disk->fault = (struct disk_fault){.operations = DISK_READ, .error = -EIO};
@@ -115,7 +115,7 @@ START_TEST(a_damaged_block_is_named_and_mended)
     bed.disk->disk.ops->remove(&bed.disk->disk, FILE_1);
     bed_crash(&bed, CRASH_PROCESS);
     ck_assert_int_eq(block_fill(committed(), 1, 1), -EBADMSG);
-    ck_assert_int_eq(store_mend(bed.store, 1, 1, data), 0);
+    ck_assert_int_eq(store_repair(bed.store, 1, 1, data), 0);
     ck_assert_int_eq(block_fill(committed(), 1, 1), 5);
     ck_assert_int_eq(block_fill(committed(), 1, 3), -EBADMSG);
     ck_assert_uint_eq(bed.failures, 0);
