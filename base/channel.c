@@ -304,7 +304,8 @@ static struct channel *channel_new(struct loop *loop)
     return channel;
 }
 
-static int take_session(struct channel *channel, struct session *session, struct error *error)
+static int take_session(struct channel *channel, struct handshake_result *session,
+                        struct error *error)
 {
     if (!cipher_init(&channel->sealer, session->cipher, &session->send_key, true) ||
         !cipher_init(&channel->opener, session->cipher, &session->receive_key, false))
@@ -374,8 +375,8 @@ static void on_handshake(struct handshake *handshake, int code, const struct err
         channel->handler.opened(channel->handler.context, channel);
 }
 
-struct channel *channel_dial(struct loop *loop, struct keyring *keyring, enum service service,
-                             const char *address, uint64_t timeout_ms,
+struct channel *channel_dial(struct loop *loop, struct keyring *keyring,
+                             enum channel_service service, const char *address, uint64_t timeout_ms,
                              const struct channel_handler *handler)
 {
     struct channel *channel = channel_new(loop);

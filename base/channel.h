@@ -27,8 +27,8 @@ struct channel_handler {
 };
 
 /* Connects and authenticates within `timeout_ms`; then `opened` or `closed` runs. */
-struct channel *channel_dial(struct loop *loop, struct keyring *keyring, enum service service,
-                             const char *address, uint64_t timeout_ms,
+struct channel *channel_dial(struct loop *loop, struct keyring *keyring,
+                             enum channel_service service, const char *address, uint64_t timeout_ms,
                              const struct channel_handler *handler);
 /* Sends what the socket takes of the queue, and frees the channel. No callback follows. It also
  * takes a channel that is still dialling, or detached. */
@@ -63,7 +63,7 @@ struct listener;
 
 /* `accepted` owns the channel: it must set a handler, detach it or close it. May block to resolve
  * `address`. */
-int listener_open(struct loop *loop, struct keyring *keyring, enum service service,
+int listener_open(struct loop *loop, struct keyring *keyring, enum channel_service service,
                   const char *address, void (*accepted)(void *context, struct channel *channel),
                   void *context, struct listener **listener, struct error *error);
 /* Leaves accepted channels alone. */

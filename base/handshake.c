@@ -14,7 +14,7 @@ enum {
     AT_VERDICT = 9, /* in an answer */
 };
 
-enum verdict {
+enum handshake_verdict {
     VERDICT_WELCOME,
     VERDICT_WRONG_KEY,
     VERDICT_WRONG_VERSION,
@@ -26,7 +26,7 @@ enum {
     NEED_MORE = 1,
 };
 
-static const char *service_name(enum service service)
+static const char *service_name(enum channel_service service)
 {
     return service == SERVICE_NODE ? "node" : "witness";
 }
@@ -45,7 +45,7 @@ static void transmit(struct handshake *handshake, const uint8_t *data, size_t si
         shutdown(handshake->session.fd, SHUT_RDWR);
 }
 
-static void refuse(struct handshake *handshake, enum verdict verdict)
+static void refuse(struct handshake *handshake, enum handshake_verdict verdict)
 {
     uint8_t answer[PREAMBLE_SIZE];
     put_preamble(answer, verdict);

@@ -17,7 +17,7 @@ enum handshake_stage {
 };
 
 /* What the two ends have agreed. */
-struct session {
+struct handshake_result {
     int fd;
     enum cipher_kind cipher;
     struct key send_key, receive_key;
@@ -26,12 +26,12 @@ struct session {
 struct handshake {
     /* The caller sets these three. */
     struct loop *loop;
-    enum service service;
+    enum channel_service service;
     /* Runs once, and must call handshake_end. With 0 the callee may take `session.fd`. The codes
      * are those of a channel's `closed`. */
     void (*done)(struct handshake *handshake, int code, const struct error *error);
 
-    struct session session;
+    struct handshake_result session;
     enum handshake_stage stage;
     struct keyring *keyring;
     struct watch watch;

@@ -32,7 +32,7 @@ struct key_set {
 struct keyring {
     pthread_mutex_t mutex;
     char *path;
-    enum service service;
+    enum channel_service service;
     struct key_set set;
 };
 
@@ -49,7 +49,7 @@ static struct key derive(const struct key *key, const char *purpose)
     return derived;
 }
 
-static const struct key_list *keys_for(const struct key_set *set, enum service service)
+static const struct key_list *keys_for(const struct key_set *set, enum channel_service service)
 {
     return service == SERVICE_NODE ? &set->node : &set->witness;
 }
@@ -101,7 +101,7 @@ static int parse_key(const char *line, struct key_set *set, struct error *error)
     return 0;
 }
 
-static int read_keys(const char *path, enum service service, struct key_set *set,
+static int read_keys(const char *path, enum channel_service service, struct key_set *set,
                      struct error *error)
 {
     char *text;
@@ -206,7 +206,7 @@ int key_derive_witness(const char *from_path, const char *path, struct error *er
     return result;
 }
 
-int keyring_open(const char *path, enum service service, struct keyring **keyring,
+int keyring_open(const char *path, enum channel_service service, struct keyring **keyring,
                  struct error *error)
 {
     struct keyring *self = xzalloc(sizeof(*self));
@@ -244,7 +244,7 @@ void keyring_free(struct keyring *keyring)
     free(keyring);
 }
 
-unsigned keyring_keys(struct keyring *keyring, enum service service,
+unsigned keyring_keys(struct keyring *keyring, enum channel_service service,
                       struct key keys[KEYRING_KEYS_MAX])
 {
     pthread_mutex_lock(&keyring->mutex);

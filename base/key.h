@@ -9,7 +9,7 @@
 #define KEYRING_KEYS_MAX 4
 
 /* Each service has a key of its own, derived one way from the cluster key. */
-enum service {
+enum channel_service {
     SERVICE_NODE = 1,
     SERVICE_WITNESS,
 };
@@ -26,12 +26,12 @@ int key_generate(const char *path, struct error *error);
 int key_derive_witness(const char *from_path, const char *path, struct error *error);
 
 /* Fails unless the file has a key for `service`. Logs a warning if others can read it. */
-int keyring_open(const char *path, enum service service, struct keyring **keyring,
+int keyring_open(const char *path, enum channel_service service, struct keyring **keyring,
                  struct error *error);
 /* Reads the file again, for new connections. After a failure the keys are as before. */
 int keyring_reload(struct keyring *keyring, struct error *error);
 /* After the last channel and listener that use it. */
 void keyring_free(struct keyring *keyring);
 /* Copies out the keys for a service in the file's order, and returns how many. */
-unsigned keyring_keys(struct keyring *keyring, enum service service,
+unsigned keyring_keys(struct keyring *keyring, enum channel_service service,
                       struct key keys[KEYRING_KEYS_MAX]);

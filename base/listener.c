@@ -27,7 +27,7 @@ struct complaint {
 struct listener {
     struct loop *loop;
     struct keyring *keyring;
-    enum service service;
+    enum channel_service service;
     void (*accepted)(void *context, struct channel *channel);
     void *context;
     struct acceptor acceptor;
@@ -108,7 +108,7 @@ static void on_connection(struct acceptor *acceptor, int fd, const union address
     handshake_respond(&stranger->handshake, fd, listener->keyring, CHANNEL_HANDSHAKE_TIMEOUT_MS);
 }
 
-int listener_open(struct loop *loop, struct keyring *keyring, enum service service,
+int listener_open(struct loop *loop, struct keyring *keyring, enum channel_service service,
                   const char *address, void (*accepted)(void *context, struct channel *channel),
                   void *context, struct listener **listener, struct error *error)
 {

@@ -305,27 +305,27 @@ void loop_post(struct loop *loop, struct task *task)
     pthread_mutex_unlock(&loop->mutex);
 }
 
-struct errand {
+struct awaited_task {
     struct task task;
     void (*run)(void *argument);
     void *argument;
     sem_t done;
 };
 
-static void run_errand(struct task *task)
+static void run_awaited(struct task *task)
 {
-    struct errand *errand = container_of(task, struct errand, task);
-    if (errand->run != NULL)
-        errand->run(errand->argument);
-    sem_post(&errand->done);
+    struct awaited_task *awaited = container_of(task, struct awaited_task, task);
+    if (awaited->run != NULL)
+        awaited->run(awaited->argument);
+    sem_post(&awaited->done);
 }
 
 void loop_call(struct loop *loop, void (*run)(void *argument), void *argument)
 {
-    struct errand errand = {.task.run = run_errand, .run = run, .argument = argument};
-    sem_init(&errand.done, 0, 0);
-    loop_post(loop, &errand.task);
-    while (sem_wait(&errand.done) != 0)
+    struct awaited_task awaited = {.task.run = run_awaited, .run = run, .argument = argument};
+    sem_init(&awaited.done, 0, 0);
+    loop_post(loop, &awaited.task);
+    while (sem_wait(&awaited.done) != 0)
         ASSERT(errno == EINTR);
-    sem_destroy(&errand.done);
+    sem_destroy(&awaited.done);
 }

@@ -6,7 +6,7 @@
 #include <string.h>
 
 /* The first name is the one that is printed. Each table ends with an empty entry. */
-struct unit {
+struct unit_suffix {
     uint64_t scale;
     const char *names[6];
 };
@@ -16,7 +16,7 @@ enum {
     PRINTED_TIME_UNITS = 5,
 };
 
-static const struct unit size_units[] = {
+static const struct unit_suffix size_units[] = {
     {1, {"B", "", "byte", "bytes"}},
     {KIB, {"KiB", "K", "Ki"}},
     {MIB, {"MiB", "M", "Mi"}},
@@ -31,7 +31,7 @@ static const struct unit size_units[] = {
     {0},
 };
 
-static const struct unit time_units[] = {
+static const struct unit_suffix time_units[] = {
     {1, {"ms", "msec", "millisecond", "milliseconds"}},
     {SECOND_MS, {"s", "sec", "secs", "second", "seconds"}},
     {MINUTE_MS, {"m", "min", "mins", "minute", "minutes"}},
@@ -48,7 +48,7 @@ static const char *skip_spaces(const char *text)
     return text;
 }
 
-static uint64_t find_scale(const struct unit *units, const char *name, size_t length)
+static uint64_t find_scale(const struct unit_suffix *units, const char *name, size_t length)
 {
     for (; units->scale != 0; units++)
         for (const char *const *known = units->names; *known != NULL; known++)
@@ -58,7 +58,7 @@ static uint64_t find_scale(const struct unit *units, const char *name, size_t le
 }
 
 /* Adds one "NUMBER UNIT" to `total`, rounded up so that a small value never turns into zero. */
-static int add_term(const char **text, const struct unit *units, uint64_t *total)
+static int add_term(const char **text, const struct unit_suffix *units, uint64_t *total)
 {
     const char *at = *text;
     uint64_t whole = 0, fraction = 0, divisor = 1;
@@ -124,10 +124,10 @@ int duration_parse(const char *text, uint64_t *ms, struct error *error)
     return 0;
 }
 
-static const char *format_exactly(uint64_t value, const struct unit *units, size_t count,
+static const char *format_exactly(uint64_t value, const struct unit_suffix *units, size_t count,
                                   char text[UNITS_TEXT_SIZE])
 {
-    const struct unit *unit = &units[count - 1];
+    const struct unit_suffix *unit = &units[count - 1];
     while (value % unit->scale != 0)
         unit--;
     snprintf(text, UNITS_TEXT_SIZE, "%" PRIu64 "%s", value / unit->scale,
@@ -148,7 +148,7 @@ const char *duration_format(uint64_t ms, char text[UNITS_TEXT_SIZE])
 
 const char *size_describe(uint64_t bytes, char text[UNITS_TEXT_SIZE])
 {
-    const struct unit *unit = &size_units[PRINTED_SIZE_UNITS - 1];
+    const struct unit_suffix *unit = &size_units[PRINTED_SIZE_UNITS - 1];
     while (unit->scale > 1 && bytes < unit->scale)
         unit--;
     snprintf(text, UNITS_TEXT_SIZE, "%.*f %s", unit->scale > 1, (double)bytes / (double)unit->scale,
@@ -158,7 +158,7 @@ const char *size_describe(uint64_t bytes, char text[UNITS_TEXT_SIZE])
 
 const char *duration_describe(uint64_t ms, char text[UNITS_TEXT_SIZE])
 {
-    const struct unit *unit = &time_units[PRINTED_TIME_UNITS - 1];
+    const struct unit_suffix *unit = &time_units[PRINTED_TIME_UNITS - 1];
     while (unit->scale > 1 && ms < unit->scale)
         unit--;
     int used = snprintf(text, UNITS_TEXT_SIZE, "%" PRIu64 "%s", ms / unit->scale, unit->names[0]);

@@ -5,8 +5,11 @@
 #include "fs/view.h"
 
 struct database;
-/* One committed state, which later commits do not change. */
-struct database_reader;
+
+/* One committed state, which later commits do not change. Each kind of database extends it. */
+struct database_reader {
+    struct database *database;
+};
 
 struct database_ops {
     /* On the store's thread, also while a write is under way. Rows live as long as the reader. */

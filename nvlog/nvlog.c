@@ -10,7 +10,7 @@
 #define IN_FLIGHT_MAX 2
 #define BATCH_COUNT (IN_FLIGHT_MAX + 1)
 
-struct batch {
+struct log_batch {
     struct nvlog *log;
     struct durable_write write;
     struct batch_header header;
@@ -25,7 +25,7 @@ struct nvlog {
     bool ready, failed;
 
     /* In turn from `oldest`: `flushing` batches not yet known to be durable, then the open one. */
-    struct batch batches[BATCH_COUNT];
+    struct log_batch batches[BATCH_COUNT];
     unsigned oldest, flushing, writes_in_flight;
     size_t largest_span; /* since the last release */
     uint64_t released_osn, durable_osn, flushed_osn, last_osn;
@@ -114,7 +114,7 @@ void nvlog_close(struct nvlog *log)
     free(log);
 }
 
-static struct batch *open_batch(struct nvlog *log)
+static struct log_batch *open_batch(struct nvlog *log)
 {
     return &log->batches[(log->oldest + log->flushing) % BATCH_COUNT];
 }
@@ -156,8 +156,8 @@ int nvlog_recover(struct nvlog *log, uint64_t destaged,
     log->ready = false;
     log->released_osn = destaged;
     ring_free(&log->ring);
-    struct recovery recovery = {log->file, &log->label, visit,
-                                context,   &log->ring,  .last_osn = destaged};
+    struct log_recovery recovery = {log->file, &log->label, visit,
+                                    context,   &log->ring,  .last_osn = destaged};
     int result = recovery_run(&recovery, error);
     if (result != 0 || log->config.read_only)
         return result;
@@ -196,7 +196,7 @@ bool nvlog_append(struct nvlog *log, const struct nvlog_record *record)
     if (!has_room(log, size))
         return false;
 
-    struct batch *batch = open_batch(log);
+    struct log_batch *batch = open_batch(log);
     if (batch->data == NULL)
         batch->data = xaligned(DISK_ALIGNMENT, batch_span_max(&log->label));
     record_encode(batch->data + BATCH_HEADER_SIZE + batch->header.body_size, record);
@@ -209,7 +209,7 @@ bool nvlog_append(struct nvlog *log, const struct nvlog_record *record)
 /* The callbacks come last, since they may close the log. */
 static void on_written(struct durable_write *write, int result)
 {
-    struct batch *batch = container_of(write, struct batch, write);
+    struct log_batch *batch = container_of(write, struct log_batch, write);
     struct nvlog *log = batch->log;
     log->writes_in_flight--;
     if (log->failed)
@@ -238,11 +238,11 @@ static void on_written(struct durable_write *write, int result)
 
 void nvlog_flush(struct nvlog *log)
 {
-    struct batch *batch = open_batch(log);
+    struct log_batch *batch = open_batch(log);
     if (log->failed || batch->header.count == 0 || log->flushing == IN_FLIGHT_MAX)
         return;
-    struct extent extent = {.size = batch_span(batch->header.body_size),
-                            .first_osn = log->flushed_osn + 1};
+    struct ring_extent extent = {.size = batch_span(batch->header.body_size),
+                                 .first_osn = log->flushed_osn + 1};
     bool placed = ring_place(&log->ring, extent.size, &extent.offset);
     ASSERT(placed);
     ring_push(&log->ring, extent);
@@ -267,7 +267,7 @@ void nvlog_flush(struct nvlog *log)
 static void shed_unused_memory(struct nvlog *log)
 {
     for (unsigned i = 0; i < BATCH_COUNT; i++) {
-        struct batch *batch = &log->batches[i];
+        struct log_batch *batch = &log->batches[i];
         if (batch->data != NULL)
             memory_shed(batch->data, batch_span_max(&log->label),
                         MAX(log->largest_span, batch_span(batch->header.body_size)));

@@ -10,7 +10,7 @@ struct candidate {
     uint64_t first_osn, last_osn, offset, span;
 };
 
-struct survey {
+struct ring_scan {
     struct buffer candidates;
     uint64_t proven_osn;   /* the log itself shows that all up to here was once durable */
     uint64_t destaged_end; /* of the batch that ends with the destaged OSN; zero if none is seen */
@@ -21,7 +21,7 @@ struct survey {
 };
 
 /* What stands where the next record should be. */
-enum finding {
+enum chain_end {
     FOUND_NOTHING,
     FOUND_BROKEN, /* a good header, and a body that does not match it */
 };
@@ -29,7 +29,7 @@ enum finding {
 /* Batches are written two at a time and their sectors land in any order, so a whole batch after a
  * bad one proves nothing. Only a later statement that the record was durable does. */
 static const struct ending {
-    enum finding finding;
+    enum chain_end finding;
     bool proven_durable;
     const char *damage; /* NULL: the log ends here */
 } endings[] = {
@@ -39,23 +39,23 @@ static const struct ending {
     {FOUND_BROKEN, true, "is damaged"}, /* a rotten body */
 };
 
-static int read_ring(struct recovery *recovery, void *data, size_t size, uint64_t offset,
+static int read_ring(struct log_recovery *recovery, void *data, size_t size, uint64_t offset,
                      struct error *error)
 {
     int result = recovery->file->ops->read(recovery->file, data, size, RING_OFFSET + offset);
     return result < 0 ? error_system(error, result, "cannot read the log") : 0;
 }
 
-static void survey_block(const struct recovery *recovery, struct survey *survey, uint64_t offset,
-                         const uint8_t *block)
+static void scan_block(const struct log_recovery *recovery, struct ring_scan *scan, uint64_t offset,
+                       const uint8_t *block)
 {
     struct batch_header header;
     if (!batch_header_decode(recovery->label, offset, block, &header)) {
-        survey->damaged_header |= batch_header_is_damaged(block);
+        scan->damaged_header |= batch_header_is_damaged(block);
         return;
     }
     uint64_t incarnation_end = label_incarnation_end(recovery->label, header.incarnation);
-    survey->proven_osn = MAX(survey->proven_osn, MIN(header.durable_osn, incarnation_end));
+    scan->proven_osn = MAX(scan->proven_osn, MIN(header.durable_osn, incarnation_end));
     struct candidate candidate = {
         .first_osn = header.first_osn,
         .last_osn = MIN(header.first_osn + header.count - 1, incarnation_end),
@@ -64,44 +64,44 @@ static void survey_block(const struct recovery *recovery, struct survey *survey,
     };
     if (candidate.last_osn < candidate.first_osn)
         return;
-    survey->newest_osn = MAX(survey->newest_osn, candidate.last_osn);
+    scan->newest_osn = MAX(scan->newest_osn, candidate.last_osn);
     if (candidate.last_osn > recovery->last_osn)
-        put_raw(&survey->candidates, &candidate, sizeof(candidate));
+        put_raw(&scan->candidates, &candidate, sizeof(candidate));
     else if (candidate.last_osn == recovery->last_osn)
-        survey->destaged_end = offset + candidate.span;
+        scan->destaged_end = offset + candidate.span;
 }
 
 /* A block that cannot be read is noted, and holds no header. */
-static int read_by_block(struct recovery *recovery, struct survey *survey, uint8_t *data,
+static int read_by_block(struct log_recovery *recovery, struct ring_scan *scan, uint8_t *data,
                          size_t size, uint64_t offset, struct error *error)
 {
     for (size_t at = 0; at < size; at += DISK_ALIGNMENT) {
         int result = read_ring(recovery, data + at, DISK_ALIGNMENT, offset + at, error);
         if (result == 0)
             continue;
-        if (survey->unreadable_count == UNREADABLE_MAX)
+        if (scan->unreadable_count == UNREADABLE_MAX)
             return result;
-        survey->unreadable[survey->unreadable_count++] = offset + at;
+        scan->unreadable[scan->unreadable_count++] = offset + at;
         memset(data + at, 0, DISK_ALIGNMENT);
     }
     return 0;
 }
 
 /* Looks at every block, since damage may hide any stretch of the chain. */
-static int survey_ring(struct recovery *recovery, struct survey *survey, uint8_t *scratch,
-                       struct error *error)
+static int scan_ring(struct log_recovery *recovery, struct ring_scan *scan, uint8_t *scratch,
+                     struct error *error)
 {
     uint64_t ring_size = recovery->label->ring_size, chunk = batch_span_max(recovery->label);
-    survey->proven_osn = label_incarnation(recovery->label)->first_osn - 1;
+    scan->proven_osn = label_incarnation(recovery->label)->first_osn - 1;
     for (uint64_t offset = 0; offset < ring_size; offset += chunk) {
         size_t size = MIN(chunk, ring_size - offset);
         int result = read_ring(recovery, scratch, size, offset, error);
         if (result < 0)
-            result = read_by_block(recovery, survey, scratch, size, offset, error);
+            result = read_by_block(recovery, scan, scratch, size, offset, error);
         if (result < 0)
             return result;
         for (size_t at = 0; at < size; at += DISK_ALIGNMENT)
-            survey_block(recovery, survey, offset + at, scratch + at);
+            scan_block(recovery, scan, offset + at, scratch + at);
     }
     return 0;
 }
@@ -112,12 +112,12 @@ static int by_first_osn(const void *left, const void *right)
     return (a->first_osn > b->first_osn) - (a->first_osn < b->first_osn);
 }
 
-static int visit_batch(struct recovery *recovery, const struct candidate *candidate,
+static int visit_batch(struct log_recovery *recovery, const struct candidate *candidate,
                        const struct batch_header *header, const uint8_t *batch, struct error *error)
 {
     struct reader reader = reader_of((struct bytes){batch + BATCH_HEADER_SIZE, header->body_size});
     ring_push(recovery->ring,
-              (struct extent){candidate->offset, candidate->span, candidate->first_osn});
+              (struct ring_extent){candidate->offset, candidate->span, candidate->first_osn});
     for (uint64_t osn = candidate->first_osn; osn <= candidate->last_osn; osn++) {
         struct nvlog_record record = {.osn = osn};
         record_decode(&reader, &record);
@@ -134,10 +134,10 @@ static int visit_batch(struct recovery *recovery, const struct candidate *candid
     return 0;
 }
 
-static int judge_end(const struct recovery *recovery, const struct survey *survey,
-                     enum finding finding, struct error *error)
+static int judge_end(const struct log_recovery *recovery, const struct ring_scan *scan,
+                     enum chain_end finding, struct error *error)
 {
-    bool proven_durable = survey->proven_osn > recovery->last_osn;
+    bool proven_durable = scan->proven_osn > recovery->last_osn;
     const struct ending *ending = endings;
     while (ending->finding != finding || ending->proven_durable != proven_durable)
         ending++;
@@ -146,40 +146,40 @@ static int judge_end(const struct recovery *recovery, const struct survey *surve
     return error_set(error, -EBADMSG,
                      "the log record with OSN %" PRIu64 " %s, although all up to %" PRIu64
                      " had been written durably",
-                     recovery->last_osn + 1, ending->damage, survey->proven_osn);
+                     recovery->last_osn + 1, ending->damage, scan->proven_osn);
 }
 
 /* Whether an unreadable block lies where the batch after the last one would start. `head` is the
  * end of the last batch visited, or zero. */
-static bool may_hide_next(const struct recovery *recovery, const struct survey *survey,
+static bool may_hide_next(const struct log_recovery *recovery, const struct ring_scan *scan,
                           uint64_t head)
 {
     /* A batch goes to the start if the ring is empty, or if it does not fit before the end. */
     bool at_start =
         head == 0 || head + batch_span_max(recovery->label) > recovery->label->ring_size;
     if (head == 0)
-        head = survey->destaged_end;
-    for (size_t i = 0; i < survey->unreadable_count; i++) {
-        if (survey->unreadable[i] == head || (at_start && survey->unreadable[i] == 0))
+        head = scan->destaged_end;
+    for (size_t i = 0; i < scan->unreadable_count; i++) {
+        if (scan->unreadable[i] == head || (at_start && scan->unreadable[i] == 0))
             return true;
     }
     /* One may be the header that would have told where the other lies. */
-    return head == 0 && survey->unreadable_count > 1;
+    return head == 0 && scan->unreadable_count > 1;
 }
 
 /* Unlike a bad checksum, this is no sign of a torn batch, so it may have been acknowledged. */
-static int report_unreadable(const struct recovery *recovery, struct error *error)
+static int report_unreadable(const struct log_recovery *recovery, struct error *error)
 {
     return error_set(error, -EBADMSG,
                      "cannot read the log where the record with OSN %" PRIu64 " would be",
                      recovery->last_osn + 1);
 }
 
-static int follow_chain(struct recovery *recovery, struct survey *survey, uint8_t *batch,
+static int follow_chain(struct log_recovery *recovery, struct ring_scan *scan, uint8_t *batch,
                         struct error *error)
 {
-    struct candidate *candidates = (struct candidate *)survey->candidates.data;
-    size_t count = survey->candidates.size / sizeof(*candidates);
+    struct candidate *candidates = (struct candidate *)scan->candidates.data;
+    size_t count = scan->candidates.size / sizeof(*candidates);
     if (count > 0)
         qsort(candidates, count, sizeof(*candidates), by_first_osn);
 
@@ -192,26 +192,26 @@ static int follow_chain(struct recovery *recovery, struct survey *survey, uint8_
             return report_unreadable(recovery, error);
         if (!batch_header_decode(recovery->label, candidate->offset, batch, &header) ||
             header.first_osn != candidate->first_osn || !batch_is_whole(&header, batch))
-            return judge_end(recovery, survey, FOUND_BROKEN, error);
+            return judge_end(recovery, scan, FOUND_BROKEN, error);
         result = visit_batch(recovery, candidate, &header, batch, error);
         if (result != 0)
             return result;
         head = candidate->offset + candidate->span;
     }
-    if (may_hide_next(recovery, survey, head))
+    if (may_hide_next(recovery, scan, head))
         return report_unreadable(recovery, error);
-    return judge_end(recovery, survey, FOUND_NOTHING, error);
+    return judge_end(recovery, scan, FOUND_NOTHING, error);
 }
 
-int recovery_run(struct recovery *recovery, struct error *error)
+int recovery_run(struct log_recovery *recovery, struct error *error)
 {
-    struct survey survey = {0};
+    struct ring_scan scan = {0};
     uint8_t *scratch = xaligned(DISK_ALIGNMENT, batch_span_max(recovery->label));
-    int result = survey_ring(recovery, &survey, scratch, error);
+    int result = scan_ring(recovery, &scan, scratch, error);
     if (result == 0)
-        result = follow_chain(recovery, &survey, scratch, error);
-    recovery->torn = survey.damaged_header || survey.newest_osn > recovery->last_osn;
+        result = follow_chain(recovery, &scan, scratch, error);
+    recovery->torn = scan.damaged_header || scan.newest_osn > recovery->last_osn;
     free(scratch);
-    buffer_free(&survey.candidates);
+    buffer_free(&scan.candidates);
     return result;
 }

@@ -4,7 +4,7 @@
 #include "nvlog/format.h"
 #include "nvlog/ring.h"
 
-struct recovery {
+struct log_recovery {
     struct file *file;
     const struct label *label;
     int (*visit)(void *context, const struct nvlog_record *record);
@@ -15,4 +15,4 @@ struct recovery {
 };
 
 /* Returns what nvlog_recover does. Memory: one batch, and 32 bytes a batch that is not destaged. */
-int recovery_run(struct recovery *recovery, struct error *error);
+int recovery_run(struct log_recovery *recovery, struct error *error);

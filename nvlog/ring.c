@@ -5,14 +5,14 @@
 
 #define FIRST_CAPACITY 4
 
-static struct extent *extent_at(const struct ring *ring, size_t index)
+static struct ring_extent *extent_at(const struct ring *ring, size_t index)
 {
     return &ring->extents[(ring->first + index) & (ring->capacity - 1)];
 }
 
 static uint64_t ring_head(const struct ring *ring)
 {
-    const struct extent *newest = extent_at(ring, ring->count - 1);
+    const struct ring_extent *newest = extent_at(ring, ring->count - 1);
     return newest->offset + newest->size;
 }
 
@@ -34,7 +34,7 @@ bool ring_place(const struct ring *ring, uint64_t size, uint64_t *offset)
     return head > tail || head + size <= tail;
 }
 
-void ring_push(struct ring *ring, struct extent extent)
+void ring_push(struct ring *ring, struct ring_extent extent)
 {
     if (ring->count == ring->capacity) {
         ring->capacity = MAX(FIRST_CAPACITY, 2 * ring->count);

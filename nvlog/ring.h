@@ -4,21 +4,21 @@
 
 #include "base/util.h"
 
-struct extent {
+struct ring_extent {
     uint64_t offset, size;
     uint64_t first_osn;
 };
 
 struct ring {
     uint64_t size;
-    struct extent *extents;
+    struct ring_extent *extents;
     size_t capacity, first, count; /* the capacity is a power of two */
 };
 
 void ring_free(struct ring *ring);
 /* Where the next `size` bytes would go. False if there is no room. */
 bool ring_place(const struct ring *ring, uint64_t size, uint64_t *offset);
-void ring_push(struct ring *ring, struct extent extent);
+void ring_push(struct ring *ring, struct ring_extent extent);
 /* Frees the batches that hold nothing after `osn`. The newest batch ends at `last_osn`. */
 void ring_release(struct ring *ring, uint64_t osn, uint64_t last_osn);
 /* Frees the batches that start after `osn`. */

@@ -100,7 +100,7 @@ struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *
                                    .attr_valid = out.attr_valid,
                                    .attr_valid_nsec = out.attr_valid_nsec,
                                    .attr = out.attr};
-    struct node *node = nodes_get(&mount->nodes, attr->id);
+    struct mount_node *node = nodes_get(&mount->nodes, attr->id);
     if (node->lookups++ == 0)
         bound_files(mount);
     node->size = attr->size;
@@ -115,7 +115,7 @@ struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *
 
 void cache_forget(struct mount *mount, file_id file, uint64_t lookups)
 {
-    struct node *node = nodes_find(&mount->nodes, file);
+    struct mount_node *node = nodes_find(&mount->nodes, file);
     if (node == NULL || file == FS_ROOT)
         return;
     node->lookups -= MIN(lookups, node->lookups);
@@ -128,14 +128,14 @@ void cache_forget(struct mount *mount, file_id file, uint64_t lookups)
     nodes_remove(&mount->nodes, node);
 }
 
-bool cache_was_late(const struct call *call, uint64_t cache_us)
+bool cache_was_late(const struct mount_call *call, uint64_t cache_us)
 {
     struct host *host = call->mount->host;
     uint64_t late_us = call->started_us + (uint64_t)call->request.cache_ms * 1000 + DELIVERY_US;
     return cache_us > 0 && host->now_us(host) > late_us;
 }
 
-bool cache_reply(struct call *call, const void *answer, size_t size, uint64_t cache_us)
+bool cache_reply(struct mount_call *call, const void *answer, size_t size, uint64_t cache_us)
 {
     if (fuse_reply_buf(call->kernel, answer, size) != 0)
         return false;
@@ -152,16 +152,17 @@ static void on_release(struct task *task)
 
 static bool holds(struct fs_observer *observer, file_id file)
 {
-    struct node *node = nodes_find(&container_of(observer, struct mount, observer)->nodes, file);
+    struct mount_node *node =
+        nodes_find(&container_of(observer, struct mount, observer)->nodes, file);
     if (node != NULL)
         node->unlinked = true;
     return node != NULL;
 }
 
 /* The next stat or read then asks us, and a new mtime or size makes the kernel drop the pages. */
-static struct node *drop_attributes(struct mount *mount, file_id file)
+static struct mount_node *drop_attributes(struct mount *mount, file_id file)
 {
-    struct node *node = nodes_find(&mount->nodes, file);
+    struct mount_node *node = nodes_find(&mount->nodes, file);
     if (node != NULL) {
         node->changed_elsewhere = true;
         notifier_attributes(mount->notifier, file);
@@ -173,14 +174,15 @@ static void send_stale_pages(struct timer *timer)
 {
     struct mount *mount = container_of(timer, struct mount, stale_timer);
     while (!list_empty(&mount->stale_nodes)) {
-        struct node *node = container_of(list_shift(&mount->stale_nodes), struct node, stale_link);
+        struct mount_node *node =
+            container_of(list_shift(&mount->stale_nodes), struct mount_node, stale_link);
         if (node->open_count > 0)
             notifier_pages(mount->notifier, node->file, node->stale_offset, node->stale_end,
                            &node->pages_notice);
     }
 }
 
-void cache_stale_pages(struct mount *mount, struct node *node, uint64_t offset, uint64_t end)
+void cache_stale_pages(struct mount *mount, struct mount_node *node, uint64_t offset, uint64_t end)
 {
     node->drop_at_open = true;
     if (node->open_count == 0)
@@ -196,7 +198,7 @@ void cache_stale_pages(struct mount *mount, struct node *node, uint64_t offset, 
 
 bool cache_open(struct mount *mount, file_id file)
 {
-    struct node *node = nodes_find(&mount->nodes, file);
+    struct mount_node *node = nodes_find(&mount->nodes, file);
     if (node == NULL)
         return false;
     bool keep = !node->drop_at_open;
@@ -207,12 +209,13 @@ bool cache_open(struct mount *mount, file_id file)
 
 void cache_close(struct mount *mount, file_id file)
 {
-    struct node *node = nodes_find(&mount->nodes, file);
+    struct mount_node *node = nodes_find(&mount->nodes, file);
     if (node != NULL && node->open_count > 0)
         node->open_count--;
 }
 
-static void drop_pages(struct mount *mount, struct node *node, const struct fs_request *request)
+static void drop_pages(struct mount *mount, struct mount_node *node,
+                       const struct fs_request *request)
 {
     uint64_t offset = MIN(request->offset, FILE_SIZE_MAX), end = UINT64_MAX;
     if (request->op == FS_WRITE && (request->flags & FS_APPEND))
@@ -242,13 +245,13 @@ static void changed(struct fs_observer *observer, const struct fs_request *reque
 {
     struct mount *mount = container_of(observer, struct mount, observer);
     if (request->origin == mount) {
-        struct node *own = nodes_find(&mount->nodes, request->attr.id);
+        struct mount_node *own = nodes_find(&mount->nodes, request->attr.id);
         if (own != NULL)
             own->size = request->attr.size;
         return;
     }
-    struct node *node = drop_attributes(mount, request->attr.id);
-    struct node *replaced = drop_attributes(mount, request->replaced);
+    struct mount_node *node = drop_attributes(mount, request->attr.id);
+    struct mount_node *replaced = drop_attributes(mount, request->replaced);
     drop_attributes(mount, request->dir);
     if (request->new_dir != request->dir)
         drop_attributes(mount, request->new_dir);
@@ -272,7 +275,7 @@ void mount_drop_caches(struct mount *mount, struct cache_drop *drop)
         notifier_name(mount->notifier, cached->dir, cached->name, false);
     }
     prune_names(mount, UINT64_MAX);
-    for (struct node *node = NULL; (node = nodes_next(&mount->nodes, node)) != NULL;) {
+    for (struct mount_node *node = NULL; (node = nodes_next(&mount->nodes, node)) != NULL;) {
         node->changed_elsewhere = true;
         notifier_pages(mount->notifier, node->file, 0, UINT64_MAX, &node->pages_notice);
     }
@@ -321,7 +324,7 @@ int cache_start(struct mount *mount, struct error *error)
 void cache_stop(struct mount *mount)
 {
     bool held = mount->release_task.queued;
-    for (struct node *node = NULL; (node = nodes_next(&mount->nodes, node)) != NULL;) {
+    for (struct mount_node *node = NULL; (node = nodes_next(&mount->nodes, node)) != NULL;) {
         held |= node->unlinked;
         locks_forget(mount, node);
     }

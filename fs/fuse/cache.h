@@ -15,9 +15,9 @@ struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *
 void cache_forget(struct mount *mount, file_id file, uint64_t lookups);
 /* Whether this process was stopped between setting a timeout and sending it. The kernel's copy
  * would then outlast the lease, and must be taken back. */
-bool cache_was_late(const struct call *call, uint64_t cache_us);
+bool cache_was_late(const struct mount_call *call, uint64_t cache_us);
 /* Sends an answer that the kernel will cache, and returns whether it was delivered. */
-bool cache_reply(struct call *call, const void *answer, size_t size, uint64_t cache_us);
+bool cache_reply(struct mount_call *call, const void *answer, size_t size, uint64_t cache_us);
 /* The kernel has given a name that it had cached another meaning. */
 void cache_note_name(struct mount *mount, file_id dir, const char *name);
 
@@ -26,4 +26,4 @@ bool cache_open(struct mount *mount, file_id file);
 void cache_close(struct mount *mount, file_id file);
 /* A read notices a change by itself, from the attributes. This is for mappings, which ask for none,
  * and for a change after which mtime is put back. */
-void cache_stale_pages(struct mount *mount, struct node *node, uint64_t offset, uint64_t end);
+void cache_stale_pages(struct mount *mount, struct mount_node *node, uint64_t offset, uint64_t end);

@@ -16,7 +16,7 @@ static void cancel_interrupted(struct mount *mount, uint64_t now_us)
 {
     /* Ending one call may end others, so the search starts afresh each time. */
     for (struct list *link = mount->calls.next; link != &mount->calls;) {
-        struct call *call = container_of(link, struct call, link);
+        struct mount_call *call = container_of(link, struct mount_call, link);
         link = link->next;
         if (call->interrupted && call->request.cancellable &&
             now_us - call->started_us >= INTERRUPT_AFTER_US) {
@@ -31,7 +31,7 @@ static void trim_memory(struct mount *mount)
 {
     size_t needed_size = MESSAGE_SIZE_MAX - FS_IO_MAX + mount->largest_transfer;
     mount->largest_transfer = 0;
-    pool_trim(&mount->call_pool, sizeof(struct call));
+    pool_trim(&mount->call_pool, sizeof(struct mount_call));
     pool_trim(&mount->message_pool, needed_size);
     if (mount->message != NULL)
         memory_shed(mount->message, MESSAGE_SIZE_MAX, needed_size);
@@ -51,7 +51,7 @@ void calls_init(struct mount *mount)
 {
     list_init(&mount->calls);
     list_init(&mount->gathered);
-    mount->call_pool.block_size = sizeof(struct call);
+    mount->call_pool.block_size = sizeof(struct mount_call);
     mount->message_pool.block_size = MESSAGE_SIZE_MAX;
     mount->call_timer.fire = on_timer;
 }
@@ -66,7 +66,7 @@ bool calls_make_room(struct mount *mount)
 void calls_interrupt(struct mount *mount, uint64_t unique)
 {
     list_each (link, &mount->calls) {
-        struct call *call = container_of(link, struct call, link);
+        struct mount_call *call = container_of(link, struct mount_call, link);
         call->interrupted |= call->unique == unique;
     }
     cancel_interrupted(mount, mount->host->now_us(mount->host));
@@ -76,7 +76,7 @@ void calls_abandon(struct mount *mount)
 {
     loop_timer_stop(mount->config.loop, &mount->call_timer);
     list_each (link, &mount->calls) {
-        struct call *call = container_of(link, struct call, link);
+        struct mount_call *call = container_of(link, struct mount_call, link);
         fuse_reply_err(call->kernel, ENOTCONN);
         call->kernel = NULL;
     }
@@ -89,7 +89,7 @@ void calls_free(struct mount *mount)
     pool_free(&mount->message_pool);
 }
 
-static int errno_for(const struct call *call)
+static int errno_for(const struct mount_call *call)
 {
     switch (call->request.result) {
     case -EBADMSG:
@@ -105,7 +105,7 @@ static int errno_for(const struct call *call)
     }
 }
 
-static void answer(struct call *call)
+static void answer(struct mount_call *call)
 {
     struct mount *mount = call->mount;
     if (call->kernel != NULL && call->request.result == 0)
@@ -124,12 +124,12 @@ static void answer(struct call *call)
 void calls_answer_gathered(struct mount *mount)
 {
     for (; mount->gathered_count > 0; mount->gathered_count--)
-        answer(container_of(list_shift(&mount->gathered), struct call, request.link));
+        answer(container_of(list_shift(&mount->gathered), struct mount_call, request.link));
 }
 
 static void on_done(struct fs_request *request)
 {
-    struct call *call = container_of(request, struct call, request);
+    struct mount_call *call = container_of(request, struct mount_call, request);
     struct mount *mount = call->mount;
     if (!mount->gathering || request->op != FS_READ || call->message != NULL) {
         answer(call);
@@ -140,11 +140,12 @@ static void on_done(struct fs_request *request)
         calls_answer_gathered(mount);
 }
 
-struct call *call_for(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call))
+struct mount_call *call_for(fuse_req_t kernel, enum fs_op op,
+                            void (*reply)(struct mount_call *call))
 {
     struct mount *mount = fuse_req_userdata(kernel);
-    struct call *call = pool_take(&mount->call_pool);
-    memset(call, 0, offsetof(struct call, names));
+    struct mount_call *call = pool_take(&mount->call_pool);
+    memset(call, 0, offsetof(struct mount_call, names));
     call->mount = mount;
     call->kernel = kernel;
     call->unique = mount->header.unique;
@@ -162,21 +163,21 @@ struct call *call_for(fuse_req_t kernel, enum fs_op op, void (*reply)(struct cal
     return call;
 }
 
-void call_set_name(struct call *call, file_id dir, const char *name)
+void call_set_name(struct mount_call *call, file_id dir, const char *name)
 {
     text_copy(call->names[0], sizeof(call->names[0]), name);
     call->request.dir = dir;
     call->request.name = call->names[0];
 }
 
-void call_set_new_name(struct call *call, file_id dir, const char *name)
+void call_set_new_name(struct mount_call *call, file_id dir, const char *name)
 {
     text_copy(call->names[1], sizeof(call->names[1]), name);
     call->request.new_dir = dir;
     call->request.new_name = call->names[1];
 }
 
-static uint8_t *take_message(struct call *call, size_t size)
+static uint8_t *take_message(struct mount_call *call, size_t size)
 {
     call->mount->largest_transfer = MAX(call->mount->largest_transfer, size);
     call->message = call->mount->message;
@@ -184,7 +185,7 @@ static uint8_t *take_message(struct call *call, size_t size)
     return call->message;
 }
 
-void call_set_data(struct call *call, const void *data, size_t size)
+void call_set_data(struct mount_call *call, const void *data, size_t size)
 {
     if (size > sizeof(call->data))
         take_message(call, size);
@@ -193,19 +194,19 @@ void call_set_data(struct call *call, const void *data, size_t size)
     call->request.data = (struct bytes){data, size};
 }
 
-void call_set_out(struct call *call, size_t size)
+void call_set_out(struct mount_call *call, size_t size)
 {
     call->request.out = size > sizeof(call->data) ? take_message(call, size) : call->data;
     call->request.out_size = MIN(size, FS_IO_MAX);
 }
 
-void call_submit(struct call *call)
+void call_submit(struct mount_call *call)
 {
     struct fs *fs = call->mount->config.fs;
     fs->submit(fs, &call->request);
 }
 
-uint64_t call_cache_us(const struct call *call)
+uint64_t call_cache_us(const struct mount_call *call)
 {
     /* The answer was made at some time after the call started, so counting from there is safe. */
     struct host *host = call->mount->host;

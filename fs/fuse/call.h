@@ -6,14 +6,14 @@
 /* More than this takes the buffer that the message came in, and is never copied. */
 #define CALL_DATA_SIZE (16 * KIB)
 
-struct call {
+struct mount_call {
     struct mount *mount;
     fuse_req_t kernel; /* NULL once the mount has stopped */
     uint64_t unique;
     uint64_t started_us;
     bool interrupted;
     /* Answers a request that succeeded. */
-    void (*reply)(struct call *call);
+    void (*reply)(struct mount_call *call);
     struct fs_request request;
     int open_flags;
     size_t size_limit;
@@ -36,15 +36,16 @@ void calls_answer_gathered(struct mount *mount);
 void calls_abandon(struct mount *mount);
 void calls_free(struct mount *mount);
 
-struct call *call_for(fuse_req_t kernel, enum fs_op op, void (*reply)(struct call *call));
+struct mount_call *call_for(fuse_req_t kernel, enum fs_op op,
+                            void (*reply)(struct mount_call *call));
 /* These make what lies in the message last as long as the call. */
-void call_set_name(struct call *call, file_id dir, const char *name);
-void call_set_new_name(struct call *call, file_id dir, const char *name);
-void call_set_data(struct call *call, const void *data, size_t size);
+void call_set_name(struct mount_call *call, file_id dir, const char *name);
+void call_set_new_name(struct mount_call *call, file_id dir, const char *name);
+void call_set_data(struct mount_call *call, const void *data, size_t size);
 /* Gives the request room for its answer. Nothing of the message may be used afterwards. */
-void call_set_out(struct call *call, size_t size);
+void call_set_out(struct mount_call *call, size_t size);
 /* The call may be gone when this returns. */
-void call_submit(struct call *call);
+void call_submit(struct mount_call *call);
 
 /* For how much longer the kernel may cache the answer. */
-uint64_t call_cache_us(const struct call *call);
+uint64_t call_cache_us(const struct mount_call *call);

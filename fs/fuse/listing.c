@@ -6,13 +6,13 @@
 #include "fs/fuse/notifier.h"
 
 /* Entries are collected first, because how long they may be cached is known only at the end. */
-struct listed {
+struct listed_entry {
     struct fs_attr attr;
     uint64_t cookie;
     char name[FS_NAME_MAX + 1];
 };
 
-static size_t record_size(const struct call *call, const char *name)
+static size_t record_size(const struct mount_call *call, const char *name)
 {
     size_t header = call->request.with_attrs ? FUSE_NAME_OFFSET_DIRENTPLUS : FUSE_NAME_OFFSET;
     return FUSE_DIRENT_ALIGN(header + strlen(name));
@@ -20,32 +20,33 @@ static size_t record_size(const struct call *call, const char *name)
 
 static bool collect(struct fs_request *request, const struct fs_entry *entry)
 {
-    struct call *call = container_of(request, struct call, request);
+    struct mount_call *call = container_of(request, struct mount_call, request);
     size_t size = record_size(call, entry->name);
     if (size > call->size_limit)
         return false;
     call->size_limit -= size;
-    struct listed *listed = (struct listed *)buffer_extend(&call->entries, sizeof(*listed));
+    struct listed_entry *listed =
+        (struct listed_entry *)buffer_extend(&call->entries, sizeof(*listed));
     listed->attr = entry->attr;
     listed->cookie = entry->cookie;
     text_copy(listed->name, sizeof(listed->name), entry->name);
     return true;
 }
 
-static bool counts_as_lookup(const struct call *call, const struct listed *listed)
+static bool counts_as_lookup(const struct mount_call *call, const struct listed_entry *listed)
 {
     return call->request.with_attrs && listed->attr.nlink > 0 && strcmp(listed->name, ".") != 0 &&
            strcmp(listed->name, "..") != 0;
 }
 
-static void reply_listing(struct call *call)
+static void reply_listing(struct mount_call *call)
 {
-    const struct listed *entries = (struct listed *)call->entries.data;
+    const struct listed_entry *entries = (struct listed_entry *)call->entries.data;
     size_t count = call->entries.size / sizeof(*entries);
     uint64_t cache_us = call->request.with_attrs ? call_cache_us(call) : 0;
     struct buffer answer = {0};
     for (size_t i = 0; i < count; i++) {
-        const struct listed *listed = &entries[i];
+        const struct listed_entry *listed = &entries[i];
         size_t size = record_size(call, listed->name);
         uint8_t *record = memset(buffer_extend(&answer, size), 0, size);
         if (counts_as_lookup(call, listed))
@@ -74,7 +75,7 @@ static void reply_listing(struct call *call)
 static void list_folder(fuse_req_t kernel, fuse_ino_t dir, size_t size, off_t cookie,
                         bool with_attrs)
 {
-    struct call *call = call_for(kernel, FS_READDIR, reply_listing);
+    struct mount_call *call = call_for(kernel, FS_READDIR, reply_listing);
     call->size_limit = size;
     call->request.file = dir;
     call->request.offset = cookie;

@@ -14,7 +14,7 @@ struct locker {
 };
 
 /* It may wait for hours, so it does not count among the calls in flight. */
-struct lock_call {
+struct mount_lock_call {
     struct lock_request request;
     struct mount *mount; /* NULL if nobody waits for the answer */
     fuse_req_t kernel;
@@ -22,10 +22,10 @@ struct lock_call {
     struct list link;
 };
 
-static void note_locker(struct lock_call *call)
+static void note_locker(struct mount_lock_call *call)
 {
     const struct lock *lock = &call->request.lock;
-    struct node *node = nodes_find(&call->mount->nodes, lock->file);
+    struct mount_node *node = nodes_find(&call->mount->nodes, lock->file);
     if (node == NULL)
         return;
     list_each (link, &node->lockers) {
@@ -55,7 +55,7 @@ static void reply_conflict(fuse_req_t kernel, const struct lock *conflict)
 
 static void on_done(struct lock_request *request)
 {
-    struct lock_call *call = container_of(request, struct lock_call, request);
+    struct mount_lock_call *call = container_of(request, struct mount_lock_call, request);
     if (call->mount != NULL) {
         list_remove(&call->link);
         if (request->result == 0 && request->op == LOCK_OP_SET &&
@@ -70,10 +70,10 @@ static void on_done(struct lock_request *request)
 }
 
 /* Sets no lock on the whole file, until the caller says otherwise. `kernel` may be NULL. */
-static struct lock_call *lock_call_new(struct mount *mount, fuse_req_t kernel, file_id file,
-                                       uint64_t owner)
+static struct mount_lock_call *lock_call_new(struct mount *mount, fuse_req_t kernel, file_id file,
+                                             uint64_t owner)
 {
-    struct lock_call *call = xzalloc(sizeof(*call));
+    struct mount_lock_call *call = xzalloc(sizeof(*call));
     call->request.op = LOCK_OP_SET;
     call->request.lock = (struct lock){.file = file, .last = LOCK_TO_END, .owner.id = owner};
     call->request.done = on_done;
@@ -90,7 +90,7 @@ static void submit_range(fuse_req_t kernel, fuse_ino_t file, const struct fuse_f
                          const struct flock *range, enum lock_op op, bool wait)
 {
     struct mount *mount = fuse_req_userdata(kernel);
-    struct lock_call *call = lock_call_new(mount, kernel, file, info->lock_owner);
+    struct mount_lock_call *call = lock_call_new(mount, kernel, file, info->lock_owner);
     struct lock *lock = &call->request.lock;
     call->handle = info->fh;
     call->request.op = op;
@@ -116,7 +116,7 @@ void op_setlk(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info, s
 
 static void unlock(struct mount *mount, fuse_req_t kernel, file_id file, uint64_t owner, bool flock)
 {
-    struct lock_call *call = lock_call_new(mount, kernel, file, owner);
+    struct mount_lock_call *call = lock_call_new(mount, kernel, file, owner);
     call->request.lock.owner.flock = flock;
     lock_submit(mount->config.locks, &call->request);
 }
@@ -124,7 +124,7 @@ static void unlock(struct mount *mount, fuse_req_t kernel, file_id file, uint64_
 void op_flock(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info, int operation)
 {
     struct mount *mount = fuse_req_userdata(kernel);
-    struct lock_call *call = lock_call_new(mount, kernel, file, info->lock_owner);
+    struct mount_lock_call *call = lock_call_new(mount, kernel, file, info->lock_owner);
     struct lock *lock = &call->request.lock;
     call->handle = info->fh;
     call->request.wait = !(operation & LOCK_NB);
@@ -138,7 +138,7 @@ void op_flock(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info, i
 void op_flush(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info)
 {
     struct mount *mount = fuse_req_userdata(kernel);
-    struct node *node = nodes_find(&mount->nodes, file);
+    struct mount_node *node = nodes_find(&mount->nodes, file);
     bool locked = false;
     if (node != NULL) {
         list_each (link, &node->lockers) {
@@ -167,7 +167,7 @@ static void unlock_all(struct mount *mount, file_id file, struct list *lockers)
 
 void locks_close(struct mount *mount, file_id file, uint64_t handle)
 {
-    struct node *node = nodes_find(&mount->nodes, file);
+    struct mount_node *node = nodes_find(&mount->nodes, file);
     struct list closed;
     list_init(&closed);
     if (node != NULL) {
@@ -181,7 +181,7 @@ void locks_close(struct mount *mount, file_id file, uint64_t handle)
     unlock_all(mount, file, &closed);
 }
 
-void locks_forget(struct mount *mount, struct node *node)
+void locks_forget(struct mount *mount, struct mount_node *node)
 {
     unlock_all(mount, node->file, &node->lockers);
 }
@@ -189,7 +189,7 @@ void locks_forget(struct mount *mount, struct node *node)
 void locks_interrupt(struct mount *mount, uint64_t unique)
 {
     list_each (link, &mount->lock_calls) {
-        struct lock_call *call = container_of(link, struct lock_call, link);
+        struct mount_lock_call *call = container_of(link, struct mount_lock_call, link);
         if (call->unique == unique && call->request.lock.type != LOCK_TYPE_NONE) {
             lock_cancel(mount->config.locks, &call->request);
             return;
@@ -200,8 +200,8 @@ void locks_interrupt(struct mount *mount, uint64_t unique)
 void locks_abandon(struct mount *mount)
 {
     while (!list_empty(&mount->lock_calls)) {
-        struct lock_call *call =
-            container_of(list_shift(&mount->lock_calls), struct lock_call, link);
+        struct mount_lock_call *call =
+            container_of(list_shift(&mount->lock_calls), struct mount_lock_call, link);
         fuse_reply_err(call->kernel, ENOTCONN);
         call->mount = NULL;
         if (call->request.lock.type != LOCK_TYPE_NONE)

@@ -14,6 +14,6 @@ void locks_close(struct mount *mount, file_id file, uint64_t handle);
 
 void locks_interrupt(struct mount *mount, uint64_t unique);
 /* Releases whatever is still locked in the file. */
-void locks_forget(struct mount *mount, struct node *node);
+void locks_forget(struct mount *mount, struct mount_node *node);
 /* Fails the requests that wait. */
 void locks_abandon(struct mount *mount);

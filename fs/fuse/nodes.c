@@ -10,17 +10,17 @@ static size_t bucket_of(const struct nodes *nodes, file_id file)
     return file & (nodes->bucket_count - 1);
 }
 
-struct node *nodes_find(const struct nodes *nodes, file_id file)
+struct mount_node *nodes_find(const struct nodes *nodes, file_id file)
 {
-    struct node *node = nodes->count > 0 ? nodes->buckets[bucket_of(nodes, file)] : NULL;
+    struct mount_node *node = nodes->count > 0 ? nodes->buckets[bucket_of(nodes, file)] : NULL;
     while (node != NULL && node->file != file)
         node = node->next;
     return node;
 }
 
-static void insert(struct nodes *nodes, struct node *node)
+static void insert(struct nodes *nodes, struct mount_node *node)
 {
-    struct node **bucket = &nodes->buckets[bucket_of(nodes, node->file)];
+    struct mount_node **bucket = &nodes->buckets[bucket_of(nodes, node->file)];
     node->next = *bucket;
     *bucket = node;
     nodes->count++;
@@ -32,16 +32,16 @@ static void grow(struct nodes *nodes)
     nodes->bucket_count = MAX(old.bucket_count * 2, BUCKETS_MIN);
     nodes->buckets = xzalloc(nodes->bucket_count * sizeof(void *));
     nodes->count = 0;
-    for (struct node *node = nodes_next(&old, NULL), *next; node != NULL; node = next) {
+    for (struct mount_node *node = nodes_next(&old, NULL), *next; node != NULL; node = next) {
         next = nodes_next(&old, node);
         insert(nodes, node);
     }
     free(old.buckets);
 }
 
-struct node *nodes_get(struct nodes *nodes, file_id file)
+struct mount_node *nodes_get(struct nodes *nodes, file_id file)
 {
-    struct node *node = nodes_find(nodes, file);
+    struct mount_node *node = nodes_find(nodes, file);
     if (node != NULL)
         return node;
     if (nodes->count == nodes->bucket_count)
@@ -54,9 +54,9 @@ struct node *nodes_get(struct nodes *nodes, file_id file)
     return node;
 }
 
-void nodes_remove(struct nodes *nodes, struct node *node)
+void nodes_remove(struct nodes *nodes, struct mount_node *node)
 {
-    struct node **link = &nodes->buckets[bucket_of(nodes, node->file)];
+    struct mount_node **link = &nodes->buckets[bucket_of(nodes, node->file)];
     while (*link != node)
         link = &(*link)->next;
     *link = node->next;
@@ -64,7 +64,7 @@ void nodes_remove(struct nodes *nodes, struct node *node)
     free(node);
 }
 
-struct node *nodes_next(const struct nodes *nodes, const struct node *node)
+struct mount_node *nodes_next(const struct nodes *nodes, const struct mount_node *node)
 {
     if (node != NULL && node->next != NULL)
         return node->next;
@@ -81,8 +81,8 @@ size_t nodes_pick_closed(struct nodes *nodes, file_id *files, size_t room)
     size_t count = 0;
     for (size_t left = nodes->bucket_count; left > 0 && count < room; left--) {
         nodes->hand = (nodes->hand + 1) % nodes->bucket_count;
-        for (const struct node *node = nodes->buckets[nodes->hand]; node != NULL && count < room;
-             node = node->next) {
+        for (const struct mount_node *node = nodes->buckets[nodes->hand];
+             node != NULL && count < room; node = node->next) {
             if (node->open_count == 0 && node->file != FS_ROOT)
                 files[count++] = node->file;
         }
@@ -92,7 +92,7 @@ size_t nodes_pick_closed(struct nodes *nodes, file_id *files, size_t room)
 
 void nodes_free(struct nodes *nodes)
 {
-    for (struct node *node = nodes_next(nodes, NULL), *next; node != NULL; node = next) {
+    for (struct mount_node *node = nodes_next(nodes, NULL), *next; node != NULL; node = next) {
         next = nodes_next(nodes, node);
         free(node);
     }

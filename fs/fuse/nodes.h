@@ -3,7 +3,7 @@
 
 #include "fs/request.h"
 
-struct node {
+struct mount_node {
     file_id file;
     uint64_t lookups;
     uint64_t size;          /* as the kernel has it, unless `changed_elsewhere` */
@@ -11,7 +11,7 @@ struct node {
     bool unlinked;          /* it may have outlived its last link for the kernel's sake */
     bool changed_elsewhere; /* the kernel's idea of its size may lag */
     struct list lockers;    /* see locks.c */
-    struct node *next;
+    struct mount_node *next;
 
     unsigned open_count;
     bool drop_at_open;                /* its cached pages may be out of date */
@@ -21,17 +21,17 @@ struct node {
 
 /* All zero is an empty table. */
 struct nodes {
-    struct node **buckets;
+    struct mount_node **buckets;
     size_t bucket_count, count;
     size_t hand; /* the bucket at which nodes_pick_closed goes on */
 };
 
-struct node *nodes_find(const struct nodes *nodes, file_id file);
+struct mount_node *nodes_find(const struct nodes *nodes, file_id file);
 /* Finds the node, or adds one with no lookups. */
-struct node *nodes_get(struct nodes *nodes, file_id file);
-void nodes_remove(struct nodes *nodes, struct node *node);
+struct mount_node *nodes_get(struct nodes *nodes, file_id file);
+void nodes_remove(struct nodes *nodes, struct mount_node *node);
 /* Goes through all nodes, from NULL to NULL. */
-struct node *nodes_next(const struct nodes *nodes, const struct node *node);
+struct mount_node *nodes_next(const struct nodes *nodes, const struct mount_node *node);
 /* Names up to `room` files that are not open, others at each call, and returns how many. */
 size_t nodes_pick_closed(struct nodes *nodes, file_id *files, size_t room);
 void nodes_free(struct nodes *nodes);

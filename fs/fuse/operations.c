@@ -8,33 +8,33 @@
 #include "fs/fuse/locks.h"
 #include "fs/fuse/notifier.h"
 
-static struct call *call_on(fuse_req_t kernel, enum fs_op op, file_id file,
-                            void (*reply)(struct call *call))
+static struct mount_call *call_on(fuse_req_t kernel, enum fs_op op, file_id file,
+                                  void (*reply)(struct mount_call *call))
 {
-    struct call *call = call_for(kernel, op, reply);
+    struct mount_call *call = call_for(kernel, op, reply);
     call->request.file = file;
     return call;
 }
 
-static struct call *call_in(fuse_req_t kernel, enum fs_op op, file_id dir, const char *name,
-                            void (*reply)(struct call *call))
+static struct mount_call *call_in(fuse_req_t kernel, enum fs_op op, file_id dir, const char *name,
+                                  void (*reply)(struct mount_call *call))
 {
-    struct call *call = call_for(kernel, op, reply);
+    struct mount_call *call = call_for(kernel, op, reply);
     call_set_name(call, dir, name);
     return call;
 }
 
-static void reply_nothing(struct call *call)
+static void reply_nothing(struct mount_call *call)
 {
     fuse_reply_err(call->kernel, 0);
 }
 
-static void reply_data(struct call *call)
+static void reply_data(struct mount_call *call)
 {
     fuse_reply_buf(call->kernel, (const char *)call->request.out, call->request.done_size);
 }
 
-static void reply_attr(struct call *call)
+static void reply_attr(struct mount_call *call)
 {
     /* After a change of size, the space in use is only an estimate. */
     uint64_t cache_us = call->request.set & FS_SET_SIZE ? 0 : call_cache_us(call);
@@ -51,7 +51,7 @@ static struct fuse_open_out open_answer(struct mount *mount, file_id file, int f
     return (struct fuse_open_out){.fh = ++mount->last_handle, .open_flags = keep | direct};
 }
 
-static void reply_entry(struct call *call)
+static void reply_entry(struct mount_call *call)
 {
     const struct fs_request *request = &call->request;
     uint64_t cache_us = call_cache_us(call);
@@ -104,7 +104,7 @@ static void op_setattr(fuse_req_t kernel, fuse_ino_t file, struct stat *values, 
         {FUSE_SET_ATTR_MTIME, FS_SET_MTIME}, {FUSE_SET_ATTR_MTIME_NOW, FS_SET_MTIME_NOW},
     };
     (void)info;
-    struct call *call = call_on(kernel, FS_SETATTR, file, reply_attr);
+    struct mount_call *call = call_on(kernel, FS_SETATTR, file, reply_attr);
     struct fs_request *request = &call->request;
     for (size_t i = 0; i < ARRAY_SIZE(fields); i++)
         request->set |= set & fields[i].kernel ? fields[i].ours : 0;
@@ -121,14 +121,14 @@ static void op_setattr(fuse_req_t kernel, fuse_ino_t file, struct stat *values, 
 
 static void op_readlink(fuse_req_t kernel, fuse_ino_t file)
 {
-    struct call *call = call_on(kernel, FS_READLINK, file, reply_data);
+    struct mount_call *call = call_on(kernel, FS_READLINK, file, reply_data);
     call_set_out(call, PATH_MAX - 1);
     call_submit(call);
 }
 
-static struct call *call_create(fuse_req_t kernel, file_id dir, const char *name, mode_t mode)
+static struct mount_call *call_create(fuse_req_t kernel, file_id dir, const char *name, mode_t mode)
 {
-    struct call *call = call_in(kernel, FS_CREATE, dir, name, reply_entry);
+    struct mount_call *call = call_in(kernel, FS_CREATE, dir, name, reply_entry);
     call->request.values.mode = mode;
     call->request.umask = fuse_req_ctx(kernel)->umask;
     return call;
@@ -136,7 +136,7 @@ static struct call *call_create(fuse_req_t kernel, file_id dir, const char *name
 
 static void op_mknod(fuse_req_t kernel, fuse_ino_t dir, const char *name, mode_t mode, dev_t device)
 {
-    struct call *call = call_create(kernel, dir, name, mode);
+    struct mount_call *call = call_create(kernel, dir, name, mode);
     call->request.values.rdev = device;
     call_submit(call);
 }
@@ -148,7 +148,7 @@ static void op_mkdir(fuse_req_t kernel, fuse_ino_t dir, const char *name, mode_t
 
 static void op_symlink(fuse_req_t kernel, const char *target, fuse_ino_t dir, const char *name)
 {
-    struct call *call = call_create(kernel, dir, name, S_IFLNK);
+    struct mount_call *call = call_create(kernel, dir, name, S_IFLNK);
     call_set_data(call, target, strlen(target));
     call_submit(call);
 }
@@ -156,14 +156,14 @@ static void op_symlink(fuse_req_t kernel, const char *target, fuse_ino_t dir, co
 static void op_create(fuse_req_t kernel, fuse_ino_t dir, const char *name, mode_t mode,
                       struct fuse_file_info *info)
 {
-    struct call *call = call_create(kernel, dir, name, S_IFREG | mode);
+    struct mount_call *call = call_create(kernel, dir, name, S_IFREG | mode);
     call->open_flags = info->flags | O_CREAT;
     call_submit(call);
 }
 
 static void op_link(fuse_req_t kernel, fuse_ino_t file, fuse_ino_t dir, const char *name)
 {
-    struct call *call = call_in(kernel, FS_LINK, dir, name, reply_entry);
+    struct mount_call *call = call_in(kernel, FS_LINK, dir, name, reply_entry);
     call->request.file = file;
     call_submit(call);
 }
@@ -178,7 +178,7 @@ static void op_rmdir(fuse_req_t kernel, fuse_ino_t dir, const char *name)
     call_submit(call_in(kernel, FS_RMDIR, dir, name, reply_nothing));
 }
 
-static void reply_rename(struct call *call)
+static void reply_rename(struct mount_call *call)
 {
     cache_note_name(call->mount, call->request.new_dir, call->request.new_name);
     if (call->request.flags & RENAME_EXCHANGE)
@@ -189,14 +189,14 @@ static void reply_rename(struct call *call)
 static void op_rename(fuse_req_t kernel, fuse_ino_t dir, const char *name, fuse_ino_t new_dir,
                       const char *new_name, unsigned flags)
 {
-    struct call *call = call_in(kernel, FS_RENAME, dir, name, reply_rename);
+    struct mount_call *call = call_in(kernel, FS_RENAME, dir, name, reply_rename);
     call_set_new_name(call, new_dir, new_name);
     call->request.flags = flags;
     call_submit(call);
 }
 
 /* The kernel does not expect a change of data to change the mode. */
-static void check_mode(struct call *call)
+static void check_mode(struct mount_call *call)
 {
     if (call->request.attr.mode != call->request.before.mode)
         notifier_attributes(call->mount->notifier, call->request.file);
@@ -208,7 +208,7 @@ static void send_open(fuse_req_t kernel, file_id file, int flags)
     fuse_reply_buf(kernel, (const char *)&out, sizeof(out));
 }
 
-static void reply_truncated(struct call *call)
+static void reply_truncated(struct mount_call *call)
 {
     check_mode(call);
     send_open(call->kernel, call->request.file, call->open_flags);
@@ -220,7 +220,7 @@ static void op_open(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *i
         send_open(kernel, file, info->flags);
         return;
     }
-    struct call *call = call_on(kernel, FS_SETATTR, file, reply_truncated);
+    struct mount_call *call = call_on(kernel, FS_SETATTR, file, reply_truncated);
     call->open_flags = info->flags;
     call->request.set = FS_SET_SIZE;
     call->request.flags = call->mount->message_flags;
@@ -239,14 +239,14 @@ static void op_read(fuse_req_t kernel, fuse_ino_t file, size_t size, off_t offse
                     struct fuse_file_info *info)
 {
     (void)info;
-    struct call *call = call_on(kernel, FS_READ, file, reply_data);
+    struct mount_call *call = call_on(kernel, FS_READ, file, reply_data);
     call->request.offset = offset;
     call->request.flags = FS_NO_USED_BYTES;
     call_set_out(call, size);
     call_submit(call);
 }
 
-static void reply_write(struct call *call)
+static void reply_write(struct mount_call *call)
 {
     const struct fs_request *request = &call->request;
     struct mount *mount = call->mount;
@@ -255,7 +255,7 @@ static void reply_write(struct call *call)
     if (!(request->flags & FS_APPEND) || request->before.size == request->offset)
         return;
     /* The kernel has cached these bytes at the wrong place. */
-    struct node *node = nodes_find(&mount->nodes, request->file);
+    struct mount_node *node = nodes_find(&mount->nodes, request->file);
     if (node != NULL)
         cache_stale_pages(mount, node, MIN(request->offset, request->before.size), UINT64_MAX);
 }
@@ -263,13 +263,13 @@ static void reply_write(struct call *call)
 static void op_write(fuse_req_t kernel, fuse_ino_t file, const char *data, size_t size,
                      off_t offset, struct fuse_file_info *info)
 {
-    struct call *call = call_on(kernel, FS_WRITE, file, reply_write);
+    struct mount_call *call = call_on(kernel, FS_WRITE, file, reply_write);
     call->request.offset = offset;
     call->request.flags = FS_NO_USED_BYTES | call->mount->message_flags;
     /* Only the file system knows the end: another front end's write may be on its way. An offset
      * that is not the kernel's end is meant, as with RWF_NOAPPEND or the rest of a split write. */
     if ((info->flags & O_APPEND) && !info->writepage) {
-        struct node *node = nodes_find(&call->mount->nodes, file);
+        struct mount_node *node = nodes_find(&call->mount->nodes, file);
         if (node != NULL && (node->changed_elsewhere || node->size == (uint64_t)offset))
             call->request.flags |= FS_APPEND;
     }
@@ -277,7 +277,7 @@ static void op_write(fuse_req_t kernel, fuse_ino_t file, const char *data, size_
     call_submit(call);
 }
 
-static void reply_fallocate(struct call *call)
+static void reply_fallocate(struct mount_call *call)
 {
     check_mode(call);
     reply_nothing(call);
@@ -287,7 +287,7 @@ static void op_fallocate(fuse_req_t kernel, fuse_ino_t file, int mode, off_t off
                          struct fuse_file_info *info)
 {
     (void)info;
-    struct call *call = call_on(kernel, FS_FALLOCATE, file, reply_fallocate);
+    struct mount_call *call = call_on(kernel, FS_FALLOCATE, file, reply_fallocate);
     call->request.offset = offset;
     call->request.length = length;
     call->request.flags =
@@ -295,7 +295,7 @@ static void op_fallocate(fuse_req_t kernel, fuse_ino_t file, int mode, off_t off
     call_submit(call);
 }
 
-static void reply_seek(struct call *call)
+static void reply_seek(struct mount_call *call)
 {
     fuse_reply_lseek(call->kernel, (off_t)call->request.offset);
 }
@@ -304,13 +304,13 @@ static void op_lseek(fuse_req_t kernel, fuse_ino_t file, off_t offset, int whenc
                      struct fuse_file_info *info)
 {
     (void)info;
-    struct call *call = call_on(kernel, FS_SEEK, file, reply_seek);
+    struct mount_call *call = call_on(kernel, FS_SEEK, file, reply_seek);
     call->request.offset = offset;
     call->request.flags = whence;
     call_submit(call);
 }
 
-static void reply_statfs(struct call *call)
+static void reply_statfs(struct mount_call *call)
 {
     const struct disk_space *space = &call->request.space;
     struct statvfs out = {
@@ -331,7 +331,7 @@ static void op_statfs(fuse_req_t kernel, fuse_ino_t file)
     call_submit(call_on(kernel, FS_STATFS, file, reply_statfs));
 }
 
-static void reply_xattr(struct call *call)
+static void reply_xattr(struct mount_call *call)
 {
     if (call->request.out_size == 0)
         fuse_reply_xattr(call->kernel, call->request.done_size);
@@ -339,24 +339,24 @@ static void reply_xattr(struct call *call)
         reply_data(call);
 }
 
-static struct call *call_xattr(fuse_req_t kernel, enum fs_op op, file_id file, const char *name,
-                               void (*reply)(struct call *call))
+static struct mount_call *call_xattr(fuse_req_t kernel, enum fs_op op, file_id file,
+                                     const char *name, void (*reply)(struct mount_call *call))
 {
-    struct call *call = call_on(kernel, op, file, reply);
+    struct mount_call *call = call_on(kernel, op, file, reply);
     call_set_name(call, 0, name);
     return call;
 }
 
 static void op_getxattr(fuse_req_t kernel, fuse_ino_t file, const char *name, size_t size)
 {
-    struct call *call = call_xattr(kernel, FS_GETXATTR, file, name, reply_xattr);
+    struct mount_call *call = call_xattr(kernel, FS_GETXATTR, file, name, reply_xattr);
     call_set_out(call, size);
     call_submit(call);
 }
 
 static void op_listxattr(fuse_req_t kernel, fuse_ino_t file, size_t size)
 {
-    struct call *call = call_on(kernel, FS_LISTXATTR, file, reply_xattr);
+    struct mount_call *call = call_on(kernel, FS_LISTXATTR, file, reply_xattr);
     call_set_out(call, size);
     call_submit(call);
 }
@@ -364,7 +364,7 @@ static void op_listxattr(fuse_req_t kernel, fuse_ino_t file, size_t size)
 static void op_setxattr(fuse_req_t kernel, fuse_ino_t file, const char *name, const char *value,
                         size_t size, int flags)
 {
-    struct call *call = call_xattr(kernel, FS_SETXATTR, file, name, reply_nothing);
+    struct mount_call *call = call_xattr(kernel, FS_SETXATTR, file, name, reply_nothing);
     call->request.flags = flags | call->mount->message_flags;
     call_set_data(call, value, size);
     call_submit(call);

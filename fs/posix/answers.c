@@ -15,7 +15,7 @@ static const size_t attr_offsets[] = {
     offsetof(struct fs_request, new_dir_attr), offsetof(struct fs_request, new_dir_before),
 };
 
-struct answer {
+struct stored_answer {
     uint64_t number;
     struct id id;
     uint8_t op;
@@ -55,7 +55,7 @@ static int get_results(struct bytes results, struct fs_request *request)
     return reader_done(&reader) ? 0 : -EIO;
 }
 
-static void put_answer(struct buffer *buffer, const struct answer *answer)
+static void put_answer(struct buffer *buffer, const struct stored_answer *answer)
 {
     put_u64(buffer, answer->number);
     put_id(buffer, answer->id);
@@ -63,7 +63,7 @@ static void put_answer(struct buffer *buffer, const struct answer *answer)
     put_bytes(buffer, answer->results);
 }
 
-static bool get_answer(struct reader *reader, struct answer *answer)
+static bool get_answer(struct reader *reader, struct stored_answer *answer)
 {
     if (reader->left == 0)
         return false;
@@ -74,7 +74,7 @@ static bool get_answer(struct reader *reader, struct answer *answer)
     return !reader->failed;
 }
 
-static int open_bucket(struct view *view, struct id id, struct key *key, struct reader *reader)
+static int open_bucket(struct view *view, struct id id, struct row_key *key, struct reader *reader)
 {
     struct bytes value = {0};
     uint64_t bucket = hash_bytes(id.bytes, sizeof(id.bytes)) % BUCKETS;
@@ -85,9 +85,9 @@ static int open_bucket(struct view *view, struct id id, struct key *key, struct 
 
 int answer_recall(const struct posix_context *context, struct fs_request *request)
 {
-    struct key key;
+    struct row_key key;
     struct reader reader;
-    struct answer answer;
+    struct stored_answer answer;
     int result = open_bucket(context->view, request->retry_id, &key, &reader);
     if (result != 0)
         return result;
@@ -99,11 +99,11 @@ int answer_recall(const struct posix_context *context, struct fs_request *reques
     return reader.failed ? -EIO : -ENOENT;
 }
 
-int answer_remember(struct plan *plan)
+int answer_remember(struct change_plan *plan)
 {
-    struct key key;
+    struct row_key key;
     struct reader reader;
-    struct answer newest = {.id = plan->request->retry_id, .op = plan->request->op}, older;
+    struct stored_answer newest = {.id = plan->request->retry_id, .op = plan->request->op}, older;
     int result = open_bucket(plan->view, newest.id, &key, &reader);
     if (result == 0)
         result = plan_count(plan, COUNTER_ANSWER, 0, &newest.number);

@@ -10,4 +10,4 @@
 
 /* Fills the request's results with its first answer, or gives -ENOENT. */
 int answer_recall(const struct posix_context *context, struct fs_request *request);
-int answer_remember(struct plan *plan);
+int answer_remember(struct change_plan *plan);

@@ -79,8 +79,8 @@ static void audit_name(struct audit *audit, file_id dir, struct bytes name)
 {
     char text[FS_NAME_MAX + 1] = "";
     memcpy(text, name.data, MIN(name.size, FS_NAME_MAX));
-    struct entry named, listed;
-    struct key key;
+    struct dir_entry named, listed;
+    struct row_key key;
     struct row row;
     if (strlen(text) != name.size || name_check(text) != 0 ||
         entry_get(audit->view, dir, text, &named) != 0) {
@@ -95,7 +95,7 @@ static void audit_name(struct audit *audit, file_id dir, struct bytes name)
 
 static void audit_listed(struct audit *audit, struct account *dir, struct row row)
 {
-    struct entry listed, named;
+    struct dir_entry listed, named;
     if (entry_of_row(row, &listed) != 0) {
         complain(audit, dir->file, "an entry of its listing is malformed");
         return;
@@ -180,7 +180,7 @@ int posix_check(struct view *view, const struct posix_checker *checker)
     size_t count = account_count(&audit);
     for (size_t i = 0; i < count && scan.result == 0; i++)
         settle(&audit, &accounts[i]);
-    struct key key;
+    struct row_key key;
     struct bytes next;
     if (scan.result == 0 && (count == 0 || accounts[0].file != FS_ROOT))
         complain(&audit, 0, "the root folder is missing");

@@ -89,15 +89,15 @@ int query_seek(struct posix_context *context, struct fs_request *request)
 }
 
 /* Reads what the file has in [offset, offset + size), and zeros past its end. */
-static int read_kept(struct plan *plan, const struct inode *inode, uint64_t offset, uint8_t *out,
-                     size_t size)
+static int read_kept(struct change_plan *plan, const struct inode *inode, uint64_t offset,
+                     uint8_t *out, size_t size)
 {
     size_t kept = offset < inode->attr.size ? MIN(size, inode->attr.size - offset) : 0;
     memset(out + kept, 0, size - kept);
     return read_range(plan->context, inode->attr.id, offset, out, kept);
 }
 
-static int write_range(struct plan *plan, const struct inode *inode, uint64_t offset,
+static int write_range(struct change_plan *plan, const struct inode *inode, uint64_t offset,
                        struct bytes data)
 {
     uint64_t end = offset + data.size;
@@ -120,7 +120,7 @@ static int write_range(struct plan *plan, const struct inode *inode, uint64_t of
 }
 
 /* The store learns of new blocks only when the change is applied, so `added_bytes` is a guess. */
-static void finish_change(struct plan *plan, struct inode *inode, uint64_t added_bytes)
+static void finish_change(struct change_plan *plan, struct inode *inode, uint64_t added_bytes)
 {
     struct fs_request *request = plan->request;
     plan_drop_privileges(plan, inode);
@@ -130,7 +130,7 @@ static void finish_change(struct plan *plan, struct inode *inode, uint64_t added
     request->attr.used_bytes = request->before.used_bytes + added_bytes;
 }
 
-int plan_write(struct plan *plan)
+int plan_write(struct change_plan *plan)
 {
     struct fs_request *request = plan->request;
     struct inode inode;
@@ -157,7 +157,7 @@ int plan_write(struct plan *plan)
     return 0;
 }
 
-static void add_blocks(struct plan *plan, enum item_kind kind, file_id file, uint64_t block,
+static void add_blocks(struct change_plan *plan, enum item_kind kind, file_id file, uint64_t block,
                        uint64_t end)
 {
     if (block < end)
@@ -167,7 +167,8 @@ static void add_blocks(struct plan *plan, enum item_kind kind, file_id file, uin
 }
 
 /* Zeroes a range inside one block. A hole stays a hole. */
-static int zero_edge(struct plan *plan, const struct inode *inode, uint64_t offset, uint64_t end)
+static int zero_edge(struct change_plan *plan, const struct inode *inode, uint64_t offset,
+                     uint64_t end)
 {
     static const uint8_t zeros[FS_BLOCK_SIZE];
     end = MIN(end, inode->attr.size);
@@ -180,7 +181,7 @@ static int zero_edge(struct plan *plan, const struct inode *inode, uint64_t offs
     return write_range(plan, inode, offset, (struct bytes){zeros, end - offset});
 }
 
-static int punch(struct plan *plan, const struct inode *inode, uint64_t offset, uint64_t end)
+static int punch(struct change_plan *plan, const struct inode *inode, uint64_t offset, uint64_t end)
 {
     /* The rest of the last block is zero already, so that block can go as a whole. */
     if (end >= inode->attr.size)
@@ -193,7 +194,7 @@ static int punch(struct plan *plan, const struct inode *inode, uint64_t offset, 
     return result != 0 ? result : zero_edge(plan, inode, whole_end, end);
 }
 
-int plan_fallocate(struct plan *plan)
+int plan_fallocate(struct change_plan *plan)
 {
     struct fs_request *request = plan->request;
     unsigned mode = request->flags & ~(FS_KILL_SETID | FS_NO_USED_BYTES | FALLOC_FL_KEEP_SIZE);
@@ -226,7 +227,7 @@ int plan_fallocate(struct plan *plan)
     return 0;
 }
 
-int data_resize(struct plan *plan, struct inode *inode, uint64_t size)
+int data_resize(struct change_plan *plan, struct inode *inode, uint64_t size)
 {
     if (size > FILE_SIZE_MAX)
         return -EFBIG;
@@ -236,7 +237,7 @@ int data_resize(struct plan *plan, struct inode *inode, uint64_t size)
     return result;
 }
 
-void data_remove(struct plan *plan, file_id file)
+void data_remove(struct change_plan *plan, file_id file)
 {
     add_blocks(plan, ITEM_PUNCH, file, 0, FILE_BLOCKS_MAX);
 }

@@ -6,9 +6,9 @@
 
 int query_read(struct posix_context *context, struct fs_request *request);
 int query_seek(struct posix_context *context, struct fs_request *request);
-int plan_write(struct plan *plan);
-int plan_fallocate(struct plan *plan);
+int plan_write(struct change_plan *plan);
+int plan_fallocate(struct change_plan *plan);
 
 /* Sets the size of a regular file. The caller writes the inode. */
-int data_resize(struct plan *plan, struct inode *inode, uint64_t size);
-void data_remove(struct plan *plan, file_id file);
+int data_resize(struct change_plan *plan, struct inode *inode, uint64_t size);
+void data_remove(struct change_plan *plan, file_id file);

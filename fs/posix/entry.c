@@ -16,7 +16,7 @@ int name_check(const char *name)
     return strchr(name, '/') != NULL ? -EINVAL : 0;
 }
 
-static void get_target(struct reader *reader, struct entry *entry)
+static void get_target(struct reader *reader, struct dir_entry *entry)
 {
     entry->file = get_u64(reader);
     entry->type = DTTOIF(get_u8(reader)) & S_IFMT;
@@ -24,7 +24,7 @@ static void get_target(struct reader *reader, struct entry *entry)
         entry->file <= FS_ROOT || entry->file == entry->dir || !file_type_is_valid(entry->type);
 }
 
-int entry_get(struct view *view, file_id dir, const char *name, struct entry *entry)
+int entry_get(struct view *view, file_id dir, const char *name, struct dir_entry *entry)
 {
     entry->dir = dir;
     entry->file = 0;
@@ -32,7 +32,7 @@ int entry_get(struct view *view, file_id dir, const char *name, struct entry *en
     entry->cookie = 0;
     text_copy(entry->name, sizeof(entry->name), name);
 
-    struct key key;
+    struct row_key key;
     struct bytes value;
     int result = view_get(view, key_of_name(&key, TABLE_NAME, dir, name), &value);
     if (result != 0)
@@ -43,7 +43,7 @@ int entry_get(struct view *view, file_id dir, const char *name, struct entry *en
     return reader_done(&reader) && entry->cookie >= COOKIE_FIRST ? 0 : -EIO;
 }
 
-int entry_of_row(struct row row, struct entry *entry)
+int entry_of_row(struct row row, struct dir_entry *entry)
 {
     if (row.key.size != KEY_PREFIX_SIZE + sizeof(entry->cookie))
         return -EIO;
@@ -57,14 +57,14 @@ int entry_of_row(struct row row, struct entry *entry)
     return entry->cookie >= COOKIE_FIRST && entry->cookie < INT64_MAX ? 0 : -EIO;
 }
 
-void entry_put(struct plan *plan, struct entry *entry, struct inode *inode)
+void entry_put(struct change_plan *plan, struct dir_entry *entry, struct inode *inode)
 {
     entry->file = inode->attr.id;
     entry->type = inode->attr.mode & S_IFMT;
     inode->parent = entry->dir;
     inode->cookie = entry->cookie;
 
-    struct key key;
+    struct row_key key;
     struct buffer value = {0};
     put_u64(&value, entry->file);
     put_u8(&value, IFTODT(entry->type));
@@ -78,22 +78,22 @@ void entry_put(struct plan *plan, struct entry *entry, struct inode *inode)
     buffer_free(&value);
 }
 
-void entry_delete_name(struct plan *plan, const struct entry *entry)
+void entry_delete_name(struct change_plan *plan, const struct dir_entry *entry)
 {
-    struct key key;
+    struct row_key key;
     plan_delete(plan, key_of_name(&key, TABLE_NAME, entry->dir, entry->name));
 }
 
-void entry_delete(struct plan *plan, const struct entry *entry)
+void entry_delete(struct change_plan *plan, const struct dir_entry *entry)
 {
-    struct key key;
+    struct row_key key;
     entry_delete_name(plan, entry);
     plan_delete(plan, key_of_pair(&key, TABLE_COOKIE, entry->dir, entry->cookie));
 }
 
 int folder_check_empty(struct view *view, file_id dir)
 {
-    struct key key;
+    struct row_key key;
     struct scan scan = scan_from(view, key_of(&key, TABLE_NAME, dir), KEY_PREFIX_SIZE);
     return scan_next(&scan) ? -ENOTEMPTY : scan.result;
 }
@@ -128,9 +128,9 @@ int folder_is_within(struct view *view, file_id dir, file_id ancestor, bool *wit
     return 0;
 }
 
-static int find_entry(struct view *view, const struct inode *inode, struct entry *entry)
+static int find_entry(struct view *view, const struct inode *inode, struct dir_entry *entry)
 {
-    struct key key;
+    struct row_key key;
     struct row row = {.key = key_of_pair(&key, TABLE_COOKIE, inode->parent, inode->cookie)};
     if (view_get(view, row.key, &row.value) == 0 && entry_of_row(row, entry) == 0 &&
         entry->file == inode->attr.id)
@@ -159,7 +159,7 @@ static int put_path_backwards(struct view *view, file_id file, struct buffer *pa
     struct cycle_test test = {0};
     while (file != FS_ROOT) {
         struct inode inode;
-        struct entry entry;
+        struct dir_entry entry;
         int result = has_cycle(&test, file) ? -EIO : inode_get(view, file, &inode);
         if (result == -ESTALE || (result == 0 && inode.attr.nlink == 0))
             return -ENOENT;

@@ -7,7 +7,7 @@
 #define COOKIE_DOT_DOT 2
 #define COOKIE_FIRST 3
 
-struct entry {
+struct dir_entry {
     file_id dir, file;
     uint32_t type; /* S_IFMT bits */
     uint64_t cookie;
@@ -20,14 +20,14 @@ bool name_is_dots(const char *name);
 int name_check(const char *name);
 
 /* The name must be checked. With -ENOENT, `entry` has the folder and the name, and no file. */
-int entry_get(struct view *view, file_id dir, const char *name, struct entry *entry);
+int entry_get(struct view *view, file_id dir, const char *name, struct dir_entry *entry);
 /* Decodes a row of TABLE_COOKIE. */
-int entry_of_row(struct row row, struct entry *entry);
+int entry_of_row(struct row row, struct dir_entry *entry);
 /* Points the entry at the inode, and the inode back at the entry. */
-void entry_put(struct plan *plan, struct entry *entry, struct inode *inode);
-void entry_delete(struct plan *plan, const struct entry *entry);
+void entry_put(struct change_plan *plan, struct dir_entry *entry, struct inode *inode);
+void entry_delete(struct change_plan *plan, const struct dir_entry *entry);
 /* For a rename in place: leaves the cookie's row for entry_put to replace. */
-void entry_delete_name(struct plan *plan, const struct entry *entry);
+void entry_delete_name(struct change_plan *plan, const struct dir_entry *entry);
 
 /* -ENOTEMPTY if the folder has an entry. */
 int folder_check_empty(struct view *view, file_id dir);

@@ -55,7 +55,7 @@ void get_attr(struct reader *reader, struct fs_attr *attr)
 
 int inode_get(struct view *view, file_id file, struct inode *inode)
 {
-    struct key key;
+    struct row_key key;
     struct bytes value;
     int result = view_get(view, key_of(&key, TABLE_INODE, file), &value);
     if (result != 0)
@@ -109,7 +109,7 @@ void inode_put(struct buffer *change, const struct inode *inode)
     put_u32(&row, inode->xattr_name_bytes);
     ASSERT(row.size == sizeof(space));
 
-    struct key key;
+    struct row_key key;
     change_add(change, &(struct item){.kind = ITEM_PUT,
                                       .key = key_of(&key, TABLE_INODE, inode->attr.id),
                                       .value = buffer_bytes(&row),

@@ -1,6 +1,6 @@
 #include "fs/posix/layout.h"
 
-struct bytes key_of(struct key *key, enum namespace_table table, uint64_t number)
+struct bytes key_of(struct row_key *key, enum namespace_table table, uint64_t number)
 {
     key->data[0] = table;
     store_be64(key->data + 1, number);
@@ -8,7 +8,7 @@ struct bytes key_of(struct key *key, enum namespace_table table, uint64_t number
     return (struct bytes){key->data, key->size};
 }
 
-struct bytes key_of_pair(struct key *key, enum namespace_table table, uint64_t number,
+struct bytes key_of_pair(struct row_key *key, enum namespace_table table, uint64_t number,
                          uint64_t second)
 {
     key_of(key, table, number);
@@ -17,7 +17,7 @@ struct bytes key_of_pair(struct key *key, enum namespace_table table, uint64_t n
     return (struct bytes){key->data, key->size};
 }
 
-struct bytes key_of_name(struct key *key, enum namespace_table table, uint64_t number,
+struct bytes key_of_name(struct row_key *key, enum namespace_table table, uint64_t number,
                          const char *name)
 {
     size_t size = strlen(name);
@@ -43,7 +43,7 @@ bool scan_next(struct scan *scan)
     return result == 0;
 }
 
-static uint64_t expectation(struct plan *plan, struct bytes key)
+static uint64_t expectation(struct change_plan *plan, struct bytes key)
 {
     struct bytes value;
     int result = view_get(plan->view, key, &value);
@@ -54,14 +54,14 @@ static uint64_t expectation(struct plan *plan, struct bytes key)
     return EXPECT_ABSENT;
 }
 
-void plan_put(struct plan *plan, struct bytes key, struct bytes value)
+void plan_put(struct change_plan *plan, struct bytes key, struct bytes value)
 {
     struct item item = {
         .kind = ITEM_PUT, .key = key, .value = value, .expect = expectation(plan, key)};
     change_add(plan->change, &item);
 }
 
-void plan_delete(struct plan *plan, struct bytes key)
+void plan_delete(struct change_plan *plan, struct bytes key)
 {
     struct item item = {.kind = ITEM_DELETE, .key = key, .expect = expectation(plan, key)};
     if (item.expect != EXPECT_ABSENT)
@@ -70,7 +70,7 @@ void plan_delete(struct plan *plan, struct bytes key)
 
 static void counter_put(struct buffer *change, enum counter counter, uint64_t next, uint64_t expect)
 {
-    struct key key;
+    struct row_key key;
     uint8_t value[sizeof(next)];
     store_be64(value, next);
     change_add(change, &(struct item){.kind = ITEM_PUT,
@@ -86,7 +86,7 @@ void counter_format(struct buffer *change, enum counter counter, uint64_t next)
 
 static int counter_row(struct view *view, enum counter counter, struct bytes *row)
 {
-    struct key key;
+    struct row_key key;
     int result = view_get(view, key_of(&key, TABLE_COUNTER, counter), row);
     if (result != 0)
         return result == -ENOENT ? -EIO : result;
@@ -102,7 +102,7 @@ int counter_get(struct view *view, enum counter counter, uint64_t *next)
     return result;
 }
 
-int plan_count(struct plan *plan, enum counter counter, uint64_t least, uint64_t *value)
+int plan_count(struct change_plan *plan, enum counter counter, uint64_t least, uint64_t *value)
 {
     struct bytes row;
     int result = counter_row(plan->view, counter, &row);

@@ -26,16 +26,16 @@ enum counter {
 /* The table and one number. */
 #define KEY_PREFIX_SIZE 9
 
-struct key {
+struct row_key {
     size_t size;
     uint8_t data[ROW_KEY_MAX];
 };
 
 /* Each fills `key` and returns its bytes. */
-struct bytes key_of(struct key *key, enum namespace_table table, uint64_t number);
-struct bytes key_of_pair(struct key *key, enum namespace_table table, uint64_t number,
+struct bytes key_of(struct row_key *key, enum namespace_table table, uint64_t number);
+struct bytes key_of_pair(struct row_key *key, enum namespace_table table, uint64_t number,
                          uint64_t second);
-struct bytes key_of_name(struct key *key, enum namespace_table table, uint64_t number,
+struct bytes key_of_name(struct row_key *key, enum namespace_table table, uint64_t number,
                          const char *name);
 
 /* What follows the table and the first number. The key must be that long. */
@@ -59,7 +59,7 @@ bool scan_next(struct scan *scan);
 
 /* A request on its way to a change. The view does not show what has been planned so far, so a plan
  * writes each row at most once. */
-struct plan {
+struct change_plan {
     struct posix_context *context;
     struct view *view;
     struct fs_request *request;
@@ -67,11 +67,11 @@ struct plan {
     int failure; /* the first error in reading a row that is to be replaced */
 };
 
-void plan_put(struct plan *plan, struct bytes key, struct bytes value);
+void plan_put(struct change_plan *plan, struct bytes key, struct bytes value);
 /* Does nothing if there is no such row. */
-void plan_delete(struct plan *plan, struct bytes key);
+void plan_delete(struct change_plan *plan, struct bytes key);
 /* Takes the counter's next value, or `least` if that is more. */
-int plan_count(struct plan *plan, enum counter counter, uint64_t least, uint64_t *value);
+int plan_count(struct change_plan *plan, enum counter counter, uint64_t least, uint64_t *value);
 /* The next value, without taking it. */
 int counter_get(struct view *view, enum counter counter, uint64_t *next);
 void counter_format(struct buffer *change, enum counter counter, uint64_t next);

@@ -8,8 +8,8 @@
 #define REAP_FILES_MAX 256
 #define REAP_BYTES_MAX (256 * KIB)
 
-int place_find(struct plan *plan, file_id dir, const char *name, int if_dots, struct place *place,
-               struct fs_attr *before, struct fs_attr *after)
+int place_find(struct change_plan *plan, file_id dir, const char *name, int if_dots,
+               struct name_place *place, struct fs_attr *before, struct fs_attr *after)
 {
     int result = folder_enter(plan->view, &plan->request->caller, dir, name, &place->dir);
     if (result != 0)
@@ -24,21 +24,21 @@ int place_find(struct plan *plan, file_id dir, const char *name, int if_dots, st
     return result == 0 && place->file.attr.nlink == 0 ? -EIO : result;
 }
 
-static int find_named(struct plan *plan, int if_dots, struct place *place)
+static int find_named(struct change_plan *plan, int if_dots, struct name_place *place)
 {
     struct fs_request *request = plan->request;
     return place_find(plan, request->dir, request->name, if_dots, place, &request->dir_before,
                       &request->dir_attr);
 }
 
-void folder_put(struct plan *plan, struct inode *dir, struct fs_attr *after)
+void folder_put(struct change_plan *plan, struct inode *dir, struct fs_attr *after)
 {
     inode_modified(dir, plan->context->now_ns);
     inode_put(plan->change, dir);
     *after = dir->attr;
 }
 
-static void add_entry(struct plan *plan, struct place *place, struct inode *inode)
+static void add_entry(struct change_plan *plan, struct name_place *place, struct inode *inode)
 {
     place->entry.cookie = place->dir.next_cookie++;
     entry_put(plan, &place->entry, inode);
@@ -46,7 +46,7 @@ static void add_entry(struct plan *plan, struct place *place, struct inode *inod
     folder_put(plan, &place->dir, &plan->request->dir_attr);
 }
 
-static int open_existing(struct plan *plan, struct inode *inode)
+static int open_existing(struct change_plan *plan, struct inode *inode)
 {
     struct fs_request *request = plan->request;
     if (!S_ISREG(inode->attr.mode) || !S_ISREG(request->values.mode))
@@ -80,9 +80,9 @@ static int set_owner(const struct fs_request *request, const struct inode *dir, 
                                                                                          : 0;
 }
 
-static int make_symlink(struct plan *plan, struct inode *inode)
+static int make_symlink(struct change_plan *plan, struct inode *inode)
 {
-    struct key key;
+    struct row_key key;
     struct bytes target = plan->request->data;
     if (target.size > SYMLINK_SIZE_MAX)
         return -ENAMETOOLONG;
@@ -95,7 +95,7 @@ static int make_symlink(struct plan *plan, struct inode *inode)
 }
 
 /* Fills in what depends on the type of the new file. */
-static int make_content(struct plan *plan, struct inode *dir, struct inode *inode)
+static int make_content(struct change_plan *plan, struct inode *dir, struct inode *inode)
 {
     const struct fs_request *request = plan->request;
     struct fs_attr *attr = &inode->attr;
@@ -118,10 +118,10 @@ static int make_content(struct plan *plan, struct inode *dir, struct inode *inod
     return xattr_inherit(plan, dir, inode, request->umask);
 }
 
-int plan_create(struct plan *plan)
+int plan_create(struct change_plan *plan)
 {
     struct fs_request *request = plan->request;
-    struct place place;
+    struct name_place place;
     if (!file_type_is_valid(request->values.mode))
         return -EINVAL;
     int result = find_named(plan, -EEXIST, &place);
@@ -155,11 +155,11 @@ int plan_create(struct plan *plan)
     return 0;
 }
 
-int plan_link(struct plan *plan)
+int plan_link(struct change_plan *plan)
 {
     struct fs_request *request = plan->request;
     struct inode inode;
-    struct place place;
+    struct name_place place;
     int result = inode_get(plan->view, request->file, &inode);
     if (result == 0)
         result = find_named(plan, -EEXIST, &place);
@@ -185,9 +185,9 @@ int plan_link(struct plan *plan)
     return 0;
 }
 
-static int destroy(struct plan *plan, const struct inode *inode)
+static int destroy(struct change_plan *plan, const struct inode *inode)
 {
-    struct key key;
+    struct row_key key;
     plan_delete(plan, key_of(&key, TABLE_INODE, inode->attr.id));
     if (S_ISLNK(inode->attr.mode))
         plan_delete(plan, key_of(&key, TABLE_SYMLINK, inode->attr.id));
@@ -196,17 +196,17 @@ static int destroy(struct plan *plan, const struct inode *inode)
     return xattr_delete_all(plan, inode);
 }
 
-static bool is_held(struct plan *plan, file_id file)
+static bool is_held(struct change_plan *plan, file_id file)
 {
     return plan->context->observers != NULL && fs_is_held(plan->context->observers, file);
 }
 
-int file_drop_link(struct plan *plan, struct inode *inode)
+int file_drop_link(struct change_plan *plan, struct inode *inode)
 {
     inode->attr.nlink = S_ISDIR(inode->attr.mode) ? 0 : inode->attr.nlink - 1;
     inode_changed(inode, plan->context->now_ns);
     if (inode->attr.nlink == 0) {
-        struct key key;
+        struct row_key key;
         if (!is_held(plan, inode->attr.id))
             return destroy(plan, inode);
         plan_put(plan, key_of(&key, TABLE_ORPHAN, inode->attr.id), (struct bytes){0});
@@ -215,12 +215,12 @@ int file_drop_link(struct plan *plan, struct inode *inode)
     return 0;
 }
 
-int plan_remove(struct plan *plan)
+int plan_remove(struct change_plan *plan)
 {
     struct fs_request *request = plan->request;
     bool folder = request->op == FS_RMDIR;
     bool parent = request->name != NULL && strcmp(request->name, "..") == 0;
-    struct place place;
+    struct name_place place;
     int result = find_named(plan, !folder ? -EISDIR : parent ? -ENOTEMPTY : -EINVAL, &place);
     if (result != 0)
         return result;
@@ -244,9 +244,9 @@ int plan_remove(struct plan *plan)
     return result;
 }
 
-int plan_reap(struct plan *plan)
+int plan_reap(struct change_plan *plan)
 {
-    struct key key;
+    struct row_key key;
     struct scan scan = scan_from(plan->view, key_of(&key, TABLE_ORPHAN, 0), 1);
     unsigned count = 0;
     while (scan_next(&scan)) {

@@ -4,7 +4,7 @@
 
 #define NOTE_KEY_MAX (ROW_KEY_MAX - 1)
 
-static struct bytes key_of_note(struct key *key, struct bytes name)
+static struct bytes key_of_note(struct row_key *key, struct bytes name)
 {
     key->data[0] = TABLE_NOTE;
     if (name.size > 0)
@@ -17,7 +17,7 @@ int query_notes(struct posix_context *context, struct fs_request *request)
 {
     if (request->data.size > NOTE_KEY_MAX)
         return -EINVAL;
-    struct key key;
+    struct row_key key;
     struct bytes prefix = key_of_note(&key, request->data);
     struct scan scan = scan_from(context->view, prefix, prefix.size);
     while (scan_next(&scan)) {
@@ -54,7 +54,7 @@ static int parse_notes(struct bytes data, struct buffer *notes)
     return 0;
 }
 
-int plan_set_notes(struct plan *plan)
+int plan_set_notes(struct change_plan *plan)
 {
     struct buffer parsed = {0};
     struct bytes data = plan->request->data;
@@ -64,7 +64,7 @@ int plan_set_notes(struct plan *plan)
     if (count > 1)
         qsort(notes, count, sizeof(*notes), compare_notes);
     for (size_t i = 0; i < count; i++) {
-        struct key key;
+        struct row_key key;
         /* Of several values for one key, the last counts. */
         if (i + 1 < count && bytes_compare(notes[i].key, notes[i + 1].key) == 0)
             continue;

@@ -4,4 +4,4 @@
 #include "fs/posix/layout.h"
 
 int query_notes(struct posix_context *context, struct fs_request *request);
-int plan_set_notes(struct plan *plan);
+int plan_set_notes(struct change_plan *plan);

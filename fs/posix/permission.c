@@ -82,7 +82,7 @@ void inode_drop_setid(struct inode *inode)
     inode->attr.mode &= ~(inode->attr.mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
 }
 
-void plan_drop_privileges(struct plan *plan, struct inode *inode)
+void plan_drop_privileges(struct change_plan *plan, struct inode *inode)
 {
     if ((plan->request->flags & FS_KILL_SETID) || !caller_is_privileged(&plan->request->caller))
         inode_drop_setid(inode);

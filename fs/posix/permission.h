@@ -27,4 +27,4 @@ int folder_enter(struct view *view, const struct fs_caller *caller, file_id file
 
 void inode_drop_setid(struct inode *inode);
 /* Drops what a change to a file's data costs it: its capabilities, and perhaps its set-id bits. */
-void plan_drop_privileges(struct plan *plan, struct inode *inode);
+void plan_drop_privileges(struct change_plan *plan, struct inode *inode);

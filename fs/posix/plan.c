@@ -25,7 +25,7 @@ void posix_format(struct buffer *change, uint32_t uid, uint32_t gid, int64_t now
     inode_put(change, &root);
 }
 
-static int plan_mark(struct plan *plan)
+static int plan_mark(struct change_plan *plan)
 {
     const struct fs_request *request = plan->request;
     if (request->flags != MARKER_VERIFY && request->flags != MARKER_CHECKPOINT)
@@ -36,7 +36,7 @@ static int plan_mark(struct plan *plan)
     return 0;
 }
 
-static int (*const planners[])(struct plan *plan) = {
+static int (*const planners[])(struct change_plan *plan) = {
     [FS_WRITE] = plan_write,         [FS_SETATTR] = plan_setattr,
     [FS_CREATE] = plan_create,       [FS_LINK] = plan_link,
     [FS_UNLINK] = plan_remove,       [FS_RMDIR] = plan_remove,
@@ -73,7 +73,7 @@ int posix_plan(struct posix_context *context, struct fs_request *request, struct
     if (result != -ENOENT)
         return result;
 
-    struct plan plan = {
+    struct change_plan plan = {
         .context = context, .view = context->view, .request = request, .change = change};
     size_t start = change->size;
     request->at_end = false;

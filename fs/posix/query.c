@@ -36,7 +36,7 @@ static int query_lookup(struct posix_context *context, struct fs_request *reques
         return result;
     request->dir_attr = dir.attr;
 
-    struct entry entry;
+    struct dir_entry entry;
     if (name_is_dots(request->name))
         entry.file = request->name[1] == '\0' ? dir.attr.id : dir.parent;
     else
@@ -73,7 +73,7 @@ static int query_readlink(struct posix_context *context, struct fs_request *requ
         return result;
     if (!S_ISLNK(inode.attr.mode))
         return -EINVAL;
-    struct key key;
+    struct row_key key;
     struct bytes target;
     result = view_get(context->view, key_of(&key, TABLE_SYMLINK, request->file), &target);
     if (result != 0)
@@ -89,7 +89,7 @@ static int query_readlink(struct posix_context *context, struct fs_request *requ
 }
 
 /* False if the caller has had enough. */
-static bool offer(struct view *view, struct fs_request *request, const struct entry *entry,
+static bool offer(struct view *view, struct fs_request *request, const struct dir_entry *entry,
                   bool with_attrs)
 {
     struct fs_entry offered = {.name = entry->name,
@@ -116,7 +116,7 @@ static int query_readdir(struct posix_context *context, struct fs_request *reque
         return 0;
 
     bool with_attrs = request->with_attrs && permit(view, &request->caller, &dir, X_OK) == 0;
-    const struct entry dots[] = {
+    const struct dir_entry dots[] = {
         {.file = request->file, .type = S_IFDIR, .cookie = COOKIE_DOT, .name = "."},
         {.file = dir.parent, .type = S_IFDIR, .cookie = COOKIE_DOT_DOT, .name = ".."},
     };
@@ -124,11 +124,11 @@ static int query_readdir(struct posix_context *context, struct fs_request *reque
         if (!offer(view, request, &dots[i], with_attrs))
             return 0;
     }
-    struct key key;
+    struct row_key key;
     struct scan scan = scan_from(
         view, key_of_pair(&key, TABLE_COOKIE, request->file, request->offset + 1), KEY_PREFIX_SIZE);
     while (scan_next(&scan)) {
-        struct entry entry;
+        struct dir_entry entry;
         result = entry_of_row(scan.row, &entry);
         if (result != 0 || !offer(view, request, &entry, with_attrs))
             return result;

@@ -4,13 +4,13 @@
 #include "fs/posix/permission.h"
 
 struct move {
-    struct place from, to;
+    struct name_place from, to;
     struct inode *new_dir; /* from.dir itself if the file stays in its folder */
     bool exchange, crosses;
 };
 
-static int check_not_within(struct plan *plan, const struct inode *dir, const struct inode *moved,
-                            int error)
+static int check_not_within(struct change_plan *plan, const struct inode *dir,
+                            const struct inode *moved, int error)
 {
     bool within = false;
     int result = S_ISDIR(moved->attr.mode)
@@ -19,7 +19,8 @@ static int check_not_within(struct plan *plan, const struct inode *dir, const st
     return result == 0 && within ? error : result;
 }
 
-static int permit_move(struct plan *plan, const struct move *move, const struct place *place)
+static int permit_move(struct change_plan *plan, const struct move *move,
+                       const struct name_place *place)
 {
     const struct fs_caller *caller = &plan->request->caller;
     int result = permit_removal(plan->view, caller, &place->dir, &place->file);
@@ -29,10 +30,10 @@ static int permit_move(struct plan *plan, const struct move *move, const struct 
     return result;
 }
 
-static int check_target(struct plan *plan, const struct move *move)
+static int check_target(struct change_plan *plan, const struct move *move)
 {
     const struct fs_caller *caller = &plan->request->caller;
-    const struct place *to = &move->to;
+    const struct name_place *to = &move->to;
     if (to->entry.file == 0)
         return permit(plan->view, caller, &to->dir, W_OK | X_OK);
     int result = move->crosses ? check_not_within(plan, &move->from.dir, &to->file,
@@ -52,7 +53,7 @@ static int check_target(struct plan *plan, const struct move *move)
     return folder ? folder_check_empty(plan->view, to->entry.file) : 0;
 }
 
-static void settle(struct plan *plan, struct inode *inode, struct entry *entry,
+static void settle(struct change_plan *plan, struct inode *inode, struct dir_entry *entry,
                    struct inode *old_dir, struct inode *new_dir)
 {
     if (S_ISDIR(inode->attr.mode)) {
@@ -66,9 +67,9 @@ static void settle(struct plan *plan, struct inode *inode, struct entry *entry,
 
 /* A name that is replaced keeps its cookie, and so does a file renamed within its folder: a listing
  * under way then neither misses the first nor meets the second twice. */
-static int make_move(struct plan *plan, struct move *move)
+static int make_move(struct change_plan *plan, struct move *move)
 {
-    struct place *from = &move->from, *to = &move->to;
+    struct name_place *from = &move->from, *to = &move->to;
     int result = 0;
     if (move->exchange) {
         settle(plan, &to->file, &from->entry, move->new_dir, &from->dir);
@@ -88,7 +89,7 @@ static int make_move(struct plan *plan, struct move *move)
     return result == 0 && move->new_dir->attr.nlink > FOLDER_LINKS_MAX ? -EMLINK : result;
 }
 
-int plan_rename(struct plan *plan)
+int plan_rename(struct change_plan *plan)
 {
     struct fs_request *request = plan->request;
     if (request->flags != 0 && request->flags != RENAME_NOREPLACE &&

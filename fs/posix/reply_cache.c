@@ -88,7 +88,7 @@ size_t reply_cache_bytes(const struct reply_cache *cache)
 
 /* Entries and batches */
 
-struct batch {
+struct fingerprint_batch {
     uint64_t time_us, next_answer;
     struct bytes entries;
 };
@@ -134,14 +134,14 @@ static uint8_t *add_open_entry(struct reply_cache *cache)
 static int read_row(struct view *view, enum namespace_table table, uint64_t number,
                     struct reader *reader)
 {
-    struct key key;
+    struct row_key key;
     struct bytes value = {0};
     int result = view_get(view, key_of(&key, table, number), &value);
     *reader = reader_of(value);
     return result == -ENOENT ? -EIO : result;
 }
 
-static int read_batch(struct view *view, uint64_t number, struct batch *batch)
+static int read_batch(struct view *view, uint64_t number, struct fingerprint_batch *batch)
 {
     struct reader reader;
     int result = read_row(view, TABLE_CALL_BATCH, number, &reader);
@@ -180,7 +180,8 @@ uint64_t reply_cache_first_answer(const struct reply_cache *cache)
 }
 
 /* Batches come in the order of their numbers. */
-static void index_batch(struct reply_cache *cache, uint64_t number, const struct batch *batch)
+static void index_batch(struct reply_cache *cache, uint64_t number,
+                        const struct fingerprint_batch *batch)
 {
     size_t count = cache->generation_count;
     if (count == 0 || (count < GENERATIONS_MAX &&
@@ -208,7 +209,7 @@ static void index_batch(struct reply_cache *cache, uint64_t number, const struct
 
 static int load_head(struct reply_cache *cache, struct view *view)
 {
-    struct key key;
+    struct row_key key;
     struct bytes value;
     int result = view_get(view, key_of(&key, TABLE_CALL_SLOT, HEAD_SLOT), &value);
     if (result != 0)
@@ -270,7 +271,7 @@ static int load_batches(struct reply_cache *cache, struct view *view)
     for (size_t count = 0; cache->loaded_batch < cache->head.open_batch; count++) {
         if (count == LOAD_BATCHES_MAX)
             return -EAGAIN;
-        struct batch batch;
+        struct fingerprint_batch batch;
         int result = read_batch(view, cache->loaded_batch, &batch);
         if (result != 0 || batch.time_us > cache->now_us)
             return -EIO;
@@ -303,7 +304,7 @@ int reply_cache_find(const struct reply_cache *cache, struct view *view, struct 
     for (size_t i = 0; i < cache->generation_count; i++) {
         const struct generation *generation = &cache->generations[i];
         for (uint32_t probes = 0, at; call_index_next(&generation->index, tag, &probes, &at);) {
-            struct batch batch;
+            struct fingerprint_batch batch;
             int failure = read_batch(view, generation->first_batch + at, &batch);
             if (failure != 0 || find_entry(batch.entries, call, result))
                 return failure;
@@ -320,7 +321,7 @@ bool reply_cache_admits(const struct reply_cache *cache)
 static void put_row(struct buffer *change, enum namespace_table table, uint64_t number,
                     struct bytes value)
 {
-    struct key key;
+    struct row_key key;
     change_add(change, &(struct item){
                            .kind = ITEM_PUT, .key = key_of(&key, table, number), .value = value});
 }
@@ -365,7 +366,7 @@ bool reply_cache_needs_upkeep(const struct reply_cache *cache, bool for_call)
 
 static void delete_batch(struct buffer *change, uint64_t number)
 {
-    struct key key;
+    struct row_key key;
     change_add(change,
                &(struct item){.kind = ITEM_DELETE, .key = key_of(&key, TABLE_CALL_BATCH, number)});
 }
@@ -424,7 +425,8 @@ void reply_cache_upkeep_staged(struct reply_cache *cache, bool disk_full)
     const struct head *planned = &cache->planned;
     if (planned->open_batch != cache->head.open_batch) {
         index_batch(cache, cache->head.open_batch,
-                    &(struct batch){planned->time_us, planned->next_answer, open_entries(cache)});
+                    &(struct fingerprint_batch){planned->time_us, planned->next_answer,
+                                                open_entries(cache)});
         cache->open_count = 0;
         cache->open_in_use = false;
     }

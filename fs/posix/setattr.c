@@ -23,7 +23,7 @@ int setattr_times(struct inode *inode, unsigned set, const struct fs_attr *value
     return time_is_valid(inode->attr.atime) && time_is_valid(inode->attr.mtime) ? 0 : -EINVAL;
 }
 
-static int permit_setattr(struct plan *plan, const struct inode *inode, unsigned set)
+static int permit_setattr(struct change_plan *plan, const struct inode *inode, unsigned set)
 {
     const struct fs_caller *caller = &plan->request->caller;
     const struct fs_attr *values = &plan->request->values;
@@ -52,14 +52,14 @@ static int permit_setattr(struct plan *plan, const struct inode *inode, unsigned
 
 /* With nothing to set, FS_KILL_SETID is the kernel announcing a write, or chown(-1, -1), for which
  * it checks no permission. */
-static bool may_drop_setid(struct plan *plan, const struct inode *inode)
+static bool may_drop_setid(struct change_plan *plan, const struct inode *inode)
 {
     struct fs_caller caller = plan->request->caller;
     caller.permitted = false;
     return permit_data(plan->view, &caller, inode, W_OK) == 0;
 }
 
-static int set_owner_and_mode(struct plan *plan, struct inode *inode, unsigned set)
+static int set_owner_and_mode(struct change_plan *plan, struct inode *inode, unsigned set)
 {
     const struct fs_request *request = plan->request;
     if (set & FS_SET_UID)
@@ -80,7 +80,7 @@ static int set_owner_and_mode(struct plan *plan, struct inode *inode, unsigned s
     return xattr_follow_mode(plan, inode);
 }
 
-int setattr_apply(struct plan *plan, struct inode *inode, unsigned set)
+int setattr_apply(struct change_plan *plan, struct inode *inode, unsigned set)
 {
     struct fs_request *request = plan->request;
     uint64_t old_size = inode->attr.size;
@@ -111,7 +111,7 @@ int setattr_apply(struct plan *plan, struct inode *inode, unsigned set)
     return 0;
 }
 
-int plan_setattr(struct plan *plan)
+int plan_setattr(struct change_plan *plan)
 {
     struct fs_request *request = plan->request;
     struct inode inode;

@@ -3,9 +3,9 @@
 
 #include "fs/posix/inode.h"
 
-int plan_setattr(struct plan *plan);
+int plan_setattr(struct change_plan *plan);
 
 /* Sets those of the request's values that `set` names, writes the inode and fills `attr`. */
-int setattr_apply(struct plan *plan, struct inode *inode, unsigned set);
+int setattr_apply(struct change_plan *plan, struct inode *inode, unsigned set);
 /* Only the times. FS_SET_*_NOW means the inode's ctime. */
 int setattr_times(struct inode *inode, unsigned set, const struct fs_attr *values);

@@ -71,7 +71,7 @@ static int open_xattr(struct view *view, const struct fs_request *request, unsig
 static int xattr_get(struct view *view, const struct inode *inode, const char *name,
                      struct bytes *value)
 {
-    struct key key;
+    struct row_key key;
     if (inode->xattr_count == 0)
         return -ENODATA;
     int result = view_get(view, key_of_name(&key, TABLE_XATTR, inode->attr.id, name), value);
@@ -84,14 +84,15 @@ int xattr_get_acl(struct view *view, const struct inode *inode, const char *name
     return result == -ENODATA || (result == 0 && !acl_is_valid(*acl)) ? -EIO : result;
 }
 
-static void xattr_replace(struct plan *plan, const struct inode *inode, const char *name,
+static void xattr_replace(struct change_plan *plan, const struct inode *inode, const char *name,
                           struct bytes value)
 {
-    struct key key;
+    struct row_key key;
     plan_put(plan, key_of_name(&key, TABLE_XATTR, inode->attr.id, name), value);
 }
 
-static int xattr_add(struct plan *plan, struct inode *inode, const char *name, struct bytes value)
+static int xattr_add(struct change_plan *plan, struct inode *inode, const char *name,
+                     struct bytes value)
 {
     size_t listed_size = strlen(name) + 1;
     if (inode->xattr_count >= XATTR_COUNT_MAX ||
@@ -104,9 +105,9 @@ static int xattr_add(struct plan *plan, struct inode *inode, const char *name, s
     return 0;
 }
 
-static void xattr_delete(struct plan *plan, struct inode *inode, const char *name)
+static void xattr_delete(struct change_plan *plan, struct inode *inode, const char *name)
 {
-    struct key key;
+    struct row_key key;
     inode->xattr_count--;
     inode->xattr_name_bytes -= strlen(name) + 1;
     inode->flags &= ~flag_of(name);
@@ -143,7 +144,7 @@ int query_listxattr(struct posix_context *context, struct fs_request *request)
     if (result != 0 || inode.xattr_count == 0)
         return result;
 
-    struct key key;
+    struct row_key key;
     struct scan scan =
         scan_from(context->view, key_of(&key, TABLE_XATTR, request->file), KEY_PREFIX_SIZE);
     while (result == 0 && scan_next(&scan)) {
@@ -179,7 +180,7 @@ static int adopt_acl(const struct fs_request *request, struct inode *inode, bool
     return 0;
 }
 
-static int open_for_change(struct plan *plan, struct inode *inode, bool *exists)
+static int open_for_change(struct change_plan *plan, struct inode *inode, bool *exists)
 {
     struct bytes old;
     int result = open_xattr(plan->view, plan->request, W_OK, inode);
@@ -190,14 +191,14 @@ static int open_for_change(struct plan *plan, struct inode *inode, bool *exists)
     return result == -ENODATA ? 0 : result;
 }
 
-static void finish_change(struct plan *plan, struct inode *inode)
+static void finish_change(struct change_plan *plan, struct inode *inode)
 {
     inode_changed(inode, plan->context->now_ns);
     inode_put(plan->change, inode);
     plan->request->attr = inode_attr(plan->view, inode);
 }
 
-int plan_setxattr(struct plan *plan)
+int plan_setxattr(struct change_plan *plan)
 {
     const struct fs_request *request = plan->request;
     struct inode inode;
@@ -224,7 +225,7 @@ int plan_setxattr(struct plan *plan)
     return result;
 }
 
-int plan_removexattr(struct plan *plan)
+int plan_removexattr(struct change_plan *plan)
 {
     struct inode inode;
     bool exists;
@@ -247,7 +248,8 @@ static struct buffer acl_with_mode(struct bytes acl, uint32_t mode)
     return copy;
 }
 
-int xattr_inherit(struct plan *plan, const struct inode *dir, struct inode *inode, unsigned umask)
+int xattr_inherit(struct change_plan *plan, const struct inode *dir, struct inode *inode,
+                  unsigned umask)
 {
     if (!(dir->flags & INODE_DEFAULT_ACL)) {
         inode->attr.mode &= ~(umask & ACCESSPERMS);
@@ -268,7 +270,7 @@ int xattr_inherit(struct plan *plan, const struct inode *dir, struct inode *inod
     return result;
 }
 
-int xattr_follow_mode(struct plan *plan, const struct inode *inode)
+int xattr_follow_mode(struct change_plan *plan, const struct inode *inode)
 {
     if (!(inode->flags & INODE_ACCESS_ACL))
         return 0;
@@ -282,17 +284,17 @@ int xattr_follow_mode(struct plan *plan, const struct inode *inode)
     return 0;
 }
 
-void xattr_drop_capability(struct plan *plan, struct inode *inode)
+void xattr_drop_capability(struct change_plan *plan, struct inode *inode)
 {
     if (inode->flags & INODE_CAPABILITY)
         xattr_delete(plan, inode, CAPABILITY_NAME);
 }
 
-int xattr_delete_all(struct plan *plan, const struct inode *inode)
+int xattr_delete_all(struct change_plan *plan, const struct inode *inode)
 {
     if (inode->xattr_count == 0)
         return 0;
-    struct key key;
+    struct row_key key;
     struct scan scan =
         scan_from(plan->view, key_of(&key, TABLE_XATTR, inode->attr.id), KEY_PREFIX_SIZE);
     while (scan_next(&scan))

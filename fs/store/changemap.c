@@ -9,7 +9,7 @@
 /* Marked blocks of one file: some of one chunk, or all of several. Extents never overlap, so each
  * block has one stamp. They are keyed by their last chunk, so a seek finds the one around a chunk.
  */
-struct extent {
+struct marked_extent {
     file_id file;
     uint64_t first, last, stamp;
     chunk_bits bits;
@@ -109,7 +109,8 @@ void changemap_clear_row(struct store *store, struct bytes key)
 }
 
 /* The first extent that ends at or after this place, which may be in a later file. */
-static int seek_extent(struct store *store, file_id file, uint64_t chunk, struct extent *extent)
+static int seek_extent(struct store *store, file_id file, uint64_t chunk,
+                       struct marked_extent *extent)
 {
     struct row row;
     int result = table_seek(store, PART_KEY(TABLE_MARKED_BLOCKS, file, chunk),
@@ -119,18 +120,19 @@ static int seek_extent(struct store *store, file_id file, uint64_t chunk, struct
     uint8_t value[EXTENT_SIZE];
     struct reader reader = reader_of(row.value);
     get_raw(&reader, value, sizeof(value));
-    *extent = (struct extent){key_file(row.key), load_be64(value), key_part(row.key),
-                              load_be64(value + 8), load_chunk_bits(value + 16)};
+    *extent = (struct marked_extent){key_file(row.key), load_be64(value), key_part(row.key),
+                                     load_be64(value + 8), load_chunk_bits(value + 16)};
     return 0;
 }
 
-static bool extent_around(struct store *store, file_id file, uint64_t chunk, struct extent *extent)
+static bool extent_around(struct store *store, file_id file, uint64_t chunk,
+                          struct marked_extent *extent)
 {
     return seek_extent(store, file, chunk, extent) == 0 && extent->file == file &&
            extent->first <= chunk;
 }
 
-static void put_extent(struct store *store, struct extent extent)
+static void put_extent(struct store *store, struct marked_extent extent)
 {
     uint8_t value[EXTENT_SIZE];
     store_be64(value, extent.first);
@@ -143,11 +145,11 @@ static void put_extent(struct store *store, struct extent extent)
 /* Makes sure that no extent reaches across the start of `chunk`. */
 static void split_at(struct store *store, file_id file, uint64_t chunk)
 {
-    struct extent old;
+    struct marked_extent old;
     if (!extent_around(store, file, chunk, &old) || old.first == chunk)
         return;
-    put_extent(store, (struct extent){file, old.first, chunk - 1, old.stamp, ALL_BITS});
-    put_extent(store, (struct extent){file, chunk, old.last, old.stamp, ALL_BITS});
+    put_extent(store, (struct marked_extent){file, old.first, chunk - 1, old.stamp, ALL_BITS});
+    put_extent(store, (struct marked_extent){file, chunk, old.last, old.stamp, ALL_BITS});
 }
 
 static void set_in_chunk(struct store *store, file_id file, uint64_t block, uint64_t count,
@@ -155,9 +157,9 @@ static void set_in_chunk(struct store *store, file_id file, uint64_t block, uint
 {
     uint64_t chunk = block / CHUNK_BLOCKS;
     chunk_bits mask = chunk_mask(block, count);
-    struct extent extent;
+    struct marked_extent extent;
     if (!extent_around(store, file, chunk, &extent)) {
-        extent = (struct extent){.file = file};
+        extent = (struct marked_extent){.file = file};
     } else if (extent.first < extent.last) {
         split_at(store, file, chunk);
         split_at(store, file, chunk + 1);
@@ -179,7 +181,8 @@ static void set_chunks(struct store *store, file_id file, uint64_t chunk, uint64
     table_erase(store, PART_KEY(TABLE_MARKED_BLOCKS, file, chunk),
                 PART_KEY(TABLE_MARKED_BLOCKS, file, end));
     if (marked)
-        put_extent(store, (struct extent){file, chunk, end - 1, store->applied_osn, ALL_BITS});
+        put_extent(store,
+                   (struct marked_extent){file, chunk, end - 1, store->applied_osn, ALL_BITS});
 }
 
 static void set_blocks(struct store *store, file_id file, uint64_t block, uint64_t count,
@@ -230,7 +233,7 @@ static bool is_unseen_file(struct store *store, file_id file)
         return false;
     if (get_pair(store, key, &stamp, &birth))
         return is_unseen(store, birth);
-    struct extent extent;
+    struct marked_extent extent;
     if (sums_used_bytes(&store->committed.view, file) > 0 ||
         (seek_extent(store, file, 0, &extent) == 0 && extent.file == file))
         return false;
@@ -257,7 +260,7 @@ void changemap_note(struct store *store, const struct item *item)
 }
 
 /* The first run of an extent from `block` on, if there is one. */
-static bool run_in(const struct extent *extent, uint64_t block, struct marked_blocks *marked)
+static bool run_in(const struct marked_extent *extent, uint64_t block, struct marked_blocks *marked)
 {
     uint64_t limit = MIN((extent->last + 1) * CHUNK_BLOCKS, FILE_BLOCKS_MAX);
     block = MAX(block, extent->first * CHUNK_BLOCKS);
@@ -276,7 +279,7 @@ int changemap_next_blocks(struct store *store, file_id file, uint64_t block,
                           struct marked_blocks *marked)
 {
     for (;;) {
-        struct extent extent;
+        struct marked_extent extent;
         int result = seek_extent(store, file, block / CHUNK_BLOCKS, &extent);
         if (result < 0 || run_in(&extent, extent.file == file ? block : 0, marked))
             return result;

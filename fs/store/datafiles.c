@@ -181,25 +181,25 @@ int datafiles_read(struct datafiles *files, struct data_name name, uint64_t bloc
 }
 
 struct file_task {
-    struct task task;
+    struct store_task task;
     struct datafiles *files;
     struct datafile *file;
 };
 
-static void start_file_task(struct datafiles *files, struct datafile *held, struct task task)
+static void start_file_task(struct datafiles *files, struct datafile *held, struct store_task task)
 {
     struct file_task *started = xmalloc(sizeof(*started));
     *started = (struct file_task){task, files, held};
     tasks_start(files->tasks, &started->task);
 }
 
-static void write_back_work(struct task *task)
+static void write_back_work(struct store_task *task)
 {
     struct file *file = container_of(task, struct file_task, task)->file->file;
     file->ops->write_back(file);
 }
 
-static void write_back_finish(struct task *task, bool abandoned)
+static void write_back_finish(struct store_task *task, bool abandoned)
 {
     (void)abandoned;
     struct file_task *ended = container_of(task, struct file_task, task);
@@ -222,7 +222,7 @@ static int write_blocks(struct datafiles *files, struct data_name name, uint64_t
         file->unflushed_bytes = 0;
         files->writing_back = true;
         start_file_task(files, datafile_hold(file),
-                        (struct task){.work = write_back_work, .finish = write_back_finish});
+                        (struct store_task){.work = write_back_work, .finish = write_back_finish});
     }
     return result;
 }
@@ -257,14 +257,14 @@ int datafiles_punch(struct datafiles *files, struct data_name name, uint64_t blo
     return result == -ENOENT || result == -EOPNOTSUPP || is_disk_full(result) ? 0 : result;
 }
 
-static void close_work(struct task *task)
+static void close_work(struct store_task *task)
 {
     struct file_task *closing = container_of(task, struct file_task, task);
     datafile_release(closing->file);
     closing->file = NULL;
 }
 
-static void close_finish(struct task *task, bool abandoned)
+static void close_finish(struct store_task *task, bool abandoned)
 {
     (void)abandoned;
     struct file_task *ended = container_of(task, struct file_task, task);
@@ -285,7 +285,8 @@ int datafiles_remove(struct datafiles *files, struct data_name name, bool large)
     }
     int result = files->disk->ops->remove(files->disk, data_name_text(name).text);
     if (last != NULL)
-        start_file_task(files, last, (struct task){.work = close_work, .finish = close_finish});
+        start_file_task(files, last,
+                        (struct store_task){.work = close_work, .finish = close_finish});
     files->unsynced.names |= result == 0;
     return result == -ENOENT ? 0 : result;
 }

@@ -7,7 +7,7 @@
 #include "fs/store/treap.h"
 
 /* Where a block's bytes are. */
-enum place {
+enum data_place {
     PLACE_LIVE,   /* the file's data file */
     PLACE_KEPT,   /* a snapshot's file of preserved blocks */
     PLACE_MOVED,  /* a former data file that now belongs to a snapshot */

@@ -15,7 +15,7 @@
 #define QUIET_US 10000000 /* after which a full disk is news again */
 
 struct destage {
-    struct task task;
+    struct store_task task;
     struct store *store;
     struct disk *disk;
     struct database *database;
@@ -61,7 +61,7 @@ static int commit_rows(struct destage *destage)
     return result;
 }
 
-static void destage_work(struct task *task)
+static void destage_work(struct store_task *task)
 {
     struct destage *destage = container_of(task, struct destage, task);
     destage->result = unsynced_flush(&destage->unsynced, destage->disk, &destage->error);
@@ -133,7 +133,7 @@ static bool conclude(struct destage *destage)
     return true;
 }
 
-static void destage_finish(struct task *task, bool abandoned)
+static void destage_finish(struct store_task *task, bool abandoned)
 {
     struct destage *destage = container_of(task, struct destage, task);
     struct store *store = destage->store;

@@ -6,7 +6,7 @@
 #include "fs/rows.h"
 
 enum private_table {
-    TABLE_META = 0x01,          /* enum meta, number */
+    TABLE_META = 0x01,          /* enum meta_row, number */
     TABLE_PREALLOCATED = 0x02,  /* FileId */
     TABLE_MARKED_ROWS = 0x03,   /* the row's key */
     TABLE_MARKED_BLOCKS = 0x04, /* FileId, last chunk */
@@ -14,7 +14,7 @@ enum private_table {
     TABLE_SNAPSHOTS = 0x08,     /* two tables for each kind */
 };
 
-enum meta {
+enum meta_row {
     META_STATE = 1,
     META_SLOT,
     META_CHANGE_MAP,

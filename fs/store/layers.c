@@ -10,7 +10,7 @@
 
 /* A row, or a gap: a range in which the lower layers are hidden. A gap's key is its end, and its
  * value its start. Gaps reach up to the next row below, so neighbouring deletions become one. */
-struct entry {
+struct layer_entry {
     struct treap node;
     uint32_t size, capacity; /* of the value, which follows the key */
     uint8_t bytes[];
@@ -28,9 +28,9 @@ struct base_reader {
     struct database_reader *reader;
 };
 
-static struct entry *entry_of(struct treap *node)
+static struct layer_entry *entry_of(struct treap *node)
 {
-    return container_of(node, struct entry, node);
+    return container_of(node, struct layer_entry, node);
 }
 
 static struct bytes value_of(struct treap *node)
@@ -40,7 +40,7 @@ static struct bytes value_of(struct treap *node)
 
 static struct layers_load load_of(struct treap *node)
 {
-    uint64_t bytes = sizeof(struct entry) + node->key.size + entry_of(node)->capacity;
+    uint64_t bytes = sizeof(struct layer_entry) + node->key.size + entry_of(node)->capacity;
     return (struct layers_load){bytes, bytes + PAGE_BYTES / (bytes < LARGE_ROW_BYTES ? 2 : 1)};
 }
 
@@ -51,7 +51,7 @@ static void entry_free(struct layer *layer, struct treap *node)
     free(entry_of(node));
 }
 
-static void entry_set(struct entry *entry, size_t key_size, struct bytes value)
+static void entry_set(struct layer_entry *entry, size_t key_size, struct bytes value)
 {
     entry->size = (uint32_t)value.size;
     if (value.size > 0)
@@ -63,7 +63,7 @@ static void entry_add(struct layer *layer, struct treap **set, struct bytes key,
                       struct treap *replaced)
 {
     size_t capacity = value.size + (replaced != NULL ? value.size / 4 : 0);
-    struct entry *entry = xmalloc(sizeof(*entry) + key.size + capacity);
+    struct layer_entry *entry = xmalloc(sizeof(*entry) + key.size + capacity);
     entry->capacity = (uint32_t)capacity;
     memcpy(entry->bytes, key.data, key.size);
     entry_set(entry, key.size, value);

@@ -39,19 +39,19 @@ struct lmdb {
     atomic_bool damaged; /* then nothing more is written */
 };
 
-struct database_reader {
-    struct lmdb *lmdb;
+struct lmdb_reader {
+    struct database_reader base;
     MDB_txn *txn;
     MDB_cursor *cursor;
     bool spoiled; /* a fault left the cursor half moved */
 };
 
 /* The arguments of whatever runs under the guard. */
-struct call {
+struct lmdb_call {
     struct lmdb *lmdb;
-    struct database_reader *reader;
+    struct lmdb_reader *reader;
     struct bytes key, value, to;
-    struct position *position;
+    struct row_position *position;
     MDB_cursor *cursor; /* left open if a fault cuts a walk short */
     const char *path;
     enum database_mode mode;
@@ -75,7 +75,7 @@ static struct bytes bytes_of(MDB_val val)
 }
 
 /* Runs an action that returns one of LMDB's codes, and gives a negative errno. */
-static int run(int (*action)(void *context), struct call *call)
+static int run(int (*action)(void *context), struct lmdb_call *call)
 {
     int code = guard_run(action, call);
     if (code >= 0)
@@ -89,7 +89,7 @@ static int run(int (*action)(void *context), struct call *call)
 }
 
 /* LMDB reports a write that a full disk cut short as EIO. */
-static int run_writing(int (*action)(void *context), struct call *call)
+static int run_writing(int (*action)(void *context), struct lmdb_call *call)
 {
     int result = run(action, call), descriptor;
     struct statvfs system;
@@ -111,7 +111,7 @@ struct linked_row {
 };
 
 /* Where a key is or belongs. */
-struct position {
+struct row_position {
     struct linked_row before, found;
     bool exact, at_end;
 };
@@ -145,7 +145,8 @@ static int move(MDB_cursor *cursor, MDB_cursor_op op, struct bytes from, struct 
 }
 
 /* Leaves the cursor on `before`, except on an exact match that does not `need_before`. */
-static int find(MDB_cursor *cursor, struct bytes key, bool need_before, struct position *position)
+static int find(MDB_cursor *cursor, struct bytes key, bool need_before,
+                struct row_position *position)
 {
     if (bytes_compare(key, anchor) <= 0)
         key = after_anchor;
@@ -190,16 +191,18 @@ static int write_anchor(struct lmdb *lmdb, uint64_t link)
 
 static int seek_action(void *context)
 {
-    struct call *call = context;
+    struct lmdb_call *call = context;
     return find(call->reader->cursor, call->key, false, call->position);
 }
 
-static int lmdb_reader_seek(struct database_reader *reader, struct bytes key, struct row *row)
+static int lmdb_reader_seek(struct database_reader *base, struct bytes key, struct row *row)
 {
+    struct lmdb_reader *reader = container_of(base, struct lmdb_reader, base);
     if (reader->spoiled)
         return -EIO;
-    struct position position;
-    struct call call = {.lmdb = reader->lmdb, .reader = reader, .key = key, .position = &position};
+    struct row_position position;
+    struct lmdb_call call = {
+        .lmdb = lmdb_of(base->database), .reader = reader, .key = key, .position = &position};
     if (run(seek_action, &call) < 0) {
         reader->spoiled = true;
         return -EIO;
@@ -212,7 +215,7 @@ static int lmdb_reader_seek(struct database_reader *reader, struct bytes key, st
 
 static int reader_close_action(void *context)
 {
-    struct database_reader *reader = ((struct call *)context)->reader;
+    struct lmdb_reader *reader = ((struct lmdb_call *)context)->reader;
     if (reader->cursor != NULL)
         mdb_cursor_close(reader->cursor);
     if (reader->txn != NULL)
@@ -222,9 +225,11 @@ static int reader_close_action(void *context)
 
 /* Ending a reader writes to the mapped lock file, which faults once its file system has shut down.
  * LMDB's record of the reader is then lost, and the database counts as damaged. */
-static void lmdb_reader_close(struct database_reader *reader)
+static void lmdb_reader_close(struct database_reader *base)
 {
-    run(reader_close_action, &(struct call){.lmdb = reader->lmdb, .reader = reader});
+    struct lmdb_reader *reader = container_of(base, struct lmdb_reader, base);
+    run(reader_close_action,
+        &(struct lmdb_call){.lmdb = lmdb_of(base->database), .reader = reader});
     free(reader);
 }
 
@@ -239,8 +244,8 @@ static int open_cursor(MDB_txn *txn, MDB_dbi dbi, MDB_cursor **cursor)
 
 static int reader_action(void *context)
 {
-    struct call *call = context;
-    struct database_reader *reader = call->reader;
+    struct lmdb_call *call = context;
+    struct lmdb_reader *reader = call->reader;
     int code = mdb_txn_begin(call->lmdb->env, NULL, MDB_RDONLY, &reader->txn);
     if (code == 0)
         code = open_cursor(reader->txn, call->lmdb->rows, &reader->cursor);
@@ -255,19 +260,20 @@ static int reader_action(void *context)
 
 static int lmdb_reader_open(struct database *database, struct database_reader **opened)
 {
-    struct database_reader *reader = xzalloc(sizeof(*reader));
-    reader->lmdb = lmdb_of(database);
-    int result = run(reader_action, &(struct call){.lmdb = reader->lmdb, .reader = reader});
+    struct lmdb_reader *reader = xzalloc(sizeof(*reader));
+    reader->base.database = database;
+    int result =
+        run(reader_action, &(struct lmdb_call){.lmdb = lmdb_of(database), .reader = reader});
     if (result < 0)
-        lmdb_reader_close(reader);
+        lmdb_reader_close(&reader->base);
     else
-        *opened = reader;
+        *opened = &reader->base;
     return result;
 }
 
 static int begin_action(void *context)
 {
-    struct lmdb *lmdb = ((struct call *)context)->lmdb;
+    struct lmdb *lmdb = ((struct lmdb_call *)context)->lmdb;
     int code = mdb_txn_begin(lmdb->env, NULL, 0, &lmdb->write);
     if (code == 0)
         code = open_cursor(lmdb->write, lmdb->rows, &lmdb->write_cursor);
@@ -280,7 +286,7 @@ static int begin_action(void *context)
 static int lmdb_begin(struct database *database)
 {
     struct lmdb *lmdb = lmdb_of(database);
-    int result = lmdb->damaged ? -EIO : run(begin_action, &(struct call){.lmdb = lmdb});
+    int result = lmdb->damaged ? -EIO : run(begin_action, &(struct lmdb_call){.lmdb = lmdb});
     if (result < 0)
         database->ops->abort(database);
     return result;
@@ -288,8 +294,8 @@ static int lmdb_begin(struct database *database)
 
 static int put_action(void *context)
 {
-    struct call *call = context;
-    struct position position;
+    struct lmdb_call *call = context;
+    struct row_position position;
     int code = find(call->lmdb->write_cursor, call->key, false, &position);
     if (code == 0 && !position.exact)
         code = write_row(call->lmdb, position.before.row, link_to(call->key), MDB_CURRENT);
@@ -304,14 +310,14 @@ static int lmdb_put(struct database *database, struct bytes key, struct bytes va
     ASSERT(bytes_compare(key, anchor) > 0 && key.size <= LONG_KEY_MAX);
     ASSERT(HEADER_SIZE + value.size <= STORED_VALUE_MAX);
     return run_writing(put_action,
-                       &(struct call){.lmdb = lmdb_of(database), .key = key, .value = value});
+                       &(struct lmdb_call){.lmdb = lmdb_of(database), .key = key, .value = value});
 }
 
 static int erase_action(void *context)
 {
-    struct call *call = context;
+    struct lmdb_call *call = context;
     MDB_cursor *cursor = call->lmdb->write_cursor;
-    struct position position;
+    struct row_position position;
     int code = find(cursor, call->key, true, &position);
     if (code != 0 || position.at_end || bytes_compare(position.found.row.key, call->to) >= 0)
         return code;
@@ -334,12 +340,12 @@ static int erase_action(void *context)
 static int lmdb_erase(struct database *database, struct bytes from, struct bytes to)
 {
     return run_writing(erase_action,
-                       &(struct call){.lmdb = lmdb_of(database), .key = from, .to = to});
+                       &(struct lmdb_call){.lmdb = lmdb_of(database), .key = from, .to = to});
 }
 
 static int abort_action(void *context)
 {
-    struct lmdb *lmdb = ((struct call *)context)->lmdb;
+    struct lmdb *lmdb = ((struct lmdb_call *)context)->lmdb;
     MDB_txn *write = lmdb->write;
     lmdb->write = NULL;
     if (write != NULL)
@@ -349,7 +355,7 @@ static int abort_action(void *context)
 
 static void lmdb_abort(struct database *database)
 {
-    run(abort_action, &(struct call){.lmdb = lmdb_of(database)});
+    run(abort_action, &(struct lmdb_call){.lmdb = lmdb_of(database)});
 }
 
 struct extent_of_file {
@@ -416,7 +422,7 @@ static uint64_t lmdb_room_bytes(struct database *database)
 
 static int commit_action(void *context)
 {
-    struct lmdb *lmdb = ((struct call *)context)->lmdb;
+    struct lmdb *lmdb = ((struct lmdb_call *)context)->lmdb;
     int code = commit_and_measure(lmdb);
     if (code == 0)
         keep_headroom(lmdb);
@@ -426,7 +432,8 @@ static int commit_action(void *context)
 static int lmdb_commit(struct database *database)
 {
     struct lmdb *lmdb = lmdb_of(database);
-    int result = lmdb->damaged ? -EIO : run_writing(commit_action, &(struct call){.lmdb = lmdb});
+    int result =
+        lmdb->damaged ? -EIO : run_writing(commit_action, &(struct lmdb_call){.lmdb = lmdb});
     lmdb_abort(database);
     return result;
 }
@@ -434,7 +441,7 @@ static int lmdb_commit(struct database *database)
 /* This too writes to the lock file, after it has let go of the data file. */
 static int close_action(void *context)
 {
-    struct lmdb *lmdb = ((struct call *)context)->lmdb;
+    struct lmdb *lmdb = ((struct lmdb_call *)context)->lmdb;
     MDB_env *env = lmdb->env;
     lmdb->env = NULL; /* a close that faults must not be repeated */
     if (env != NULL)
@@ -446,7 +453,7 @@ static void lmdb_close(struct database *database)
 {
     struct lmdb *lmdb = lmdb_of(database);
     lmdb_abort(database);
-    run(close_action, &(struct call){.lmdb = lmdb});
+    run(close_action, &(struct lmdb_call){.lmdb = lmdb});
     buffer_free(&lmdb->scratch);
     free(lmdb);
 }
@@ -458,7 +465,7 @@ static void on_assert(MDB_env *env, const char *message)
     guard_trip();
 }
 
-static int open_environment(struct call *call)
+static int open_environment(struct lmdb_call *call)
 {
     struct lmdb *lmdb = call->lmdb;
     unsigned flags = MDB_NOSUBDIR | MDB_NOTLS;
@@ -480,7 +487,7 @@ static int open_environment(struct call *call)
 }
 
 /* Touches every page of a tree, and for the rows checks each one. */
-static int walk(struct call *call, MDB_dbi dbi)
+static int walk(struct lmdb_call *call, MDB_dbi dbi)
 {
     int code = mdb_cursor_open(call->lmdb->write, dbi, &call->cursor);
     MDB_cursor *cursor = call->cursor;
@@ -499,7 +506,7 @@ static int walk(struct call *call, MDB_dbi dbi)
     return code == MDB_NOTFOUND ? 0 : code;
 }
 
-static int open_tables(struct call *call, MDB_txn *txn)
+static int open_tables(struct lmdb_call *call, MDB_txn *txn)
 {
     bool create = call->mode == DATABASE_CREATE;
     uint8_t format[4];
@@ -523,7 +530,7 @@ static int open_tables(struct call *call, MDB_txn *txn)
 
 static int open_action(void *context)
 {
-    struct call *call = context;
+    struct lmdb_call *call = context;
     struct lmdb *lmdb = call->lmdb;
     struct extent_of_file file;
     int code = open_environment(call);
@@ -572,7 +579,7 @@ int database_open_within(const char *path, enum database_mode mode, uint64_t map
         .room_bytes = lmdb_room_bytes,
         .close = lmdb_close,
     };
-    struct call call = {.path = path, .mode = mode};
+    struct lmdb_call call = {.path = path, .mode = mode};
     int result = lmdb_files_prepare(path, mode, map_bytes_max, &call.map_bytes, error);
     if (result < 0)
         return result;

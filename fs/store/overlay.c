@@ -174,7 +174,7 @@ static int overlay_locate(struct view *view, file_id file, uint64_t block, uint6
         if ((kept & chunk_mask(block + i, 1)) != 0)
             refs[i].place = PLACE_KEPT;
         else
-            refs[i].place = home < 0 ? PLACE_NOWHERE : (enum place)home;
+            refs[i].place = home < 0 ? PLACE_NOWHERE : (enum data_place)home;
     }
     return view->store->failure < 0 ? -EIO : 0;
 }
@@ -195,7 +195,7 @@ static void overlay_erase(struct view *view, struct bytes from, struct bytes to)
     }
 }
 
-static bool overlay_unreadable(struct view *view, enum place place, int code)
+static bool overlay_unreadable(struct view *view, enum data_place place, int code)
 {
     struct snapshot *snapshot = snapshot_of(view);
     if (place != PLACE_KEPT || snapshot_is_durable(snapshot) || snapshot->restoring)

@@ -8,7 +8,7 @@
 #define PREFETCH_BLOCKS_MAX 4096
 
 struct prefetch_task {
-    struct task task;
+    struct store_task task;
     struct prefetch *prefetch;
     struct miss range;
     struct datafile *files[PLACE_MOVED + 1];
@@ -16,7 +16,7 @@ struct prefetch_task {
     struct early_read read;
 };
 
-static void prefetch_work(struct task *task)
+static void prefetch_work(struct store_task *task)
 {
     struct prefetch_task *fetch = container_of(task, struct prefetch_task, task);
     uint64_t count = MIN(fetch->range.count, PREFETCH_BLOCKS_MAX);
@@ -30,7 +30,7 @@ static void prefetch_work(struct task *task)
     free(scratch);
 }
 
-static void prefetch_finish(struct task *task, bool abandoned)
+static void prefetch_finish(struct store_task *task, bool abandoned)
 {
     struct prefetch_task *fetch = container_of(task, struct prefetch_task, task);
     struct prefetch *prefetch = fetch->prefetch;
@@ -69,8 +69,8 @@ void store_prefetch(struct view *view, struct prefetch *prefetch)
         .prefetch = prefetch,
         .range = prefetch->range,
     };
-    enum place last = view->snapshot != 0 ? PLACE_MOVED : PLACE_LIVE;
-    for (enum place place = PLACE_LIVE; place <= last; place++) {
+    enum data_place last = view->snapshot != 0 ? PLACE_MOVED : PLACE_LIVE;
+    for (enum data_place place = PLACE_LIVE; place <= last; place++) {
         struct datafile *file;
         struct data_name name = view_data_name(view, place, prefetch->range.file);
         if (datafiles_open(&view->store->files, name, false, &file) == 0)

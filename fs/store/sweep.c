@@ -8,7 +8,7 @@
 #define NOTED_FILES_MAX 512
 
 struct sweep {
-    struct task task;
+    struct store_task task;
     struct list link;
     struct store *store;
     struct disk *disk;
@@ -89,7 +89,7 @@ void sweep_leftovers(struct store *store)
         report(result);
 }
 
-static void sweep_work(struct task *task)
+static void sweep_work(struct store_task *task)
 {
     struct sweep *sweep = container_of(task, struct sweep, task);
     if (sweep->must_list) {
@@ -98,14 +98,14 @@ static void sweep_work(struct task *task)
         return;
     }
     for (size_t at = 0; at < sweep->file_ids.size; at += sizeof(file_id)) {
-        for (enum place place = PLACE_KEPT; place <= PLACE_MOVED; place++) {
+        for (enum data_place place = PLACE_KEPT; place <= PLACE_MOVED; place++) {
             struct data_name name = {place, sweep->snapshot, load_be64(sweep->file_ids.data + at)};
             remove_name(sweep->disk, data_name_text(name).text, &sweep->result);
         }
     }
 }
 
-static void sweep_finish(struct task *task, bool abandoned)
+static void sweep_finish(struct store_task *task, bool abandoned)
 {
     struct sweep *sweep = container_of(task, struct sweep, task);
     if (!abandoned && sweep->result < 0) {

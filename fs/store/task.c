@@ -2,11 +2,11 @@
 
 static void task_work(struct job *job)
 {
-    struct task *task = container_of(job, struct task, job);
+    struct store_task *task = container_of(job, struct store_task, job);
     task->work(task);
 }
 
-void task_end(struct task *task)
+void task_end(struct store_task *task)
 {
     list_remove(&task->link);
     task->finish(task, false);
@@ -14,15 +14,15 @@ void task_end(struct task *task)
 
 static void task_done(struct job *job)
 {
-    task_end(container_of(job, struct task, job));
+    task_end(container_of(job, struct store_task, job));
 }
 
-void tasks_add(struct tasks *tasks, struct task *task)
+void tasks_add(struct tasks *tasks, struct store_task *task)
 {
     list_append(&tasks->running, &task->link);
 }
 
-void tasks_start(struct tasks *tasks, struct task *task)
+void tasks_start(struct tasks *tasks, struct store_task *task)
 {
     task->job = (struct job){.work = task_work, .done = task_done};
     tasks_add(tasks, task);
@@ -32,7 +32,8 @@ void tasks_start(struct tasks *tasks, struct task *task)
 void tasks_abandon(struct tasks *tasks)
 {
     while (!list_empty(&tasks->running)) {
-        struct task *task = container_of(list_shift(&tasks->running), struct task, link);
+        struct store_task *task =
+            container_of(list_shift(&tasks->running), struct store_task, link);
         task->finish(task, true);
     }
 }

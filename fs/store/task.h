@@ -8,17 +8,17 @@ struct tasks {
     struct list running;
 };
 
-struct task {
-    void (*work)(struct task *task); /* on another thread */
+struct store_task {
+    void (*work)(struct store_task *task); /* on another thread */
     /* Frees the task. If it is `abandoned`, that is all it may do. */
-    void (*finish)(struct task *task, bool abandoned);
+    void (*finish)(struct store_task *task, bool abandoned);
     struct job job;
     struct list link;
 };
 
-void tasks_start(struct tasks *tasks, struct task *task);
+void tasks_start(struct tasks *tasks, struct store_task *task);
 /* For a task whose work is under way by other means, which call `task_end`. */
-void tasks_add(struct tasks *tasks, struct task *task);
-void task_end(struct task *task);
+void tasks_add(struct tasks *tasks, struct store_task *task);
+void task_end(struct store_task *task);
 /* For when the host will run no further job. */
 void tasks_abandon(struct tasks *tasks);

@@ -62,7 +62,7 @@ struct reading {
     uint64_t stopped_at;
 };
 
-static int read_place(const struct reading *reading, enum place place, uint64_t block,
+static int read_place(const struct reading *reading, enum data_place place, uint64_t block,
                       uint64_t count, uint8_t *data)
 {
     struct view *view = reading->view;

@@ -9,7 +9,7 @@ struct store;
 
 struct block_ref {
     uint64_t sum;
-    enum place place;
+    enum data_place place;
     const uint8_t *data; /* for PLACE_MEMORY */
 };
 
@@ -31,7 +31,7 @@ struct view_ops {
     void (*put)(struct view *view, struct bytes key, struct bytes value);
     void (*erase)(struct view *view, struct bytes from, struct bytes to);
     /* Optional: the disk could not read a block. Returns whether that has ended the view. */
-    bool (*unreadable)(struct view *view, enum place place, int code);
+    bool (*unreadable)(struct view *view, enum data_place place, int code);
 };
 
 struct view {
@@ -40,7 +40,7 @@ struct view {
     uint64_t snapshot; /* the id in the names of its files */
 };
 
-static inline struct data_name view_data_name(const struct view *view, enum place place,
+static inline struct data_name view_data_name(const struct view *view, enum data_place place,
                                               file_id file)
 {
     return (struct data_name){place, place == PLACE_LIVE ? 0 : view->snapshot, file};

@@ -12,7 +12,7 @@
 
 #define LISTING_MAX 32
 
-struct listed {
+struct exported_entry {
     char name[FS_NAME_MAX + 1];
     struct fs_attr attr;
     uint64_t cookie;
@@ -21,10 +21,10 @@ struct listed {
 struct export
 {
     struct walk walk;
-    /* A struct listed for each from the root down, with how far it is done. */
+    /* A struct exported_entry for each from the root down, with how far it is done. */
     struct buffer folders;
     struct fs_request listing;
-    struct listed listed[LISTING_MAX];
+    struct exported_entry listed[LISTING_MAX];
     size_t listed_count;
     /* A file with links still to come has one more in this folder, named by its FileId. */
     char links_name[64];
@@ -61,7 +61,7 @@ static int unwritable(struct export *export, const char *action, const char *nam
     return 0;
 }
 
-static int copy_xattr(struct export *export, const struct listed *file, const char *name)
+static int copy_xattr(struct export *export, const struct exported_entry *file, const char *name)
 {
     struct fs_request request = walk_request(FS_GETXATTR, file->attr.id);
     request.name = name;
@@ -78,7 +78,7 @@ static int copy_xattr(struct export *export, const struct listed *file, const ch
     return 0;
 }
 
-static int copy_xattrs(struct export *export, const struct listed *file)
+static int copy_xattrs(struct export *export, const struct exported_entry *file)
 {
     struct fs_request request = walk_request(FS_LISTXATTR, file->attr.id);
     request.out = (uint8_t *)export->xattr_names;
@@ -100,7 +100,7 @@ static int copy_xattrs(struct export *export, const struct listed *file)
 }
 
 /* The owner comes first, because chown drops capabilities and set-id bits. */
-static int copy_attributes(struct export *export, const struct listed *file)
+static int copy_attributes(struct export *export, const struct exported_entry *file)
 {
     int folder = export->walk.folder, result = 0;
     const struct fs_attr *attr = &file->attr;
@@ -121,7 +121,7 @@ static int copy_attributes(struct export *export, const struct listed *file)
 }
 
 struct data_copy {
-    const struct listed *file;
+    const struct exported_entry *file;
     int target;
     uint64_t damage_start, damage_end; /* not yet reported */
 };
@@ -193,7 +193,7 @@ static int seek(struct export *export, file_id file, int whence, uint64_t *offse
 
 static int copy_data(struct export *export, struct data_copy *copy)
 {
-    const struct listed *file = copy->file;
+    const struct exported_entry *file = copy->file;
     if (ftruncate(copy->target, (off_t)file->attr.size) != 0)
         return unwritable(export, "set the size of", file->name);
     int result = 0;
@@ -212,7 +212,7 @@ static int copy_data(struct export *export, struct data_copy *copy)
 }
 
 /* Each of these returns 1 if it has made the file, and 0 if it has reported why not. */
-static int make_regular(struct export *export, const struct listed *file)
+static int make_regular(struct export *export, const struct exported_entry *file)
 {
     struct data_copy copy = {.file = file};
     copy.target = openat(export->walk.folder, file->name, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC,
@@ -226,7 +226,7 @@ static int make_regular(struct export *export, const struct listed *file)
     return result == 0 ? 1 : result;
 }
 
-static int make_symlink(struct export *export, const struct listed *file)
+static int make_symlink(struct export *export, const struct exported_entry *file)
 {
     struct fs_request request = walk_request(FS_READLINK, file->attr.id);
     request.out = export->data;
@@ -240,7 +240,7 @@ static int make_symlink(struct export *export, const struct listed *file)
                : unwritable(export, "create", file->name);
 }
 
-static int make_file(struct export *export, const struct listed *file)
+static int make_file(struct export *export, const struct exported_entry *file)
 {
     if (S_ISREG(file->attr.mode))
         return make_regular(export, file);
@@ -252,7 +252,7 @@ static int make_file(struct export *export, const struct listed *file)
                : unwritable(export, "create", file->name);
 }
 
-static int copy_file(struct export *export, const struct listed *file)
+static int copy_file(struct export *export, const struct exported_entry *file)
 {
     int folder = export->walk.folder;
     char kept[sizeof("18446744073709551615")];
@@ -276,19 +276,19 @@ static int copy_file(struct export *export, const struct listed *file)
     return copy_attributes(export, file);
 }
 
-static struct listed *present_folder(struct export *export)
+static struct exported_entry *present_folder(struct export *export)
 {
-    return (struct listed *)(export->folders.data + export->folders.size) - 1;
+    return (struct exported_entry *)(export->folders.data + export->folders.size) - 1;
 }
 
-static void push_folder(struct export *export, const struct listed *folder)
+static void push_folder(struct export *export, const struct exported_entry *folder)
 {
     put_raw(&export->folders, folder, sizeof(*folder));
     present_folder(export)->cookie = 0;
 }
 
 /* Returns 1 if it has gone down into the folder. */
-static int enter_folder(struct export *export, const struct listed *folder)
+static int enter_folder(struct export *export, const struct exported_entry *folder)
 {
     /* A damaged entry could otherwise lead in a circle. */
     struct fs_request request = walk_request(FS_LOOKUP, 0);
@@ -315,14 +315,14 @@ static bool collect(struct fs_request *request, const struct fs_entry *entry)
     size_t count = export->listed_count;
     if (count == LISTING_MAX || (count > 0 && S_ISDIR(export->listed[count - 1].attr.mode)))
         return false;
-    struct listed *listed = &export->listed[export->listed_count++];
+    struct exported_entry *listed = &export->listed[export->listed_count++];
     text_copy(listed->name, sizeof(listed->name), entry->name);
     listed->attr = entry->attr;
     listed->cookie = entry->cookie;
     return true;
 }
 
-static int copy_entry(struct export *export, const struct listed *entry)
+static int copy_entry(struct export *export, const struct exported_entry *entry)
 {
     present_folder(export)->cookie = entry->cookie;
     if (entry->attr.nlink == 0)
@@ -354,14 +354,14 @@ static int copy_tree(struct export *export)
         int result = copy_some(export);
         if (result > 0)
             continue;
-        if (result < 0 || export->folders.size == sizeof(struct listed))
+        if (result < 0 || export->folders.size == sizeof(struct exported_entry))
             return result;
         result = walk_up(&export->walk);
         if (result == 0)
             result = copy_attributes(export, present_folder(export));
         if (result != 0)
             return result;
-        export->folders.size -= sizeof(struct listed);
+        export->folders.size -= sizeof(struct exported_entry);
     }
 }
 
@@ -417,7 +417,7 @@ static int copy_root(struct export *export, const char *target)
     result = prepare_target(export, target);
     if (result != 0)
         return result;
-    struct listed root = {.name = ".", .attr = request.attr};
+    struct exported_entry root = {.name = ".", .attr = request.attr};
     push_folder(export, &root);
     result = copy_tree(export);
     remove_links(export);

@@ -37,16 +37,16 @@ struct member {
 };
 
 /* A folder on the way from the top to the present one. */
-struct level {
-    struct level *above;
+struct import_level {
+    struct import_level *above;
     file_id file;
     struct buffer names;
     struct buffer folders; /* its struct members that have yet to be entered */
 };
 
-struct import {
+struct tree_import {
     struct walk walk;
-    struct level *level;
+    struct import_level *level;
     void *linked; /* a tsearch tree */
     struct member group[GROUP_MAX];
     char xattr_names[XATTR_LIST_MAX];
@@ -66,7 +66,7 @@ int tree_import_check(const char *source, struct error *error)
     return result;
 }
 
-static int flush(struct import *import)
+static int flush(struct tree_import *import)
 {
     const struct tree_access *access = import->walk.access;
     size_t count = import->count;
@@ -89,7 +89,7 @@ static int flush(struct import *import)
 }
 
 /* Makes room for one request, whose data the caller puts at `*data`. */
-static int reserve(struct import *import, size_t size, void **data)
+static int reserve(struct tree_import *import, size_t size, void **data)
 {
     int result =
         import->count == QUEUE_MAX || size > QUEUE_BYTES - import->data_size ? flush(import) : 0;
@@ -98,7 +98,7 @@ static int reserve(struct import *import, size_t size, void **data)
 }
 
 /* After `reserve`. `about` is a name in the present folder. */
-static void enqueue(struct import *import, struct fs_request request, size_t size,
+static void enqueue(struct tree_import *import, struct fs_request request, size_t size,
                     const char *about, file_id *made)
 {
     struct queued *queued = &import->queued[import->count];
@@ -113,7 +113,7 @@ static void enqueue(struct import *import, struct fs_request request, size_t siz
     import->requests[import->count++] = request;
 }
 
-static int enqueue_plain(struct import *import, struct fs_request request, const char *about)
+static int enqueue_plain(struct tree_import *import, struct fs_request request, const char *about)
 {
     void *unused;
     int result = reserve(import, 0, &unused);
@@ -132,7 +132,7 @@ static bool can_be_stored(const char *name)
     return false;
 }
 
-static int copy_xattrs(struct import *import, const struct member *member)
+static int copy_xattrs(struct tree_import *import, const struct member *member)
 {
     char path[PATH_MAX];
     walk_reach(&import->walk, member->name, path);
@@ -161,7 +161,7 @@ static int copy_xattrs(struct import *import, const struct member *member)
 }
 
 /* Last, so that a folder passes nothing on to its entries and no write moves the times. */
-static int copy_attributes(struct import *import, const struct member *member)
+static int copy_attributes(struct tree_import *import, const struct member *member)
 {
     const struct stat *status = &member->status;
     struct fs_request request = walk_request(FS_SETATTR, member->file);
@@ -176,15 +176,15 @@ static int copy_attributes(struct import *import, const struct member *member)
     return result != 0 ? result : copy_xattrs(import, member);
 }
 
-static int changed(struct import *import, const char *name)
+static int changed(struct tree_import *import, const char *name)
 {
     char shown[SHOWN_PATH_SIZE];
     walk_show(&import->walk, name, shown);
     return error_set(import->walk.error, -ESTALE, "%s changed while it was being copied", shown);
 }
 
-static int copy_range(struct import *import, const struct member *member, int source, off_t offset,
-                      off_t end)
+static int copy_range(struct tree_import *import, const struct member *member, int source,
+                      off_t offset, off_t end)
 {
     while (offset < end) {
         void *data;
@@ -209,7 +209,7 @@ static int copy_range(struct import *import, const struct member *member, int so
     return 0;
 }
 
-static int copy_extents(struct import *import, const struct member *member, int source)
+static int copy_extents(struct tree_import *import, const struct member *member, int source)
 {
     off_t size = member->status.st_size;
     int result = 0;
@@ -234,7 +234,7 @@ static bool is_unchanged(int source, const struct stat *before)
            now.st_mtim.tv_nsec == before->st_mtim.tv_nsec;
 }
 
-static int copy_data(struct import *import, const struct member *member)
+static int copy_data(struct tree_import *import, const struct member *member)
 {
     int flags = O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC;
     int source = openat(import->walk.folder, member->name, flags | O_NOATIME);
@@ -257,7 +257,7 @@ static int compare_linked(const void *left_file, const void *right_file)
     return (left->inode > right->inode) - (left->inode < right->inode);
 }
 
-static void find_links(struct import *import, struct member *member)
+static void find_links(struct tree_import *import, struct member *member)
 {
     struct linked *linked = xmalloc(sizeof(*linked));
     *linked = (struct linked){.device = member->status.st_dev, .inode = member->status.st_ino};
@@ -269,7 +269,7 @@ static void find_links(struct import *import, struct member *member)
         free(linked);
 }
 
-static int create_member(struct import *import, struct member *member)
+static int create_member(struct tree_import *import, struct member *member)
 {
     const struct stat *status = &member->status;
     if (fstatat(import->walk.folder, member->name, &member->status, AT_SYMLINK_NOFOLLOW) != 0)
@@ -302,7 +302,7 @@ static int create_member(struct import *import, struct member *member)
     return 0;
 }
 
-static int fill_member(struct import *import, struct member *member)
+static int fill_member(struct tree_import *import, struct member *member)
 {
     if (member->linked != NULL)
         member->file = member->linked->file;
@@ -324,9 +324,9 @@ static int fill_member(struct import *import, struct member *member)
 }
 
 /* Copies the present folder's entries, except what is inside its folders. */
-static int begin_level(struct import *import, file_id file)
+static int begin_level(struct tree_import *import, file_id file)
 {
-    struct level *level = xzalloc(sizeof(*level));
+    struct import_level *level = xzalloc(sizeof(*level));
     level->above = import->level;
     level->file = file;
     import->level = level;
@@ -346,21 +346,21 @@ static int begin_level(struct import *import, file_id file)
     return result;
 }
 
-static void end_level(struct import *import)
+static void end_level(struct tree_import *import)
 {
-    struct level *level = import->level;
+    struct import_level *level = import->level;
     import->level = level->above;
     buffer_free(&level->names);
     buffer_free(&level->folders);
     free(level);
 }
 
-static struct member *next_folder(const struct level *level)
+static struct member *next_folder(const struct import_level *level)
 {
     return (struct member *)(level->folders.data + level->folders.size) - 1;
 }
 
-static int copy_tree(struct import *import)
+static int copy_tree(struct tree_import *import)
 {
     int result = begin_level(import, FS_ROOT);
     while (result == 0) {
@@ -385,7 +385,7 @@ static int copy_tree(struct import *import)
 int tree_import(const struct tree_access *access, const char *source, struct tree_totals *totals,
                 struct error *error)
 {
-    struct import *import = xzalloc(sizeof(*import));
+    struct tree_import *import = xzalloc(sizeof(*import));
     import->walk = (struct walk){.access = access, .totals = totals, .error = error};
     struct member root = {.name = ".", .file = FS_ROOT};
     int result = walk_open(&import->walk, source);

@@ -15,7 +15,7 @@
 #define SENT_BYTES_MAX (3 * MIB)
 
 /* Each starts with the number of an end, and all but DO_SEND are about the bytes that it sent. */
-enum action {
+enum channel_action {
     DO_FORWARD, /* count, or all for zero */
     DO_SEND,    /* doublings, message */
     DO_DROP,    /* count */
@@ -268,7 +268,7 @@ void fuzz_make_seeds(void)
     seed_add(&script);
     seed_add(&greetings);
 
-    for (enum action action = DO_SEND; action < ACTIONS; action++) {
+    for (enum channel_action action = DO_SEND; action < ACTIONS; action++) {
         add_handshake(&script);
         SCRIPT_ADD(&script, DO_SEND, 0, 0, 'a');
         SCRIPT_ADD(&script, DO_FORWARD, 0, 0);

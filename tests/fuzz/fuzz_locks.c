@@ -5,7 +5,7 @@
 #include "fs/lock/notes.h"
 #include "tests/fuzz/fuzz.h"
 
-enum action {
+enum locks_action {
     DO_NOTE, /* a key as bytes, then a value; before the first lock only */
     DO_LOCK, /* server, type, first, length, whether an offer */
     ACTIONS,

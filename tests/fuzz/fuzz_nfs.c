@@ -14,7 +14,7 @@
 #define CALL_SIZE_MAX KIB
 #define ROUNDS_MAX 8
 
-enum action {
+enum nfs_action {
     DO_CALL,        /* a record */
     DO_REMOTE_CALL, /* the same from REMOTE */
     DO_CALL_AHEAD,  /* the next step does not wait for its reply */
@@ -184,7 +184,7 @@ void fuzz_run(struct bytes input)
 
 static struct buffer script;
 
-static void add_call(enum action action, const struct rpc_program *program, uint32_t procedure,
+static void add_call(enum nfs_action action, const struct rpc_program *program, uint32_t procedure,
                      void *arguments)
 {
     static uint32_t xid;
@@ -270,7 +270,7 @@ static void seed_locks(span file)
     span cookie = span_of_text("cookie"), name = span_of_text("client");
     nlm4_lock held = {name, file, cookie, 1, 0, 100}, wanted = {name, file, cookie, 2, 50, 0};
     for (uint32_t shift = 0; shift <= NLM4_TEST_MSG - NLM4_TEST; shift += 5) {
-        for (enum action action = DO_CALL; action <= DO_REMOTE_CALL; action++) {
+        for (enum nfs_action action = DO_CALL; action <= DO_REMOTE_CALL; action++) {
             nlm4_lock_args waiting = {{cookie, TRUE, FALSE, wanted}, FALSE, 1};
             add_call(action, &nlm4_program, NLM4_LOCK + shift,
                      &(nlm4_lock_args){{cookie, FALSE, TRUE, held}, FALSE, 1});

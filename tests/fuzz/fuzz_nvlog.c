@@ -10,7 +10,7 @@
 
 #define BLOCKS (RIG_LOG_SIZE / DISK_ALIGNMENT)
 
-enum action {
+enum nvlog_action {
     DO_WORK, /* so many requests; like the next, only before the crash */
     DO_DESTAGE,
     DO_BATCH, /* block, incarnation, first OSN, durable OSN, count, records; it is sealed */
@@ -169,8 +169,9 @@ void fuzz_run(struct bytes input)
     end();
 }
 
-static void record_superblock(struct buffer *script, enum action action, struct memory_disk *disk,
-                              const char *name, const struct superblock_format *format)
+static void record_superblock(struct buffer *script, enum nvlog_action action,
+                              struct memory_disk *disk, const char *name,
+                              const struct superblock_format *format)
 {
     struct buffer value = {0};
     ASSERT(superblock_read(&disk->disk, name, format, &value, NULL) == 0);

@@ -5,7 +5,7 @@
 #include "quorum/neighbour.h"
 #include "tests/fuzz/fuzz.h"
 
-enum action {
+enum packets_action {
     DO_SEGMENT,
     DO_ARP,
     DO_ADVERTISEMENT,

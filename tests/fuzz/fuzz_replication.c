@@ -11,7 +11,7 @@
 #define EVENTS_MAX 20000 /* of a run; beyond that, time stands still */
 
 /* Those from DO_INJECT on start with the number of a node. */
-enum action {
+enum replication_action {
     DO_DELIVER, /* the next message, or the body in its place */
     DO_WAIT,    /* tenths of a second, delivering all */
     DO_CUT,
@@ -26,7 +26,7 @@ enum action {
     ACTIONS,
 };
 
-struct node {
+struct fuzzed_node {
     struct rig rig;
     bool has_copy, connected;
     struct witness_reply reply;
@@ -34,24 +34,24 @@ struct node {
 
 /* An empty one closes the connection. */
 struct message {
-    struct node *to;
+    struct fuzzed_node *to;
     struct buffer bytes;
     struct list link;
 };
 
 static struct world world;
-static struct node nodes[2];
+static struct fuzzed_node nodes[2];
 static struct list messages;
 static struct ticket ticket;
 static struct members members;
 static unsigned events;
 
-static struct node *other(const struct node *node)
+static struct fuzzed_node *other(const struct fuzzed_node *node)
 {
     return &nodes[node == nodes];
 }
 
-static struct buffer *post(struct node *to)
+static struct buffer *post(struct fuzzed_node *to)
 {
     struct message *message = xzalloc(sizeof(*message));
     message->to = to;
@@ -61,7 +61,7 @@ static struct buffer *post(struct node *to)
 
 static void send_message(struct wire *wire, uint8_t type, struct bytes head, struct bytes tail)
 {
-    struct node *node = container_of(wire, struct node, rig.wire);
+    struct fuzzed_node *node = container_of(wire, struct fuzzed_node, rig.wire);
     ASSERT(head.size + tail.size < MESSAGE_SIZE_MAX);
     if (!node->connected)
         return;
@@ -73,12 +73,12 @@ static void send_message(struct wire *wire, uint8_t type, struct bytes head, str
 
 static void hang_up(struct rig *rig)
 {
-    struct node *node = container_of(rig, struct node, rig);
+    struct fuzzed_node *node = container_of(rig, struct fuzzed_node, rig);
     node->connected = false;
     post(other(node));
 }
 
-static void receive(struct node *node, struct bytes message)
+static void receive(struct fuzzed_node *node, struct bytes message)
 {
     if (!node->connected)
         return;
@@ -113,10 +113,10 @@ static void cut(void)
         deliver((struct bytes){0});
 }
 
-static void connect_from(struct node *caller)
+static void connect_from(struct fuzzed_node *caller)
 {
     cut();
-    struct node *callee = other(caller);
+    struct fuzzed_node *callee = other(caller);
     struct replica_status status = rig_status(&caller->rig);
     struct replica_peer calling = {status.copy, "caller", "peer:7400", FEATURES_ALL};
     if (!callee->has_copy && status.invites) {
@@ -134,7 +134,7 @@ static void connect_from(struct node *caller)
     replica_connected(caller->rig.replica, &called, true);
 }
 
-static void hear_heartbeat(struct node *node, struct bytes message, struct buffer *reply)
+static void hear_heartbeat(struct fuzzed_node *node, struct bytes message, struct buffer *reply)
 {
     if (node->connected && message.size > 0)
         lease_receive(replica_lease(node->rig.replica),
@@ -143,7 +143,7 @@ static void hear_heartbeat(struct node *node, struct bytes message, struct buffe
 
 static void beat(void *context)
 {
-    for (struct node *node = nodes; node < nodes + 2; node++) {
+    for (struct fuzzed_node *node = nodes; node < nodes + 2; node++) {
         struct buffer ask = {0}, grant = {0}, ignored = {0};
         if (node->connected)
             lease_ask(replica_lease(node->rig.replica),
@@ -159,20 +159,20 @@ static void beat(void *context)
 
 static void on_witness_reply(void *context)
 {
-    struct node *node = context;
+    struct fuzzed_node *node = context;
     replica_witness_replied(node->rig.replica, &node->reply);
     driver_wake(&node->rig.driver);
 }
 
 static void ask_witness(struct rig *rig, const struct witness_request *request)
 {
-    struct node *node = container_of(rig, struct node, rig);
+    struct fuzzed_node *node = container_of(rig, struct fuzzed_node, rig);
     witness_execute(&ticket, &members, request, &node->reply);
     world_after(&world, &rig->box.machine.host.thread, MS, on_witness_reply, node);
 }
 
 /* It answers the latest request, whatever serial it names. */
-static void forge_witness_reply(struct node *node, struct bytes bytes)
+static void forge_witness_reply(struct fuzzed_node *node, struct bytes bytes)
 {
     struct witness_reply reply;
     if (node->rig.replica == NULL || !witness_reply_decode(bytes, &reply))
@@ -188,7 +188,7 @@ static int rot_file(void *disk, const char *name)
     return 0;
 }
 
-static void act_on(struct node *node, enum action action, struct reader *body)
+static void act_on(struct fuzzed_node *node, enum replication_action action, struct reader *body)
 {
     struct rig *rig = &node->rig;
     if (action == DO_INJECT) {
@@ -244,8 +244,8 @@ static void begin(void)
     ticket = (struct ticket){.witness = {{1}}};
     members = (struct members){0};
     events = 0;
-    for (struct node *node = nodes; node < nodes + 2; node++) {
-        *node = (struct node){.has_copy = node == nodes};
+    for (struct fuzzed_node *node = nodes; node < nodes + 2; node++) {
+        *node = (struct fuzzed_node){.has_copy = node == nodes};
         rig_init(&node->rig, &world);
         node->rig.wire.send = send_message;
         node->rig.hang_up = hang_up;
@@ -282,7 +282,7 @@ void fuzz_run(struct bytes input)
 
 static struct buffer recording;
 
-static void perform(enum action action, struct bytes body)
+static void perform(enum replication_action action, struct bytes body)
 {
     script_add(&recording, action, body);
     struct reader reader = reader_of(body);

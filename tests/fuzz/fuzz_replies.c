@@ -7,7 +7,7 @@
 #define SECOND_US UINT64_C(1000000)
 #define UPKEEPS_MAX 8
 
-enum action {
+enum replies_action {
     DO_PUT_SLOT,  /* number, value; the cache is loaded again */
     DO_PUT_BATCH, /* likewise */
     DO_CALLS,     /* count */
@@ -72,7 +72,7 @@ static void make_call(void)
 
 static void put_row(enum namespace_table table, struct reader *body)
 {
-    struct key key;
+    struct row_key key;
     struct buffer change = {0};
     struct item item = {.kind = ITEM_PUT, .key = key_of(&key, table, get_u8(body))};
     item.value = get_span(body, MIN(body->left, ROW_VALUE_MAX));
@@ -144,9 +144,9 @@ void fuzz_run(struct bytes input)
 }
 
 /* Real calls, and then one of the rows that they made, for the fuzzer to change. */
-static void seed_row(enum action action, enum namespace_table table, uint8_t number)
+static void seed_row(enum replies_action action, enum namespace_table table, uint8_t number)
 {
-    struct key key;
+    struct row_key key;
     struct bytes value;
     struct buffer script = {0}, body = {0};
     begin();

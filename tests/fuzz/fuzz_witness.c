@@ -11,7 +11,7 @@
 #define REGISTERS_MAX 4
 #define FILE_NAME_SIZE 64
 
-enum action {
+enum witness_action {
     DO_REQUEST,
     DO_REPLY, /* only decodes it */
     DO_RUN,   /* so many events */
@@ -23,16 +23,16 @@ enum action {
     ACTIONS,
 };
 
-struct call {
+struct queued_witness_call {
     struct witness_call call;
-    struct call *next;
+    struct queued_witness_call *next;
 };
 
 static struct world world;
 static struct machine machine;
 static struct memory_disk *disk;
 static struct witness_state *state; /* NULL if it refuses its folder */
-static struct call *calls;
+static struct queued_witness_call *calls;
 static struct {
     struct id directory;
     struct witness_reply reply;
@@ -84,7 +84,7 @@ static void open_state(void)
 static void close_state(void)
 {
     witness_state_close(state);
-    for (struct call *next; calls != NULL; calls = next) {
+    for (struct queued_witness_call *next; calls != NULL; calls = next) {
         next = calls->next;
         free(calls);
     }
@@ -95,8 +95,8 @@ static void submit(const struct witness_request *request)
 {
     if (state == NULL)
         return;
-    struct call *call = xmalloc(sizeof(*call));
-    *call = (struct call){{.request = *request, .done = on_done}, calls};
+    struct queued_witness_call *call = xmalloc(sizeof(*call));
+    *call = (struct queued_witness_call){{.request = *request, .done = on_done}, calls};
     calls = call;
     witness_state_call(state, &call->call);
 }
@@ -122,7 +122,7 @@ static void check_reply(struct bytes bytes)
     buffer_free(&again);
 }
 
-static void tamper(enum action action, struct reader *body)
+static void tamper(enum witness_action action, struct reader *body)
 {
     char name[FILE_NAME_SIZE];
     get_text(body, name, sizeof(name));

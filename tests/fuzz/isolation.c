@@ -11,7 +11,7 @@
 #include "base/loop.h"
 #include "tests/fuzz/fuzz.h"
 
-struct stopper {
+struct stop_task {
     struct task task;
     struct loop *loop;
 };
@@ -59,12 +59,12 @@ void isolate(void)
 
 static void stop(struct task *task)
 {
-    loop_stop(container_of(task, struct stopper, task)->loop);
+    loop_stop(container_of(task, struct stop_task, task)->loop);
 }
 
 void loop_turn(struct loop *loop)
 {
-    struct stopper stopper = {{.run = stop}, loop};
+    struct stop_task stopper = {{.run = stop}, loop};
     loop_defer(loop, &stopper.task);
     loop_run(loop);
 }

@@ -15,8 +15,8 @@ struct row_set {
     size_t count, capacity;
 };
 
-struct database_reader {
-    struct memory_database *database;
+struct memory_reader {
+    struct database_reader base;
     struct row_set *set;
 };
 
@@ -111,19 +111,21 @@ static void set_put(struct row_set *set, struct stored_row *row)
     set->rows[at] = row;
 }
 
-static int reader_open(struct database *base, struct database_reader **reader)
+static int reader_open(struct database *base, struct database_reader **opened)
 {
     struct memory_database *database = database_of(base);
-    *reader = xmalloc(sizeof(**reader));
-    **reader = (struct database_reader){database, set_share(database->committed)};
+    struct memory_reader *reader = xmalloc(sizeof(*reader));
+    *reader = (struct memory_reader){{base}, set_share(database->committed)};
+    *opened = &reader->base;
     database->open_readers++;
     return 0;
 }
 
-static int reader_seek(struct database_reader *reader, struct bytes key, struct row *row)
+static int reader_seek(struct database_reader *base, struct bytes key, struct row *row)
 {
-    if (reader->database->read_error < 0)
-        return reader->database->read_error;
+    struct memory_reader *reader = container_of(base, struct memory_reader, base);
+    if (database_of(base->database)->read_error < 0)
+        return database_of(base->database)->read_error;
     size_t at = set_seek(reader->set, key);
     if (at == reader->set->count)
         return -ENOENT;
@@ -131,9 +133,10 @@ static int reader_seek(struct database_reader *reader, struct bytes key, struct 
     return 0;
 }
 
-static void reader_close(struct database_reader *reader)
+static void reader_close(struct database_reader *base)
 {
-    reader->database->open_readers--;
+    struct memory_reader *reader = container_of(base, struct memory_reader, base);
+    database_of(base->database)->open_readers--;
     set_assign(&reader->set, NULL);
     free(reader);
 }

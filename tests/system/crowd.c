@@ -10,7 +10,7 @@
 
 static struct loop *loop;
 static struct keyring *keyring;
-static enum service service;
+static enum channel_service service;
 static const char *address;
 static size_t wanted, dialed, opened, closed;
 static uint64_t *dialed_ms;

@@ -20,7 +20,7 @@ static int plan(struct store *store, char **words, struct buffer *change)
         return 0;
     }
     if (strcmp(words[0], "drop-inode") == 0) {
-        struct key key;
+        struct row_key key;
         change_add(change, &(struct item){.kind = ITEM_DELETE,
                                           .key = key_of(&key, TABLE_INODE, request.file)});
         return 0;

@@ -256,7 +256,7 @@ struct integrity_status rig_status(const struct side *side)
 
 static void verified(struct verify *verify)
 {
-    struct outcome *outcome = container_of(verify, struct outcome, verify);
+    struct verify_outcome *outcome = container_of(verify, struct verify_outcome, verify);
     ck_assert(!outcome->done);
     outcome->done = true;
     outcome->report = json_loadb((const char *)verify->report.data, verify->report.size, 0, NULL);
@@ -265,17 +265,17 @@ static void verified(struct verify *verify)
     buffer_free(&verify->report);
 }
 
-void rig_begin_verify(struct outcome *outcome, struct verify options)
+void rig_begin_verify(struct verify_outcome *outcome, struct verify options)
 {
-    *outcome = (struct outcome){.verify = options};
+    *outcome = (struct verify_outcome){.verify = options};
     outcome->verify.done = verified;
     integrity_verify(primary.integrity, &outcome->verify);
     ck_assert(!outcome->done);
 }
 
-struct outcome rig_verify(struct verify options)
+struct verify_outcome rig_verify(struct verify options)
 {
-    struct outcome outcome;
+    struct verify_outcome outcome;
     rig_begin_verify(&outcome, options);
     rig_run_until(&outcome.done);
     return outcome;

@@ -44,13 +44,13 @@ void rig_rot(struct side *side, file_id file, uint64_t block);
 int rig_read(struct side *side, file_id file, uint64_t block, uint64_t count);
 struct integrity_status rig_status(const struct side *side);
 
-struct outcome {
+struct verify_outcome {
     struct verify verify;
     bool done;
     json_t *report; /* until rig_end */
 };
 
-void rig_begin_verify(struct outcome *outcome, struct verify options);
-struct outcome rig_verify(struct verify options);
+void rig_begin_verify(struct verify_outcome *outcome, struct verify options);
+struct verify_outcome rig_verify(struct verify options);
 /* The part of `actual` that `expected` names must equal it. `expected` has ' for ". */
 void assert_json(const json_t *actual, const char *expected);

@@ -8,7 +8,7 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
-struct stopper {
+struct stop_timer {
     struct timer timer;
     struct loop *loop;
 };
@@ -22,18 +22,18 @@ struct loop *test_loop(void)
 
 static void stop(struct timer *timer)
 {
-    loop_stop(container_of(timer, struct stopper, timer)->loop);
+    loop_stop(container_of(timer, struct stop_timer, timer)->loop);
 }
 
 void run_for(struct loop *loop, uint64_t ms)
 {
-    struct stopper stopper = {{.fire = stop}, loop};
+    struct stop_timer stopper = {{.fire = stop}, loop};
     loop_timer_start(loop, &stopper.timer, ms);
     loop_run(loop);
     loop_timer_stop(loop, &stopper.timer);
 }
 
-struct keyring *test_keyring(const char *name, enum service service)
+struct keyring *test_keyring(const char *name, enum channel_service service)
 {
     struct keyring *keyring;
     struct error error;

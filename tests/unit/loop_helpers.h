@@ -19,7 +19,7 @@
 struct loop *test_loop(void);
 void run_for(struct loop *loop, uint64_t ms);
 /* Opens that key file in the test's folder, and makes it first if it is missing. */
-struct keyring *test_keyring(const char *name, enum service service);
+struct keyring *test_keyring(const char *name, enum channel_service service);
 /* Moves the test into a network of its own, which has only the loopback interface. */
 void enter_private_network(void);
 /* Starts a program that dies with the test. Its output goes to the file `log` in the test's folder.

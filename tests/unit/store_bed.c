@@ -147,21 +147,21 @@ bool row_is(struct view *view, const char *key, const char *value)
     return result == 0 && bytes_compare(found, text_bytes(value)) == 0;
 }
 
-struct census {
+struct name_count {
     const char *initials;
     unsigned count;
 };
 
 static int count_name(void *context, const char *name)
 {
-    struct census *census = context;
-    census->count += strchr(census->initials, name[0]) != NULL;
+    struct name_count *names = context;
+    names->count += strchr(names->initials, name[0]) != NULL;
     return 0;
 }
 
 unsigned bed_count_files(struct bed *bed, const char *initials)
 {
-    struct census census = {initials, 0};
-    require(bed->config.data->ops->list(bed->config.data, count_name, &census) == 0);
-    return census.count;
+    struct name_count names = {initials, 0};
+    require(bed->config.data->ops->list(bed->config.data, count_name, &names) == 0);
+    return names.count;
 }

@@ -100,7 +100,7 @@ static void count_line(const char *line)
     log_lines++;
 }
 
-static void start(enum service service)
+static void start(enum channel_service service)
 {
     log_set_sink(count_line);
     loop = test_loop();
@@ -122,7 +122,7 @@ static void finish(void)
     keyring_free(client_keys);
 }
 
-static void begin_dial(struct keyring *keys, enum service service, const char *to,
+static void begin_dial(struct keyring *keys, enum channel_service service, const char *to,
                        uint64_t limit_ms)
 {
     channel_close(client.channel);
@@ -131,7 +131,7 @@ static void begin_dial(struct keyring *keys, enum service service, const char *t
     client.channel = channel_dial(loop, keys, service, to, limit_ms, &handler);
 }
 
-static int dial(struct keyring *keys, enum service service)
+static int dial(struct keyring *keys, enum channel_service service)
 {
     unsigned before = accepted;
     begin_dial(keys, service, address, RUN_UNTIL_LIMIT_MS);

@@ -8,7 +8,7 @@ static struct world world;
 static struct copy copy;
 static struct buffer problems;
 static file_id folder, file, link_to_file;
-static struct key key;
+static struct row_key key;
 
 static file_id run(struct fs_request request)
 {

@@ -176,7 +176,7 @@ START_TEST(deep_verify_reports_what_it_cannot_repair)
         rig_rot(&primary, file, block);
     rig_rot(&primary, file, 300);
     rig_rot(&secondary, file, 300);
-    struct outcome outcome = rig_verify(deep);
+    struct verify_outcome outcome = rig_verify(deep);
     assert_json(outcome.report, "{'ok': false, 'finished': true, 'differences': 0, 'deep': "
                                 "{'blocks_repaired': 100, 'blocks_unrepaired': 2}}");
     assert_contains(outcome.verify.summary.text, "/file, bytes 1228800-1232895, on the primary");
@@ -200,7 +200,7 @@ START_TEST(deep_verify_keeps_its_rate_and_lets_plain_ones_pass)
     rig_start(10);
     rig_create("file", 2560);
     uint64_t start_us = world.now_us;
-    struct outcome slow;
+    struct verify_outcome slow;
     rig_begin_verify(&slow, (struct verify){.deep = true, .rate_bytes = MIB});
     rig_run(5000);
     assert_json(rig_verify((struct verify){0}).report, "{'ok': true}");
@@ -219,7 +219,7 @@ START_TEST(deep_verify_resumes_after_a_power_cut_and_forgets_no_damage)
     file_id file = rig_create("file", 2560);
     rig_rot(&primary, file, 1100);
     rig_rot(&secondary, file, 1100);
-    struct outcome slow;
+    struct verify_outcome slow;
     rig_begin_verify(&slow, (struct verify){.deep = true, .rate_bytes = MIB});
     rig_run(8000);
     rig_restart();

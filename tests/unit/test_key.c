@@ -18,7 +18,7 @@ static void make_key(void)
     line[strlen(line) - 1] = '\0';
 }
 
-static int load(const char *name, enum service service, struct key *key)
+static int load(const char *name, enum channel_service service, struct key *key)
 {
     struct keyring *keyring;
     struct key keys[KEYRING_KEYS_MAX];

@@ -370,21 +370,21 @@ START_TEST(a_directory_that_is_not_served_gives_no_answer_but_a_forgotten_one_is
     stop();
 }
 
-struct usage {
+struct server_usage {
     size_t charged_bytes;
     size_t closed_connections; /* SIZE_MAX while any is open */
 };
 
 static void read_usage(void *usage)
 {
-    *(struct usage *)usage =
-        (struct usage){server->charged_bytes,
-                       list_empty(&server->connections) ? server->connection_count : SIZE_MAX};
+    *(struct server_usage *)usage = (struct server_usage){
+        server->charged_bytes,
+        list_empty(&server->connections) ? server->connection_count : SIZE_MAX};
 }
 
-static struct usage usage(void)
+static struct server_usage usage(void)
 {
-    struct usage found;
+    struct server_usage found;
     loop_call(server->loop, read_usage, &found);
     return found;
 }

@@ -390,7 +390,7 @@ START_TEST(random_operations_keep_the_tree_whole)
 
 static void damage_a_row(struct random *random)
 {
-    struct key key;
+    struct row_key key;
     struct row row;
     enum namespace_table table = random_between(random, TABLE_INODE, TABLE_SYMLINK);
     if (view_seek(store_committed(space.copy.store), key_of(&key, table, random_below(random, 12)),

@@ -236,7 +236,7 @@ START_TEST(a_replay_without_a_stored_answer_still_names_the_file)
 
 START_TEST(a_newer_format_and_a_malformed_row_are_refused)
 {
-    struct key key;
+    struct row_key key;
     start();
     for (uint64_t number = 0; number < 200; number++)
         call(number, 0);

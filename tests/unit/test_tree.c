@@ -171,7 +171,7 @@ START_TEST(export_names_damage_and_saves_the_rest)
         ck_assert(memory_disk_rot(space.copy.data, name, damaged[i] * BLOCK));
         memset(data + damaged[i] * BLOCK, 0, BLOCK);
     }
-    struct key key;
+    struct row_key key;
     copy_put(&space.copy, key_of(&key, TABLE_INODE, scratch_find(&space, FS_ROOT, "lost")),
              bytes_of("\1?"));
 

@@ -13,7 +13,7 @@ static int count_name(void *count, const char *name)
     return 0;
 }
 
-static json_t *load_evidence(struct side *side, const struct outcome *outcome)
+static json_t *load_evidence(struct side *side, const struct verify_outcome *outcome)
 {
     const char *name = json_string_value(json_object_get(outcome->report, "evidence"));
     ck_assert_ptr_nonnull(name);
@@ -46,7 +46,7 @@ START_TEST(equal_copies_agree_and_both_remember_when)
 {
     rig_start(1);
     rig_create("file", 10);
-    struct outcome outcome = rig_verify(plain);
+    struct verify_outcome outcome = rig_verify(plain);
     assert_json(outcome.report, "{'ok': true, 'differences': 0, 'mismatches': [], 'deep': null}");
     assert_no_pins();
     rig_restart();
@@ -59,7 +59,7 @@ START_TEST(writes_and_a_lagging_secondary_give_no_false_alarm)
     rig_start(2);
     file_id file = rig_create("file", 300);
     for (int round = 0; round < 100; round++) {
-        struct outcome outcome;
+        struct verify_outcome outcome;
         rig_begin_verify(&outcome, (struct verify){.deep = round % 4 == 0});
         while (!outcome.done) {
             secondary.lagging = random_percent(&world.random, 70);
@@ -81,7 +81,7 @@ START_TEST(a_mismatch_names_path_and_range_and_leaves_evidence_on_both)
     rig_start(3);
     file_id file = rig_create("disk.img", 300);
     copy_write(&secondary.copy, file, 120, 20, 0xabcd);
-    struct outcome outcome = rig_verify(plain);
+    struct verify_outcome outcome = rig_verify(plain);
     ck_assert_int_eq(outcome.verify.result, 0);
     assert_contains(outcome.verify.summary.text, "/disk.img, bytes 491520-573439");
     assert_json(outcome.report, "{'ok': false, 'differences': 1, 'mismatches': [{'kind': 'data', "
@@ -104,10 +104,10 @@ START_TEST(names_of_any_bytes_give_valid_json)
 {
     rig_start(4);
     file_id file = rig_create("a\"\n\xff", 1);
-    struct key key;
+    struct row_key key;
     copy_put(&secondary.copy, key_of_name(&key, TABLE_XATTR, file, "user.\xfe"),
              (struct bytes){(const uint8_t *)"x", 1});
-    struct outcome outcome = rig_verify(plain);
+    struct verify_outcome outcome = rig_verify(plain);
     assert_json(outcome.report, "{'mismatches': [{'kind': 'metadata', "
                                 "'path': '/a\\'\\n\\\\xff', 'path_hex': '2f61220aff'}]}");
     assert_contains(outcome.verify.summary.text, "xattr 'user.\\xfe'");
@@ -121,7 +121,7 @@ START_TEST(reports_and_evidence_are_bounded)
     for (uint64_t block = 0; block < 1000; block += 2)
         copy_write(&primary.copy, file, block, 1, 2);
     for (int round = 0; round < 12; round++) {
-        struct outcome outcome = rig_verify(plain);
+        struct verify_outcome outcome = rig_verify(plain);
         ck_assert_uint_eq(outcome.verify.differences, 500);
         ck_assert_uint_eq(json_array_size(json_object_get(outcome.report, "mismatches")), 32);
         json_decref(load_evidence(&secondary, &outcome));
@@ -149,7 +149,7 @@ START_TEST(markers_that_nobody_announced_pin_nothing)
     integrity_marker(secondary.integrity, 77, false);
     assert_no_pins();
 
-    struct outcome outcome;
+    struct verify_outcome outcome;
     secondary.lagging = true;
     rig_begin_verify(&outcome, plain);
     rig_run(100);
@@ -168,7 +168,7 @@ START_TEST(a_session_may_end_at_any_moment)
     copy_write(&secondary.copy, rig_create("file", 600), 0, 1, 2);
     bool finished = false;
     for (uint64_t delay_ms = 0; !finished; delay_ms++) {
-        struct outcome outcomes[2];
+        struct verify_outcome outcomes[2];
         rig_begin_verify(&outcomes[0], plain);
         rig_begin_verify(&outcomes[1], (struct verify){.deep = true});
         rig_run(delay_ms);
