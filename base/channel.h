@@ -1,6 +1,6 @@
-/* An authenticated, encrypted, ordered stream of messages over TCP; docs/security.md has the
- * format. A channel belongs to its loop's thread. No function here calls back, and every callback
- * may call any function here, channel_close included. */
+/* An authenticated, encrypted, ordered stream of messages over TCP; docs/internals/connections.md
+ * has the format. A channel belongs to its loop's thread. No function here calls back, and every
+ * callback may call any function here, channel_close included. */
 #pragma once
 
 #include "base/key.h"

@@ -16,7 +16,7 @@ struct stranger {
     union address from;
     struct list link;
 };
-_Static_assert(sizeof(struct stranger) < KIB, "docs/limits.md says so");
+_Static_assert(sizeof(struct stranger) < KIB, "docs/reference/limits.md says so");
 
 struct complaint {
     union address from;

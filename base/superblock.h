@@ -1,6 +1,6 @@
 /* A small value that is replaced atomically and durably. It is kept twice in one preallocated file,
- * so that saving works on a full disk and damage to one copy loses nothing. docs/log-format.md has
- * the layout. Calls block. One thread at a time. */
+ * so that saving works on a full disk and damage to one copy loses nothing.
+ * docs/internals/log-format.md has the layout. Calls block. One thread at a time. */
 #pragma once
 
 #include "base/disk.h"

@@ -1,5 +1,5 @@
 /* The ordered stream of messages between the two copies of a directory. A message is its type in
- * one byte, then its body. docs/protocol.md describes each. */
+ * one byte, then its body. docs/internals/protocol.md describes each. */
 #pragma once
 
 #include "base/codec.h"

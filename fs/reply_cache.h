@@ -3,7 +3,8 @@
  * Each call is noted in a row of its own change, so every copy that has the change knows of the
  * call. That row is one of a few slots of fixed size: noting a call needs no space, on either node.
  * Upkeep, in changes of its own, packs the slots into numbered batches and deletes old batches.
- * Only a serving node keeps an index of the batches in memory. docs/posix.md has the format.
+ * Only a serving node keeps an index of the batches in memory. The format is in
+ * docs/internals/namespace-format.md.
  *
  * Calls age by a clock of the cache's own, which runs only while requests get through. A copy of a
  * call that the server keeps waiting therefore never outlasts the memory of the first. The next

@@ -1,4 +1,4 @@
-/* The log on disk; docs/log-format.md explains it. Private to nvlog/. */
+/* The log on disk; docs/internals/log-format.md explains it. Private to nvlog/. */
 #pragma once
 
 #include "base/superblock.h"

@@ -1,5 +1,5 @@
 /* The availability state machine: whether this copy may serve, commit alone, or take over.
- * docs/failover.md gives the rules and why they hold. No I/O; the directory's thread only. */
+ * docs/internals/roles.md gives the rules and reasons. No I/O; the directory's thread only. */
 #pragma once
 
 #include "quorum/lease.h"

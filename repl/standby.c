@@ -1,4 +1,4 @@
-/* The standby view: a writable snapshot that checkpoints move along. See docs/standby.md. */
+/* The standby view: a writable snapshot that checkpoints move along. See docs/guide/standby.md. */
 #include "repl/internal.h"
 
 #define CHECKPOINT_TIMEOUT_MS 5000

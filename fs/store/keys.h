@@ -1,4 +1,4 @@
-/* The store's private tables, and ways to build keys. docs/format.md describes the values. */
+/* The store's private tables, and ways to build keys. See docs/internals/store-format.md. */
 #pragma once
 
 #include <string.h>

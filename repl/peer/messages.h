@@ -1,4 +1,4 @@
-/* The messages by which two copies set up and keep a session. docs/protocol.md lists the fields. */
+/* The messages by which two copies set up and keep a session. See docs/internals/protocol.md. */
 #pragma once
 
 #include "quorum/role_state.h"

@@ -10,7 +10,7 @@
 #include "resync/integrity/verify.h"
 
 /* Each body starts with the 64-bit tag of the exchange. One for an unknown tag is late, and is
- * ignored. docs/integrity.md describes them. */
+ * ignored. docs/internals/verify.md describes them. */
 enum {
     MESSAGE_FETCH = MESSAGE_INTEGRITY,
     MESSAGE_FETCHED,

@@ -1,4 +1,4 @@
-"""Measures replicafs beside its peers. docs/performance.md describes the method."""
+"""Measures replicafs beside its peers. docs/reference/performance.md describes the method."""
 
 import argparse
 import importlib

@@ -1,4 +1,4 @@
-# Each tests/fuzz/fuzz_*.c is a target; docs/fuzzing.md describes them.
+# Each tests/fuzz/fuzz_*.c is a target; docs/development/fuzzing.md describes them.
 # `make fuzz FUZZ=nfs FUZZ_SECONDS=60` runs one under libFuzzer for that much CPU time.
 # `make fuzz-replay` runs the seeds and the regression inputs only, and needs no clang.
 

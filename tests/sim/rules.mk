@@ -1,4 +1,4 @@
-# `make sim SEEDS=2000` runs the simulator. docs/simulator.md describes it and the other targets.
+# `make sim SEEDS=2000` runs the simulator. See docs/development/simulator.md.
 
 SEEDS ?= 500
 SCENARIO_SEEDS ?= 10

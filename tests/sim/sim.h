@@ -1,5 +1,6 @@
 /* One run of the simulator: three nodes, a witness, the network between them, and clients. Two of
- * the nodes hold the directory, and the third stands by to replace one. See docs/simulator.md. */
+ * the nodes hold the directory, and the third stands by to replace one. See
+ * docs/development/simulator.md. */
 #pragma once
 
 #include "repl/replica.h"

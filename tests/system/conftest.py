@@ -1,4 +1,4 @@
-"""Fixtures and hooks of the system tests. docs/testing.md describes the harness."""
+"""Fixtures and hooks of the system tests. docs/development/testing.md describes the harness."""
 
 import tempfile
 import zlib

@@ -1,4 +1,4 @@
-"""Changing the cluster key as docs/security.md says, with a witness on a derived key."""
+"""Changing the cluster key as docs/guide/security.md says, with a witness on a derived key."""
 
 import re
 import signal

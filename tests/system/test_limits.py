@@ -1,4 +1,4 @@
-"""The limits of docs/limits.md, on daemons that would abort if they took much memory."""
+"""The limits of docs/reference/limits.md, on daemons that would abort if they took much memory."""
 
 import contextlib
 import errno

@@ -94,7 +94,7 @@ def test_the_man_pages_format_cleanly(prefix):
 
 
 def test_the_reference_has_each_command_flag_and_setting(helps):
-    reference = (REPOSITORY / "docs/reference.md").read_text()
+    reference = (REPOSITORY / "docs/reference/commands.md").read_text()
     for name, text in helps.items():
         rows = "\n".join(re.findall(rf"^\| `{name.split()[-1]}\b.*", reference, re.M))
         assert rows or " " not in name, name
@@ -210,7 +210,7 @@ def test_the_package_has_the_version_and_the_libraries_of_the_build():
 
 
 def test_the_runbook_explains_each_state_and_problem():
-    runbook = " ".join((REPOSITORY / "docs/runbook.md").read_text().split())
+    runbook = " ".join((REPOSITORY / "docs/guide/runbook.md").read_text().split())
     source = (REPOSITORY / "repl/status.c").read_text()
     for left_out in (r"\\\n", r"(?s)/\*.*?\*/", r"#.*", r'"\s*\n\s*"',
                      r'advice->action =("[^"]*"|[^";])*;'):
@@ -223,7 +223,7 @@ def test_the_runbook_explains_each_state_and_problem():
 
 def test_links_in_the_docs_lead_somewhere():
     broken = []
-    for page in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/*.md")]:
+    for page in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/**/*.md")]:
         for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / name if name else page
             if not target.exists() or anchor and anchor not in (

@@ -1,4 +1,4 @@
-"""docs/quickstart.md exactly as written, under systemd, and the life of what it has installed."""
+"""docs/guide/quickstart.md exactly as written, under systemd, and the life of what it installs."""
 
 import json
 
@@ -52,7 +52,7 @@ def survive_a_power_cut(site):
 
 
 def rotate_the_key(site):
-    """As docs/security.md says, which leaves each key file a new one that root owns."""
+    """As docs/guide/security.md says, which leaves each key file a new one that root owns."""
     new = site.a.output("replicactl keygen new.key >/dev/null; cat new.key")
     derived = site.w.output(f"replica-witness keygen --witness-from <(echo {new}) new.key >&2\n"
                             "cat new.key")

@@ -1,4 +1,4 @@
-"""Procedures of docs/runbook.md that no other test walks through."""
+"""Procedures of docs/guide/runbook.md that no other test walks through."""
 
 
 def test_with_no_witness_a_restarted_primary_is_promoted_before_its_peer_is_rebuilt(cluster):

@@ -1,4 +1,4 @@
-# docs/guarantees.md describes these.
+# docs/development/fault-run.md describes these.
 
 FAULT_RUN_FLAGS ?= --seeds 10 --faults 50
 SOAK_MINUTES ?= 30

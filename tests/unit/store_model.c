@@ -165,7 +165,7 @@ static void check_data(const struct model *model, struct view *view, unsigned fi
     }
 }
 
-/* Follows docs/format.md: the row for the blocks of `file` that share `block / span`. */
+/* As docs/internals/store-format.md: the row for `file`'s blocks that share `block / span`. */
 static bool expected_digest(const struct model *model, unsigned file, uint64_t block, uint64_t span,
                             uint64_t *digest)
 {

@@ -1,4 +1,4 @@
-"""The machines that docs/quickstart.md starts from, and a reader that types its commands."""
+"""The machines that docs/guide/quickstart.md starts from, and a reader that types its commands."""
 
 import re
 import textwrap
@@ -17,7 +17,7 @@ BUILD_SECONDS = 900
 def steps(*left_out):
     """Each block of commands as (its machines, its text), without the sections that are named."""
     found = []
-    text = (REPOSITORY / "docs/quickstart.md").read_text()
+    text = (REPOSITORY / "docs/guide/quickstart.md").read_text()
     sections = dict(re.findall(r"^#+ ([^\n]+)\n(.*?)(?=^#|\Z)", text, re.M | re.S))
     for heading in left_out:
         del sections[heading]
