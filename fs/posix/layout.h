@@ -1,6 +1,5 @@
 /* The rows of the namespace: their keys, and how a plan changes them.
- * docs/internals/namespace-format.md has the format.
- */
+ * docs/internals/namespace-format.md has the format. */
 #pragma once
 
 #include "fs/posix.h"

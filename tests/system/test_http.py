@@ -63,7 +63,7 @@ def check_rules_against(series):
         assert name in names
         for value in values.split("|") if label else []:
             assert f'{name}{{{label}="{value}"}}' in series
-    manual = (REPOSITORY / "docs/guide/monitoring.md").read_text()
+    manual = (REPOSITORY / "docs/reference/metrics.md").read_text()
     assert [name for name in names if not re.search(rf"`{name}\b", manual)] == []
 
 
