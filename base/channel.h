@@ -57,7 +57,7 @@ const char *channel_cipher_name(const struct channel *channel);
 
 /* Accepts and authenticates connections, and logs why it refuses one. Connections that have not
  * authenticated are few, small and short-lived, and the idlest make way for new ones. */
-#define LISTENER_STRANGERS_MAX 128
+#define LISTENER_PENDING_MAX 128
 
 struct listener;
 

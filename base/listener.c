@@ -10,13 +10,13 @@
 #define COMPLAINT_PERIOD_MS 60000
 
 /* A connection that has not authenticated yet. */
-struct stranger {
+struct pending_connection {
     struct handshake handshake;
     struct listener *listener;
     union address from;
     struct list link;
 };
-_Static_assert(sizeof(struct stranger) < KIB, "docs/reference/limits.md says so");
+_Static_assert(sizeof(struct pending_connection) < KIB, "docs/reference/limits.md says so");
 
 struct complaint {
     union address from;
@@ -32,8 +32,8 @@ struct listener {
     void *context;
     struct acceptor acceptor;
     union address address;
-    struct list strangers; /* the oldest first */
-    unsigned stranger_count;
+    struct list pending; /* the oldest first */
+    unsigned pending_count;
     struct complaint complaints[COMPLAINTS_MAX];
 };
 
@@ -57,55 +57,56 @@ static void complain(struct listener *listener, const union address *from, int c
     log_warn("refused a connection from %s: %s", address_format_host(from, text), error->text);
 }
 
-static void dismiss(struct stranger *stranger)
+static void dismiss(struct pending_connection *connection)
 {
-    handshake_end(&stranger->handshake);
-    list_remove(&stranger->link);
-    stranger->listener->stranger_count--;
-    free(stranger);
+    handshake_end(&connection->handshake);
+    list_remove(&connection->link);
+    connection->listener->pending_count--;
+    free(connection);
 }
 
 static void on_handshake(struct handshake *handshake, int code, const struct error *cause)
 {
-    struct stranger *stranger = container_of(handshake, struct stranger, handshake);
-    struct listener *listener = stranger->listener;
+    struct pending_connection *connection =
+        container_of(handshake, struct pending_connection, handshake);
+    struct listener *listener = connection->listener;
     struct channel *channel = NULL;
     struct error error = *cause;
     if (code == 0)
         code = channel_adopt(handshake, &channel, &error);
     /* Port probes and diallers that gave up are no news. */
     if (code < 0 && code != -ECONNRESET && code != -ENOTCONN && code != -ETIMEDOUT)
-        complain(listener, &stranger->from, code, &error);
-    dismiss(stranger);
+        complain(listener, &connection->from, code, &error);
+    dismiss(connection);
     if (code == 0)
         listener->accepted(listener->context, channel);
 }
 
 /* A real peer sends its hello at once, so one that has not goes before any that has. */
-static struct stranger *idlest(struct listener *listener)
+static struct pending_connection *idlest(struct listener *listener)
 {
-    list_each (link, &listener->strangers) {
-        struct stranger *stranger = container_of(link, struct stranger, link);
-        if (stranger->handshake.stage == HANDSHAKE_AWAIT_HELLO)
-            return stranger;
+    list_each (link, &listener->pending) {
+        struct pending_connection *connection = container_of(link, struct pending_connection, link);
+        if (connection->handshake.stage == HANDSHAKE_AWAIT_HELLO)
+            return connection;
     }
-    return container_of(listener->strangers.next, struct stranger, link);
+    return container_of(listener->pending.next, struct pending_connection, link);
 }
 
 static void on_connection(struct acceptor *acceptor, int fd, const union address *from)
 {
     struct listener *listener = container_of(acceptor, struct listener, acceptor);
-    if (listener->stranger_count == LISTENER_STRANGERS_MAX)
+    if (listener->pending_count == LISTENER_PENDING_MAX)
         dismiss(idlest(listener));
-    struct stranger *stranger = xmalloc(sizeof(*stranger));
-    *stranger = (struct stranger){
+    struct pending_connection *connection = xmalloc(sizeof(*connection));
+    *connection = (struct pending_connection){
         .handshake = {.loop = listener->loop, .service = listener->service, .done = on_handshake},
         .listener = listener,
         .from = *from,
     };
-    list_append(&listener->strangers, &stranger->link);
-    listener->stranger_count++;
-    handshake_respond(&stranger->handshake, fd, listener->keyring, CHANNEL_HANDSHAKE_TIMEOUT_MS);
+    list_append(&listener->pending, &connection->link);
+    listener->pending_count++;
+    handshake_respond(&connection->handshake, fd, listener->keyring, CHANNEL_HANDSHAKE_TIMEOUT_MS);
 }
 
 int listener_open(struct loop *loop, struct keyring *keyring, enum channel_service service,
@@ -124,7 +125,7 @@ int listener_open(struct loop *loop, struct keyring *keyring, enum channel_servi
         .context = context,
         .acceptor.accepted = on_connection,
     };
-    list_init(&self->strangers);
+    list_init(&self->pending);
     net_local_address(fd, &self->address);
     int result = acceptor_start(&self->acceptor, loop, fd);
     if (result < 0) {
@@ -140,8 +141,8 @@ void listener_close(struct listener *listener)
     if (listener == NULL)
         return;
     acceptor_stop(&listener->acceptor);
-    list_each (link, &listener->strangers)
-        dismiss(container_of(link, struct stranger, link));
+    list_each (link, &listener->pending)
+        dismiss(container_of(link, struct pending_connection, link));
     free(listener);
 }
 

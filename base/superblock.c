@@ -150,8 +150,8 @@ static int load(struct superblock *self, uint8_t *slots, struct error *error)
 
 /* What was read may come from a save that a crash cut short. The caller is about to act on it, so
  * it must first be as safe as a save that returned. */
-static int mend(struct superblock *self, struct disk *disk, const uint8_t *slots, unsigned newer,
-                struct error *error)
+static int repair(struct superblock *self, struct disk *disk, const uint8_t *slots, unsigned newer,
+                  struct error *error)
 {
     int result = self->file->ops->sync(self->file);
     if (result == 0)
@@ -179,7 +179,7 @@ int superblock_open(struct disk *disk, const char *name, const struct superblock
     int newer = load(self, slots, error);
     result = MIN(newer, 0);
     if (result == 0 && superblock != NULL)
-        result = mend(self, disk, slots, newer, error);
+        result = repair(self, disk, slots, newer, error);
     if (result == 0) {
         const uint8_t *slot = slots + newer * SLOT_SIZE;
         put_raw(value, slot + AT_VALUE, load_be32(slot + AT_LENGTH));

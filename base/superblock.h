@@ -27,7 +27,7 @@ int superblock_create_with_space(struct disk *disk, const char *name,
  * damaged. It never returns a value older than the last one whose save or open returned. */
 int superblock_open(struct disk *disk, const char *name, const struct superblock_format *format,
                     struct superblock **superblock, struct buffer *value, struct error *error);
-/* The same, but it writes nothing, and so mends nothing. */
+/* The same, but it writes nothing, and so repairs nothing. */
 int superblock_read(struct disk *disk, const char *name, const struct superblock_format *format,
                     struct buffer *value, struct error *error);
 /* After a failure, either value may be found at the next open. */

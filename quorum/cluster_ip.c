@@ -15,7 +15,7 @@
 #define ANNOUNCEMENT_REPEATS 6
 
 /* Where an address goes, and what is there now. */
-struct placement {
+struct ip_placement {
     struct interface_address address;
     bool with_route;
     struct interface_address leftover; /* its index is zero if there is none */
@@ -83,10 +83,10 @@ int cluster_ip_parse(const char *text, struct cluster_ip_spec *spec, struct erro
 }
 
 /* Ours are told from the machine's own, leased ones included, by their short lifetime. */
-static int survey(const struct cluster_ip_spec *spec, struct placement *placement,
+static int survey(const struct cluster_ip_spec *spec, struct ip_placement *placement,
                   struct error *error)
 {
-    *placement = (struct placement){
+    *placement = (struct ip_placement){
         .address = {.cidr = spec->cidr, .lifetime_s = CLUSTER_IP_LIFETIME_S}, .with_route = true};
     struct buffer list = {0};
     int result = interface_addresses(spec->cidr.address.any.sa_family, &list);
@@ -115,7 +115,7 @@ static int survey(const struct cluster_ip_spec *spec, struct placement *placemen
     return result;
 }
 
-static int place(const struct cluster_ip_spec *spec, struct placement *placement,
+static int place(const struct cluster_ip_spec *spec, struct ip_placement *placement,
                  struct error *error)
 {
     int result = survey(spec, placement, error);
@@ -153,14 +153,14 @@ static int explain(const struct cluster_ip_spec *spec, int result, struct error 
 
 int cluster_ip_check(const struct cluster_ip_spec *spec, struct error *error)
 {
-    struct placement placement;
+    struct ip_placement placement;
     int result = place(spec, &placement, error);
     return explain(spec, result < 0 ? result : check_privileges(error), error);
 }
 
 int cluster_ip_check_link(const struct cluster_ip_spec *spec, struct error *error)
 {
-    struct placement placement;
+    struct ip_placement placement;
     struct interface_link link;
     int result = place(spec, &placement, error);
     if (result == 0)
@@ -194,7 +194,7 @@ bool cluster_ip_same_address(const char *left, const char *right)
 
 int cluster_ip_probe(const struct cluster_ip_spec *spec, struct error *error)
 {
-    struct placement placement;
+    struct ip_placement placement;
     uint8_t mac[MAC_SIZE];
     char host[NET_TEXT_SIZE];
     if (place(spec, &placement, NULL) != 0 || !neighbour_find(&placement.address, mac))
@@ -207,7 +207,7 @@ int cluster_ip_probe(const struct cluster_ip_spec *spec, struct error *error)
 
 int cluster_ip_check_unused(const struct cluster_ip_spec *spec, struct error *error)
 {
-    struct placement placement;
+    struct ip_placement placement;
     pthread_mutex_lock(&raised_mutex);
     bool in_use = is_raised(spec);
     pthread_mutex_unlock(&raised_mutex);
@@ -220,7 +220,7 @@ int cluster_ip_check_unused(const struct cluster_ip_spec *spec, struct error *er
 
 int cluster_ip_clear(const struct cluster_ip_spec *spec, struct error *error)
 {
-    struct placement placement;
+    struct ip_placement placement;
     pthread_mutex_lock(&raised_mutex);
     int result = is_raised(spec) ? -EADDRINUSE : survey(spec, &placement, error);
     if (result == 0 && placement.leftover.index != 0) {
@@ -235,7 +235,7 @@ int cluster_ip_clear(const struct cluster_ip_spec *spec, struct error *error)
 /* Looks for the interface each time, since it may have been made anew. */
 static int put_up(struct cluster_ip *ip, struct error *error)
 {
-    struct placement placement;
+    struct ip_placement placement;
     int result = place(&ip->spec, &placement, error);
     if (result < 0)
         return result;

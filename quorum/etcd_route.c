@@ -27,7 +27,7 @@ struct etcd_route {
 };
 
 /* What a key holds. */
-struct entry {
+struct etcd_entry {
     bool exists;
     uint8_t value[VALUE_SIZE_MAX];
     size_t size;
@@ -57,7 +57,7 @@ static json_t *key_name(const struct etcd_route *self, enum key_kind kind)
 
 /* Values never repeat: an identity is random, and a register holds it and a rising generation. */
 static json_t *unchanged(const struct etcd_route *self, enum key_kind kind,
-                         const struct entry *entry)
+                         const struct etcd_entry *entry)
 {
     if (!entry->exists)
         return json_pack("{s:o, s:s, s:s, s:s}", "key", key_name(self, kind), "result", "EQUAL",
@@ -99,8 +99,8 @@ static void start_read(struct etcd_route *self)
 }
 
 /* Frees `value`. */
-static void start_write(struct etcd_route *self, const struct entry seen[2], enum key_kind kind,
-                        struct buffer *value)
+static void start_write(struct etcd_route *self, const struct etcd_entry seen[2],
+                        enum key_kind kind, struct buffer *value)
 {
     json_t *success = read_both(self);
     json_array_insert_new(success, 0, put(self, kind, buffer_bytes(value)));
@@ -111,18 +111,18 @@ static void start_write(struct etcd_route *self, const struct entry seen[2], enu
                                               "success", success, "failure", read_both(self)));
 }
 
-static int read_entries(json_t *response, struct entry entries[2], struct error *error)
+static int read_entries(json_t *response, struct etcd_entry entries[2], struct error *error)
 {
     json_t *results = json_object_get(response, "responses");
     for (size_t i = 0; i < 2; i++) {
-        struct entry *entry = &entries[i];
+        struct etcd_entry *entry = &entries[i];
         json_t *range = json_object_get(json_array_get(results, json_array_size(results) - 2 + i),
                                         "response_range");
         if (!json_is_object(range))
             return error_set(error, -EPROTO, "etcd did not return the keys that were asked for");
         json_t *pair = json_array_get(json_object_get(range, "kvs"), 0);
         const char *text = json_string_value(json_object_get(pair, "value"));
-        *entry = (struct entry){.exists = pair != NULL};
+        *entry = (struct etcd_entry){.exists = pair != NULL};
         if (entry->exists &&
             (text == NULL ||
              sodium_base642bin(entry->value, sizeof(entry->value), text, strlen(text), NULL,
@@ -132,7 +132,7 @@ static int read_entries(json_t *response, struct entry entries[2], struct error 
     return 0;
 }
 
-static int decode_entry(const struct etcd_route *self, const struct entry *entry,
+static int decode_entry(const struct etcd_route *self, const struct etcd_entry *entry,
                         struct ticket *ticket, struct members *members, struct error *error)
 {
     struct reader reader = reader_of((struct bytes){entry->value, entry->size});
@@ -154,7 +154,7 @@ static int decode_entry(const struct etcd_route *self, const struct entry *entry
 static int advance(struct etcd_route *self, json_t *response, struct witness_reply *reply,
                    struct error *error)
 {
-    struct entry seen[2] = {{0}};
+    struct etcd_entry seen[2] = {{0}};
     struct ticket unwritten, ticket;
     struct members members;
     int result = read_entries(response, seen, error);

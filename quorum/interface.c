@@ -17,11 +17,12 @@
 #define DUMP_TRIES 5
 #define NOTICES_PER_CALL 256
 
-struct request {
+struct netlink_request {
     _Alignas(struct nlmsghdr) char bytes[REQUEST_SIZE];
 };
 
-static struct nlmsghdr *request_start(struct request *request, uint16_t type, uint16_t flags)
+static struct nlmsghdr *request_start(struct netlink_request *request, uint16_t type,
+                                      uint16_t flags)
 {
     memset(request, 0, sizeof(*request));
     struct nlmsghdr *header = mnl_nlmsg_put_header(request->bytes);
@@ -77,7 +78,7 @@ static int take_link(const struct nlmsghdr *message, void *context)
 
 int interface_link(unsigned index, struct interface_link *link)
 {
-    struct request request;
+    struct netlink_request request;
     struct nlmsghdr *header = request_start(&request, RTM_GETLINK, NLM_F_ACK);
     struct ifinfomsg *info = mnl_nlmsg_put_extra_header(header, sizeof(*info));
     info->ifi_index = (int)index;
@@ -110,7 +111,7 @@ static int take_address(const struct nlmsghdr *message, void *context)
 
 int interface_addresses(int family, struct buffer *addresses)
 {
-    struct request request;
+    struct netlink_request request;
     struct nlmsghdr *header = request_start(&request, RTM_GETADDR, NLM_F_DUMP);
     struct ifaddrmsg *info = mnl_nlmsg_put_extra_header(header, sizeof(*info));
     info->ifa_family = family;
@@ -181,7 +182,7 @@ static int take_route(const struct nlmsghdr *message, void *context)
 
 int interface_towards(const union address *address, unsigned *index)
 {
-    struct request request;
+    struct netlink_request request;
     struct bytes bytes = address_bytes(address);
     struct nlmsghdr *header = request_start(&request, RTM_GETROUTE, NLM_F_ACK);
     struct rtmsg *route = mnl_nlmsg_put_extra_header(header, sizeof(*route));
@@ -193,8 +194,8 @@ int interface_towards(const union address *address, unsigned *index)
     return result == 0 && *index == 0 ? -ENETUNREACH : result;
 }
 
-static struct nlmsghdr *address_request(struct request *request, uint16_t type, uint16_t flags,
-                                        const struct interface_address *address)
+static struct nlmsghdr *address_request(struct netlink_request *request, uint16_t type,
+                                        uint16_t flags, const struct interface_address *address)
 {
     const union address *ip = &address->cidr.address;
     struct nlmsghdr *header = request_start(request, type, NLM_F_ACK | flags);
@@ -209,7 +210,7 @@ static struct nlmsghdr *address_request(struct request *request, uint16_t type, 
 
 int interface_add(const struct interface_address *address, bool with_route)
 {
-    struct request request;
+    struct netlink_request request;
     struct nlmsghdr *header =
         address_request(&request, RTM_NEWADDR, NLM_F_CREATE | NLM_F_REPLACE, address);
     bool v6 = address->cidr.address.any.sa_family == AF_INET6;
@@ -225,7 +226,7 @@ int interface_add(const struct interface_address *address, bool with_route)
 
 int interface_remove(const struct interface_address *address)
 {
-    struct request request;
+    struct netlink_request request;
     int result = talk(address_request(&request, RTM_DELADDR, 0, address), NULL, NULL);
     return result == -EADDRNOTAVAIL || result == -ENODEV ? 0 : result;
 }

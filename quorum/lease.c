@@ -9,14 +9,14 @@ enum heartbeat_kind {
     HEARTBEAT_GRANT,
 };
 
-struct heartbeat {
+struct lease_message {
     uint8_t kind;
     struct id session;
     uint64_t asked_ms; /* on the primary's clock */
     uint32_t duration_ms;
 };
 
-static void put_heartbeat(struct buffer *buffer, const struct heartbeat *heartbeat)
+static void put_heartbeat(struct buffer *buffer, const struct lease_message *heartbeat)
 {
     put_u8(buffer, heartbeat->kind);
     put_id(buffer, heartbeat->session);
@@ -35,8 +35,8 @@ uint32_t lease_ask(struct lease *lease, uint64_t now_ms, struct buffer *message)
     pthread_mutex_lock(&lease->mutex);
     if (plays(lease, LEASE_ASKING, now_ms)) {
         if (now_ms >= lease->next_ask_ms) {
-            put_heartbeat(message, &(struct heartbeat){HEARTBEAT_ASK, lease->session, now_ms,
-                                                       lease->duration_ms});
+            put_heartbeat(message, &(struct lease_message){HEARTBEAT_ASK, lease->session, now_ms,
+                                                           lease->duration_ms});
             /* The first ones may arrive before the secondary knows the session. */
             lease->next_ask_ms =
                 now_ms +
@@ -53,7 +53,7 @@ uint32_t lease_ask(struct lease *lease, uint64_t now_ms, struct buffer *message)
 void lease_receive(struct lease *lease, uint64_t now_ms, struct bytes message, struct buffer *reply)
 {
     struct reader reader = reader_of(message);
-    struct heartbeat heartbeat;
+    struct lease_message heartbeat;
     heartbeat.kind = get_u8(&reader);
     heartbeat.session = get_id(&reader);
     heartbeat.asked_ms = get_u64(&reader);

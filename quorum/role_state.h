@@ -6,7 +6,7 @@
 #include "quorum/witness.h"
 
 /* The durable part. Every change to it goes through one gate: validate, persist, then act. */
-struct standing_record {
+struct role_record {
     bool primary;
     struct rank rank;
     /* A primary with a ticket needs a lease, since the secondary may hold the same one. A secondary
@@ -16,11 +16,11 @@ struct standing_record {
     bool yielded;     /* a former primary: its peer had everything, and is to take over */
 };
 
-void put_standing_record(struct buffer *buffer, const struct standing_record *record);
-struct standing_record get_standing_record(struct reader *reader);
+void put_role_record(struct buffer *buffer, const struct role_record *record);
+struct role_record get_role_record(struct reader *reader);
 
 /* What the rest of the node knows. The owner keeps it current before each call. */
-struct situation {
+struct role_inputs {
     uint64_t now_ms, timeout_ms;
     struct id directory, self, peer;
     struct id known_peer; /* unset until a copy has been accepted as the peer */
@@ -38,24 +38,24 @@ struct situation {
 };
 
 /* What the peer said of itself when the two met. */
-struct peer_standing {
-    struct standing_record record;
+struct peer_role {
+    struct role_record record;
     bool whole, failed, has_witness;
     uint64_t last_osn;
 };
 
-struct standing_config {
+struct role_config {
     struct lease *lease;
     void *context;
     /* Makes `next` durable. False if that failed; nothing is acted on then. */
-    bool (*persist)(void *context, const struct standing_record *next, const char *reason);
+    bool (*persist)(void *context, const struct role_record *next, const char *reason);
     void (*ask_witness)(void *context, const struct witness_request *request);
 };
 
-struct standing {
-    struct standing_config config;
-    struct situation situation;
-    struct standing_record record;
+struct role_state {
+    struct role_config config;
+    struct role_inputs inputs;
+    struct role_record record;
     bool confirmed;   /* the peer or the witness has vouched for this primary since it started */
     bool epoch_fresh; /* this run began the epoch, so no OSN of it was lost in a crash */
     bool recalling;   /* the ticket is being asked back */
@@ -71,52 +71,52 @@ struct standing {
     unsigned unanswered;
 };
 
-/* Call it with `situation` filled in. */
-void standing_init(struct standing *standing, const struct standing_config *config,
-                   const struct standing_record *record, uint64_t first_serial);
-/* Makes every move that the situation allows, and talks to the witness. */
-void standing_step(struct standing *standing);
+/* Call it with `inputs` filled in. */
+void role_init(struct role_state *role, const struct role_config *config,
+               const struct role_record *record, uint64_t first_serial);
+/* Makes every move that the inputs allow, and talks to the witness. */
+void role_step(struct role_state *role);
 
 /* Until when this node may answer clients: zero, the end of its lease, or UINT64_MAX. */
-uint64_t standing_serve_until_ms(const struct standing *standing);
+uint64_t role_serve_until_ms(const struct role_state *role);
 /* Whether this primary may commit without its peer. */
-bool standing_is_alone(const struct standing *standing);
-bool standing_has_ticket(const struct standing *standing);
+bool role_is_alone(const struct role_state *role);
+bool role_has_ticket(const struct role_state *role);
 /* Whether the witness has shown that neither the ticket nor its successor can win any more. */
-bool standing_ticket_is_spent(const struct standing *standing);
+bool role_ticket_is_spent(const struct role_state *role);
 /* Whether this primary's secondary holds the ticket or its predecessor, and is to keep it. */
-bool standing_peer_holds_ticket(const struct standing *standing);
+bool role_peer_holds_ticket(const struct role_state *role);
 
-void standing_witness_replied(struct standing *standing, const struct witness_reply *reply);
+void role_witness_replied(struct role_state *role, const struct witness_reply *reply);
 /* The settings name another witness, or none. */
-void standing_witness_changed(struct standing *standing);
-bool standing_witness_lost(const struct standing *standing);
-bool standing_witness_reachable(const struct standing *standing);
+void role_witness_changed(struct role_state *role);
+bool role_witness_lost(const struct role_state *role);
+bool role_witness_reachable(const struct role_state *role);
 /* Whether the secondary holds a ticket that the witness would honour, or can get none for now. */
-bool standing_failover_is_settled(const struct standing *standing);
+bool role_failover_is_settled(const struct role_state *role);
 
 /* The two copies are connected, with no session yet: settles which of them is the primary. */
-void standing_meet(struct standing *standing, const struct peer_standing *peer);
+void role_meet(struct role_state *role, const struct peer_role *peer);
 /* The peer accepts this primary, and holds `ticket`. */
-void standing_lead(struct standing *standing, struct ticket ticket);
+void role_lead(struct role_state *role, struct ticket ticket);
 /* A session has ended, so there is no point in waiting for the peer. */
-void standing_peer_lost(struct standing *standing);
+void role_peer_lost(struct role_state *role);
 /* The peer is about to be back, so the primary waits this long before it goes on alone. */
-void standing_await_peer(struct standing *standing, uint64_t delay_ms);
+void role_await_peer(struct role_state *role, uint64_t delay_ms);
 /* The ticket that the secondary is to hold, or none. */
-struct ticket standing_offer(const struct standing *standing);
+struct ticket role_offer(const struct role_state *role);
 /* The secondary durably holds `ticket`, and no other offer is on its way. */
-void standing_offer_taken(struct standing *standing, struct ticket ticket);
+void role_offer_taken(struct role_state *role, struct ticket ticket);
 
 /* Each of these returns false if it could not be made durable. */
 
 /* The secondary keeps the ticket that its primary offers, or gives its own back. */
-bool standing_hold(struct standing *standing, struct ticket ticket);
+bool role_hold(struct role_state *role, struct ticket ticket);
 /* The secondary's content now follows the primary of this rank. */
-bool standing_follow(struct standing *standing, struct rank rank);
+bool role_follow(struct role_state *role, struct rank rank);
 /* Becomes a secondary with no ticket. With `yield`, a peer that has everything may take over. */
-bool standing_step_down(struct standing *standing, bool yield, const char *reason);
+bool role_step_down(struct role_state *role, bool yield, const char *reason);
 /* Becomes a primary that outranks all before it, on the operator's word. */
-bool standing_force(struct standing *standing);
+bool role_force(struct role_state *role);
 /* Becomes the primary of a directory that no other copy can serve. */
-bool standing_separate(struct standing *standing);
+bool role_separate(struct role_state *role);

@@ -9,7 +9,7 @@
 
 #define IDENTITY_NAME "identity"
 #define REGISTER_NAME_SIZE (2 * sizeof(struct id) + 1)
-#define PROBE_PATIENCE_MS 5000
+#define PROBE_TIMEOUT_MS 5000
 
 static const struct superblock_format identity_format = {{'R', 'F', 'S', 'W', 'I', 'T', 'I', 'D'},
                                                          1};
@@ -198,9 +198,9 @@ static void probe_done(struct job *job)
 static void watch_disk(struct witness_state *state)
 {
     uint64_t now_ms = host_now_ms(state->config.host), age_ms = now_ms - state->probe_began_ms;
-    if (state->probing && !state->hung && age_ms >= PROBE_PATIENCE_MS) {
+    if (state->probing && !state->hung && age_ms >= PROBE_TIMEOUT_MS) {
         log_error("answering nobody: a write to the disk has not finished in %d s",
-                  PROBE_PATIENCE_MS / 1000);
+                  PROBE_TIMEOUT_MS / 1000);
         state->hung = true;
     } else if (!state->probing && !state->failed && age_ms >= WITNESS_PROBE_INTERVAL_MS) {
         state->probing = true;
@@ -244,7 +244,7 @@ void witness_state_call(struct witness_state *state, struct witness_call *call)
     complete(state, &finished);
 }
 
-/* Opens it for writing, which mends it and makes what was read durable. */
+/* Opens it for writing, which repairs it and makes what was read durable. */
 static int load_file(struct disk *disk, const char *name, const struct superblock_format *format,
                      struct buffer *value, struct error *error)
 {

@@ -16,9 +16,9 @@ struct fitness_report failover_own_report(const struct replica *replica)
 {
     struct fitness_report report = {.stopping = replica->stopping, .offering = replica->offering};
     fitness_describe(&replica->fitness, &report);
-    if (standing_witness_reachable(&replica->standing))
+    if (role_witness_reachable(&replica->role))
         report.witness = WITNESS_REACHED;
-    else if (replica->standing.situation.has_witness && standing_witness_lost(&replica->standing))
+    else if (replica->role.inputs.has_witness && role_witness_lost(&replica->role))
         report.witness = WITNESS_LOST;
     return report;
 }
@@ -51,7 +51,8 @@ int failover_receive_report(struct replica *replica, struct reader *body)
     struct fitness_report report;
     if (!get_fitness_report(body, &report))
         return -EPROTO;
-    /* The next echo accepts the offer. This shows that the disk would let this copy take the role.
+    /* The next state ack accepts the offer. This shows that the disk would let this copy take the
+     * role.
      */
     if (report.offering && !session->peer_fitness.offering && !session->as_primary)
         replica_save(replica);
@@ -63,16 +64,16 @@ int failover_receive_report(struct replica *replica, struct reader *body)
 bool failover_peer_is_ready(const struct replica *replica)
 {
     const struct fitness_report *peer = &replica->session.peer_fitness;
-    return session_established(replica) && standing_peer_holds_ticket(&replica->standing) &&
+    return session_established(replica) && role_peer_holds_ticket(&replica->role) &&
            (!session_has_feature(replica, FEATURE_FITNESS) ||
             (peer->witness == WITNESS_REACHED && fitness_why_not_take_over(peer) == NULL));
 }
 
 bool failover_is_settled(struct replica *replica)
 {
-    const struct standing *standing = replica_standing(replica);
-    return standing_failover_is_settled(standing) &&
-           (!standing_has_ticket(standing) || !session_has_feature(replica, FEATURE_FITNESS) ||
+    const struct role_state *role = replica_role(replica);
+    return role_failover_is_settled(role) &&
+           (!role_has_ticket(role) || !session_has_feature(replica, FEATURE_FITNESS) ||
             replica->session.peer_fitness.witness != WITNESS_UNKNOWN);
 }
 
@@ -86,8 +87,7 @@ static bool peer_disk_is_calm(const struct replica *replica)
 /* A handover needs writes, which such a disk would drag out. The end of the lease needs none. */
 bool failover_must_give_way(struct replica *replica)
 {
-    return (replica_standing(replica)->situation.hung ||
-            fitness_disk_is_failing(&replica->fitness)) &&
+    return (replica_role(replica)->inputs.hung || fitness_disk_is_failing(&replica->fitness)) &&
            failover_peer_is_ready(replica) && peer_disk_is_calm(replica);
 }
 
@@ -112,7 +112,7 @@ static void consider_handover(struct replica *replica)
 {
     const struct fitness *fitness = &replica->fitness;
     bool for_disk = fitness_disk_is_failing(fitness) && peer_disk_is_calm(replica) &&
-                    !replica_standing(replica)->situation.hung && !failover_must_give_way(replica);
+                    !replica_role(replica)->inputs.hung && !failover_must_give_way(replica);
     if (!(for_disk || fitness_link_is_failing(fitness)) || replica->handover.done != NULL ||
         replica->stopping || replica_now_ms(replica) < replica->next_handover_ms ||
         replica_state(replica) != STATE_IN_SYNC ||

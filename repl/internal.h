@@ -30,25 +30,25 @@ struct session {
     bool dialed;
     struct id id;
     uint64_t since_ms;
-    bool as_primary;          /* the role in this side's last hello */
-    bool greeted, met;        /* a hello was sent; one was received */
-    struct hello hello;       /* the peer's */
-    struct error ending;      /* not empty: end the session at the next step, for this reason */
-    struct bulletin bulletin; /* the last one sent or received */
-    uint64_t catch_up_osn;    /* the logs match once both durably hold this */
+    bool as_primary;     /* the role in this side's last hello */
+    bool greeted, met;   /* a hello was sent; one was received */
+    struct hello hello;  /* the peer's */
+    struct error ending; /* not empty: end the session at the next step, for this reason */
+    struct state_update state_update; /* the last one sent or received */
+    uint64_t catch_up_osn;            /* the logs match once both durably hold this */
 
     bool told, heard; /* a fitness report was sent; one was received */
     struct fitness_report own_fitness, peer_fitness;
 
     /* The primary's */
     bool caught_up, verified;
-    uint64_t bulletin_serial, offer_serial, echoed_serial;
-    struct buffer posted;    /* `bulletin`, encoded */
+    uint64_t update_serial, offer_serial, acked_serial;
+    struct buffer posted;    /* `state_update`, encoded */
     uint64_t checkpoint_osn; /* the last one that the secondary has answered */
     struct error checkpoint_refusal;
 
     /* The secondary's */
-    struct plan plan;
+    struct recovery_plan plan;
     bool destage_asked; /* by the present phase */
     uint64_t destage_number;
     struct buffer backlog; /* messages that came while finishing */
@@ -74,7 +74,7 @@ struct replica {
     struct superblock *superblock;
     struct meta meta;
     struct lease lease;
-    struct standing standing;
+    struct role_state role;
     struct service service;
     struct session session;
     struct standby standby;
@@ -119,7 +119,7 @@ struct replica {
     uint64_t give_way_until_ms, next_handover_ms;
     struct command handover; /* that an unfit primary gives itself; `done` is NULL while idle */
 
-    struct list commands, remote_commands, verifications, markers;
+    struct list commands, remote_commands, verify_jobs, markers;
     uint64_t command_serial;
     uint64_t next_verify_ms, next_deep_verify_ms;
     uint64_t verified_ms; /* zero until this run has led a verify */
@@ -133,7 +133,7 @@ static inline uint64_t replica_now_ms(const struct replica *replica)
 
 static inline bool replica_is_primary(const struct replica *replica)
 {
-    return replica->standing.record.primary;
+    return replica->role.record.primary;
 }
 
 static inline bool session_established(const struct replica *replica)
@@ -154,8 +154,8 @@ void replica_attend(struct replica *replica);
 void replica_event(struct replica *replica, const char *format, ...) PRINTF_LIKE(2);
 /* The storage cannot be trusted any more. Safe from any callback. */
 void replica_fail(struct replica *replica, const struct error *error);
-/* Brings the standing's view of the node up to date. */
-struct standing *replica_standing(struct replica *replica);
+/* Brings the role state's view of the node up to date. */
+struct role_state *replica_role(struct replica *replica);
 uint64_t replica_serve_until_ms(void *context);
 bool replica_may_change(void *context);
 bool replica_is_serving(struct replica *replica);
@@ -168,8 +168,7 @@ void replica_track_changes(struct replica *replica);
 /* Makes `meta` durable. False, with the copy failed, if that cannot be done. */
 bool replica_save(struct replica *replica);
 bool replica_adopt_settings(struct replica *replica, const struct settings *settings);
-bool replica_persist_standing(void *context, const struct standing_record *next,
-                              const char *reason);
+bool replica_persist_role(void *context, const struct role_record *next, const char *reason);
 /* Calls `changed`. */
 void replica_announce_meta(struct replica *replica);
 
@@ -191,7 +190,7 @@ void session_say_goodbye(struct replica *replica, enum goodbye goodbye);
 void session_establish(struct replica *replica, struct id id);
 /* Asks for the lease or grants it, with the present settings. */
 void session_run_lease(struct replica *replica);
-void session_keep_bulletin(struct replica *replica, const struct bulletin *bulletin);
+void session_keep_state_update(struct replica *replica, const struct state_update *state_update);
 void session_dispatch(struct replica *replica, struct bytes message);
 void session_position(struct replica *replica, struct position *position);
 void session_free(struct session *session);
@@ -217,25 +216,25 @@ void failover_session_ends(struct replica *replica);
 
 /* lead.c and follow.c: the two sides of a session */
 
-void lead_meet(struct replica *replica);
-void lead_step(struct replica *replica);
-void lead_post_bulletin(struct replica *replica);
+void primary_meet(struct replica *replica);
+void primary_step(struct replica *replica);
+void primary_post_state_update(struct replica *replica);
 /* Returns the milliseconds until the resync has more to do. */
-uint32_t lead_run_resync(struct replica *replica);
-int lead_receive(struct replica *replica, uint8_t type, struct reader *body);
+uint32_t primary_run_resync(struct replica *replica);
+int primary_receive(struct replica *replica, uint8_t type, struct reader *body);
 /* Forgets what stood between this primary and its secondary. */
-void lead_forget(struct replica *replica);
-/* Makes the next plan a digest resync, which mends any mismatch, and ends a session that is past
+void primary_forget(struct replica *replica);
+/* Makes the next plan a digest resync, which repairs any mismatch, and ends a session that is past
  * its plan. */
-void lead_force_digest(struct replica *replica);
+void primary_force_digest(struct replica *replica);
 /* Why the session must end, or NULL. */
-const char *lead_watch_pace(struct replica *replica);
-/* Posts the bulletin again, and returns the serial that the secondary will echo. */
-uint64_t lead_ask_echo(struct replica *replica);
-void lead_note_mismatch(struct replica *replica, const char *summary);
+const char *primary_watch_pace(struct replica *replica);
+/* Posts the state update again, and returns the serial that the secondary will acknowledge. */
+uint64_t primary_ask_ack(struct replica *replica);
+void primary_note_mismatch(struct replica *replica, const char *summary);
 
-void follow_step(struct replica *replica);
-int follow_receive(struct replica *replica, uint8_t type, struct reader *body);
+void secondary_step(struct replica *replica);
+int secondary_receive(struct replica *replica, uint8_t type, struct reader *body);
 
 /* commands.c */
 
@@ -293,7 +292,7 @@ int discard_step(struct replica *replica, struct command *command);
 int verify_step(struct replica *replica, struct command *command);
 /* Starts the verifies that are due. */
 void verify_schedule(struct replica *replica);
-void verifications_free(struct replica *replica);
+void verify_jobs_free(struct replica *replica);
 
 /* standby.c */
 

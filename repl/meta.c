@@ -8,7 +8,7 @@ void meta_encode(struct buffer *buffer, const struct meta *meta)
     put_id(buffer, meta->copy);
     put_u32(buffer, meta->root_uid);
     put_u32(buffer, meta->root_gid);
-    put_standing_record(buffer, &meta->standing);
+    put_role_record(buffer, &meta->role);
     put_history(buffer, &meta->history);
     put_u8(buffer, meta->paired);
     put_id(buffer, meta->peer.copy);
@@ -32,7 +32,7 @@ int meta_decode(struct buffer *value, struct meta *meta, struct error *error)
     meta->copy = get_id(&reader);
     meta->root_uid = get_u32(&reader);
     meta->root_gid = get_u32(&reader);
-    meta->standing = get_standing_record(&reader);
+    meta->role = get_role_record(&reader);
     get_history(&reader, &meta->history);
     meta->paired = get_u8(&reader) != 0;
     meta->peer.copy = get_id(&reader);

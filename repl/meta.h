@@ -11,7 +11,7 @@
 struct meta {
     struct id directory, copy;
     uint32_t root_uid, root_gid;
-    struct standing_record standing;
+    struct role_record role;
     struct history history;
 
     bool paired;

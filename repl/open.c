@@ -13,7 +13,7 @@ int replica_create(struct host *host, const struct replica_storage *storage,
                         .copy = host_new_id(host),
                         .root_uid = origin->uid,
                         .root_gid = origin->gid,
-                        .standing = {.primary = !invited, .wrote_alone = !invited},
+                        .role = {.primary = !invited, .wrote_alone = !invited},
                         .paired = invited,
                         .peer = origin->peer,
                         .partial = invited,
@@ -157,9 +157,9 @@ static int give_up_damaged_log(struct replica *replica, struct error *error)
     replica->log_void = replica->meta.damaged = true;
     /* If this copy is promoted, no primary hears of the damage and asks for one. */
     integrity_demand_deep(replica->integrity);
-    if (replica->meta.standing.wrote_alone)
+    if (replica->meta.role.wrote_alone)
         pipeline_commit(pipeline, pipeline->last);
-    standing_step_down(replica_standing(replica), true, NULL);
+    role_step_down(replica_role(replica), true, NULL);
     return 0;
 }
 
@@ -168,9 +168,9 @@ static int recover(struct replica *replica, struct error *error)
     struct meta *meta = &replica->meta;
     struct store *store = replica->store;
     /* What is replayed may be missing on the peer, so the change map comes first. */
-    if (!meta->paired || !(meta->standing.wrote_alone || meta->promoting_osn != 0))
+    if (!meta->paired || !(meta->role.wrote_alone || meta->promoting_osn != 0))
         changemap_stop(store);
-    else if (meta->standing.primary)
+    else if (meta->role.primary)
         replica_track_changes(replica);
     if (!meta->kept_diverged)
         snapshot_drop(store, SNAPSHOT_DIVERGED);
@@ -178,7 +178,7 @@ static int recover(struct replica *replica, struct error *error)
     if (meta_view_was_promoted(meta, store)) {
         int result = pipeline_restart(&replica->pipeline, error);
         if (result == 0)
-            standing_force(replica_standing(replica));
+            role_force(replica_role(replica));
         return result;
     }
     if (meta->promoting_osn != 0) {
@@ -205,7 +205,7 @@ static void init_parts(struct replica *replica)
     struct host *host = replica->config.host;
     list_init(&replica->commands);
     list_init(&replica->remote_commands);
-    list_init(&replica->verifications);
+    list_init(&replica->verify_jobs);
     list_init(&replica->markers);
     uint64_t now_ms = replica_now_ms(replica);
     replica->peer_seen_ms = replica->destaged_ms = now_ms;
@@ -219,10 +219,9 @@ static void init_parts(struct replica *replica)
     fitness_init(&replica->fitness, host, storage->data, storage->log, storage->log_name);
     uint32_t first_serial;
     host->random(host, &first_serial, sizeof(first_serial));
-    standing_init(
-        replica_standing(replica),
-        &(struct standing_config){&replica->lease, replica, replica_persist_standing, ask_witness},
-        &replica->meta.standing, (uint64_t)first_serial << 31);
+    role_init(replica_role(replica),
+              &(struct role_config){&replica->lease, replica, replica_persist_role, ask_witness},
+              &replica->meta.role, (uint64_t)first_serial << 31);
 }
 
 int replica_open(const struct replica_config *config, struct replica **opened, struct error *error)
@@ -271,7 +270,7 @@ void replica_free(struct replica *replica)
     if (replica->log != NULL)
         nvlog_close(replica->log);
     fitness_destroy(&replica->fitness);
-    verifications_free(replica);
+    verify_jobs_free(replica);
     markers_free(replica);
     service_destroy(&replica->service);
     service_destroy(&replica->standby.service);

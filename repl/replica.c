@@ -1,4 +1,4 @@
-/* The copy's main step: acting on its standing, and keeping the pipeline moving. */
+/* The copy's main step: acting on its role state, and keeping the pipeline moving. */
 #include <stdarg.h>
 #include <stdio.h>
 
@@ -39,15 +39,15 @@ void replica_fail(struct replica *replica, const struct error *error)
     replica_attend(replica);
 }
 
-/* Standing */
+/* The role */
 
-struct standing *replica_standing(struct replica *replica)
+struct role_state *replica_role(struct replica *replica)
 {
     const struct meta *meta = &replica->meta;
     const struct session *session = &replica->session;
     bool primary = replica_is_primary(replica);
     bool streaming = primary && session->phase == SESSION_STREAMING;
-    replica->standing.situation = (struct situation){
+    replica->role.inputs = (struct role_inputs){
         .now_ms = replica_now_ms(replica),
         .timeout_ms = meta->settings.peer_timeout_ms,
         .directory = meta->directory,
@@ -62,7 +62,7 @@ struct standing *replica_standing(struct replica *replica)
         .streaming = streaming,
         .following = !primary && session_established(replica),
         .peer_current = streaming && session->caught_up &&
-                        (!meta->standing.wrote_alone ||
+                        (!meta->role.wrote_alone ||
                          (session->verified && !integrity_suspects_damage(replica->integrity))),
         .peer_adopts = session_has_feature(replica, FEATURE_SUCCESSOR),
         /* If both stop, both keep their tickets, so that either can start without the other. */
@@ -72,7 +72,7 @@ struct standing *replica_standing(struct replica *replica)
         .giving_way = replica_now_ms(replica) < replica->give_way_until_ms,
         .last_osn = replica->pipeline.last,
     };
-    return &replica->standing;
+    return &replica->role;
 }
 
 uint64_t replica_serve_until_ms(void *context)
@@ -81,7 +81,7 @@ uint64_t replica_serve_until_ms(void *context)
     if (replica->failed || replica->stopped ||
         replica->pipeline.applied < MAX(replica->inherited_osn, 1))
         return 0;
-    return standing_serve_until_ms(&replica->standing);
+    return role_serve_until_ms(&replica->role);
 }
 
 bool replica_is_serving(struct replica *replica)
@@ -144,10 +144,10 @@ static void act_alone(struct replica *replica)
         make_root(replica);
 }
 
-/* Makes the pipeline, the front ends and the session agree with the standing. */
-static void act_on_standing(struct replica *replica)
+/* Makes the pipeline, the front ends and the session agree with the role state. */
+static void act_on_role(struct replica *replica)
 {
-    const struct standing_record *record = &replica->standing.record;
+    const struct role_record *record = &replica->role.record;
     struct session *session = &replica->session;
     bool active = record->primary && !replica->failed && !replica->stopped && !replica->promoting;
     /* Clients and the cluster IP go first, before the peer can hear of the change. */
@@ -169,7 +169,7 @@ static void act_on_standing(struct replica *replica)
 
     replica->service.epoch = record->rank.epoch;
     replica->service.first_free_id = record->rank.forced * FILE_IDS_PER_PROMOTION;
-    if (standing_is_alone(&replica->standing) && session->phase != SESSION_STREAMING)
+    if (role_is_alone(&replica->role) && session->phase != SESSION_STREAMING)
         act_alone(replica);
     pipeline_advance(&replica->pipeline);
     if (replica_serve_until_ms(replica) > replica_now_ms(replica))
@@ -205,7 +205,7 @@ static uint32_t move_data(struct replica *replica)
     pipeline_advance(pipeline);
     service_resume(&replica->service);
     receiver_run(&replica->receiver);
-    uint32_t delay_ms = sender_active(replica->sender) ? lead_run_resync(replica) : TICK_IDLE_MS;
+    uint32_t delay_ms = sender_active(replica->sender) ? primary_run_resync(replica) : TICK_IDLE_MS;
     if (!replica->log_void && !replica->failed)
         pipeline_flush(pipeline);
     return delay_ms;
@@ -242,20 +242,20 @@ static bool is_settled(struct replica *replica)
         return false;
     if (session->phase == SESSION_STREAMING)
         return !replica_is_primary(replica) || replica_state(replica) == STATE_IN_SYNC;
-    return session->phase <= SESSION_WAITING && !standing_has_ticket(&replica->standing) &&
+    return session->phase <= SESSION_WAITING && !role_has_ticket(&replica->role) &&
            (session->phase != SESSION_MEETING || session->greeted);
 }
 
 static void step(struct replica *replica)
 {
     failover_step(replica);
-    act_on_standing(replica);
+    act_on_role(replica);
     session_step(replica);
     if (!replica->failed && !replica->stopped)
-        standing_step(replica_standing(replica));
+        role_step(replica_role(replica));
     standby_watch(replica);
     commands_step(replica);
-    act_on_standing(replica);
+    act_on_role(replica);
 }
 
 uint32_t replica_tick(struct replica *replica)
@@ -270,7 +270,7 @@ uint32_t replica_tick(struct replica *replica)
     uint32_t data_delay_ms = move_data(replica);
     failover_post_report(replica);
     if (session_established(replica) && replica_is_primary(replica) && !replica->failed)
-        lead_post_bulletin(replica);
+        primary_post_state_update(replica);
     if (replica->meta_changed)
         replica_announce_meta(replica);
 
@@ -293,10 +293,9 @@ bool replica_flush(struct replica *replica)
 
 void replica_witness_replied(struct replica *replica, const struct witness_reply *reply)
 {
-    struct standing *standing = &replica->standing;
-    bool news = !standing_witness_reachable(standing) ||
-                !ticket_equal(reply->ticket, standing->latest.ticket);
-    standing_witness_replied(standing, reply);
+    struct role_state *role = &replica->role;
+    bool news = !role_witness_reachable(role) || !ticket_equal(reply->ticket, role->latest.ticket);
+    role_witness_replied(role, reply);
     if (news)
         replica_attend(replica);
 }

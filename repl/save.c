@@ -42,7 +42,7 @@ bool replica_adopt_settings(struct replica *replica, const struct settings *sett
     }
     integrity_set_deep_rate(replica->integrity, settings->deep_verify_rate_bytes);
     if (other_witness)
-        standing_witness_changed(&replica->standing);
+        role_witness_changed(&replica->role);
     if (session_established(replica))
         session_run_lease(replica);
     /* The next request must reach the new witness. */
@@ -50,24 +50,24 @@ bool replica_adopt_settings(struct replica *replica, const struct settings *sett
     return true;
 }
 
-bool replica_persist_standing(void *context, const struct standing_record *next, const char *reason)
+bool replica_persist_role(void *context, const struct role_record *next, const char *reason)
 {
     struct replica *replica = context;
     struct meta *meta = &replica->meta;
     if (replica->failed)
         return false;
-    if (next->primary && rank_compare(next->rank, meta->standing.rank) > 0) {
+    if (next->primary && rank_compare(next->rank, meta->role.rank) > 0) {
         struct epoch epoch = {next->rank.epoch, .first_osn = replica->pipeline.last + 1};
         if (meta->promoting_osn != 0)
             epoch.first_osn = meta->promoting_osn;
         replica->config.host->random(replica->config.host, &epoch.nonce, sizeof(epoch.nonce));
-        history_begin(&meta->history, epoch, meta->standing.wrote_alone);
-        if (!meta->standing.primary)
+        history_begin(&meta->history, epoch, meta->role.wrote_alone);
+        if (!meta->role.primary)
             replica->inherited_osn = replica->pipeline.last;
         meta->partial = meta->damaged = false;
         meta->promoting_osn = 0;
     }
-    meta->standing = *next;
+    meta->role = *next;
     if (!replica_save(replica))
         return false;
     if (reason != NULL)

@@ -4,7 +4,7 @@
 #define CHECKPOINT_TIMEOUT_MS 5000
 #define START_TIMEOUT_MS 5000
 
-enum stage {
+enum standby_stage {
     STAGE_START,
     STAGE_WAITING, /* for the marker, or for what is in the log, to be applied */
     STAGE_MARKED,
@@ -54,8 +54,8 @@ static void take(struct replica *replica)
     snapshot_take(replica->store, SNAPSHOT_STANDBY, replica->meta.settings.standby_limit_bytes);
     /* Far from the FileIds that the primary gives out meanwhile. */
     service->first_free_id =
-        MAX(service->first_free_id, replica->standing.record.rank.forced * FILE_IDS_PER_PROMOTION +
-                                        FILE_IDS_PER_PROMOTION / 2);
+        MAX(service->first_free_id,
+            replica->role.record.rank.forced * FILE_IDS_PER_PROMOTION + FILE_IDS_PER_PROMOTION / 2);
 }
 
 void standby_hide(struct replica *replica)
@@ -196,7 +196,7 @@ int standby_start_step(struct replica *replica, struct command *command)
         return 0;
     if (replica_is_primary(replica))
         return error_set(&command->error, -EBUSY, "a standby view runs on the secondary");
-    if (!replica_standing(replica)->situation.whole)
+    if (!replica_role(replica)->inputs.whole)
         return error_set(&command->error, -EBUSY,
                          "a standby view needs a whole copy, and the state is %s",
                          replica_state_name(replica_state(replica)));

@@ -20,7 +20,7 @@ const char *replica_state_name(enum replica_state state)
 static enum replica_state primary_state(struct replica *replica)
 {
     const struct session *session = &replica->session;
-    const struct standing *standing = replica_standing(replica);
+    const struct role_state *role = replica_role(replica);
     if (!replica_is_serving(replica))
         return session->phase > SESSION_WAITING ? STATE_RESYNCING : STATE_NO_QUORUM;
     if (replica->diverged_again && session_established(replica))
@@ -28,8 +28,8 @@ static enum replica_state primary_state(struct replica *replica)
     if (session->phase <= SESSION_WAITING || error_is_set(&session->ending))
         return STATE_OUT_OF_SYNC;
     /* A rejoin ends with the ticket. Later trouble with the witness leaves the copies in sync. */
-    bool rejoined = session->bulletin.state == STATE_IN_SYNC || failover_is_settled(replica);
-    return standing->situation.peer_current && !standing->record.wrote_alone && rejoined &&
+    bool rejoined = session->state_update.state == STATE_IN_SYNC || failover_is_settled(replica);
+    return role->inputs.peer_current && !role->record.wrote_alone && rejoined &&
                    replica->forced_resync == FORCED_NONE
                ? STATE_IN_SYNC
                : STATE_RESYNCING;
@@ -45,12 +45,12 @@ enum replica_state replica_state(struct replica *replica)
     if (replica_is_primary(replica))
         return primary_state(replica);
     if (session_established(replica)) {
-        enum replica_state told = replica->session.bulletin.state;
+        enum replica_state told = replica->session.state_update.state;
         if (told == STATE_IN_SYNC || told == STATE_DIVERGED)
             return told;
         return replica->session.phase > SESSION_WAITING ? STATE_RESYNCING : STATE_OUT_OF_SYNC;
     }
-    return standing_has_ticket(&replica->standing) && !standing_ticket_is_spent(&replica->standing)
+    return role_has_ticket(&replica->role) && !role_ticket_is_spent(&replica->role)
                ? STATE_NO_QUORUM
                : STATE_OUT_OF_SYNC;
 }
@@ -67,15 +67,15 @@ static const char *peer_trouble(const struct replica *replica)
 
 static void explain_no_quorum(struct replica *replica, struct advice *advice)
 {
-    const struct standing *standing = replica_standing(replica);
+    const struct role_state *role = replica_role(replica);
     const char *witness = "the witness has not agreed yet";
-    if (!standing->situation.has_witness)
+    if (!role->inputs.has_witness)
         witness = "there is no witness to ask";
-    else if (!standing_witness_reachable(standing))
+    else if (!role_witness_reachable(role))
         witness = "the witness does not answer";
-    else if (standing->latest.ticket.generation == 0)
+    else if (role->latest.ticket.generation == 0)
         witness = "the witness has no record of this directory";
-    else if (standing_has_ticket(standing) && standing_ticket_is_spent(standing))
+    else if (role_has_ticket(role) && role_ticket_is_spent(role))
         witness = "the witness says that the peer has gone on";
     error_set(&advice->problem, 0, "not serving: the peer is away (%s), and %s",
               peer_trouble(replica), witness);
@@ -85,19 +85,19 @@ static void explain_no_quorum(struct replica *replica, struct advice *advice)
 static void explain_absent_primary(struct replica *replica, struct advice *advice)
 {
     const struct meta *meta = &replica->meta;
-    const struct standing *standing = replica_standing(replica);
-    const struct members *members = &standing->latest.members;
+    const struct role_state *role = replica_role(replica);
+    const struct members *members = &role->latest.members;
     const char *why = "it has promised not to take over, so the primary may have gone on alone";
     if (meta->partial)
         why = "its resync has not finished";
     else if (meta->damaged)
         why = "its log is damaged, so it is stale";
-    else if (standing->heard && id_is_set(members->primary) &&
+    else if (role->heard && id_is_set(members->primary) &&
              !id_equal(members->primary, meta->copy) && !id_equal(members->secondary, meta->copy))
         why = "it is stale: the witness says that the peer went on alone";
-    else if (standing->record.yielded)
+    else if (role->record.yielded)
         why = "it has handed over, so the peer may have gone on alone";
-    else if (!standing->situation.has_witness)
+    else if (!role->inputs.has_witness)
         why = "there is no witness, so the primary may have gone on alone";
     error_set(&advice->problem, 0, "this copy will not serve: %s. The peer is away (%s)", why,
               peer_trouble(replica));
@@ -108,8 +108,8 @@ static void explain_absent_primary(struct replica *replica, struct advice *advic
  * that it is current. The operator must not promote the older one by mistake. */
 static void explain_no_primary(struct replica *replica, struct advice *advice)
 {
-    const struct peer_standing *peer = &replica->session.hello.standing;
-    int order = rank_compare(replica->standing.record.rank, peer->record.rank);
+    const struct peer_role *peer = &replica->session.hello.role;
+    int order = rank_compare(replica->role.record.rank, peer->record.rank);
     if (order == 0)
         order = replica->pipeline.last >= peer->last_osn ? 1 : -1;
     error_set(&advice->problem, 0,
@@ -123,7 +123,7 @@ static void explain_no_primary(struct replica *replica, struct advice *advice)
 
 static bool has_met_another_secondary(const struct replica *replica)
 {
-    const struct peer_standing *peer = &replica->session.hello.standing;
+    const struct peer_role *peer = &replica->session.hello.role;
     return replica->session.met && peer->whole && !peer->record.primary &&
            meta_is_whole(&replica->meta);
 }
@@ -182,7 +182,7 @@ static void explain_fitness(struct replica *replica, struct advice *advice)
 static void explain_pair(struct replica *replica, struct advice *advice)
 {
     const struct session *session = &replica->session;
-    const struct standing *standing = replica_standing(replica);
+    const struct role_state *role = replica_role(replica);
     bool strict = replica->meta.settings.strict;
     const char *risk = strict ? "writes wait (strict is on)" : "there is only one copy";
     if (error_is_set(&replica->mismatch)) {
@@ -206,11 +206,11 @@ static void explain_pair(struct replica *replica, struct advice *advice)
                   "the secondary has diverged while it still keeps an earlier diverged state");
         advice->action = "On the secondary, run: replicactl export NAME DIR --diverged, and then: "
                          "replicactl discard NAME --diverged";
-    } else if (standing->situation.has_witness && standing_witness_lost(standing)) {
+    } else if (role->inputs.has_witness && role_witness_lost(role)) {
         error_set(&advice->problem, 0,
                   "the witness does not answer, so the secondary will not take over by itself");
         advice->action = "Bring back the witness, or run: replicactl set NAME witness=ADDRESS";
-    } else if (standing->record.wrote_alone && session->verified &&
+    } else if (role->record.wrote_alone && session->verified &&
                integrity_suspects_damage(replica->integrity)) {
         error_set(&advice->problem, 0,
                   "a copy may have damaged blocks, so the secondary counts as current only after a "
@@ -266,8 +266,8 @@ static void explain(struct replica *replica, struct advice *advice)
     } else if (meta->paired && replica_is_primary(replica)) {
         explain_pair(replica, advice);
     } else if (session_established(replica)) {
-        error_set(&advice->problem, 0, "%s", replica->session.bulletin.problem);
-        advice->action = replica->session.bulletin.action;
+        error_set(&advice->problem, 0, "%s", replica->session.state_update.problem);
+        advice->action = replica->session.state_update.action;
         if (!error_is_set(&advice->problem))
             explain_fitness(replica, advice);
     } else if (has_met_another_secondary(replica)) {
@@ -300,24 +300,23 @@ void replica_explain_pair(struct replica *replica, char *problem, char *action)
 
 static bool would_take_over(const struct replica *replica)
 {
-    const struct standing *standing = &replica->standing;
+    const struct role_state *role = &replica->role;
     struct fitness_report own = failover_own_report(replica);
-    return session_established(replica) && standing_has_ticket(standing) &&
-           !standing_ticket_is_spent(standing) && own.witness == WITNESS_REACHED &&
-           fitness_why_not_take_over(&own) == NULL;
+    return session_established(replica) && role_has_ticket(role) && !role_ticket_is_spent(role) &&
+           own.witness == WITNESS_REACHED && fitness_why_not_take_over(&own) == NULL;
 }
 
 void replica_describe(struct replica *replica, struct replica_status *status)
 {
     const struct meta *meta = &replica->meta;
     const struct session *session = &replica->session;
-    const struct standing *standing = replica_standing(replica);
+    const struct role_state *role = replica_role(replica);
     const struct pipeline_times *times = &replica->pipeline.times;
     const struct service *service = &replica->service;
-    bool primary = standing->record.primary, established = session_established(replica);
+    bool primary = role->record.primary, established = session_established(replica);
     struct sender_status resync = {.eta_seconds = -1};
     if (established)
-        resync = primary ? sender_describe(replica->sender) : session->bulletin.resync;
+        resync = primary ? sender_describe(replica->sender) : session->state_update.resync;
 
     *status = (struct replica_status){
         .directory = meta->directory,
@@ -325,18 +324,17 @@ void replica_describe(struct replica *replica, struct replica_status *status)
         .primary = primary,
         .serving = replica_is_serving(replica),
         .state = replica_state(replica),
-        .epoch = standing->record.rank.epoch,
-        .forced_promotions = standing->record.rank.forced,
+        .epoch = role->record.rank.epoch,
+        .forced_promotions = role->record.rank.forced,
         .osn = primary ? replica->pipeline.applied : replica->pipeline.durable,
         .paired = meta->paired,
-        .connected = established || (session->met && !session->hello.standing.failed),
-        .invites =
-            meta->paired && !replica->failed && !replica->stopping && standing_is_alone(standing),
+        .connected = established || (session->met && !session->hello.role.failed),
+        .invites = meta->paired && !replica->failed && !replica->stopping && role_is_alone(role),
         .peer = meta->peer,
-        .peer_absent_ms = established ? 0 : standing->situation.now_ms - replica->peer_seen_ms,
-        .witness_reachable = standing_witness_reachable(standing),
+        .peer_absent_ms = established ? 0 : role->inputs.now_ms - replica->peer_seen_ms,
+        .witness_reachable = role_witness_reachable(role),
         .automatic_failover = primary ? failover_peer_is_ready(replica) : would_take_over(replica),
-        .ticket = standing->record.ticket,
+        .ticket = role->record.ticket,
         .partial = meta->partial,
         .kept_diverged = meta->kept_diverged,
         .outcome = outcome_name(replica->outcome),

@@ -6,16 +6,16 @@
 #define RETRY_MS 1000
 #define DEEP_RETRY_MS 60000
 #define FIRST_DEEP_VERIFY_MS ((uint64_t)24 * 60 * 60 * 1000)
-#define REPAIR_PATIENCE_MS 30000 /* without a resync under way */
+#define REPAIR_TIMEOUT_MS 30000 /* without a resync under way */
 
-enum stage {
+enum verify_stage {
     STAGE_START,
     STAGE_VERIFYING,
     STAGE_VERIFIED,
     STAGE_REPAIRING,
 };
 
-struct verification {
+struct verify_job {
     struct verify verify;
     struct replica *replica;
     struct command *command; /* NULL for one that ran by itself */
@@ -23,10 +23,10 @@ struct verification {
     struct list link;
 };
 
-static void verification_free(struct verification *verification)
+static void verify_job_free(struct verify_job *verify_job)
 {
-    buffer_free(&verification->verify.report);
-    free(verification);
+    buffer_free(&verify_job->verify.report);
+    free(verify_job);
 }
 
 static void report(struct command *command, struct verify *verify)
@@ -42,30 +42,30 @@ static void report(struct command *command, struct verify *verify)
 
 static void verified(struct verify *verify)
 {
-    struct verification *verification = container_of(verify, struct verification, verify);
-    struct replica *replica = verification->replica;
+    struct verify_job *verify_job = container_of(verify, struct verify_job, verify);
+    struct replica *replica = verify_job->replica;
     uint64_t now_ms = replica_now_ms(replica);
     if (verify->result == 0 && !verify->alone) {
         replica->verified_ms = now_ms;
         if (verify->differences > 0) {
-            lead_note_mismatch(replica, verify->summary.text);
+            primary_note_mismatch(replica, verify->summary.text);
             put_raw(&replica->mismatch_report, verify->report.data, verify->report.size);
-        } else if (verification->session == replica->session.number) {
+        } else if (verify_job->session == replica->session.number) {
             replica->session.verified = true;
         }
     }
     if (replica->forced_resync == FORCED_AFTER_VERIFY && !verify->alone &&
         verify->result != -ENOTCONN)
-        lead_force_digest(replica);
+        primary_force_digest(replica);
     if (verify->deep && verify->result != 0)
         replica->next_deep_verify_ms =
             now_ms + (verify->result == -ENOTCONN ? RETRY_MS : DEEP_RETRY_MS);
-    else if (verify->result != 0 && verification->session == replica->session.number)
+    else if (verify->result != 0 && verify_job->session == replica->session.number)
         replica->next_verify_ms = now_ms + RETRY_MS;
-    if (verification->command != NULL)
-        report(verification->command, verify);
-    list_remove(&verification->link);
-    verification_free(verification);
+    if (verify_job->command != NULL)
+        report(verify_job->command, verify);
+    list_remove(&verify_job->link);
+    verify_job_free(verify_job);
     replica_attend(replica);
 }
 
@@ -78,24 +78,23 @@ static bool can_compare(const struct replica *replica)
 
 static void start(struct replica *replica, bool deep, struct command *command)
 {
-    struct verification *verification = xzalloc(sizeof(*verification));
-    *verification =
-        (struct verification){{.deep = deep,
-                               .rate_bytes = replica->meta.settings.deep_verify_rate_bytes,
-                               .alone = !can_compare(replica),
-                               .paired = replica->meta.paired,
-                               .done = verified},
-                              replica,
-                              command,
-                              .session = replica->session.number};
-    list_append(&replica->verifications, &verification->link);
-    integrity_verify(replica->integrity, &verification->verify);
+    struct verify_job *verify_job = xzalloc(sizeof(*verify_job));
+    *verify_job = (struct verify_job){{.deep = deep,
+                                       .rate_bytes = replica->meta.settings.deep_verify_rate_bytes,
+                                       .alone = !can_compare(replica),
+                                       .paired = replica->meta.paired,
+                                       .done = verified},
+                                      replica,
+                                      command,
+                                      .session = replica->session.number};
+    list_append(&replica->verify_jobs, &verify_job->link);
+    integrity_verify(replica->integrity, &verify_job->verify);
 }
 
 static bool is_running(const struct replica *replica, bool deep)
 {
-    list_each (link, &replica->verifications) {
-        if (container_of(link, struct verification, link)->verify.deep == deep)
+    list_each (link, &replica->verify_jobs) {
+        if (container_of(link, struct verify_job, link)->verify.deep == deep)
             return true;
     }
     return false;
@@ -138,7 +137,7 @@ void verify_schedule(struct replica *replica)
     if (!replica_is_serving(replica) || replica->stopping)
         return;
     uint64_t now_ms = replica_now_ms(replica);
-    bool rejoining = replica->standing.record.wrote_alone && !replica->session.verified;
+    bool rejoining = replica->role.record.wrote_alone && !replica->session.verified;
     bool wanted = rejoining || replica->forced_resync == FORCED_AFTER_VERIFY;
     if (can_compare(replica) && (wanted || verify_is_due(replica, now_ms)) &&
         now_ms >= replica->next_verify_ms && !is_running(replica, false))
@@ -152,9 +151,9 @@ void verify_schedule(struct replica *replica)
 static int start_repair(struct replica *replica, struct command *command)
 {
     replica_event(replica, "repairing the secondary from this copy");
-    lead_force_digest(replica);
+    primary_force_digest(replica);
     command->flags &= ~(unsigned)COMMAND_REPAIR;
-    command_enter(replica, command, STAGE_REPAIRING, REPAIR_PATIENCE_MS);
+    command_enter(replica, command, STAGE_REPAIRING, REPAIR_TIMEOUT_MS);
     return COMMAND_PENDING;
 }
 
@@ -184,7 +183,7 @@ static int start_command(struct replica *replica, struct command *command)
 static int await_repair(struct replica *replica, struct command *command)
 {
     if (replica->session.phase > SESSION_WAITING)
-        command_enter(replica, command, STAGE_REPAIRING, REPAIR_PATIENCE_MS);
+        command_enter(replica, command, STAGE_REPAIRING, REPAIR_TIMEOUT_MS);
     if (replica->diverged_again && session_established(replica))
         return error_set(&command->error, -EBUSY,
                          "the secondary keeps an earlier state, and cannot keep this one too. The "
@@ -212,10 +211,9 @@ int verify_step(struct replica *replica, struct command *command)
     }
 }
 
-void verifications_free(struct replica *replica)
+void verify_jobs_free(struct replica *replica)
 {
-    while (!list_empty(&replica->verifications))
-        verification_free(
-            container_of(list_shift(&replica->verifications), struct verification, link));
+    while (!list_empty(&replica->verify_jobs))
+        verify_job_free(container_of(list_shift(&replica->verify_jobs), struct verify_job, link));
     buffer_free(&replica->mismatch_report);
 }

@@ -17,7 +17,7 @@
 #define BATCH_COST 1024
 #define LIST_COST 1280
 
-enum level {
+enum compare_level {
     LEVEL_ROWS,
     LEVEL_FILES,
     LEVEL_REGIONS,
@@ -49,8 +49,8 @@ struct compare {
     struct compare_report report;
     /* The spans still to do. The deepest level goes first, which bounds them all. */
     struct buffer queues[LEVELS];
-    enum level level; /* of the last query */
-    unsigned asked;   /* how many spans it had */
+    enum compare_level level; /* of the last query */
+    unsigned asked;           /* how many spans it had */
     struct buffer listing, rest;
     struct miss run; /* differing blocks that are not reported yet */
 };
@@ -72,7 +72,7 @@ static bool is_before(struct bytes key, struct bytes end)
     return end.size == 0 || bytes_compare(key, end) < 0;
 }
 
-static bool key_fits(enum level level, struct bytes key)
+static bool key_fits(enum compare_level level, struct bytes key)
 {
     if (key.size == 0)
         return false;
@@ -81,7 +81,7 @@ static bool key_fits(enum level level, struct bytes key)
     return key.size == levels[level].key_size && key.data[0] == levels[level].table;
 }
 
-static bool summary_fits(enum level level, struct bytes summary)
+static bool summary_fits(enum compare_level level, struct bytes summary)
 {
     if (level == LEVEL_BLOCKS)
         return summary.size % 8 == 0 && summary.size / 8 <= CHUNK_BLOCKS;
@@ -89,7 +89,7 @@ static bool summary_fits(enum level level, struct bytes summary)
 }
 
 /* Lists at least one row, and then more while there is budget. */
-static int list_span(struct view *view, enum level level, struct span span, long *budget,
+static int list_span(struct view *view, enum compare_level level, struct span span, long *budget,
                      struct buffer *listing, struct buffer *rest)
 {
     size_t prefix_size = level == LEVEL_ROWS ? 0 : 1;
@@ -126,7 +126,7 @@ static uint64_t hash_listing(const struct buffer *listing)
 int compare_answer(struct view *view, struct bytes query, struct buffer *answer)
 {
     struct reader reader = reader_of(query);
-    enum level level = get_u8(&reader);
+    enum compare_level level = get_u8(&reader);
     uint64_t hash = get_u64(&reader);
     if (level >= LEVELS || reader.failed || reader.left == 0)
         return -EPROTO;
@@ -150,13 +150,13 @@ int compare_answer(struct view *view, struct bytes query, struct buffer *answer)
     return result;
 }
 
-static void put_key(struct buffer *queue, enum level level, file_id file, uint64_t index)
+static void put_key(struct buffer *queue, enum compare_level level, file_id file, uint64_t index)
 {
     struct bytes key = PART_KEY(levels[level].table, file, index);
     put_bytes(queue, (struct bytes){key.data, MAX(levels[level].key_size, 1)});
 }
 
-static void descend(struct compare *compare, enum level level, file_id file, uint64_t from,
+static void descend(struct compare *compare, enum compare_level level, file_id file, uint64_t from,
                     uint64_t to)
 {
     put_key(&compare->queues[level], level, file, from);
@@ -235,7 +235,7 @@ static struct row next_listed(struct reader *listing, struct bytes end)
     return is_before(key, end) ? (struct row){key, summary} : (struct row){0};
 }
 
-static bool listing_is_valid(enum level level, struct span span, struct bytes listing,
+static bool listing_is_valid(enum compare_level level, struct span span, struct bytes listing,
                              struct bytes rest)
 {
     struct reader reader = reader_of(listing);
@@ -362,8 +362,8 @@ int compare_step(struct compare *compare, struct bytes answer, struct buffer *qu
     compare->asked = 0;
     if (result != 0)
         return result;
-    static const enum level order[] = {LEVEL_ROWS, LEVEL_BLOCKS, LEVEL_CHUNKS, LEVEL_REGIONS,
-                                       LEVEL_FILES};
+    static const enum compare_level order[] = {LEVEL_ROWS, LEVEL_BLOCKS, LEVEL_CHUNKS,
+                                               LEVEL_REGIONS, LEVEL_FILES};
     for (size_t i = 0; i < ARRAY_SIZE(order); i++) {
         compare->level = order[i];
         if (compare->queues[compare->level].size > 0)
@@ -377,7 +377,7 @@ struct compare *compare_new(struct view *view, const struct compare_report *repo
     struct compare *compare = xzalloc(sizeof(*compare));
     compare->view = view;
     compare->report = *report;
-    for (enum level level = LEVEL_ROWS; level <= LEVEL_FILES; level++) {
+    for (enum compare_level level = LEVEL_ROWS; level <= LEVEL_FILES; level++) {
         put_key(&compare->queues[level], level, 0, 0);
         put_bytes(&compare->queues[level], (struct bytes){0});
     }

@@ -8,14 +8,14 @@
 #include "cmd/common/config_file.h"
 #include "cmd/common/version.h"
 
-struct entry {
+struct help_entry {
     const struct option_spec *spec;
     const char *flag_value;
     char *file_value;
 };
 
 /* Static, since values from the config file live as long as the program. */
-static struct entry entries[OPTIONS_MAX];
+static struct help_entry entries[OPTIONS_MAX];
 static size_t entry_count;
 
 void options_fail(const struct usage *usage, const char *format, ...)
@@ -33,7 +33,7 @@ static void add_table(const struct option_spec *table)
 {
     for (; table != NULL && table->name != NULL; table++) {
         ASSERT(entry_count < OPTIONS_MAX);
-        entries[entry_count++] = (struct entry){.spec = table};
+        entries[entry_count++] = (struct help_entry){.spec = table};
     }
 }
 
@@ -57,7 +57,8 @@ static void print_help(const struct usage *usage)
         printf("\nExamples:\n%s", usage->examples);
 }
 
-static struct entry *find(const char *name, size_t count, const char *kind, struct error *error)
+static struct help_entry *find(const char *name, size_t count, const char *kind,
+                               struct error *error)
 {
     struct guess guess = {.typed = name};
     for (size_t i = 0; i < count; i++) {
@@ -81,7 +82,7 @@ static int check_value(const struct option_spec *spec, const char *value, struct
 
 static int set_from_file(void *context, const char *key, const char *value, struct error *error)
 {
-    struct entry *entry = find(key, *(size_t *)context, "key", error);
+    struct help_entry *entry = find(key, *(size_t *)context, "key", error);
     if (entry == NULL)
         return -EINVAL;
     if (*value == '\0')
@@ -104,7 +105,7 @@ static int take_flag(const struct usage *usage, char **words)
     char name[96];
     snprintf(name, sizeof(name), "%.*s", (int)(equals - start), start);
     struct error error;
-    struct entry *entry = find(name, entry_count, "option", &error);
+    struct help_entry *entry = find(name, entry_count, "option", &error);
     if (entry == NULL)
         options_fail(usage, "%s", error.text);
 
@@ -142,7 +143,7 @@ static unsigned take_words(const struct usage *usage, int argc, char **argv)
 static void store(size_t from, size_t to)
 {
     for (size_t i = from; i < to; i++) {
-        const struct entry *entry = &entries[i];
+        const struct help_entry *entry = &entries[i];
         const char *value = entry->flag_value != NULL ? entry->flag_value : entry->file_value;
         if (value != NULL && entry->spec->argument != NULL)
             *entry->spec->value = value;

@@ -17,7 +17,7 @@ struct witness_server {
 };
 
 /* Lives until its connection and all its calls have ended. */
-struct client {
+struct witness_connection {
     struct witness_server *server;
     struct channel *channel; /* NULL once closed */
     unsigned calls;
@@ -26,10 +26,10 @@ struct client {
 
 struct client_call {
     struct witness_call call;
-    struct client *client;
+    struct witness_connection *client;
 };
 
-static void disconnect(struct client *client)
+static void disconnect(struct witness_connection *client)
 {
     channel_close(client->channel);
     client->channel = NULL;
@@ -42,7 +42,7 @@ static void disconnect(struct client *client)
 static void on_done(struct witness_call *call, int result)
 {
     struct client_call *own = container_of(call, struct client_call, call);
-    struct client *client = own->client;
+    struct witness_connection *client = own->client;
     if (client->channel != NULL && result == 0) {
         struct buffer reply = {0};
         witness_reply_encode(&reply, &call->reply);
@@ -56,7 +56,7 @@ static void on_done(struct witness_call *call, int result)
 
 static void on_message(void *context, struct channel *channel, struct bytes message)
 {
-    struct client *client = context;
+    struct witness_connection *client = context;
     struct witness_request request;
     if (!witness_request_decode(message, &request)) {
         char text[NET_TEXT_SIZE];
@@ -93,8 +93,8 @@ static void on_accepted(void *context, struct channel *channel)
         channel_close(channel);
         return;
     }
-    struct client *client = xmalloc(sizeof(*client));
-    *client = (struct client){.server = server, .channel = channel};
+    struct witness_connection *client = xmalloc(sizeof(*client));
+    *client = (struct witness_connection){.server = server, .channel = channel};
     list_append(&server->clients, &client->link);
     server->client_count++;
     channel_set_handler(channel, &(struct channel_handler){client, NULL, on_message, on_closed});
@@ -121,7 +121,7 @@ void witness_server_stop(struct witness_server *server)
         return;
     listener_close(server->listener);
     list_each (link, &server->clients)
-        disconnect(container_of(link, struct client, link));
+        disconnect(container_of(link, struct witness_connection, link));
     free(server);
 }
 

@@ -16,7 +16,7 @@
 #define PROBLEMS_LISTED 1000
 #define PROGRESS_BYTES (256 * MIB)
 
-struct survey {
+struct check_survey {
     struct view *view;
     json_t *problems; /* each has a "kind" and a "text" */
     uint64_t problem_count, files, bytes;
@@ -26,7 +26,8 @@ struct survey {
 };
 
 /* Takes over `place`, which is NULL for a problem of no one file. */
-static void add_problem(struct survey *survey, const char *kind, json_t *place, const char *text)
+static void add_problem(struct check_survey *survey, const char *kind, json_t *place,
+                        const char *text)
 {
     struct error words;
     if (place != NULL) {
@@ -45,7 +46,7 @@ static void add_problem(struct survey *survey, const char *kind, json_t *place, 
     json_decref(place);
 }
 
-static json_t *place_of(struct survey *survey, file_id file)
+static json_t *place_of(struct check_survey *survey, file_id file)
 {
     return survey->view != NULL ? report_place_in(survey->view, (struct miss){.file = file})
                                 : report_place((struct miss){.file = file}, (struct bytes){0});
@@ -61,7 +62,7 @@ static void digest_problem(void *survey, file_id file)
     add_problem(survey, "digest", place_of(survey, file), "its digests do not match its checksums");
 }
 
-static void data_problem(struct survey *survey, struct miss damaged)
+static void data_problem(struct check_survey *survey, struct miss damaged)
 {
     if (damaged.count > 0)
         add_problem(survey, "data", report_place_in(survey->view, damaged),
@@ -70,7 +71,7 @@ static void data_problem(struct survey *survey, struct miss damaged)
 
 static void check_file(void *context, file_id file)
 {
-    struct survey *survey = context;
+    struct check_survey *survey = context;
     struct miss damaged = {.file = file}, miss = {0};
     uint64_t block = 0, end;
     int result;
@@ -121,7 +122,8 @@ static int forget_cached(const char *path, const struct stat *status, int type, 
     return 0;
 }
 
-static void check_copy(struct survey *survey, const char *name, const struct inspection *inspection)
+static void check_copy(struct check_survey *survey, const char *name,
+                       const struct inspection *inspection)
 {
     /* A good page in memory must not hide a bad block on the disk. */
     (void)nftw(folder_of(name).text, forget_cached, 8, 0);
@@ -143,7 +145,7 @@ static void check_copy(struct survey *survey, const char *name, const struct ins
     ctl_progress_end();
 }
 
-static void advise(const struct survey *survey, const char *name, struct error *action)
+static void advise(const struct check_survey *survey, const char *name, struct error *action)
 {
     if (survey->needs_rebuild)
         error_set(action, 0,
@@ -158,7 +160,7 @@ static void advise(const struct survey *survey, const char *name, struct error *
                   name);
 }
 
-static void print(const struct survey *survey, const char *name, const char *note, bool json)
+static void print(const struct check_survey *survey, const char *name, const char *note, bool json)
 {
     struct error action;
     advise(survey, name, &action);
@@ -226,7 +228,7 @@ int ctl_check(int argc, char **argv)
     if (result != 0 && !is_damage(result, name))
         return ctl_fail(result, &error);
 
-    struct survey survey = {.problems = json_array()};
+    struct check_survey survey = {.problems = json_array()};
     const char *note = NULL;
     if (result != 0) {
         add_problem(&survey, "copy", NULL, error.text);

@@ -89,7 +89,7 @@ struct screen_size screen_size(void)
 }
 
 /* Goes by single bytes, so that the sequence of an arrow or page key may come in pieces. */
-static enum key decode(char byte)
+static enum screen_key decode(char byte)
 {
     static char last;
     bool in_sequence = last == '[' || last == 'O';
@@ -107,7 +107,7 @@ static enum key decode(char byte)
     return KEY_NONE;
 }
 
-enum key screen_wait(int timeout_ms)
+enum screen_key screen_wait(int timeout_ms)
 {
     struct pollfd keyboard = {.fd = has_keyboard ? STDIN_FILENO : -1, .events = POLLIN};
     char byte;

@@ -4,7 +4,7 @@
 
 #include "base/util.h"
 
-enum key {
+enum screen_key {
     KEY_NONE, /* the time is up, or the screen must be drawn again */
     KEY_QUIT,
     KEY_UP,
@@ -21,4 +21,4 @@ struct screen_size {
 bool screen_available(void);
 void screen_open(void);
 struct screen_size screen_size(void);
-enum key screen_wait(int timeout_ms);
+enum screen_key screen_wait(int timeout_ms);

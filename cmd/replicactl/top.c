@@ -97,7 +97,7 @@ static void draw(struct top *top)
         exit(EXIT_FAILED);
 }
 
-static void obey(struct top *top, enum key key)
+static void obey(struct top *top, enum screen_key key)
 {
     size_t step = key == KEY_UP || key == KEY_DOWN ? 1 : MAX(screen_size().rows, 3) - 2;
     if (key == KEY_QUIT)

@@ -49,7 +49,7 @@ static const struct column {
     {"FREE", 6, FREE_SPACE, NULL},
 };
 
-struct row {
+struct top_row {
     const json_t *directory;
     const json_t *before; /* the same directory; NULL if there are no rates */
     double seconds;
@@ -114,8 +114,8 @@ static const struct level *level_of(const json_t *subject)
 
 static int compare_rows(const void *left_row, const void *right_row)
 {
-    const json_t *left = ((const struct row *)left_row)->directory;
-    const json_t *right = ((const struct row *)right_row)->directory;
+    const json_t *left = ((const struct top_row *)left_row)->directory;
+    const json_t *right = ((const struct top_row *)right_row)->directory;
     int order = (int)(level_of(left) - level_of(right));
     return order != 0 ? order : strverscmp(json_text_at(left, "name"), json_text_at(right, "name"));
 }
@@ -127,8 +127,8 @@ static bool first_time(json_t *seen, const char *key)
 }
 
 /* One line for each peer, or each witness, that the directories have. */
-static void add_members(struct frame *frame, const struct row *rows, size_t count, const char *kind,
-                        const char *good)
+static void add_members(struct frame *frame, const struct top_row *rows, size_t count,
+                        const char *kind, const char *good)
 {
     json_t *seen = json_object();
     for (size_t i = 0; i < count; i++) {
@@ -153,7 +153,7 @@ static void add_members(struct frame *frame, const struct row *rows, size_t coun
 }
 
 /* One cause often strikes many directories, and is then told once. */
-static void add_problems(struct frame *frame, const struct row *rows, size_t count)
+static void add_problems(struct frame *frame, const struct top_row *rows, size_t count)
 {
     json_t *seen = json_object();
     for (size_t i = 0; i < count; i++) {
@@ -177,7 +177,7 @@ static void add_problems(struct frame *frame, const struct row *rows, size_t cou
 }
 
 /* Negative if unknown, as when the copy has been opened anew. */
-static double growth(const struct row *row, const char *counter)
+static double growth(const struct top_row *row, const char *counter)
 {
     if (row->before == NULL)
         return -1;
@@ -193,7 +193,7 @@ static void format_bytes(double bytes, char text[UNITS_TEXT_SIZE])
     snprintf(text, UNITS_TEXT_SIZE, "%.*f%c", *unit != 'B' && bytes < 100, bytes, *unit);
 }
 
-static void format_cell(const struct column *column, const struct row *row,
+static void format_cell(const struct column *column, const struct top_row *row,
                         char text[UNITS_TEXT_SIZE])
 {
     const json_t *space = json_object_get(row->directory, "space");
@@ -216,7 +216,7 @@ static void format_cell(const struct column *column, const struct row *row,
 }
 
 /* The titles, if `row` is NULL. A name that is too long has a line of its own. */
-static void add_row(struct frame *frame, const struct row *row, int name_width)
+static void add_row(struct frame *frame, const struct top_row *row, int name_width)
 {
     const char *name = "DIRECTORY", *role = "ROLE", *state = "STATE";
     enum tone tone = TONE_HEADING;
@@ -245,7 +245,7 @@ static void add_row(struct frame *frame, const struct row *row, int name_width)
     add_line(frame, tone, 0, text, MIN(used, frame->width));
 }
 
-static void add_table(struct frame *frame, const struct row *rows, size_t count)
+static void add_table(struct frame *frame, const struct top_row *rows, size_t count)
 {
     size_t longest = 0;
     for (size_t i = 0; i < count; i++)
@@ -287,11 +287,11 @@ void frame_add_status(struct frame *frame, const json_t *status, const json_t *b
         frame_say(frame, TONE_PLAIN, "%s", json_text_at(status, "summary"));
         return;
     }
-    struct row *rows = xmalloc(count * sizeof(*rows));
+    struct top_row *rows = xmalloc(count * sizeof(*rows));
     for (size_t i = 0; i < count; i++) {
         const json_t *directory = json_array_get(directories, i);
         const json_t *earlier = find_directory(before, json_text_at(directory, "name"));
-        rows[i] = (struct row){directory, seconds > 0 ? earlier : NULL, seconds};
+        rows[i] = (struct top_row){directory, seconds > 0 ? earlier : NULL, seconds};
     }
     qsort(rows, count, sizeof(*rows), compare_rows);
     add_members(frame, rows, count, "peer", "connected");

@@ -15,7 +15,7 @@
 
 void directory_wake(struct directory *directory)
 {
-    loop_defer(directory->worker.loop, &directory->flush);
+    loop_defer(directory->thread.loop, &directory->flush);
 }
 
 void directory_review(struct directory *directory)
@@ -55,7 +55,7 @@ static void use_witness(struct directory *directory, const char *address)
         witness_client_free(directory->witness);
     directory->witness = NULL;
     text_copy(directory->witness_address, sizeof(directory->witness_address), address);
-    struct witness_client_config config = {.loop = directory->worker.loop,
+    struct witness_client_config config = {.loop = directory->thread.loop,
                                            .keyring = directory->node->keyring,
                                            .address = address,
                                            .context = directory,
@@ -105,7 +105,7 @@ static void tick(struct directory *directory)
 {
     directory->review_due = false;
     uint32_t delay_ms = replica_tick(directory->replica);
-    loop_timer_start(directory->worker.loop, &directory->tick, MIN(delay_ms, REVIEW_MS));
+    loop_timer_start(directory->thread.loop, &directory->tick, MIN(delay_ms, REVIEW_MS));
     watch_lease(directory);
     replica_describe(directory->replica, &directory->status);
     use_witness(directory, replica_settings(directory->replica)->witness);
@@ -209,9 +209,9 @@ static void recover(void *argument)
 {
     struct directory *directory = argument;
     struct error error;
-    int result = storage_open(directory->folder.text, STORAGE_READ_WRITE, directory->worker.loop,
+    int result = storage_open(directory->folder.text, STORAGE_READ_WRITE, directory->thread.loop,
                               &directory->storage, &error);
-    struct replica_config config = {.host = loop_host(directory->worker.loop),
+    struct replica_config config = {.host = loop_host(directory->thread.loop),
                                     .storage = directory->storage,
                                     .wire = &directory->link.wire,
                                     .context = directory,
@@ -242,7 +242,7 @@ int directory_open(struct node *node, const char *name, const char *folder, bool
                    struct directory **directory, struct error *error)
 {
     struct directory *self = xzalloc(sizeof(*self));
-    int result = worker_start(&self->worker, name, error);
+    int result = loop_thread_start(&self->thread, name, error);
     if (result != 0) {
         free(self);
         return result;
@@ -260,7 +260,7 @@ int directory_open(struct node *node, const char *name, const char *folder, bool
     directory_init_reports(self);
     if (!draft)
         nfs_declare(node->nfs, name, (struct id){0});
-    worker_post(&self->worker, recover, self);
+    loop_thread_post(&self->thread, recover, self);
     *directory = self;
     return 0;
 }
@@ -276,7 +276,7 @@ static void activate(void *argument)
 
 void directory_activate(struct directory *directory)
 {
-    worker_post(&directory->worker, activate, directory);
+    loop_thread_post(&directory->thread, activate, directory);
 }
 
 static void on_stopped(struct command *command)
@@ -304,7 +304,7 @@ static void begin_stop(void *argument)
 
 void directory_begin_stop(struct directory *directory)
 {
-    worker_post(&directory->worker, begin_stop, directory);
+    loop_thread_post(&directory->thread, begin_stop, directory);
 }
 
 static void tear_down(void *argument)
@@ -321,8 +321,8 @@ static void tear_down(void *argument)
     replica_free(directory->replica);
     directory->replica = NULL;
     storage_close(&directory->storage);
-    loop_timer_stop(directory->worker.loop, &directory->tick);
-    loop_undefer(directory->worker.loop, &directory->flush);
+    loop_timer_stop(directory->thread.loop, &directory->tick);
+    loop_undefer(directory->thread.loop, &directory->flush);
 }
 
 void directory_await_stop(struct directory *directory)
@@ -335,8 +335,8 @@ void directory_await_stop(struct directory *directory)
 void directory_close(struct directory *directory)
 {
     directory_await_stop(directory);
-    worker_post(&directory->worker, tear_down, directory);
-    worker_stop(&directory->worker);
+    loop_thread_post(&directory->thread, tear_down, directory);
+    loop_thread_stop(&directory->thread);
     sem_destroy(&directory->stopped);
     pthread_cond_destroy(&directory->reported);
     pthread_mutex_destroy(&directory->mutex);

@@ -13,7 +13,7 @@ struct directory {
     struct path folder;
     struct path mount_path; /* empty for none */
     bool draft;             /* it is being filled, so no client may see it */
-    struct worker worker;
+    struct loop_thread thread;
 
     /* The node's. */
     struct list listed;
@@ -28,7 +28,7 @@ struct directory {
     struct task flush;
     struct timer tick;
     struct link link;
-    struct introduction last_caller; /* of a copy that cannot be read */
+    struct connect_request last_caller; /* of a copy that cannot be read */
     struct witness_client *witness;
     char witness_address[sizeof(((struct settings *)0)->witness)];
     struct frontends frontends;
@@ -73,9 +73,9 @@ void directory_close(struct directory *directory);
  * then an old one, which says so as its problem. */
 bool directory_report_by(struct directory *directory, struct timespec deadline,
                          struct report *report);
-/* Asks all at once. Each has `patience_ms` from the oldest request that it has not answered, so one
+/* Asks all at once. Each has `timeout_ms` from the oldest request that it has not answered, so one
  * that hangs delays the first caller only. */
-void directory_report_all(struct directory *const *all, size_t count, uint64_t patience_ms,
+void directory_report_all(struct directory *const *all, size_t count, uint64_t timeout_ms,
                           struct report *reports);
 /* -ETIMEDOUT if the thread is stuck. -EBUSY, with the report filled, if the copy is unreadable. */
 int directory_report(struct directory *directory, struct report *report, struct error *error);

@@ -10,7 +10,7 @@
 #define POLL_US 5000
 #define LAST_CALL_MS 100 /* so that the last report of a wait is a fresh one */
 
-struct order {
+struct directory_order {
     struct command command;
     struct directory *directory;
     sem_t done;
@@ -88,7 +88,7 @@ static struct question ask(struct directory *directory)
     if (directory->asked_ms == 0)
         directory->asked_ms = clock_now_ms();
     struct question question = {directory->report_count, directory->asked_ms};
-    loop_post(directory->worker.loop, &directory->reporting);
+    loop_post(directory->thread.loop, &directory->reporting);
     pthread_mutex_unlock(&directory->mutex);
     return question;
 }
@@ -115,7 +115,7 @@ bool directory_report_by(struct directory *directory, struct timespec deadline,
     return await_report(directory, ask(directory).reports_before, deadline, report);
 }
 
-void directory_report_all(struct directory *const *all, size_t count, uint64_t patience_ms,
+void directory_report_all(struct directory *const *all, size_t count, uint64_t timeout_ms,
                           struct report *reports)
 {
     struct question questions[NODE_DIRECTORIES_MAX];
@@ -123,8 +123,8 @@ void directory_report_all(struct directory *const *all, size_t count, uint64_t p
     for (size_t i = 0; i < count; i++)
         questions[i] = ask(all[i]);
     for (size_t i = 0; i < count; i++) {
-        uint64_t waited_ms = MIN(clock_now_ms() - questions[i].owed_since_ms, patience_ms);
-        await_report(all[i], questions[i].reports_before, clock_after(patience_ms - waited_ms),
+        uint64_t waited_ms = MIN(clock_now_ms() - questions[i].owed_since_ms, timeout_ms);
+        await_report(all[i], questions[i].reports_before, clock_after(timeout_ms - waited_ms),
                      &reports[i]);
     }
 }
@@ -151,14 +151,14 @@ bool directory_wait(struct directory *directory, bool (*ready)(const struct repo
 
 static void on_command_done(struct command *command)
 {
-    struct order *order = container_of(command, struct order, command);
+    struct directory_order *order = container_of(command, struct directory_order, command);
     directory_review(order->directory);
     sem_post(&order->done);
 }
 
 static void start_command(void *argument)
 {
-    struct order *order = argument;
+    struct directory_order *order = argument;
     struct directory *directory = order->directory;
     order->command.result = directory_check_usable(directory, &order->command.error);
     if (order->command.result != 0) {
@@ -172,9 +172,9 @@ static void start_command(void *argument)
 int directory_command(struct directory *directory, struct command *command, struct buffer *output,
                       struct error *error)
 {
-    struct order order = {.command = *command, .directory = directory};
+    struct directory_order order = {.command = *command, .directory = directory};
     order.command.done = on_command_done;
-    worker_await(&directory->worker, start_command, &order, &order.done);
+    loop_thread_await(&directory->thread, start_command, &order, &order.done);
     command->osn = order.command.osn;
     if (output != NULL)
         *output = order.command.output;

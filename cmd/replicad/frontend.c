@@ -31,7 +31,7 @@ static struct path mount_path(const struct directory *directory, const char *suf
     return *root != '\0' ? path_of("%s/%s%s", root, directory->name, suffix) : (struct path){0};
 }
 
-void outlet_clear(struct directory *directory, const char *suffix)
+void frontend_clear(struct directory *directory, const char *suffix)
 {
     struct error error;
     struct path path = mount_path(directory, suffix);
@@ -39,46 +39,47 @@ void outlet_clear(struct directory *directory, const char *suffix)
         events_add(&directory->node->events, directory->name, "%s", error.text);
 }
 
-void outlet_open(struct outlet *outlet, struct directory *directory, const char *suffix,
-                 struct fs *fs, struct id id)
+void frontend_open(struct frontend *frontend, struct directory *directory, const char *suffix,
+                   struct fs *fs, struct id id)
 {
-    *outlet = (struct outlet){directory, fs, .id = id, .mount_path = mount_path(directory, suffix),
-                              .locks = lock_table_new(fs)};
-    snprintf(outlet->name, sizeof(outlet->name), "%s%s", directory->name, suffix);
+    *frontend =
+        (struct frontend){directory, fs, .id = id, .mount_path = mount_path(directory, suffix),
+                          .locks = lock_table_new(fs)};
+    snprintf(frontend->name, sizeof(frontend->name), "%s%s", directory->name, suffix);
 }
 
 static void on_mount_lost(void *context)
 {
-    struct outlet *outlet = context;
-    outlet->mount_lost = true;
-    directory_review(outlet->directory);
+    struct frontend *frontend = context;
+    frontend->mount_lost = true;
+    directory_review(frontend->directory);
 }
 
-static void update_mount(struct outlet *outlet)
+static void update_mount(struct frontend *frontend)
 {
-    struct directory *directory = outlet->directory;
-    if (outlet->mount_lost && outlet->mount != NULL) {
+    struct directory *directory = frontend->directory;
+    if (frontend->mount_lost && frontend->mount != NULL) {
         events_add(&directory->node->events, directory->name,
                    "someone else ended the mount; mounting it again");
-        mount_stop(outlet->mount);
-        outlet->mount = NULL;
+        mount_stop(frontend->mount);
+        frontend->mount = NULL;
     }
-    outlet->mount_lost = false;
-    if (outlet->mount != NULL || outlet->mount_path.text[0] == '\0' ||
-        !trouble_is_due(&outlet->mount_trouble))
+    frontend->mount_lost = false;
+    if (frontend->mount != NULL || frontend->mount_path.text[0] == '\0' ||
+        !trouble_is_due(&frontend->mount_trouble))
         return;
-    struct mount_config config = {.loop = directory->worker.loop,
-                                  .fs = outlet->fs,
-                                  .locks = outlet->locks,
-                                  .path = outlet->mount_path.text,
-                                  .name = outlet->name,
-                                  .context = outlet,
+    struct mount_config config = {.loop = directory->thread.loop,
+                                  .fs = frontend->fs,
+                                  .locks = frontend->locks,
+                                  .path = frontend->mount_path.text,
+                                  .name = frontend->name,
+                                  .context = frontend,
                                   .lost = on_mount_lost};
     struct error error;
     int result = folder_make(directory->node->mount_root.text, 0755, &error);
     if (result == 0)
-        result = mount_start(&config, &outlet->mount, &error);
-    trouble_note(directory, &outlet->mount_trouble, result, &error);
+        result = mount_start(&config, &frontend->mount, &error);
+    trouble_note(directory, &frontend->mount_trouble, result, &error);
 }
 
 static struct nfs_access access_of(const struct settings *settings)
@@ -86,51 +87,51 @@ static struct nfs_access access_of(const struct settings *settings)
     return (struct nfs_access){settings->nfs_allow, settings->nfs_root_squash};
 }
 
-static void update_export(struct outlet *outlet, const struct settings *settings)
+static void update_export(struct frontend *frontend, const struct settings *settings)
 {
-    struct directory *directory = outlet->directory;
-    if (outlet->export != NULL || !trouble_is_due(&outlet->nfs_trouble))
+    struct directory *directory = frontend->directory;
+    if (frontend->export != NULL || !trouble_is_due(&frontend->nfs_trouble))
         return;
-    struct nfs_export_config config = {.name = outlet->name,
-                                       .directory = outlet->id,
-                                       .loop = directory->worker.loop,
-                                       .fs = outlet->fs,
-                                       .locks = outlet->locks,
+    struct nfs_export_config config = {.name = frontend->name,
+                                       .directory = frontend->id,
+                                       .loop = directory->thread.loop,
+                                       .fs = frontend->fs,
+                                       .locks = frontend->locks,
                                        .access = access_of(settings)};
     struct error error;
-    int result = nfs_export_start(directory->node->nfs, &config, &outlet->export, &error);
-    trouble_note(directory, &outlet->nfs_trouble, result, &error);
+    int result = nfs_export_start(directory->node->nfs, &config, &frontend->export, &error);
+    trouble_note(directory, &frontend->nfs_trouble, result, &error);
 }
 
-void outlet_update(struct outlet *outlet, const struct settings *settings)
+void frontend_update(struct frontend *frontend, const struct settings *settings)
 {
-    if (outlet->directory == NULL)
+    if (frontend->directory == NULL)
         return;
-    update_export(outlet, settings);
-    update_mount(outlet);
+    update_export(frontend, settings);
+    update_mount(frontend);
 }
 
-void outlet_set_access(struct outlet *outlet, const struct settings *settings)
+void frontend_set_access(struct frontend *frontend, const struct settings *settings)
 {
     struct nfs_access access = access_of(settings);
-    if (outlet->export != NULL)
-        nfs_export_set_access(outlet->export, &access);
+    if (frontend->export != NULL)
+        nfs_export_set_access(frontend->export, &access);
 }
 
-void outlet_close(struct outlet *outlet)
+void frontend_close(struct frontend *frontend)
 {
-    if (outlet->export != NULL)
-        nfs_export_stop(outlet->export);
-    if (outlet->mount != NULL)
-        mount_stop(outlet->mount);
-    if (outlet->locks != NULL)
-        lock_table_free(outlet->locks);
-    *outlet = (struct outlet){0};
+    if (frontend->export != NULL)
+        nfs_export_stop(frontend->export);
+    if (frontend->mount != NULL)
+        mount_stop(frontend->mount);
+    if (frontend->locks != NULL)
+        lock_table_free(frontend->locks);
+    *frontend = (struct frontend){0};
 }
 
-const char *outlet_problem(const struct outlet *outlet)
+const char *frontend_problem(const struct frontend *frontend)
 {
-    if (outlet->mount_trouble.cause.text[0] != '\0')
-        return outlet->mount_trouble.cause.text;
-    return outlet->nfs_trouble.cause.text[0] != '\0' ? outlet->nfs_trouble.cause.text : NULL;
+    if (frontend->mount_trouble.cause.text[0] != '\0')
+        return frontend->mount_trouble.cause.text;
+    return frontend->nfs_trouble.cause.text[0] != '\0' ? frontend->nfs_trouble.cause.text : NULL;
 }

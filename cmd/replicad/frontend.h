@@ -19,7 +19,7 @@ bool trouble_is_due(const struct trouble *trouble);
 void trouble_note(struct directory *directory, struct trouble *trouble, int result,
                   const struct error *error);
 
-struct outlet {
+struct frontend {
     struct directory *directory; /* NULL while it is closed */
     struct fs *fs;
     char name[NAME_MAX + 1];
@@ -32,14 +32,15 @@ struct outlet {
     struct trouble mount_trouble, nfs_trouble;
 };
 
-/* Removes the mount that a crash left behind. The outlet's name is the directory's and `suffix`. */
-void outlet_clear(struct directory *directory, const char *suffix);
-void outlet_open(struct outlet *outlet, struct directory *directory, const char *suffix,
-                 struct fs *fs, struct id id);
+/* Removes the mount that a crash left behind. The front end's name is the directory's and `suffix`.
+ */
+void frontend_clear(struct directory *directory, const char *suffix);
+void frontend_open(struct frontend *frontend, struct directory *directory, const char *suffix,
+                   struct fs *fs, struct id id);
 /* Starts what is missing. */
-void outlet_update(struct outlet *outlet, const struct settings *settings);
-void outlet_set_access(struct outlet *outlet, const struct settings *settings);
+void frontend_update(struct frontend *frontend, const struct settings *settings);
+void frontend_set_access(struct frontend *frontend, const struct settings *settings);
 /* Every request must have ended. Does nothing to a closed one. */
-void outlet_close(struct outlet *outlet);
+void frontend_close(struct frontend *frontend);
 /* NULL if all is well. */
-const char *outlet_problem(const struct outlet *outlet);
+const char *frontend_problem(const struct frontend *frontend);

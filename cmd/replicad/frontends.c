@@ -35,7 +35,7 @@ static int raise_ip(struct directory *directory, struct error *error)
             self->listening[0] = '\0';
     }
     if (result == 0)
-        result = cluster_ip_raise(directory->worker.loop, &spec, &self->ip, error);
+        result = cluster_ip_raise(directory->thread.loop, &spec, &self->ip, error);
     if (result != 0)
         return error_wrap(error, result, "cannot serve on the cluster IP");
     nfs_export_tickle(self->main.export);
@@ -125,8 +125,8 @@ static void follow_settings(struct directory *directory)
         leave_address(directory);
     if (strcmp(settings->nfs_allow, self->settings.nfs_allow) != 0 ||
         settings->nfs_root_squash != self->settings.nfs_root_squash) {
-        outlet_set_access(&self->main, settings);
-        outlet_set_access(&self->standby, settings);
+        frontend_set_access(&self->main, settings);
+        frontend_set_access(&self->standby, settings);
     }
     self->settings = *settings;
 }
@@ -164,32 +164,32 @@ void frontends_update(struct directory *directory)
     if (!(self->wanted || self->standby_wanted))
         return;
     if (self->wanted && self->main.directory == NULL)
-        outlet_open(&self->main, directory, "", replica_fs(directory->replica),
-                    directory->status.directory);
+        frontend_open(&self->main, directory, "", replica_fs(directory->replica),
+                      directory->status.directory);
     /* No handle of an earlier view may open anything in this one. */
     if (self->standby_wanted && self->standby.directory == NULL)
-        outlet_open(&self->standby, directory, STANDBY_SUFFIX,
-                    replica_standby_fs(directory->replica),
-                    host_new_id(loop_host(directory->worker.loop)));
+        frontend_open(&self->standby, directory, STANDBY_SUFFIX,
+                      replica_standby_fs(directory->replica),
+                      host_new_id(loop_host(directory->thread.loop)));
     follow_settings(directory);
-    outlet_update(&self->main, &self->settings);
+    frontend_update(&self->main, &self->settings);
     update_ip(directory);
-    outlet_update(&self->standby, &self->settings);
+    frontend_update(&self->standby, &self->settings);
 }
 
 void frontends_stop(struct directory *directory)
 {
     struct frontends *self = &directory->frontends;
     leave_address(directory);
-    outlet_close(&self->main);
+    frontend_close(&self->main);
     self->wanted = false;
 }
 
 void frontends_stop_standby(struct directory *directory)
 {
     struct frontends *self = &directory->frontends;
-    struct outlet closed = self->standby;
-    outlet_close(&self->standby);
+    struct frontend closed = self->standby;
+    frontend_close(&self->standby);
     if (closed.export != NULL)
         nfs_forget(directory->node->nfs, closed.name);
     self->standby_wanted = false;
@@ -218,8 +218,8 @@ void frontends_checkpoint(struct directory *directory, uint64_t osn)
 void frontends_clear(struct directory *directory)
 {
     struct error error;
-    outlet_clear(directory, "");
-    outlet_clear(directory, STANDBY_SUFFIX);
+    frontend_clear(directory, "");
+    frontend_clear(directory, STANDBY_SUFFIX);
     if (directory->replica == NULL)
         return;
     const char *cluster_ip = replica_settings(directory->replica)->cluster_ip;
@@ -236,12 +236,12 @@ bool frontends_starting(const struct frontends *frontends)
 
 const char *frontends_problem(const struct frontends *frontends)
 {
-    const char *problem = outlet_problem(&frontends->main);
+    const char *problem = frontend_problem(&frontends->main);
     if (problem == NULL && frontends->wanted)
         problem = frontends_unfitness(frontends);
     if (problem == NULL)
         problem = ip_check_failure(&frontends->owner);
-    return problem != NULL ? problem : outlet_problem(&frontends->standby);
+    return problem != NULL ? problem : frontend_problem(&frontends->standby);
 }
 
 /* Another owner of the address is no reason: the peer would meet it too. */

@@ -1,5 +1,5 @@
-/* How clients reach a directory on this node: its outlet and cluster IP while the node serves it,
- * and the outlet of its standby view. They belong to the directory's thread. */
+/* How clients reach a directory on this node: its front end and cluster IP while the node serves
+ * it, and the front end of its standby view. They belong to the directory's thread. */
 #pragma once
 
 #include "cmd/replicad/frontend.h"
@@ -7,7 +7,7 @@
 
 struct frontends {
     bool wanted, standby_wanted;
-    struct outlet main, standby;
+    struct frontend main, standby;
     struct settings settings;      /* that they run with */
     char listening[NET_TEXT_SIZE]; /* for NFS on the cluster IP; empty if not */
     struct cluster_ip *ip;

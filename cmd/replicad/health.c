@@ -61,15 +61,15 @@ enum health health_sum_up(const struct report *reports, size_t count,
         [HEALTH_AT_RISK] = {"has only one current copy", "have only one current copy"},
         [HEALTH_CRITICAL] = {"needs attention now", "need attention now"},
     };
-    size_t tally[HEALTH_LEVELS] = {0};
+    size_t stats[HEALTH_LEVELS] = {0};
     struct assessment worst = {HEALTH_OK, "There are no directories yet."};
     for (size_t i = 0; i < count; i++) {
         struct assessment assessment = health_judge(&reports[i]);
-        tally[assessment.health]++;
+        stats[assessment.health]++;
         if (assessment.health >= worst.health)
             worst = assessment;
     }
-    size_t affected = tally[worst.health];
+    size_t affected = stats[worst.health];
     const char *predicate = predicates[worst.health][affected != 1];
     if (count <= 1)
         text_copy(summary, HEALTH_SUMMARY_SIZE, worst.summary);

@@ -44,7 +44,7 @@ bool ip_check_update(struct ip_check *check, struct directory *directory,
         check->running = true;
         check->outdated = false;
         check->due_ms = clock_now_ms() + interval_ms;
-        struct host *host = loop_host(directory->worker.loop);
+        struct host *host = loop_host(directory->thread.loop);
         host->run(host, &check->job);
     }
     bool news = check->news;

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-struct errand {
+struct thread_errand {
     struct task task;
     void (*run)(void *argument);
     void *argument;
@@ -15,19 +15,19 @@ static void *run_loop(void *loop)
     return NULL;
 }
 
-int worker_start(struct worker *worker, const char *name, struct error *error)
+int loop_thread_start(struct loop_thread *thread, const char *name, struct error *error)
 {
-    int result = loop_new(&worker->loop, error);
+    int result = loop_new(&thread->loop, error);
     if (result != 0)
         return result;
-    result = -pthread_create(&worker->thread, NULL, run_loop, worker->loop);
+    result = -pthread_create(&thread->thread, NULL, run_loop, thread->loop);
     if (result != 0) {
-        loop_free(worker->loop);
+        loop_free(thread->loop);
         return error_system(error, result, "cannot start a thread");
     }
     char short_name[16];
     text_copy(short_name, sizeof(short_name), name);
-    pthread_setname_np(worker->thread, short_name);
+    pthread_setname_np(thread->thread, short_name);
     return 0;
 }
 
@@ -36,31 +36,32 @@ static void stop_loop(void *loop)
     loop_stop(loop);
 }
 
-void worker_stop(struct worker *worker)
+void loop_thread_stop(struct loop_thread *thread)
 {
-    worker_post(worker, stop_loop, worker->loop);
-    pthread_join(worker->thread, NULL);
-    loop_free(worker->loop);
+    loop_thread_post(thread, stop_loop, thread->loop);
+    pthread_join(thread->thread, NULL);
+    loop_free(thread->loop);
 }
 
 static void run_errand(struct task *task)
 {
-    struct errand *errand = container_of(task, struct errand, task);
+    struct thread_errand *errand = container_of(task, struct thread_errand, task);
     errand->run(errand->argument);
     free(errand);
 }
 
-void worker_post(struct worker *worker, void (*run)(void *argument), void *argument)
+void loop_thread_post(struct loop_thread *thread, void (*run)(void *argument), void *argument)
 {
-    struct errand *errand = xmalloc(sizeof(*errand));
-    *errand = (struct errand){{.run = run_errand}, run, argument};
-    loop_post(worker->loop, &errand->task);
+    struct thread_errand *errand = xmalloc(sizeof(*errand));
+    *errand = (struct thread_errand){{.run = run_errand}, run, argument};
+    loop_post(thread->loop, &errand->task);
 }
 
-void worker_await(struct worker *worker, void (*start)(void *argument), void *argument, sem_t *done)
+void loop_thread_await(struct loop_thread *thread, void (*start)(void *argument), void *argument,
+                       sem_t *done)
 {
     sem_init(done, 0, 0);
-    worker_post(worker, start, argument);
+    loop_thread_post(thread, start, argument);
     TEMP_FAILURE_RETRY(sem_wait(done));
     sem_destroy(done);
 }

@@ -6,21 +6,21 @@
 
 #include "base/loop.h"
 
-struct worker {
+struct loop_thread {
     struct loop *loop;
     pthread_t thread;
 };
 
-int worker_start(struct worker *worker, const char *name, struct error *error);
+int loop_thread_start(struct loop_thread *thread, const char *name, struct error *error);
 /* Runs what was posted, ends the thread and frees the loop. From another thread. */
-void worker_stop(struct worker *worker);
+void loop_thread_stop(struct loop_thread *thread);
 
 /* From any thread. Functions run in the order posted. */
-void worker_post(struct worker *worker, void (*run)(void *argument), void *argument);
+void loop_thread_post(struct loop_thread *thread, void (*run)(void *argument), void *argument);
 
 /* For work that ends in a callback. Posts `start`, and waits until someone posts `done`. */
-void worker_await(struct worker *worker, void (*start)(void *argument), void *argument,
-                  sem_t *done);
+void loop_thread_await(struct loop_thread *thread, void (*start)(void *argument), void *argument,
+                       sem_t *done);
 
 /* The clock of every loop. Any thread. */
 uint64_t clock_now_ms(void);

@@ -19,9 +19,9 @@
 #include "fs/fuse/mount.h"
 #include "fs/nfs/server.h"
 
-#define RECOVERY_PATIENCE_MS 10000
+#define RECOVERY_TIMEOUT_MS 10000
 #define CONTROL_RETRY_MS 500
-#define STOP_PATIENCE_MS 20000
+#define STOP_TIMEOUT_MS 20000
 #define TRIM_INTERVAL_MS 10000
 
 static struct {
@@ -38,7 +38,7 @@ static struct {
 
 static struct node node;
 static struct loop *loop;
-static struct reception *reception;
+static struct peer_listener *peer_listener;
 static struct http *http;
 static struct acceptor control;
 static struct watch signals;
@@ -138,7 +138,7 @@ static void begin_stop(void)
     acceptor_stop(&control);
     unlink(path_of("%s/" CONTROL_SOCKET, node.state.text).text);
     stop_deadline.fire = on_stop_deadline;
-    loop_timer_start(loop, &stop_deadline, STOP_PATIENCE_MS);
+    loop_timer_start(loop, &stop_deadline, STOP_TIMEOUT_MS);
     if (pthread_create(&stopper, NULL, stop_node, NULL) != 0)
         on_stop_deadline(&stop_deadline);
 }
@@ -228,7 +228,7 @@ static int start_directories(struct error *error)
         return result;
     struct directory *all[NODE_DIRECTORIES_MAX];
     size_t count = node_list(&node, all);
-    struct timespec deadline = clock_after(RECOVERY_PATIENCE_MS);
+    struct timespec deadline = clock_after(RECOVERY_TIMEOUT_MS);
     for (size_t i = 0; i < count; i++) {
         struct report report;
         if (!directory_report_by(all[i], deadline, &report))
@@ -248,7 +248,7 @@ static int start_directories(struct error *error)
 static void on_control(struct acceptor *acceptor, int fd, const union address *from)
 {
     (void)acceptor, (void)from;
-    session_start(&node, fd);
+    control_request_start(&node, fd);
 }
 
 static int open_control(struct error *error)
@@ -293,9 +293,9 @@ static int start(struct error *error)
     if (result == 0)
         result = prepare_folders(error);
     if (result == 0)
-        result = reception_open(&node, loop, flags.listen, &reception, error);
+        result = peer_listener_open(&node, loop, flags.listen, &peer_listener, error);
     if (result == 0)
-        result = worker_start(&node.heartbeats, "heartbeats", error);
+        result = loop_thread_start(&node.heartbeats, "heartbeats", error);
     if (result == 0)
         result = nfs_server_new(&node.nfs, error);
     if (result == 0)
@@ -320,11 +320,11 @@ int main(int argc, char **argv)
 
     pthread_join(stopper, NULL);
     http_close(http);
-    reception_close(reception);
+    peer_listener_close(peer_listener);
     nfs_server_free(node.nfs);
-    worker_stop(&node.heartbeats);
+    loop_thread_stop(&node.heartbeats);
     loop_free(loop);
-    reception_free(reception);
+    peer_listener_free(peer_listener);
     keyring_free(node.keyring);
     log_info("stopped");
     return EXIT_DONE;

@@ -30,7 +30,7 @@ struct node {
     uint64_t started_ms; /* of clock_now_ms */
     struct keyring *keyring;
     struct nfs_server *nfs;
-    struct worker heartbeats;
+    struct loop_thread heartbeats;
 
     struct events events;
 

@@ -7,7 +7,7 @@
 #include "cmd/replicad/directory.h"
 #include "cmd/replicad/health.h"
 
-#define PATIENCE_MS 3000
+#define TIMEOUT_MS 3000
 
 static json_t *number(uint64_t value)
 {
@@ -171,7 +171,7 @@ json_t *status_json(struct node *node, struct directory *directory)
     struct report *reports = xmalloc(MAX(count, 1) * sizeof(*reports));
     /* Taken first: those that answer do so at once, however long another keeps us waiting. */
     uint64_t uptime_ms = clock_now_ms() - node->started_ms;
-    directory_report_all(all, count, PATIENCE_MS, reports);
+    directory_report_all(all, count, TIMEOUT_MS, reports);
     json_t *directories = json_array();
     for (size_t i = 0; i < count; i++) {
         json_array_append_new(directories, directory_json(all[i], &reports[i]));

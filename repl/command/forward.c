@@ -119,7 +119,7 @@ static int receive_result(struct replica *replica, struct reader *body)
         put_raw(&command->output, output.data, output.size);
         /* The session is about to end: until then this copy must not look in sync. */
         if (code == 0 && command->kind == COMMAND_RESYNC && (command->flags & COMMAND_FULL) != 0)
-            replica->session.bulletin.state = STATE_RESYNCING;
+            replica->session.state_update.state = STATE_RESYNCING;
     }
     return 0;
 }

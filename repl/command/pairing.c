@@ -4,7 +4,7 @@
 
 #define PEER_ANSWER_TIMEOUT_MS 10000
 
-enum stage {
+enum pairing_stage {
     STAGE_START,
     STAGE_SETTING,
     STAGE_SETTING_WITNESS,
@@ -30,7 +30,7 @@ int pair_step(struct replica *replica, struct command *command)
     bool same = meta->paired && strcmp(command->peer_address, meta->peer.address) == 0;
     if (strlen(command->peer_address) >= sizeof(meta->peer.address))
         return error_set(&command->error, -EINVAL, "the peer's address is too long");
-    if (!same && (session_established(replica) || !standing_is_alone(&replica->standing)))
+    if (!same && (session_established(replica) || !role_is_alone(&replica->role)))
         return error_set(&command->error, -EBUSY,
                          "the directory is paired with %s, which is still there; unpair it first",
                          meta->peer.address);
@@ -42,7 +42,7 @@ int pair_step(struct replica *replica, struct command *command)
         text_copy(meta->peer.address, sizeof(meta->peer.address), command->peer_address);
         replica->peer_seen_ms = replica_now_ms(replica);
         replica->peer_trouble = (struct error){0};
-        lead_forget(replica);
+        primary_forget(replica);
         replica_event(replica, "paired with %s", meta->peer.address);
     }
     return replica_adopt_settings(replica, &settings) ? 0
@@ -62,14 +62,14 @@ int set_step(struct replica *replica, struct command *command)
             return command_report_failure(replica, command);
         replica_event(replica, "the settings have changed");
         if (session_established(replica))
-            lead_post_bulletin(replica);
+            primary_post_state_update(replica);
         command_enter(replica, command, other_witness ? STAGE_SETTING_WITNESS : STAGE_SETTING,
                       PEER_ANSWER_TIMEOUT_MS);
         command->session = session->number;
-        command->serial = session->bulletin_serial;
+        command->serial = session->update_serial;
     }
     /* A secondary that is away gets the settings before it can take over again. */
-    bool in_force = session->echoed_serial >= command->serial &&
+    bool in_force = session->acked_serial >= command->serial &&
                     (command->stage == STAGE_SETTING || replica_state(replica) != STATE_IN_SYNC ||
                      failover_is_settled(replica));
     bool done =
@@ -90,7 +90,7 @@ bool unpair_locally(struct replica *replica)
     meta->peer_claimed_address[0] = settings.witness[0] = settings.spare[0] = '\0';
     replica->peer_trouble = (struct error){0};
     replica->full = false;
-    lead_forget(replica);
+    primary_forget(replica);
     replica->outcome = 0;
     changemap_stop(replica->store);
 
@@ -101,13 +101,13 @@ bool unpair_locally(struct replica *replica)
         settings.cluster_ip[0] = '\0';
     }
     meta->settings = settings;
-    standing_witness_changed(&replica->standing);
+    role_witness_changed(&replica->role);
     if (keeps_identity)
         replica_event(replica, "unpaired");
     else if (!meta_is_whole(meta))
-        standing_step_down(replica_standing(replica), false, "unpaired: this copy is not whole");
+        role_step_down(replica_role(replica), false, "unpaired: this copy is not whole");
     else
-        standing_separate(replica_standing(replica));
+        role_separate(replica_role(replica));
     return replica_adopt_settings(replica, &settings);
 }
 
@@ -134,8 +134,8 @@ int unpair_step(struct replica *replica, struct command *command)
             return COMMAND_PENDING;
     } else if (!primary || replica->failed) {
         return error_set(&command->error, -EBUSY, "this node has stopped serving; nothing changed");
-    } else if (!serving || standing_has_ticket(&replica->standing)) {
-        /* While this command is pending, the standing asks the ticket back, or claims it. */
+    } else if (!serving || role_has_ticket(&replica->role)) {
+        /* While this command is pending, the role state asks the ticket back, or claims it. */
         return !command_is_overdue(replica, command)
                    ? COMMAND_PENDING
                    : error_set(&command->error, -ETIMEDOUT, "the peer does not answer");

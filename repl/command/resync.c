@@ -15,7 +15,7 @@ int resync_step(struct replica *replica, struct command *command)
     pace_forgive(&replica->pace);
     bool full = (command->flags & COMMAND_FULL) != 0;
     if (error_is_set(&replica->mismatch) || (full && replica->session.phase == SESSION_RESYNCING))
-        lead_force_digest(replica);
+        primary_force_digest(replica);
     else if (full && replica->forced_resync == FORCED_NONE)
         replica->forced_resync = FORCED_AFTER_VERIFY;
     return 0;

@@ -10,7 +10,7 @@
 #define PROMOTE_TIMEOUT_MS 60000
 #define CACHE_MARGIN_MS 15 /* the kernel's timeouts are only as fine as its clock tick */
 
-enum stage {
+enum role_stage {
     STAGE_START,
     STAGE_OFFERING,
     STAGE_DRAINING,
@@ -27,17 +27,18 @@ enum stage {
 
 static bool can_hand_over(struct replica *replica)
 {
-    return replica_is_serving(replica) && replica_standing(replica)->situation.peer_current &&
-           !replica->standing.record.wrote_alone && !error_is_set(&replica->session.ending);
+    return replica_is_serving(replica) && replica_role(replica)->inputs.peer_current &&
+           !replica->role.record.wrote_alone && !error_is_set(&replica->session.ending);
 }
 
-/* Each stage that asks for an echo ends only when the peer has shown that it is still there. */
-static void advance(struct replica *replica, struct command *command, enum stage stage)
+/* Each stage that asks for a state ack ends only when the peer has shown that it is still there.
+ */
+static void advance(struct replica *replica, struct command *command, enum role_stage stage)
 {
     command->stage = stage;
     command->staged_ms = replica_now_ms(replica);
     command->session = replica->session.number;
-    command->serial = lead_ask_echo(replica);
+    command->serial = primary_ask_ack(replica);
 }
 
 /* Clients are served until no cached answer can outlive the role, and pause only for the drain. The
@@ -46,16 +47,16 @@ static void advance(struct replica *replica, struct command *command, enum stage
 static void step_handover(struct replica *replica, struct command *command)
 {
     const struct pipeline *pipeline = &replica->pipeline;
-    struct standing *standing = replica_standing(replica);
-    uint64_t now_ms = standing->situation.now_ms;
+    struct role_state *role = replica_role(replica);
+    uint64_t now_ms = role->inputs.now_ms;
     bool witness_is_late = now_ms >= command->staged_ms + WITNESS_WAIT_MS;
-    bool may_swap = standing->situation.peer_adopts && standing_peer_holds_ticket(standing);
-    bool answered = replica->session.echoed_serial >= command->serial;
+    bool may_swap = role->inputs.peer_adopts && role_peer_holds_ticket(role);
+    bool answered = replica->session.acked_serial >= command->serial;
     bool drained = pipeline->applied == pipeline->last && pipeline->peer_durable >= pipeline->last;
 
     if (command->stage == STAGE_OFFERING && answered &&
         now_ms >= replica->service.cached_until_ms + CACHE_MARGIN_MS &&
-        (standing_failover_is_settled(standing) || witness_is_late))
+        (role_failover_is_settled(role) || witness_is_late))
         command->stage = STAGE_DRAINING;
     if (command->stage == STAGE_DRAINING && drained) {
         pipeline_tell_commit(&replica->pipeline);
@@ -63,12 +64,12 @@ static void step_handover(struct replica *replica, struct command *command)
     } else if (command->stage == STAGE_SWAPPING && (!may_swap || witness_is_late)) {
         advance(replica, command, STAGE_YIELDING);
     } else if (command->stage == STAGE_YIELDING && answered) {
-        standing_step_down(standing, true, "handing over to the peer");
+        role_step_down(role, true, "handing over to the peer");
     }
     replica->offering = replica->service.no_caching = true;
     replica->paused |= command->stage >= STAGE_DRAINING;
     replica->handing_over |=
-        command->stage == STAGE_SWAPPING && replica->session.echoed_serial >= command->serial;
+        command->stage == STAGE_SWAPPING && replica->session.acked_serial >= command->serial;
 }
 
 static int await_takeover(struct replica *replica, struct command *command)
@@ -191,8 +192,7 @@ static int refuse_promotion(struct replica *replica, struct command *command)
         why = "a resync has not finished, so this copy would go back to its state before it";
     else if (replica->meta.damaged)
         why = "this copy's log has lost records";
-    else if (standing_has_ticket(&replica->standing) &&
-             !standing_witness_reachable(&replica->standing))
+    else if (role_has_ticket(&replica->role) && !role_witness_reachable(&replica->role))
         why = "neither the peer nor the witness answers, so the peer may be serving";
     return error_set(&command->error, -EBUSY,
                      "%s. Make sure that the other node is down, and add --accept-data-loss", why);
@@ -216,8 +216,8 @@ static int start_promotion(struct replica *replica, struct command *command)
                          "the view lacks all that was acknowledged since its checkpoint; add "
                          "--accept-data-loss");
     /* Where it is safe, the takeover needs only time. */
-    bool hopeful = replica_standing(replica)->situation.has_witness &&
-                   (replica_is_primary(replica) || standing_has_ticket(&replica->standing));
+    bool hopeful = replica_role(replica)->inputs.has_witness &&
+                   (replica_is_primary(replica) || role_has_ticket(&replica->role));
     command_enter(replica, command, STAGE_AWAITING_WITNESS,
                   hopeful ? 2 * replica->meta.settings.peer_timeout_ms : 0);
     return COMMAND_PENDING;
@@ -301,7 +301,7 @@ static int force(struct replica *replica, struct command *command)
         result = restore_older_copy(replica, &command->error);
     if (result != 0)
         return result;
-    standing_force(replica_standing(replica));
+    role_force(replica_role(replica));
     replica->promoting = false;
     command->stage = STAGE_FORCED;
     return COMMAND_PENDING;

@@ -7,7 +7,7 @@
 /* More than a peer may send. */
 #define UNLOGGED_RECORDS_MAX ((uint64_t)4 * PIPELINE_WINDOW_RECORDS)
 
-struct record {
+struct pipeline_record {
     uint64_t epoch;
     struct buffer change;
     struct fs_request *request;
@@ -20,13 +20,13 @@ static uint64_t now_us(const struct pipeline *pipeline)
     return pipeline->config.host->now_us(pipeline->config.host);
 }
 
-static struct record *record_at(const struct pipeline *pipeline, uint64_t osn)
+static struct pipeline_record *record_at(const struct pipeline *pipeline, uint64_t osn)
 {
     ASSERT(osn > pipeline->applied && osn <= pipeline->last);
     return pipeline->slots[osn & (pipeline->slot_count - 1)];
 }
 
-static void record_free(struct record *record)
+static void record_free(struct pipeline_record *record)
 {
     buffer_free(&record->change);
     free(record);
@@ -56,7 +56,7 @@ void pipeline_destroy(struct pipeline *pipeline)
 static void grow(struct pipeline *pipeline)
 {
     uint64_t count = MAX(2 * pipeline->slot_count, PIPELINE_WINDOW_RECORDS);
-    struct record **slots = xmalloc(count * sizeof(struct record *));
+    struct pipeline_record **slots = xmalloc(count * sizeof(struct pipeline_record *));
     for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->last; osn++)
         slots[osn & (count - 1)] = record_at(pipeline, osn);
     free(pipeline->slots);
@@ -73,9 +73,9 @@ static int push(struct pipeline *pipeline, uint64_t epoch, struct buffer *change
     int result = store_stage(pipeline->config.store, buffer_bytes(change), mode);
     if (result != 0)
         return result;
-    struct record *record = xmalloc(sizeof(*record));
+    struct pipeline_record *record = xmalloc(sizeof(*record));
     uint64_t now = now_us(pipeline);
-    *record = (struct record){epoch, *change, .created_us = now, .offered_us = now};
+    *record = (struct pipeline_record){epoch, *change, .created_us = now, .offered_us = now};
     list_init(&record->dependents);
     *change = (struct buffer){0};
     pipeline->slots[++pipeline->last & (pipeline->slot_count - 1)] = record;
@@ -98,7 +98,7 @@ static int push_copy(struct pipeline *pipeline, uint64_t epoch, struct bytes byt
 /* Takes back the newest record, and returns its bytes. */
 static struct buffer pop(struct pipeline *pipeline)
 {
-    struct record *record = record_at(pipeline, pipeline->last);
+    struct pipeline_record *record = record_at(pipeline, pipeline->last);
     ASSERT(record->request == NULL && list_empty(&record->dependents));
     struct buffer change = record->change;
     store_unstage(pipeline->config.store);
@@ -121,7 +121,7 @@ static void drop_after(struct pipeline *pipeline, uint64_t osn)
 
 static bool log_next(struct pipeline *pipeline)
 {
-    const struct record *record = record_at(pipeline, pipeline->logged + 1);
+    const struct pipeline_record *record = record_at(pipeline, pipeline->logged + 1);
     struct nvlog_record entry = {record->epoch, pipeline->logged + 1,
                                  MIN(pipeline->commit, pipeline->logged),
                                  buffer_bytes(&record->change)};
@@ -138,7 +138,7 @@ static bool log_next(struct pipeline *pipeline)
 
 /* Applying */
 
-static void count_times(struct pipeline *pipeline, const struct record *record)
+static void count_times(struct pipeline *pipeline, const struct pipeline_record *record)
 {
     struct pipeline_times *times = &pipeline->times;
     times->count++;
@@ -154,7 +154,7 @@ static void count_times(struct pipeline *pipeline, const struct record *record)
 }
 
 /* With a `failure`, that is every request's answer. */
-static void answer(struct pipeline *pipeline, struct record *record, int failure)
+static void answer(struct pipeline *pipeline, struct pipeline_record *record, int failure)
 {
     struct fs_request *request = record->request;
     record->request = NULL;
@@ -174,7 +174,7 @@ void pipeline_advance(struct pipeline *pipeline)
         pipeline_commit(pipeline, MIN(pipeline->durable, pipeline->peer_durable));
 
     while (!pipeline->apply_waits && pipeline->applied < MIN(pipeline->commit, pipeline->durable)) {
-        struct record *record = record_at(pipeline, pipeline->applied + 1);
+        struct pipeline_record *record = record_at(pipeline, pipeline->applied + 1);
         /* Any error but -EAGAIN has failed the store, which its owner hears of. */
         if (store_apply(pipeline->config.store, pipeline->applied + 1) != 0) {
             pipeline->apply_waits = true;
@@ -279,7 +279,7 @@ static void send_records(struct pipeline *pipeline)
 {
     struct wire *wire = pipeline->config.wire;
     while (pipeline->sent < pipeline->last) {
-        const struct record *record = record_at(pipeline, ++pipeline->sent);
+        const struct pipeline_record *record = record_at(pipeline, ++pipeline->sent);
         pipeline->head.size = 0;
         put_u64(&pipeline->head, record->epoch);
         put_u64(&pipeline->head, pipeline->sent);
@@ -507,7 +507,7 @@ void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn)
 {
     uint64_t now = now_us(pipeline);
     while (pipeline->durable < osn) {
-        struct record *record = record_at(pipeline, ++pipeline->durable);
+        struct pipeline_record *record = record_at(pipeline, ++pipeline->durable);
         record->durable_us = now;
         pipeline->durable_bytes += record->change.size;
         pipeline->remote_log_us = now - record->created_us;
@@ -543,6 +543,6 @@ uint64_t pipeline_peer_wait_ms(const struct pipeline *pipeline)
     uint64_t osn = MAX(pipeline->peer_durable, pipeline->applied) + 1;
     if (pipeline->mode != PIPELINE_LEAD || osn > pipeline->durable)
         return 0;
-    const struct record *record = record_at(pipeline, osn);
+    const struct pipeline_record *record = record_at(pipeline, osn);
     return (now_us(pipeline) - MAX(record->offered_us, record->durable_us)) / 1000;
 }

@@ -39,14 +39,14 @@ struct pipeline_times {
     uint64_t count, queue_us, local_log_us, network_us, remote_log_us, total_us;
 };
 
-struct record;
+struct pipeline_record;
 
 struct pipeline {
     struct pipeline_config config;
     enum pipeline_mode mode;
     uint64_t applied, commit, durable, logged, last;
-    uint64_t bytes;        /* of the records after `applied` */
-    struct record **slots; /* by OSN; it outgrows the window only while applying lags */
+    uint64_t bytes;                 /* of the records after `applied` */
+    struct pipeline_record **slots; /* by OSN; it outgrows the window only while applying lags */
     uint64_t slot_count;
     bool apply_waits;                           /* for a destage */
     uint64_t log_full_since_us;                 /* zero unless the log has refused a record */

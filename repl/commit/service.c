@@ -6,7 +6,7 @@
 
 /* A request may meet as many damaged blocks as it covers, and a cold one before each. */
 #define RETRIES_MAX (2 * (FS_IO_MAX / FS_BLOCK_SIZE + 2))
-#define SPACE_PATIENCE_US 3000000
+#define SPACE_TIMEOUT_US 3000000
 #define SPACE_RETRY_MS 20
 #define AGING_INTERVAL_US 10000
 /* Once a request has waited so long, others may be waiting unread in their sockets. */
@@ -160,7 +160,7 @@ static void postpone(struct service *service, struct fs_request *request)
 static bool awaits_space(struct service *service, const struct fs_request *request)
 {
     struct host *host = service->config.host;
-    return host->now_us(host) < request->submitted_us + SPACE_PATIENCE_US &&
+    return host->now_us(host) < request->submitted_us + SPACE_TIMEOUT_US &&
            (service->reap_wanted || service->reaping || store_regains_space(service->store));
 }
 

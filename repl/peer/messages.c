@@ -2,9 +2,9 @@
 
 void put_hello(struct buffer *buffer, const struct hello *hello)
 {
-    put_standing_record(buffer, &hello->standing.record);
-    put_u8(buffer, hello->standing.failed);
-    put_u8(buffer, hello->standing.has_witness);
+    put_role_record(buffer, &hello->role.record);
+    put_u8(buffer, hello->role.failed);
+    put_u8(buffer, hello->role.has_witness);
     put_position(buffer, &hello->position);
     put_progress(buffer, &hello->progress);
     put_u8(buffer, hello->kept_diverged);
@@ -13,20 +13,20 @@ void put_hello(struct buffer *buffer, const struct hello *hello)
 
 bool get_hello(struct reader *reader, struct hello *hello)
 {
-    struct peer_standing *standing = &hello->standing;
-    standing->record = get_standing_record(reader);
-    standing->failed = get_u8(reader) != 0;
-    standing->has_witness = get_u8(reader) != 0;
+    struct peer_role *role = &hello->role;
+    role->record = get_role_record(reader);
+    role->failed = get_u8(reader) != 0;
+    role->has_witness = get_u8(reader) != 0;
     get_position(reader, &hello->position);
     get_progress(reader, &hello->progress);
     hello->kept_diverged = get_u8(reader) != 0;
     get_text(reader, hello->refusal, sizeof(hello->refusal));
-    standing->whole = !standing->failed && !hello->position.partial && !hello->position.damaged;
-    standing->last_osn = hello->position.last_osn;
+    role->whole = !role->failed && !hello->position.partial && !hello->position.damaged;
+    role->last_osn = hello->position.last_osn;
     return reader_done(reader);
 }
 
-void put_plan(struct buffer *buffer, const struct plan *plan)
+void put_recovery_plan(struct buffer *buffer, const struct recovery_plan *plan)
 {
     put_id(buffer, plan->session);
     put_u8(buffer, plan->recovery.outcome);
@@ -42,7 +42,7 @@ static bool leaves_room(struct rank rank)
     return rank.forced <= INT64_MAX && rank.epoch <= INT64_MAX;
 }
 
-bool get_plan(struct reader *reader, struct plan *plan)
+bool get_recovery_plan(struct reader *reader, struct recovery_plan *plan)
 {
     plan->session = get_id(reader);
     plan->recovery.outcome = get_u8(reader);
@@ -55,29 +55,29 @@ bool get_plan(struct reader *reader, struct plan *plan)
            leaves_room(plan->rank);
 }
 
-void put_bulletin(struct buffer *buffer, const struct bulletin *bulletin)
+void put_state_update(struct buffer *buffer, const struct state_update *state_update)
 {
-    put_ticket(buffer, bulletin->ticket);
-    put_settings(buffer, &bulletin->settings);
-    put_u8(buffer, bulletin->state);
-    put_u8(buffer, bulletin->verified);
-    put_u64(buffer, bulletin->resync.bytes_total);
-    put_u64(buffer, bulletin->resync.bytes_done);
-    put_u64(buffer, (uint64_t)bulletin->resync.eta_seconds);
-    put_text(buffer, bulletin->problem);
-    put_text(buffer, bulletin->action);
+    put_ticket(buffer, state_update->ticket);
+    put_settings(buffer, &state_update->settings);
+    put_u8(buffer, state_update->state);
+    put_u8(buffer, state_update->verified);
+    put_u64(buffer, state_update->resync.bytes_total);
+    put_u64(buffer, state_update->resync.bytes_done);
+    put_u64(buffer, (uint64_t)state_update->resync.eta_seconds);
+    put_text(buffer, state_update->problem);
+    put_text(buffer, state_update->action);
 }
 
-bool get_bulletin(struct reader *reader, struct bulletin *bulletin)
+bool get_state_update(struct reader *reader, struct state_update *state_update)
 {
-    bulletin->ticket = get_ticket(reader);
-    get_settings(reader, &bulletin->settings);
-    bulletin->state = get_u8(reader);
-    bulletin->verified = get_u8(reader) != 0;
-    bulletin->resync.bytes_total = get_u64(reader);
-    bulletin->resync.bytes_done = get_u64(reader);
-    bulletin->resync.eta_seconds = (int64_t)get_u64(reader);
-    get_text(reader, bulletin->problem, sizeof(bulletin->problem));
-    get_text(reader, bulletin->action, sizeof(bulletin->action));
-    return reader_done(reader) && bulletin->state <= STATE_FAILED;
+    state_update->ticket = get_ticket(reader);
+    get_settings(reader, &state_update->settings);
+    state_update->state = get_u8(reader);
+    state_update->verified = get_u8(reader) != 0;
+    state_update->resync.bytes_total = get_u64(reader);
+    state_update->resync.bytes_done = get_u64(reader);
+    state_update->resync.eta_seconds = (int64_t)get_u64(reader);
+    get_text(reader, state_update->problem, sizeof(state_update->problem));
+    get_text(reader, state_update->action, sizeof(state_update->action));
+    return reader_done(reader) && state_update->state <= STATE_FAILED;
 }

@@ -9,7 +9,7 @@
 
 /* Each side's first message. It is sent again if the sender's role changes before a plan. */
 struct hello {
-    struct peer_standing standing;
+    struct peer_role role;
     struct position position;
     struct progress progress;
     bool kept_diverged;
@@ -20,7 +20,7 @@ void put_hello(struct buffer *buffer, const struct hello *hello);
 bool get_hello(struct reader *reader, struct hello *hello);
 
 /* The primary's decision, and also the end of a resync. */
-struct plan {
+struct recovery_plan {
     struct id session;
     struct recovery recovery; /* no outcome: wait for another plan */
     uint64_t last_osn;        /* the primary's */
@@ -28,11 +28,11 @@ struct plan {
     struct history history;
 };
 
-void put_plan(struct buffer *buffer, const struct plan *plan);
-bool get_plan(struct reader *reader, struct plan *plan);
+void put_recovery_plan(struct buffer *buffer, const struct recovery_plan *plan);
+bool get_recovery_plan(struct reader *reader, struct recovery_plan *plan);
 
 /* What the primary wants its secondary to hold and to show. It is sent whenever it changes. */
-struct bulletin {
+struct state_update {
     struct ticket ticket;
     struct settings settings;
     enum replica_state state;
@@ -41,8 +41,8 @@ struct bulletin {
     char problem[ERROR_TEXT_SIZE], action[ERROR_TEXT_SIZE];
 };
 
-void put_bulletin(struct buffer *buffer, const struct bulletin *bulletin);
-bool get_bulletin(struct reader *reader, struct bulletin *bulletin);
+void put_state_update(struct buffer *buffer, const struct state_update *state_update);
+bool get_state_update(struct reader *reader, struct state_update *state_update);
 
 enum goodbye {
     GOODBYE_STOPPING = 1,

@@ -101,7 +101,7 @@ static const char *watch_idle(struct pace *pace, const struct pace_inputs *input
         pace->prompt_since_ms = inputs->now_ms;
     if (waited_ms >= PROBE_LOST_MS && pace->probes_sent == 2 && inputs->disk == DISK_CALM)
         pace->loses_large_packets = true;
-    /* TCP retries ever more slowly, so a new connection learns sooner that the path is mended. */
+    /* TCP retries ever more slowly, so a new connection learns sooner that the path is repaired. */
     return waited_ms >= MAX(LIMIT_MS, grace_ms(inputs)) ? "the peer does not answer a probe" : NULL;
 }
 

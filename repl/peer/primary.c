@@ -12,36 +12,35 @@ static struct recovery decide(struct replica *replica)
     /* Power cuts alone can tear a log, and must never make the pair wait for the operator. */
     if (hello->kept_diverged)
         position.torn_osn = 0;
-    return recovery_decide(
-        &position, &hello->position,
-        rank_compare(replica->standing.record.rank, hello->standing.record.rank) == 0);
+    return recovery_decide(&position, &hello->position,
+                           rank_compare(replica->role.record.rank, hello->role.record.rank) == 0);
 }
 
 static void send_plan(struct replica *replica, uint8_t type, struct recovery recovery)
 {
-    struct plan plan = {replica->session.id, recovery, replica->pipeline.last,
-                        replica->standing.record.rank, replica->meta.history};
+    struct recovery_plan plan = {replica->session.id, recovery, replica->pipeline.last,
+                                 replica->role.record.rank, replica->meta.history};
     struct buffer body = {0};
-    put_plan(&body, &plan);
+    put_recovery_plan(&body, &plan);
     wire_send(replica->config.wire, type, &body);
 }
 
-void lead_meet(struct replica *replica)
+void primary_meet(struct replica *replica)
 {
     if (decide(replica).outcome == OUTCOME_PRIMARY_BEHIND) {
         replica->outcome = OUTCOME_PRIMARY_BEHIND;
-        standing_step_down(replica_standing(replica), true,
-                           "stepping down: primary behind: the peer has applied operations that "
-                           "this copy has lost");
+        role_step_down(replica_role(replica), true,
+                       "stepping down: primary behind: the peer has applied operations that "
+                       "this copy has lost");
         return;
     }
     progress_unbind(&replica->session.hello.progress, &replica->meta.history, replica->store);
     session_establish(replica, host_new_id(replica->config.host));
-    standing_lead(replica_standing(replica), replica->session.hello.standing.record.ticket);
-    send_plan(replica, MESSAGE_PLAN, (struct recovery){0});
+    role_lead(replica_role(replica), replica->session.hello.role.record.ticket);
+    send_plan(replica, MESSAGE_RECOVERY_PLAN, (struct recovery){0});
 }
 
-void lead_forget(struct replica *replica)
+void primary_forget(struct replica *replica)
 {
     replica->mismatch = (struct error){0};
     replica->forced_resync = FORCED_NONE;
@@ -49,7 +48,7 @@ void lead_forget(struct replica *replica)
     pace_forgive(&replica->pace);
 }
 
-void lead_force_digest(struct replica *replica)
+void primary_force_digest(struct replica *replica)
 {
     if (error_is_set(&replica->mismatch))
         replica->forced_resync = FORCED_REPAIR;
@@ -60,7 +59,7 @@ void lead_force_digest(struct replica *replica)
         session_end_later(replica, "the operator has asked for a full resync");
 }
 
-void lead_note_mismatch(struct replica *replica, const char *summary)
+void primary_note_mismatch(struct replica *replica, const char *summary)
 {
     error_set(&replica->mismatch, 0, "%s", summary);
     buffer_free(&replica->mismatch_report);
@@ -71,26 +70,26 @@ void lead_note_mismatch(struct replica *replica, const char *summary)
 static struct pace_inputs pace_inputs(struct replica *replica)
 {
     const struct session *session = &replica->session;
-    const struct standing *standing = replica_standing(replica);
+    const struct role_state *role = replica_role(replica);
     uint64_t records_ms = pipeline_peer_wait_ms(&replica->pipeline);
     uint64_t patches_ms = sender_stalled_ms(replica->sender);
     return (struct pace_inputs){
-        .now_ms = standing->situation.now_ms,
-        .timeout_ms = standing->situation.timeout_ms,
+        .now_ms = role->inputs.now_ms,
+        .timeout_ms = role->inputs.timeout_ms,
         .woke_ms = replica->fitness.woke_ms,
         .answers_probes = session_has_feature(replica, FEATURE_FITNESS),
         .sending = session->phase > SESSION_WAITING,
         .streaming = session->phase == SESSION_STREAMING,
-        .alone = standing_is_alone(standing),
+        .alone = role_is_alone(role),
         .may_leave = !replica->meta.settings.strict && !replica->fitness.disk.sick &&
-                     (!standing_has_ticket(standing) || standing_witness_reachable(standing)),
+                     (!role_has_ticket(role) || role_witness_reachable(role)),
         .waited_ms = fitness_disk_stalls(&replica->fitness) ? 0 : MAX(records_ms, patches_ms),
         .acked_bytes = replica->pipeline.peer_durable_bytes + sender_acked_bytes(replica->sender),
         .disk = session->peer_fitness.disk,
     };
 }
 
-const char *lead_watch_pace(struct replica *replica)
+const char *primary_watch_pace(struct replica *replica)
 {
     struct pace_inputs inputs = pace_inputs(replica);
     return pace_step(&replica->pace, &inputs, replica->config.wire);
@@ -157,7 +156,7 @@ static bool may_begin(struct replica *replica, enum outcome outcome)
     struct pace_inputs inputs = pace_inputs(replica);
     if (outcome_is_resync(outcome) ? !inputs.alone || !changemap_active(replica->store) ||
                                          replica->pipeline.applied < replica->inherited_osn
-                                   : !inputs.alone && replica->standing.record.wrote_alone)
+                                   : !inputs.alone && replica->role.record.wrote_alone)
         return false;
     /* Clients do not wait now, so there is time to hear how the secondary is. */
     if (inputs.alone && inputs.answers_probes && !replica->session.heard)
@@ -186,7 +185,7 @@ static void plan(struct replica *replica)
     replica->outcome = recovery.outcome;
     replica_event(replica, "recovering the secondary: %s", outcome_name(recovery.outcome));
     changemap_set_seen(replica->store);
-    send_plan(replica, MESSAGE_PLAN, recovery);
+    send_plan(replica, MESSAGE_RECOVERY_PLAN, recovery);
     if (!outcome_is_resync(recovery.outcome)) {
         start_streaming(replica, recovery.keep_osn);
         return;
@@ -197,7 +196,7 @@ static void plan(struct replica *replica)
     sender_start(replica->sender, recovery.outcome != OUTCOME_SNAPSHOT_RESYNC, &hello->progress);
 }
 
-uint32_t lead_run_resync(struct replica *replica)
+uint32_t primary_run_resync(struct replica *replica)
 {
     if (error_is_set(&replica->session.ending) || !replica_is_primary(replica))
         return RESYNC_IDLE_MS;
@@ -219,7 +218,7 @@ uint32_t lead_run_resync(struct replica *replica)
     return (uint32_t)result;
 }
 
-void lead_step(struct replica *replica)
+void primary_step(struct replica *replica)
 {
     struct session *session = &replica->session;
     const struct pipeline *pipeline = &replica->pipeline;
@@ -231,48 +230,47 @@ void lead_step(struct replica *replica)
         changemap_stop(replica->store);
     }
     /* A secondary that stops waits for this, so that it leaves no ticket out. */
-    if (session->peer_fitness.stopping && !replica->stopping &&
-        !standing_has_ticket(&replica->standing) &&
+    if (session->peer_fitness.stopping && !replica->stopping && !role_has_ticket(&replica->role) &&
         (session->phase != SESSION_STREAMING || session->caught_up))
         session_end(replica, "the peer was stopped");
 }
 
-uint64_t lead_ask_echo(struct replica *replica)
+uint64_t primary_ask_ack(struct replica *replica)
 {
     buffer_free(&replica->session.posted);
     replica_attend(replica);
-    return replica->session.bulletin_serial + 1;
+    return replica->session.update_serial + 1;
 }
 
-void lead_post_bulletin(struct replica *replica)
+void primary_post_state_update(struct replica *replica)
 {
     struct session *session = &replica->session;
-    const struct standing *standing = replica_standing(replica);
-    struct bulletin bulletin = {standing_offer(standing), replica->meta.settings,
-                                replica_state(replica),
-                                standing->situation.peer_current || session->verified,
-                                .resync = sender_describe(replica->sender)};
-    replica_explain_pair(replica, bulletin.problem, bulletin.action);
+    const struct role_state *role = replica_role(replica);
+    struct state_update state_update = {
+        role_offer(role), replica->meta.settings, replica_state(replica),
+        role->inputs.peer_current || session->verified, .resync = sender_describe(replica->sender)};
+    replica_explain_pair(replica, state_update.problem, state_update.action);
     struct buffer body = {0};
-    put_bulletin(&body, &bulletin);
+    put_state_update(&body, &state_update);
     if (bytes_compare(buffer_bytes(&body), buffer_bytes(&session->posted)) == 0) {
         buffer_free(&body);
         return;
     }
-    session->bulletin_serial++;
-    if (session->offer_serial == 0 || !ticket_equal(bulletin.ticket, session->bulletin.ticket))
-        session->offer_serial = session->bulletin_serial;
-    session_keep_bulletin(replica, &bulletin);
+    session->update_serial++;
+    if (session->offer_serial == 0 ||
+        !ticket_equal(state_update.ticket, session->state_update.ticket))
+        session->offer_serial = session->update_serial;
+    session_keep_state_update(replica, &state_update);
     buffer_free(&session->posted);
     session->posted = body;
 
     uint8_t serial[8];
-    store_be64(serial, session->bulletin_serial);
-    replica->config.wire->send(replica->config.wire, MESSAGE_BULLETIN,
+    store_be64(serial, session->update_serial);
+    replica->config.wire->send(replica->config.wire, MESSAGE_STATE_UPDATE,
                                (struct bytes){serial, sizeof(serial)}, buffer_bytes(&body));
 }
 
-int lead_receive(struct replica *replica, uint8_t type, struct reader *body)
+int primary_receive(struct replica *replica, uint8_t type, struct reader *body)
 {
     struct session *session = &replica->session;
     if (type == MESSAGE_CHECKPOINTED)
@@ -283,13 +281,13 @@ int lead_receive(struct replica *replica, uint8_t type, struct reader *body)
     if (type == MESSAGE_PATCH_ACK && session->phase == SESSION_STREAMING &&
         !replica->pipeline.peer_acked)
         return 0;
-    if (type != MESSAGE_ECHO)
+    if (type != MESSAGE_STATE_ACK)
         return sender_receive(replica->sender, type, body);
     uint64_t serial = get_u64(body);
-    if (!reader_done(body) || serial == 0 || serial > session->bulletin_serial)
+    if (!reader_done(body) || serial == 0 || serial > session->update_serial)
         return -EPROTO;
-    session->echoed_serial = serial;
+    session->acked_serial = serial;
     if (serial >= session->offer_serial)
-        standing_offer_taken(replica_standing(replica), session->bulletin.ticket);
+        role_offer_taken(replica_role(replica), session->state_update.ticket);
     return 0;
 }

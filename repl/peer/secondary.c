@@ -9,9 +9,9 @@ static void start_streaming(struct replica *replica)
     struct meta *meta = &replica->meta;
     meta->history = session->plan.history;
     meta->partial = meta->damaged = false;
-    if (!standing_follow(replica_standing(replica), session->plan.rank))
+    if (!role_follow(replica_role(replica), session->plan.rank))
         return;
-    lead_forget(replica);
+    primary_forget(replica);
     session->phase = SESSION_STREAMING;
     session->catch_up_osn = session->plan.last_osn;
     pipeline_follow(&replica->pipeline, session->plan.last_osn);
@@ -49,7 +49,7 @@ static void prepare(struct replica *replica)
         return;
     replica->meta.partial = true;
     replica->meta.kept_diverged |= diverged;
-    if (!standing_follow(replica_standing(replica), replica->standing.record.rank))
+    if (!role_follow(replica_role(replica), replica->role.record.rank))
         return;
     if (diverged)
         replica_event(replica, "this copy had diverged: what it held is kept for export");
@@ -83,7 +83,7 @@ static void finish(struct replica *replica)
     buffer_free(&backlog);
 }
 
-void follow_step(struct replica *replica)
+void secondary_step(struct replica *replica)
 {
     if (replica->session.phase == SESSION_PREPARING)
         prepare(replica);
@@ -120,7 +120,7 @@ static int carry_out(struct replica *replica)
                       (unsigned long long)(position.last_osn - recovery.keep_osn));
     changemap_stop(replica->store);
     struct error error;
-    if (resync && !standing_hold(replica_standing(replica), (struct ticket){0}))
+    if (resync && !role_hold(replica_role(replica), (struct ticket){0}))
         return 0;
     if (meta->partial) {
         start_receiving(replica);
@@ -138,10 +138,10 @@ static int carry_out(struct replica *replica)
 static int receive_plan(struct replica *replica, uint8_t type, struct reader *body)
 {
     struct session *session = &replica->session;
-    bool in_turn = type == MESSAGE_PLAN ? session->phase <= SESSION_WAITING
-                                        : session->phase == SESSION_RESYNCING;
-    if (!in_turn || !get_plan(body, &session->plan) ||
-        rank_compare(session->plan.rank, replica->standing.record.rank) < 0)
+    bool in_turn = type == MESSAGE_RECOVERY_PLAN ? session->phase <= SESSION_WAITING
+                                                 : session->phase == SESSION_RESYNCING;
+    if (!in_turn || !get_recovery_plan(body, &session->plan) ||
+        rank_compare(session->plan.rank, replica->role.record.rank) < 0)
         return -EPROTO;
     if (type == MESSAGE_RESYNC_END) {
         session->phase = SESSION_FINISHING;
@@ -152,39 +152,40 @@ static int receive_plan(struct replica *replica, uint8_t type, struct reader *bo
     return session->plan.recovery.outcome != 0 ? carry_out(replica) : 0;
 }
 
-/* The echo is a promise, so all that the bulletin asks for is durable first. */
-static int receive_bulletin(struct replica *replica, struct reader *body)
+/* The state ack is a promise, so all that the state update asks for is durable first. */
+static int receive_state_update(struct replica *replica, struct reader *body)
 {
     struct session *session = &replica->session;
-    struct bulletin bulletin;
+    struct state_update state_update;
     uint64_t serial = get_u64(body);
     bool streaming = session->phase == SESSION_STREAMING;
-    if (!get_bulletin(body, &bulletin) || (bulletin.ticket.generation != 0 && !streaming))
+    if (!get_state_update(body, &state_update) ||
+        (state_update.ticket.generation != 0 && !streaming))
         return -EPROTO;
-    if ((!settings_equal(&bulletin.settings, &replica->meta.settings) &&
-         !replica_adopt_settings(replica, &bulletin.settings)) ||
-        !standing_hold(replica_standing(replica), bulletin.ticket))
+    if ((!settings_equal(&state_update.settings, &replica->meta.settings) &&
+         !replica_adopt_settings(replica, &state_update.settings)) ||
+        !role_hold(replica_role(replica), state_update.ticket))
         return 0;
-    if (bulletin.verified && streaming)
+    if (state_update.verified && streaming)
         snapshot_drop(replica->store, SNAPSHOT_RESYNC);
-    session_keep_bulletin(replica, &bulletin);
+    session_keep_state_update(replica, &state_update);
 
     /* The settings may name another witness, and what was said of the old one is void. */
     failover_post_report(replica);
-    struct buffer echo = {0};
-    put_u64(&echo, serial);
-    wire_send(replica->config.wire, MESSAGE_ECHO, &echo);
+    struct buffer ack = {0};
+    put_u64(&ack, serial);
+    wire_send(replica->config.wire, MESSAGE_STATE_ACK, &ack);
     return 0;
 }
 
-int follow_receive(struct replica *replica, uint8_t type, struct reader *body)
+int secondary_receive(struct replica *replica, uint8_t type, struct reader *body)
 {
-    if (type == MESSAGE_PLAN || type == MESSAGE_RESYNC_END)
+    if (type == MESSAGE_RECOVERY_PLAN || type == MESSAGE_RESYNC_END)
         return receive_plan(replica, type, body);
     if (type == MESSAGE_PROBE)
         return pace_answer_probe(replica->config.wire, body);
-    if (type == MESSAGE_BULLETIN)
-        return receive_bulletin(replica, body);
+    if (type == MESSAGE_STATE_UPDATE)
+        return receive_state_update(replica, body);
     if ((type == MESSAGE_PATCH || type == MESSAGE_RESYNC_QUERY) &&
         replica->session.phase == SESSION_RESYNCING)
         return receiver_receive(&replica->receiver, type, body);

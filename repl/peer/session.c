@@ -26,7 +26,7 @@ static void close_session(struct replica *replica, const char *reason)
         if (!replica->stopping)
             replica_event(replica, "the session with the peer has ended: %s", cause.text);
         lease_take_part(&replica->lease, LEASE_IDLE, (struct id){0}, 0);
-        standing_peer_lost(&replica->standing);
+        role_peer_lost(&replica->role);
         sender_stop(replica->sender);
         receiver_stop(&replica->receiver);
         if (replica->pipeline.mode != PIPELINE_ALONE)
@@ -82,7 +82,7 @@ bool replica_accepts(const struct replica *replica, struct id copy, bool dialed)
         return true;
     /* A new peer: the primary chooses it, once the old one can no longer take over. */
     if (replica_is_primary(replica))
-        return dialed && !replica->failed && standing_is_alone(&replica->standing);
+        return dialed && !replica->failed && role_is_alone(&replica->role);
     return !dialed && replica->session.phase == SESSION_DOWN;
 }
 
@@ -115,7 +115,7 @@ void replica_connected(struct replica *replica, const struct replica_peer *peer,
     session->since_ms = replica_now_ms(replica);
     /* Both nodes dial, so one connection may replace another at once. That is no outage. */
     if (session->since_ms < replica->peer_seen_ms + REPLACED_WITHIN_MS)
-        standing_await_peer(replica_standing(replica), REPLACEMENT_GRACE_MS);
+        role_await_peer(replica_role(replica), REPLACEMENT_GRACE_MS);
     if (!dialed)
         note_address(replica, peer);
     replica_attend(replica);
@@ -128,7 +128,7 @@ void session_position(struct replica *replica, struct position *position)
     const struct meta *meta = &replica->meta;
     const struct pipeline *pipeline = &replica->pipeline;
     *position = (struct position){
-        meta->history, pipeline->applied, pipeline->last, replica->standing.record.wrote_alone,
+        meta->history, pipeline->applied, pipeline->last, replica->role.record.wrote_alone,
         meta->partial, meta->damaged,     meta->torn_osn};
     /* A secondary goes on applying what it knows to be committed. */
     if (!replica_is_primary(replica))
@@ -138,7 +138,7 @@ void session_position(struct replica *replica, struct position *position)
 static void greet(struct replica *replica)
 {
     struct session *session = &replica->session;
-    const struct situation *situation = &replica_standing(replica)->situation;
+    const struct role_inputs *inputs = &replica_role(replica)->inputs;
     bool primary = replica_is_primary(replica);
     /* A secondary's log must stand still: the plan may cut it. */
     if ((session->greeted && session->as_primary == primary) ||
@@ -146,11 +146,11 @@ static void greet(struct replica *replica)
         return;
 
     /* The peer may take over at the word of such a copy, so its cached answers expire first. */
-    if ((replica->failed || !primary) && situation->now_ms < replica->service.cached_until_ms)
+    if ((replica->failed || !primary) && inputs->now_ms < replica->service.cached_until_ms)
         return;
 
-    struct hello hello = {.standing = {replica->standing.record, .failed = replica->failed,
-                                       .has_witness = situation->has_witness},
+    struct hello hello = {.role = {replica->role.record, .failed = replica->failed,
+                                   .has_witness = inputs->has_witness},
                           .kept_diverged = replica->meta.kept_diverged};
     session_position(replica, &hello.position);
     if (replica->failed)
@@ -169,22 +169,21 @@ static void greet(struct replica *replica)
 static void meet(struct replica *replica)
 {
     struct session *session = &replica->session;
-    const struct peer_standing *peer = &session->hello.standing;
+    const struct peer_role *peer = &session->hello.role;
     greet(replica);
     if (!session->greeted || !session->met || replica->failed)
         return;
     if (!id_equal(session->peer.copy, replica->meta.peer.copy) && !replica_is_primary(replica)) {
-        if (!peer->record.primary ||
-            rank_compare(peer->record.rank, replica->standing.record.rank) < 0)
+        if (!peer->record.primary || rank_compare(peer->record.rank, replica->role.record.rank) < 0)
             session_end(replica, "a copy that is not this one's peer has called");
         return;
     }
-    standing_meet(replica_standing(replica), peer);
-    const struct situation *situation = &replica->standing.situation;
-    bool unfit = situation->hung || (situation->giving_way && replica->fitness.disk.sick);
+    role_meet(replica_role(replica), peer);
+    const struct role_inputs *inputs = &replica->role.inputs;
+    bool unfit = inputs->hung || (inputs->giving_way && replica->fitness.disk.sick);
     if (replica_is_primary(replica) && session->as_primary && !peer->record.primary &&
         !peer->failed && !unfit)
-        lead_meet(replica);
+        primary_meet(replica);
 }
 
 bool session_has_feature(const struct replica *replica, uint32_t feature)
@@ -210,7 +209,7 @@ void session_establish(struct replica *replica, struct id id)
         if (new_copy && !session->dialed)
             meta->peer = session->peer;
         if (new_copy)
-            lead_forget(replica);
+            primary_forget(replica);
         replica_save(replica);
     }
     session->phase = SESSION_WAITING;
@@ -223,11 +222,12 @@ void session_establish(struct replica *replica, struct id id)
     replica_attend(replica);
 }
 
-void session_keep_bulletin(struct replica *replica, const struct bulletin *bulletin)
+void session_keep_state_update(struct replica *replica, const struct state_update *state_update)
 {
-    if (bulletin->state == STATE_IN_SYNC && replica->session.bulletin.state != STATE_IN_SYNC)
+    if (state_update->state == STATE_IN_SYNC &&
+        replica->session.state_update.state != STATE_IN_SYNC)
         replica_event(replica, "in sync");
-    replica->session.bulletin = *bulletin;
+    replica->session.state_update = *state_update;
 }
 
 /* Watching */
@@ -257,23 +257,23 @@ static void watch_space(struct replica *replica)
 static const char *trouble(struct replica *replica)
 {
     const struct session *session = &replica->session;
-    const struct situation *situation = &replica_standing(replica)->situation;
+    const struct role_inputs *inputs = &replica_role(replica)->inputs;
     if (error_is_set(&session->ending))
         return session->ending.text;
     if (session->phase == SESSION_MEETING)
-        return situation->now_ms >= session->since_ms + MEETING_TIMEOUTS * situation->timeout_ms
+        return inputs->now_ms >= session->since_ms + MEETING_TIMEOUTS * inputs->timeout_ms
                    ? "the peer does not answer"
                    : NULL;
 
     uint64_t heard_until_ms = session->as_primary ? lease_held_until_ms(&replica->lease)
                                                   : lease_promised_until_ms(&replica->lease);
-    if (situation->now_ms >= MAX(heard_until_ms, session->since_ms + situation->timeout_ms))
+    if (inputs->now_ms >= MAX(heard_until_ms, session->since_ms + inputs->timeout_ms))
         return "its heartbeats have stopped";
     if (session->as_primary)
         return failover_must_give_way(replica) ? "this node's disk does not answer in time"
-                                               : lead_watch_pace(replica);
+                                               : primary_watch_pace(replica);
     /* A primary that hears of it decides for itself. */
-    return situation->hung && !session_has_feature(replica, FEATURE_FITNESS)
+    return inputs->hung && !session_has_feature(replica, FEATURE_FITNESS)
                ? "this node's disk does not answer"
                : NULL;
 }
@@ -302,9 +302,9 @@ void session_step(struct replica *replica)
     if (!session_established(replica) || replica->failed)
         return;
     if (session->as_primary)
-        lead_step(replica);
+        primary_step(replica);
     else
-        follow_step(replica);
+        secondary_step(replica);
     forget_tear(replica);
 }
 
@@ -317,9 +317,9 @@ static int receive_hello(struct replica *replica, struct reader *body)
         return -EPROTO;
     session->met = true;
     const struct hello *hello = &session->hello;
-    if (hello->standing.failed)
+    if (hello->role.failed)
         error_set(&replica->peer_trouble, 0, "its copy has failed: %s", hello->refusal);
-    else if (!hello->standing.record.primary && !replica_is_primary(replica))
+    else if (!hello->role.record.primary && !replica_is_primary(replica))
         error_set(&replica->peer_trouble, 0, "it is not the primary either");
     return 0;
 }
@@ -328,7 +328,7 @@ static int receive_goodbye(struct replica *replica, struct reader *body)
 {
     enum goodbye goodbye = get_u8(body);
     if (goodbye == GOODBYE_MISMATCH && replica_is_primary(replica)) {
-        lead_note_mismatch(replica, "the secondary refused a change: a row was not as expected");
+        primary_note_mismatch(replica, "the secondary refused a change: a row was not as expected");
     } else if (goodbye == GOODBYE_UNPAIRED && !replica_is_primary(replica)) {
         unpair_locally(replica);
     } else {
@@ -348,14 +348,14 @@ static int route(struct replica *replica, uint8_t type, struct reader *body)
     /* A secondary may win the witness, or fail, just as its primary accepts it. */
     if (session_established(replica)
             ? type == MESSAGE_HELLO || session->as_primary != replica_is_primary(replica)
-            : type == MESSAGE_PLAN && (replica_is_primary(replica) || replica->failed)) {
+            : type == MESSAGE_RECOVERY_PLAN && (replica_is_primary(replica) || replica->failed)) {
         session_end(replica, "the roles have changed");
         return 0;
     }
     if (type == MESSAGE_HELLO)
         return receive_hello(replica, body);
-    if (type == MESSAGE_PLAN && session->greeted && session->met && !session->as_primary)
-        return follow_receive(replica, type, body);
+    if (type == MESSAGE_RECOVERY_PLAN && session->greeted && session->met && !session->as_primary)
+        return secondary_receive(replica, type, body);
     if (!session_established(replica))
         return -EPROTO;
 
@@ -371,8 +371,8 @@ static int route(struct replica *replica, uint8_t type, struct reader *body)
         return failover_receive_report(replica, body);
     if (type == MESSAGE_COMMAND || type == MESSAGE_RESULT)
         return forward_receive(replica, type, body);
-    return session->as_primary ? lead_receive(replica, type, body)
-                               : follow_receive(replica, type, body);
+    return session->as_primary ? primary_receive(replica, type, body)
+                               : secondary_receive(replica, type, body);
 }
 
 /* A secondary that cannot take a change votes no by leaving. The primary then goes on without it,

@@ -2,56 +2,56 @@
 
 #include "resync/integrity/parts.h"
 
-#define TALLY_INTERVAL_MS 250
+#define STATS_INTERVAL_MS 250
 
 void deep_init(struct deep *deep)
 {
-    list_init(&deep->inquiries);
+    list_init(&deep->verify_runs);
     scrub_init(&deep->scrub);
 }
 
 void deep_free(struct deep *deep)
 {
-    list_each (link, &deep->inquiries)
-        inquiry_free(container_of(link, struct inquiry, link));
+    list_each (link, &deep->verify_runs)
+        verify_run_free(container_of(link, struct verify_run, link));
     scrub_free(&deep->scrub);
 }
 
-static struct inquiry *first_inquiry(struct deep *deep)
+static struct verify_run *first_verify_run(struct deep *deep)
 {
-    return container_of(deep->inquiries.next, struct inquiry, link);
+    return container_of(deep->verify_runs.next, struct verify_run, link);
 }
 
-static void send_tally(struct integrity *integrity)
+static void send_stats(struct integrity *integrity)
 {
-    const struct tally *tally = &integrity->deep.scrub.tally;
+    const struct scrub_stats *stats = &integrity->deep.scrub.stats;
     struct buffer body = {0};
-    put_u8(&body, tally->finished);
-    put_u8(&body, tally->result != 0);
-    put_u64(&body, tally->bytes_total);
-    put_u64(&body, tally->bytes_done);
-    put_u64(&body, tally->repaired);
-    put_u64(&body, tally->unrepaired);
-    for (size_t i = 0; i < tally->finding_count; i++) {
-        put_u64(&body, tally->findings[i].range.file);
-        put_u64(&body, tally->findings[i].range.block);
-        put_u64(&body, tally->findings[i].range.count);
-        put_u8(&body, tally->findings[i].repaired);
+    put_u8(&body, stats->finished);
+    put_u8(&body, stats->result != 0);
+    put_u64(&body, stats->bytes_total);
+    put_u64(&body, stats->bytes_done);
+    put_u64(&body, stats->repaired);
+    put_u64(&body, stats->unrepaired);
+    for (size_t i = 0; i < stats->finding_count; i++) {
+        put_u64(&body, stats->findings[i].range.file);
+        put_u64(&body, stats->findings[i].range.block);
+        put_u64(&body, stats->findings[i].range.count);
+        put_u8(&body, stats->findings[i].repaired);
     }
-    integrity_send(integrity, MESSAGE_DEEP_TALLY, integrity->deep.tag, buffer_bytes(&body));
+    integrity_send(integrity, MESSAGE_DEEP_STATS, integrity->deep.tag, buffer_bytes(&body));
     buffer_free(&body);
 }
 
-static bool get_tally(struct reader *body, struct tally *tally)
+static bool get_stats(struct reader *body, struct scrub_stats *stats)
 {
-    tally->finished = get_u8(body) != 0;
-    tally->result = get_u8(body) != 0 ? -EREMOTEIO : 0;
-    tally->bytes_total = get_u64(body);
-    tally->bytes_done = get_u64(body);
-    tally->repaired = get_u64(body);
-    tally->unrepaired = get_u64(body);
-    for (tally->finding_count = 0; tally->finding_count < FINDINGS_MAX && body->left > 0;) {
-        struct finding *finding = &tally->findings[tally->finding_count++];
+    stats->finished = get_u8(body) != 0;
+    stats->result = get_u8(body) != 0 ? -EREMOTEIO : 0;
+    stats->bytes_total = get_u64(body);
+    stats->bytes_done = get_u64(body);
+    stats->repaired = get_u64(body);
+    stats->unrepaired = get_u64(body);
+    for (stats->finding_count = 0; stats->finding_count < FINDINGS_MAX && body->left > 0;) {
+        struct finding *finding = &stats->findings[stats->finding_count++];
         finding->range.file = get_u64(body);
         finding->range.block = get_u64(body);
         finding->range.count = get_u64(body);
@@ -63,18 +63,18 @@ static bool get_tally(struct reader *body, struct tally *tally)
 static void send_begin(struct integrity *integrity)
 {
     uint8_t body[16];
-    store_be64(body, integrity->logbook.bookmark.id);
+    store_be64(body, integrity->verify_state.scrub_cursor.id);
     store_be64(body + 8, integrity->deep.scrub.rate_bytes);
     integrity_send(integrity, MESSAGE_DEEP_BEGIN, integrity->deep.tag,
                    (struct bytes){body, sizeof(body)});
 }
 
-static struct bookmark new_run(struct integrity *integrity)
+static struct scrub_cursor new_run(struct integrity *integrity)
 {
-    return (struct bookmark){.id = integrity_new_tag(integrity), .leads = true};
+    return (struct scrub_cursor){.id = integrity_new_tag(integrity), .leads = true};
 }
 
-/* Ends this node's part. Unless it is complete, the bookmark stays for the next one. */
+/* Ends this node's part. Unless it is complete, the scrub cursor stays for the next one. */
 static void leave(struct integrity *integrity, bool complete)
 {
     struct deep *deep = &integrity->deep;
@@ -85,10 +85,11 @@ static void leave(struct integrity *integrity, bool complete)
     bool peer_is_left = deep->part == DEEP_ALONE && deep->peer_is_left;
     deep->part = DEEP_IDLE;
     if (complete) {
-        integrity->logbook.bookmark = peer_is_left ? new_run(integrity) : (struct bookmark){0};
-        integrity->logbook.suspects_damage &= peer_is_left;
-        integrity->logbook.last_deep_verify_ns = integrity_wall_ns(integrity);
-        integrity_save_logbook(integrity);
+        integrity->verify_state.scrub_cursor =
+            peer_is_left ? new_run(integrity) : (struct scrub_cursor){0};
+        integrity->verify_state.suspects_damage &= peer_is_left;
+        integrity->verify_state.last_deep_verify_ns = integrity_wall_ns(integrity);
+        integrity_save_verify_state(integrity);
         store_destage(integrity->config.store);
     }
 }
@@ -97,22 +98,22 @@ static void give_up(struct integrity *integrity, int result, const char *cause)
 {
     struct deep *deep = &integrity->deep;
     if (deep->part == DEEP_ALONE || deep->part == DEEP_LEADING)
-        integrity_finish(integrity, first_inquiry(deep), result, cause);
+        integrity_finish(integrity, first_verify_run(deep), result, cause);
     leave(integrity, false);
 }
 
-static void add_tally(struct integrity *integrity, struct inquiry *inquiry,
-                      const struct tally *tally, const char *node)
+static void add_stats(struct integrity *integrity, struct verify_run *verify_run,
+                      const struct scrub_stats *stats, const char *node)
 {
-    inquiry->bytes_read += tally->bytes_done;
-    inquiry->repaired += tally->repaired;
-    inquiry->unrepaired += tally->unrepaired;
-    for (size_t i = 0; i < tally->finding_count; i++) {
-        const struct finding *finding = &tally->findings[i];
+    verify_run->bytes_read += stats->bytes_done;
+    verify_run->repaired += stats->repaired;
+    verify_run->unrepaired += stats->unrepaired;
+    for (size_t i = 0; i < stats->finding_count; i++) {
+        const struct finding *finding = &stats->findings[i];
         json_t *place = report_place_in(store_committed(integrity->config.store), finding->range);
         json_object_set_new(place, "node", json_string(node));
         json_object_set_new(place, "repaired", json_boolean(finding->repaired));
-        json_array_append_new(inquiry->damage, place);
+        json_array_append_new(verify_run->damage, place);
     }
 }
 
@@ -120,33 +121,34 @@ static void add_tally(struct integrity *integrity, struct inquiry *inquiry,
 static void complete(struct integrity *integrity)
 {
     struct deep *deep = &integrity->deep;
-    struct inquiry *inquiry = first_inquiry(deep);
-    inquiry->scrubbed = true;
-    add_tally(integrity, inquiry, &deep->scrub.tally, "primary");
-    add_tally(integrity, inquiry, &deep->peer, "secondary");
+    struct verify_run *verify_run = first_verify_run(deep);
+    verify_run->scrubbed = true;
+    add_stats(integrity, verify_run, &deep->scrub.stats, "primary");
+    add_stats(integrity, verify_run, &deep->peer, "secondary");
     leave(integrity, true);
-    list_remove(&inquiry->link);
-    list_append(&integrity->verifier.inquiries, &inquiry->link);
-    if (!list_empty(&deep->inquiries))
+    list_remove(&verify_run->link);
+    list_append(&integrity->verifier.verify_runs, &verify_run->link);
+    if (!list_empty(&deep->verify_runs))
         integrity_wake(integrity);
 }
 
 static void lead(struct integrity *integrity)
 {
     struct deep *deep = &integrity->deep;
-    struct inquiry *inquiry = first_inquiry(deep);
-    struct bookmark *bookmark = &integrity->logbook.bookmark;
+    struct verify_run *verify_run = first_verify_run(deep);
+    struct scrub_cursor *scrub_cursor = &integrity->verify_state.scrub_cursor;
     leave(integrity, false);
-    deep->peer_is_left = inquiry->verify->paired && bookmark->id != 0;
-    /* A follower cannot tell whether the scrub of its bookmark was completed, so it starts anew. */
-    inquiry->resumed = bookmark->id != 0 && bookmark->leads;
-    if (!inquiry->resumed)
-        *bookmark = new_run(integrity);
-    deep->part = inquiry->verify->alone ? DEEP_ALONE : DEEP_LEADING;
+    deep->peer_is_left = verify_run->verify->paired && scrub_cursor->id != 0;
+    /* A follower cannot tell whether the scrub of its scrub cursor was completed, so it starts
+     * anew. */
+    verify_run->resumed = scrub_cursor->id != 0 && scrub_cursor->leads;
+    if (!verify_run->resumed)
+        *scrub_cursor = new_run(integrity);
+    deep->part = verify_run->verify->alone ? DEEP_ALONE : DEEP_LEADING;
     deep->tag = integrity_new_tag(integrity);
-    deep->peer = (struct tally){.finished = deep->part == DEEP_ALONE};
-    deep->deadline_ms = integrity_now_ms(integrity) + PEER_PATIENCE_MS;
-    scrub_start(integrity, &deep->scrub, inquiry->verify->rate_bytes);
+    deep->peer = (struct scrub_stats){.finished = deep->part == DEEP_ALONE};
+    deep->deadline_ms = integrity_now_ms(integrity) + PEER_TIMEOUT_MS;
+    scrub_start(integrity, &deep->scrub, verify_run->verify->rate_bytes);
     if (deep->part == DEEP_LEADING)
         send_begin(integrity);
 }
@@ -154,14 +156,14 @@ static void lead(struct integrity *integrity)
 static void advance_leader(struct integrity *integrity)
 {
     struct deep *deep = &integrity->deep;
-    int result = deep->scrub.tally.result;
+    int result = deep->scrub.stats.result;
     struct error cause;
     if (result != 0) {
         error_system(&cause, result, "cannot scrub this copy");
         give_up(integrity, result, cause.text);
     } else if (deep->peer.result != 0) {
         give_up(integrity, deep->peer.result, "the peer cannot scrub its copy");
-    } else if (deep->scrub.tally.finished && deep->peer.finished) {
+    } else if (deep->scrub.stats.finished && deep->peer.finished) {
         complete(integrity);
     } else if (!deep->peer.finished && integrity_now_ms(integrity) >= deep->deadline_ms) {
         give_up(integrity, -ETIMEDOUT, "the peer does not answer");
@@ -173,12 +175,13 @@ void deep_advance(struct integrity *integrity)
     struct deep *deep = &integrity->deep;
     if (integrity->stopped)
         give_up(integrity, -ENOTCONN, "this copy has stopped");
-    list_each (link, &deep->inquiries) {
-        struct inquiry *inquiry = container_of(link, struct inquiry, link);
-        if (integrity->stopped || (!inquiry->verify->alone && !integrity->connected))
-            integrity_finish(integrity, inquiry, -ENOTCONN, "the peer is not connected");
+    list_each (link, &deep->verify_runs) {
+        struct verify_run *verify_run = container_of(link, struct verify_run, link);
+        if (integrity->stopped || (!verify_run->verify->alone && !integrity->connected))
+            integrity_finish(integrity, verify_run, -ENOTCONN, "the peer is not connected");
     }
-    if (!list_empty(&deep->inquiries) && (deep->part == DEEP_IDLE || deep->part == DEEP_FOLLOWING))
+    if (!list_empty(&deep->verify_runs) &&
+        (deep->part == DEEP_IDLE || deep->part == DEEP_FOLLOWING))
         lead(integrity);
 
     bool was_running = deep->scrub.running;
@@ -187,8 +190,8 @@ void deep_advance(struct integrity *integrity)
     if (deep->part == DEEP_ALONE || deep->part == DEEP_LEADING) {
         advance_leader(integrity);
     } else if (was_running && (!deep->scrub.running || now_ms >= deep->deadline_ms)) {
-        deep->deadline_ms = now_ms + TALLY_INTERVAL_MS;
-        send_tally(integrity);
+        deep->deadline_ms = now_ms + STATS_INTERVAL_MS;
+        send_stats(integrity);
     }
 }
 
@@ -210,11 +213,11 @@ static int follow(struct integrity *integrity, uint64_t tag, struct reader *body
         return 0;
     }
     give_up(integrity, -ENOTCONN, "the peer has become the primary");
-    if (integrity->logbook.bookmark.id != id)
-        integrity->logbook.bookmark = (struct bookmark){.id = id};
+    if (integrity->verify_state.scrub_cursor.id != id)
+        integrity->verify_state.scrub_cursor = (struct scrub_cursor){.id = id};
     deep->part = DEEP_FOLLOWING;
     deep->tag = tag;
-    deep->peer = (struct tally){0};
+    deep->peer = (struct scrub_stats){0};
     deep->deadline_ms = 0;
     scrub_start(integrity, &deep->scrub, rate_bytes);
     return 0;
@@ -233,12 +236,12 @@ int deep_receive(struct integrity *integrity, uint8_t type, uint64_t tag, struct
             leave(integrity, completed);
         return 0;
     }
-    struct tally tally = {0};
-    if (!get_tally(body, &tally))
+    struct scrub_stats stats = {0};
+    if (!get_stats(body, &stats))
         return -EPROTO;
     if (deep->part == DEEP_LEADING && deep->tag == tag) {
-        deep->peer = tally;
-        deep->deadline_ms = integrity_now_ms(integrity) + PEER_PATIENCE_MS;
+        deep->peer = stats;
+        deep->deadline_ms = integrity_now_ms(integrity) + PEER_TIMEOUT_MS;
     }
     return 0;
 }
@@ -246,9 +249,9 @@ int deep_receive(struct integrity *integrity, uint8_t type, uint64_t tag, struct
 void integrity_demand_deep(struct integrity *integrity)
 {
     give_up(integrity, -ENOTCONN, "the peer may have new damage, so the run starts anew");
-    integrity->logbook.bookmark = new_run(integrity);
-    integrity->logbook.suspects_damage = true;
-    integrity_save_logbook(integrity);
+    integrity->verify_state.scrub_cursor = new_run(integrity);
+    integrity->verify_state.suspects_damage = true;
+    integrity_save_verify_state(integrity);
     if (!list_empty(&integrity->finished))
         integrity_wake(integrity);
 }

@@ -5,7 +5,7 @@
 #include "resync/integrity/scrub.h"
 
 struct deep {
-    struct list inquiries; /* the first is the one under way */
+    struct list verify_runs; /* the first is the one under way */
     enum {
         DEEP_IDLE,
         DEEP_ALONE,
@@ -15,8 +15,8 @@ struct deep {
     bool peer_is_left; /* alone: the run that was unfinished still has to cover the peer */
     uint64_t tag;
     struct scrub scrub;
-    struct tally peer;    /* when leading */
-    uint64_t deadline_ms; /* leading: for the peer's next tally; following: for sending one */
+    struct scrub_stats peer; /* when leading */
+    uint64_t deadline_ms;    /* leading: for the peer's next stats; following: for sending one */
 };
 
 void deep_init(struct deep *deep);

@@ -166,8 +166,8 @@ static void announce_repair(struct integrity *integrity, struct miss range, cons
     integrity_event(integrity, "repaired damaged data in %s from %s", where.text, source);
 }
 
-static void mend(struct integrity *integrity, struct fetch *fetch, size_t index, const void *data,
-                 struct miss *mended)
+static void repair_block(struct integrity *integrity, struct fetch *fetch, size_t index,
+                         const void *data, struct miss *repaired)
 {
     struct healer *healer = &integrity->healer;
     uint64_t block = fetch->block + index;
@@ -176,7 +176,7 @@ static void mend(struct integrity *integrity, struct fetch *fetch, size_t index,
         fetch->sums[index] = SUM_HOLE;
         healer->repaired++;
         forget_lost(healer, find_lost(healer, fetch->file, block));
-        extend_range(mended, block);
+        extend_range(repaired, block);
     } else if (result != -ESTALE) {
         fetch->result = result;
     }
@@ -184,10 +184,10 @@ static void mend(struct integrity *integrity, struct fetch *fetch, size_t index,
 
 /* Settles what needs no peer: blocks that were overwritten meanwhile, zeros, and blocks that are
  * bad on the disk but still good in the page cache. */
-static void mend_locally(struct integrity *integrity, struct fetch *fetch)
+static void repair_locally(struct integrity *integrity, struct fetch *fetch)
 {
     struct view *view = store_committed(integrity->config.store);
-    struct miss mended = {.file = fetch->file};
+    struct miss repaired = {.file = fetch->file};
     for (size_t i = 0; i < FETCH_BLOCKS && fetch->result == 0; i++) {
         if (fetch->sums[i] == SUM_HOLE)
             continue;
@@ -196,9 +196,9 @@ static void mend_locally(struct integrity *integrity, struct fetch *fetch)
             fetch->sums[i] = SUM_HOLE;
         else if (block_sums_agree(fetch->sums[i], SUM_HOLE) ||
                  read_block(view, fetch->file, fetch->block + i, data, READ_CACHED) == 0)
-            mend(integrity, fetch, i, data, &mended);
+            repair_block(integrity, fetch, i, data, &repaired);
     }
-    announce_repair(integrity, mended, "memory");
+    announce_repair(integrity, repaired, "memory");
 }
 
 static void finish(struct integrity *integrity, struct fetch *fetch, int result)
@@ -242,7 +242,7 @@ static void miss_peer(struct integrity *integrity, struct fetch *fetch)
 
 static void send_fetch(struct integrity *integrity, struct fetch *fetch)
 {
-    mend_locally(integrity, fetch);
+    repair_locally(integrity, fetch);
     struct miss range = wanted_range(fetch);
     if (range.count == 0 || fetch->result != 0) {
         finish(integrity, fetch, 0);
@@ -276,17 +276,17 @@ static bool is_being_overwritten(struct integrity *integrity, const struct fetch
 
 static int take_blocks(struct integrity *integrity, struct fetch *fetch, struct reader *body)
 {
-    struct miss mended = {.file = fetch->file};
+    struct miss repaired = {.file = fetch->file};
     while (body->left > 0) {
         size_t index = get_u16(body);
         struct bytes data = get_span(body, FS_BLOCK_SIZE);
         if (body->failed || index >= FETCH_BLOCKS || fetch->sums[index] == SUM_HOLE)
             return -EPROTO;
         if (fetch->result == 0)
-            mend(integrity, fetch, index, data.data, &mended);
+            repair_block(integrity, fetch, index, data.data, &repaired);
     }
-    announce_repair(integrity, mended, "the peer");
-    mend_locally(integrity, fetch);
+    announce_repair(integrity, repaired, "the peer");
+    repair_locally(integrity, fetch);
     if (fetch->result == 0 && is_being_overwritten(integrity, fetch))
         ask_again(integrity, fetch);
     else

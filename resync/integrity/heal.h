@@ -1,5 +1,5 @@
-/* Mends damaged blocks with data from the peer. A block is asked for by its checksum, so the peer's
- * role and state do not matter: whatever has that checksum is the right content. */
+/* Repairs damaged blocks with data from the peer. A block is asked for by its checksum, so the
+ * peer's role and state do not matter: whatever has that checksum is the right content. */
 #pragma once
 
 #include "fs/store.h"
@@ -20,7 +20,7 @@ struct fetch {
     file_id file;
     uint64_t block;
     /* What the blocks from there on should hold; SUM_HOLE where nothing is wanted. Each is cleared
-     * once its block is mended or overwritten. */
+     * once its block is repaired or overwritten. */
     uint64_t sums[FETCH_BLOCKS];
 
     enum fetch_state state;

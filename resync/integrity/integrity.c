@@ -6,44 +6,45 @@
 
 #include "resync/integrity/parts.h"
 
-#define LOGBOOK_VERSION 2
+#define VERIFY_STATE_VERSION 2
 #define TICK_BUSY_MS 10
 #define TICK_IDLE_MS 200
 
-/* A logbook that cannot be understood costs only an early verify. */
-static struct logbook load_logbook(struct store *store)
+/* A verify state that cannot be understood costs only an early verify. */
+static struct verify_state load_verify_state(struct store *store)
 {
     struct reader reader = reader_of(store_slot_get(store, SLOT_VERIFY));
-    struct logbook logbook;
+    struct verify_state verify_state;
     uint8_t version = get_u8(&reader);
-    logbook.last_verify_ns = (int64_t)get_u64(&reader);
-    logbook.last_deep_verify_ns = (int64_t)get_u64(&reader);
-    logbook.bookmark.id = get_u64(&reader);
-    logbook.bookmark.leads = get_u8(&reader) != 0;
-    logbook.bookmark.file = get_u64(&reader);
-    logbook.bookmark.block = get_u64(&reader);
-    logbook.bookmark.bytes_done = get_u64(&reader);
-    logbook.bookmark.repaired = get_u64(&reader);
-    logbook.suspects_damage = version >= 2 && get_u8(&reader) != 0;
-    return version <= LOGBOOK_VERSION && reader_done(&reader) ? logbook : (struct logbook){0};
+    verify_state.last_verify_ns = (int64_t)get_u64(&reader);
+    verify_state.last_deep_verify_ns = (int64_t)get_u64(&reader);
+    verify_state.scrub_cursor.id = get_u64(&reader);
+    verify_state.scrub_cursor.leads = get_u8(&reader) != 0;
+    verify_state.scrub_cursor.file = get_u64(&reader);
+    verify_state.scrub_cursor.block = get_u64(&reader);
+    verify_state.scrub_cursor.bytes_done = get_u64(&reader);
+    verify_state.scrub_cursor.repaired = get_u64(&reader);
+    verify_state.suspects_damage = version >= 2 && get_u8(&reader) != 0;
+    return version <= VERIFY_STATE_VERSION && reader_done(&reader) ? verify_state
+                                                                   : (struct verify_state){0};
 }
 
-void integrity_save_logbook(struct integrity *integrity)
+void integrity_save_verify_state(struct integrity *integrity)
 {
     if (integrity->stopped)
         return;
-    const struct logbook *logbook = &integrity->logbook;
+    const struct verify_state *verify_state = &integrity->verify_state;
     struct buffer value = {0};
-    put_u8(&value, LOGBOOK_VERSION);
-    put_u64(&value, (uint64_t)logbook->last_verify_ns);
-    put_u64(&value, (uint64_t)logbook->last_deep_verify_ns);
-    put_u64(&value, logbook->bookmark.id);
-    put_u8(&value, logbook->bookmark.leads);
-    put_u64(&value, logbook->bookmark.file);
-    put_u64(&value, logbook->bookmark.block);
-    put_u64(&value, logbook->bookmark.bytes_done);
-    put_u64(&value, logbook->bookmark.repaired);
-    put_u8(&value, logbook->suspects_damage);
+    put_u8(&value, VERIFY_STATE_VERSION);
+    put_u64(&value, (uint64_t)verify_state->last_verify_ns);
+    put_u64(&value, (uint64_t)verify_state->last_deep_verify_ns);
+    put_u64(&value, verify_state->scrub_cursor.id);
+    put_u8(&value, verify_state->scrub_cursor.leads);
+    put_u64(&value, verify_state->scrub_cursor.file);
+    put_u64(&value, verify_state->scrub_cursor.block);
+    put_u64(&value, verify_state->scrub_cursor.bytes_done);
+    put_u64(&value, verify_state->scrub_cursor.repaired);
+    put_u8(&value, verify_state->suspects_damage);
     store_slot_set(integrity->config.store, SLOT_VERIFY, buffer_bytes(&value));
     buffer_free(&value);
 }
@@ -74,21 +75,22 @@ uint64_t integrity_new_tag(struct integrity *integrity)
     return tag | 1;
 }
 
-void integrity_finish(struct integrity *integrity, struct inquiry *inquiry, int result,
+void integrity_finish(struct integrity *integrity, struct verify_run *verify_run, int result,
                       const char *cause)
 {
-    inquiry_conclude(inquiry, result, cause);
-    list_remove(&inquiry->link);
-    list_append(&integrity->finished, &inquiry->link);
+    verify_run_conclude(verify_run, result, cause);
+    list_remove(&verify_run->link);
+    list_append(&integrity->finished, &verify_run->link);
 }
 
 static bool deliver_verify(struct integrity *integrity)
 {
     if (list_empty(&integrity->finished))
         return false;
-    struct inquiry *inquiry = container_of(list_shift(&integrity->finished), struct inquiry, link);
-    struct verify *verify = inquiry->verify;
-    inquiry_free(inquiry);
+    struct verify_run *verify_run =
+        container_of(list_shift(&integrity->finished), struct verify_run, link);
+    struct verify *verify = verify_run->verify;
+    verify_run_free(verify_run);
     verify->done(verify);
     return true;
 }
@@ -153,7 +155,7 @@ struct integrity *integrity_new(const struct integrity_config *config)
 {
     struct integrity *integrity = xzalloc(sizeof(*integrity));
     integrity->config = *config;
-    integrity->logbook = load_logbook(config->store);
+    integrity->verify_state = load_verify_state(config->store);
     list_init(&integrity->finished);
     heal_init(&integrity->healer);
     verify_init(&integrity->verifier);
@@ -181,7 +183,7 @@ void integrity_free(struct integrity *integrity)
     verify_free(&integrity->verifier);
     heal_free(&integrity->healer);
     list_each (link, &integrity->finished)
-        inquiry_free(container_of(link, struct inquiry, link));
+        verify_run_free(container_of(link, struct verify_run, link));
     free(integrity);
 }
 
@@ -195,9 +197,9 @@ void integrity_set_connected(struct integrity *integrity, bool connected)
     }
 }
 
-void integrity_await_peer(struct integrity *integrity, uint64_t patience_ms)
+void integrity_await_peer(struct integrity *integrity, uint64_t timeout_ms)
 {
-    integrity->awaited_until_ms = integrity_now_ms(integrity) + patience_ms;
+    integrity->awaited_until_ms = integrity_now_ms(integrity) + timeout_ms;
 }
 
 static int dispatch(struct integrity *integrity, uint8_t type, uint64_t tag, struct reader *body)
@@ -206,7 +208,7 @@ static int dispatch(struct integrity *integrity, uint8_t type, uint64_t tag, str
         return heal_receive(integrity, type, tag, body);
     if (type >= MESSAGE_VERIFY_BEGIN && type <= MESSAGE_VERIFY_REPLY)
         return verify_receive(integrity, type, tag, body);
-    if (type >= MESSAGE_DEEP_BEGIN && type <= MESSAGE_DEEP_TALLY)
+    if (type >= MESSAGE_DEEP_BEGIN && type <= MESSAGE_DEEP_STATS)
         return deep_receive(integrity, type, tag, body);
     return -EPROTO;
 }
@@ -235,32 +237,32 @@ uint32_t integrity_tick(struct integrity *integrity)
 void integrity_verify(struct integrity *integrity, struct verify *verify)
 {
     verify->report = (struct buffer){0};
-    list_append(verify->deep ? &integrity->deep.inquiries : &integrity->verifier.inquiries,
-                &inquiry_new(verify)->link);
+    list_append(verify->deep ? &integrity->deep.verify_runs : &integrity->verifier.verify_runs,
+                &verify_run_new(verify)->link);
     integrity_wake(integrity);
 }
 
 bool integrity_suspects_damage(const struct integrity *integrity)
 {
-    return integrity->logbook.suspects_damage;
+    return integrity->verify_state.suspects_damage;
 }
 
 void integrity_describe(const struct integrity *integrity, struct integrity_status *status)
 {
     const struct deep *deep = &integrity->deep;
-    const struct logbook *logbook = &integrity->logbook;
+    const struct verify_state *verify_state = &integrity->verify_state;
     bool scrubbing = deep->part != DEEP_IDLE;
     *status = (struct integrity_status){
-        .deep = scrubbing || !list_empty(&deep->inquiries),
-        .deep_bytes_total = scrubbing ? deep->scrub.tally.bytes_total + deep->peer.bytes_total : 0,
-        .deep_bytes_done = scrubbing ? deep->scrub.tally.bytes_done + deep->peer.bytes_done : 0,
-        .last_verify_ns = logbook->last_verify_ns,
-        .last_deep_verify_ns = logbook->last_deep_verify_ns,
-        .deep_unfinished = !scrubbing && logbook->bookmark.id != 0,
+        .deep = scrubbing || !list_empty(&deep->verify_runs),
+        .deep_bytes_total = scrubbing ? deep->scrub.stats.bytes_total + deep->peer.bytes_total : 0,
+        .deep_bytes_done = scrubbing ? deep->scrub.stats.bytes_done + deep->peer.bytes_done : 0,
+        .last_verify_ns = verify_state->last_verify_ns,
+        .last_deep_verify_ns = verify_state->last_deep_verify_ns,
+        .deep_unfinished = !scrubbing && verify_state->scrub_cursor.id != 0,
         .blocks_repaired = integrity->healer.repaired,
         .blocks_unrepairable = integrity->healer.lost_count,
     };
     status->deep_bytes_total = MAX(status->deep_bytes_total, status->deep_bytes_done);
-    status->verifying = status->deep || !list_empty(&integrity->verifier.inquiries) ||
+    status->verifying = status->deep || !list_empty(&integrity->verifier.verify_runs) ||
                         integrity->verifier.answering.tag != 0;
 }

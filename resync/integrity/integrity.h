@@ -1,4 +1,4 @@
-/* Proves that the copies agree and mends damaged blocks: verify, deep verify and healing. One for
+/* Proves that the copies agree and repairs damaged blocks: verify, deep verify and healing. One for
  * each copy, on its host's thread. */
 #pragma once
 
@@ -31,7 +31,7 @@ void integrity_free(struct integrity *integrity);
 /* Whether messages reach the peer. Losing it ends verifies and heals with -ENOTCONN. */
 void integrity_set_connected(struct integrity *integrity, bool connected);
 /* The peer may be back soon: for this long, heals wait for it instead of ending. */
-void integrity_await_peer(struct integrity *integrity, uint64_t patience_ms);
+void integrity_await_peer(struct integrity *integrity, uint64_t timeout_ms);
 /* A message of type MESSAGE_INTEGRITY or above. -EPROTO ends the session. */
 int integrity_receive(struct integrity *integrity, uint8_t type, struct reader *body);
 /* The store has just applied a MARKER_VERIFY. On both nodes, also during recovery. */

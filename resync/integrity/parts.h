@@ -24,16 +24,16 @@ enum {
 
     MESSAGE_DEEP_BEGIN = MESSAGE_INTEGRITY + 16,
     MESSAGE_DEEP_END,
-    MESSAGE_DEEP_TALLY,
+    MESSAGE_DEEP_STATS,
 };
 
 /* How long a verify waits for the peer's next message. */
-#define PEER_PATIENCE_MS 60000
+#define PEER_TIMEOUT_MS 60000
 
 /* What SLOT_VERIFY holds. */
-struct logbook {
+struct verify_state {
     int64_t last_verify_ns, last_deep_verify_ns;
-    struct bookmark bookmark;
+    struct scrub_cursor scrub_cursor;
     bool suspects_damage; /* since version 2 */
 };
 
@@ -46,8 +46,8 @@ struct integrity {
     unsigned jobs;
     struct job wake;
     bool waking;
-    struct logbook logbook;
-    struct list finished; /* inquiries whose caller is to be told */
+    struct verify_state verify_state;
+    struct list finished; /* verify runs whose caller is to be told */
     struct healer healer;
     struct verifier verifier;
     struct deep deep;
@@ -63,11 +63,11 @@ void integrity_job_done(struct integrity *integrity);
 
 void integrity_send(struct integrity *integrity, uint8_t type, uint64_t tag, struct bytes body);
 void integrity_event(struct integrity *integrity, const char *format, ...) PRINTF_LIKE(2);
-void integrity_save_logbook(struct integrity *integrity);
+void integrity_save_verify_state(struct integrity *integrity);
 /* Random, and never zero. */
 uint64_t integrity_new_tag(struct integrity *integrity);
-/* Moves the inquiry to `finished`. `cause` explains a result that is not zero. */
-void integrity_finish(struct integrity *integrity, struct inquiry *inquiry, int result,
+/* Moves the verify run to `finished`. `cause` explains a result that is not zero. */
+void integrity_finish(struct integrity *integrity, struct verify_run *verify_run, int result,
                       const char *cause);
 
 static inline uint64_t integrity_now_ms(const struct integrity *integrity)

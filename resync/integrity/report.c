@@ -129,30 +129,31 @@ void report_dump(const json_t *value, size_t flags, struct buffer *text)
     ASSERT(json_dump_callback(value, append_text, text, flags) == 0);
 }
 
-struct inquiry *inquiry_new(struct verify *verify)
+struct verify_run *verify_run_new(struct verify *verify)
 {
-    struct inquiry *inquiry = xzalloc(sizeof(*inquiry));
-    inquiry->verify = verify;
-    inquiry->mismatches = json_array();
-    inquiry->damage = json_array();
-    list_init(&inquiry->link);
-    return inquiry;
+    struct verify_run *verify_run = xzalloc(sizeof(*verify_run));
+    verify_run->verify = verify;
+    verify_run->mismatches = json_array();
+    verify_run->damage = json_array();
+    list_init(&verify_run->link);
+    return verify_run;
 }
 
-void inquiry_free(struct inquiry *inquiry)
+void verify_run_free(struct verify_run *verify_run)
 {
-    list_remove(&inquiry->link);
-    json_decref(inquiry->mismatches);
-    json_decref(inquiry->damage);
-    free(inquiry);
+    list_remove(&verify_run->link);
+    json_decref(verify_run->mismatches);
+    json_decref(verify_run->damage);
+    free(verify_run);
 }
 
-static void describe_first_damage(const struct inquiry *inquiry, bool repaired, struct error *words)
+static void describe_first_damage(const struct verify_run *verify_run, bool repaired,
+                                  struct error *words)
 {
     size_t index;
     json_t *place;
     error_set(words, 0, "an earlier part of this run");
-    json_array_foreach(inquiry->damage, index, place)
+    json_array_foreach(verify_run->damage, index, place)
     {
         if (json_is_true(json_object_get(place, "repaired")) != repaired)
             continue;
@@ -169,63 +170,64 @@ static const char *plural(uint64_t count)
     return count == 1 ? "" : "s";
 }
 
-static void summarize(const struct inquiry *inquiry, struct error *summary)
+static void summarize(const struct verify_run *verify_run, struct error *summary)
 {
     struct error first = {""};
-    if (inquiry->differences > 0) {
-        report_describe(json_array_get(inquiry->mismatches, 0), &first);
+    if (verify_run->differences > 0) {
+        report_describe(json_array_get(verify_run->mismatches, 0), &first);
         error_set(summary, 0, "the copies differ in %" PRIu64 " place%s, first in %s",
-                  inquiry->differences, plural(inquiry->differences), first.text);
-    } else if (inquiry->unrepaired > 0) {
-        describe_first_damage(inquiry, false, &first);
+                  verify_run->differences, plural(verify_run->differences), first.text);
+    } else if (verify_run->unrepaired > 0) {
+        describe_first_damage(verify_run, false, &first);
         error_set(summary, 0, "no good copy of %" PRIu64 " damaged block%s, first in %s",
-                  inquiry->unrepaired, plural(inquiry->unrepaired), first.text);
-    } else if (inquiry->repaired > 0) {
-        describe_first_damage(inquiry, true, &first);
+                  verify_run->unrepaired, plural(verify_run->unrepaired), first.text);
+    } else if (verify_run->repaired > 0) {
+        describe_first_damage(verify_run, true, &first);
         error_set(summary, 0, "repaired %" PRIu64 " damaged block%s, first in %s",
-                  inquiry->repaired, plural(inquiry->repaired), first.text);
-    } else if (inquiry->compared) {
-        error_set(summary, 0, "the copies agree at OSN %" PRIu64 "%s", inquiry->osn,
-                  inquiry->scrubbed ? ", and all data is intact" : "");
+                  verify_run->repaired, plural(verify_run->repaired), first.text);
+    } else if (verify_run->compared) {
+        error_set(summary, 0, "the copies agree at OSN %" PRIu64 "%s", verify_run->osn,
+                  verify_run->scrubbed ? ", and all data is intact" : "");
     } else {
         error_set(summary, 0, "%sthere is no peer to compare with",
-                  inquiry->scrubbed ? "all data is intact; " : "");
+                  verify_run->scrubbed ? "all data is intact; " : "");
     }
 }
 
-static json_t *deep_report(const struct inquiry *inquiry)
+static json_t *deep_report(const struct verify_run *verify_run)
 {
-    if (!inquiry->scrubbed)
+    if (!verify_run->scrubbed)
         return json_null();
-    json_t *deep = json_pack("{sb}", "resumed", inquiry->resumed);
-    report_set_number(deep, "bytes_read", inquiry->bytes_read);
-    report_set_number(deep, "blocks_repaired", inquiry->repaired);
-    report_set_number(deep, "blocks_unrepaired", inquiry->unrepaired);
-    json_object_set(deep, "damage", inquiry->damage);
+    json_t *deep = json_pack("{sb}", "resumed", verify_run->resumed);
+    report_set_number(deep, "bytes_read", verify_run->bytes_read);
+    report_set_number(deep, "blocks_repaired", verify_run->repaired);
+    report_set_number(deep, "blocks_unrepaired", verify_run->unrepaired);
+    json_object_set(deep, "damage", verify_run->damage);
     return deep;
 }
 
-void inquiry_conclude(const struct inquiry *inquiry, int result, const char *cause)
+void verify_run_conclude(const struct verify_run *verify_run, int result, const char *cause)
 {
-    struct verify *verify = inquiry->verify;
+    struct verify *verify = verify_run->verify;
     verify->result = result;
-    verify->differences = inquiry->differences;
-    verify->unrepaired = inquiry->unrepaired;
+    verify->differences = verify_run->differences;
+    verify->unrepaired = verify_run->unrepaired;
     if (result != 0)
         error_set(&verify->summary, result, "verify did not finish: %s", cause);
     else
-        summarize(inquiry, &verify->summary);
+        summarize(verify_run, &verify->summary);
 
-    bool ok = result == 0 && inquiry->differences == 0 && inquiry->unrepaired == 0;
+    bool ok = result == 0 && verify_run->differences == 0 && verify_run->unrepaired == 0;
     json_t *report =
         json_pack("{sb sb so so}", "ok", ok, "finished", result == 0, "summary",
                   report_words(verify->summary.text), "osn",
-                  inquiry->compared ? json_integer((json_int_t)inquiry->osn) : json_null());
-    report_set_number(report, "differences", inquiry->differences);
-    json_object_set(report, "mismatches", inquiry->mismatches);
+                  verify_run->compared ? json_integer((json_int_t)verify_run->osn) : json_null());
+    report_set_number(report, "differences", verify_run->differences);
+    json_object_set(report, "mismatches", verify_run->mismatches);
     json_object_set_new(report, "evidence",
-                        inquiry->evidence[0] != 0 ? json_string(inquiry->evidence) : json_null());
-    json_object_set_new(report, "deep", deep_report(inquiry));
+                        verify_run->evidence[0] != 0 ? json_string(verify_run->evidence)
+                                                     : json_null());
+    json_object_set_new(report, "deep", deep_report(verify_run));
     report_dump(report, JSON_COMPACT, &verify->report);
     json_decref(report);
 }

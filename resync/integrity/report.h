@@ -8,7 +8,7 @@
 #define EVIDENCE_NAME_SIZE 64
 
 /* One call of integrity_verify, and what it has found so far. */
-struct inquiry {
+struct verify_run {
     struct verify *verify;
     struct list link;
     bool compared;
@@ -21,10 +21,10 @@ struct inquiry {
     json_t *damage; /* an array */
 };
 
-struct inquiry *inquiry_new(struct verify *verify);
-void inquiry_free(struct inquiry *inquiry);
-/* Fills in the results of the inquiry's verify. */
-void inquiry_conclude(const struct inquiry *inquiry, int result, const char *cause);
+struct verify_run *verify_run_new(struct verify *verify);
+void verify_run_free(struct verify_run *verify_run);
+/* Fills in the results of the verify run's verify. */
+void verify_run_conclude(const struct verify_run *verify_run, int result, const char *cause);
 
 /* A string of any bytes. Where they are not UTF-8, those past ASCII are written as \xNN. */
 json_t *report_text(struct bytes text);

@@ -155,11 +155,11 @@ static int check_suspects(struct piece *piece)
 }
 
 /* When the list is full, what is still damaged displaces what was repaired. */
-static void add_finding(struct tally *tally, file_id file, uint64_t block, bool repaired)
+static void add_finding(struct scrub_stats *stats, file_id file, uint64_t block, bool repaired)
 {
-    *(repaired ? &tally->repaired : &tally->unrepaired) += 1;
-    for (size_t i = 0; i < tally->finding_count; i++) {
-        struct finding *finding = &tally->findings[i];
+    *(repaired ? &stats->repaired : &stats->unrepaired) += 1;
+    for (size_t i = 0; i < stats->finding_count; i++) {
+        struct finding *finding = &stats->findings[i];
         if (finding->repaired == repaired && finding->range.file == file &&
             finding->range.block + finding->range.count == block) {
             finding->range.count++;
@@ -167,35 +167,35 @@ static void add_finding(struct tally *tally, file_id file, uint64_t block, bool 
         }
     }
     struct finding finding = {{file, block, 1}, repaired};
-    if (tally->finding_count < FINDINGS_MAX) {
-        tally->findings[tally->finding_count++] = finding;
+    if (stats->finding_count < FINDINGS_MAX) {
+        stats->findings[stats->finding_count++] = finding;
         return;
     }
     for (size_t i = FINDINGS_MAX; !repaired && i-- > 0;) {
-        if (tally->findings[i].repaired) {
-            tally->findings[i] = finding;
+        if (stats->findings[i].repaired) {
+            stats->findings[i] = finding;
             return;
         }
     }
 }
 
-/* The bookmark stays before the first block that is still damaged, so that a resumed scrub reports
- * it again. */
+/* The scrub cursor stays before the first block that is still damaged, so that a resumed scrub
+ * reports it again. */
 static void retire(struct integrity *integrity, struct scrub *scrub, struct piece *piece)
 {
     const struct fetch *fetch = &piece->fetch;
-    struct tally *tally = &scrub->tally;
+    struct scrub_stats *stats = &scrub->stats;
     for (size_t i = 0; i < PIECE_BLOCKS; i++)
         if (piece->damaged[i])
-            add_finding(tally, fetch->file, fetch->block + i, fetch->sums[i] == SUM_HOLE);
-    tally->bytes_done += piece->written_bytes;
-    tally->bytes_total = MAX(tally->bytes_total, tally->bytes_done);
-    if (tally->unrepaired == 0) {
-        struct bookmark *bookmark = &integrity->logbook.bookmark;
-        bookmark->file = fetch->file;
-        bookmark->block = fetch->block + PIECE_BLOCKS;
-        bookmark->bytes_done = tally->bytes_done;
-        bookmark->repaired = tally->repaired;
+            add_finding(stats, fetch->file, fetch->block + i, fetch->sums[i] == SUM_HOLE);
+    stats->bytes_done += piece->written_bytes;
+    stats->bytes_total = MAX(stats->bytes_total, stats->bytes_done);
+    if (stats->unrepaired == 0) {
+        struct scrub_cursor *scrub_cursor = &integrity->verify_state.scrub_cursor;
+        scrub_cursor->file = fetch->file;
+        scrub_cursor->block = fetch->block + PIECE_BLOCKS;
+        scrub_cursor->bytes_done = stats->bytes_done;
+        scrub_cursor->repaired = stats->repaired;
     }
     piece_free(piece);
     scrub->piece_count--;
@@ -265,13 +265,13 @@ static int measure(struct integrity *integrity, struct scrub *scrub)
         int result = view_next(view, FILE_KEY(TABLE_FILE_DIGEST, scrub->measured), 1, &row);
         if (result == -ENOENT) {
             scrub->measuring = false;
-            scrub->tally.bytes_total = MAX(scrub->tally.bytes_total, scrub->tally.bytes_done);
+            scrub->stats.bytes_total = MAX(scrub->stats.bytes_total, scrub->stats.bytes_done);
             return 0;
         }
         if (result != 0 || row.key.size != FILE_KEY_SIZE)
             return -EIO;
         scrub->measured = key_file(row.key);
-        scrub->tally.bytes_total += view_used_bytes(view, scrub->measured);
+        scrub->stats.bytes_total += view_used_bytes(view, scrub->measured);
     }
     integrity_wake(integrity);
     return 0;
@@ -282,7 +282,7 @@ static void save(struct integrity *integrity, struct scrub *scrub)
     scrub->save_ms = integrity_now_ms(integrity) + SAVE_INTERVAL_MS;
     if (integrity->stopped)
         return;
-    integrity_save_logbook(integrity);
+    integrity_save_verify_state(integrity);
     store_destage(integrity->config.store);
 }
 
@@ -335,9 +335,9 @@ void scrub_advance(struct integrity *integrity, struct scrub *scrub)
         result = advance_pieces(integrity, scrub);
     if (result != 0 || (scrub->at_end && scrub->piece_count == 0)) {
         scrub_stop(integrity, scrub);
-        scrub->tally.finished = true;
-        scrub->tally.result = result;
-        scrub->tally.bytes_total = scrub->tally.bytes_done;
+        scrub->stats.finished = true;
+        scrub->stats.result = result;
+        scrub->stats.bytes_total = scrub->stats.bytes_done;
     } else if (integrity_now_ms(integrity) >= scrub->save_ms) {
         save(integrity, scrub);
     }
@@ -352,14 +352,14 @@ void scrub_set_rate(struct integrity *integrity, struct scrub *scrub, uint64_t r
 void scrub_start(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes)
 {
     ASSERT(!scrub->running);
-    const struct bookmark *bookmark = &integrity->logbook.bookmark;
+    const struct scrub_cursor *scrub_cursor = &integrity->verify_state.scrub_cursor;
     scrub->running = scrub->measuring = true;
     scrub->at_end = false;
     scrub->measured = 0;
-    scrub->file = bookmark->file;
-    scrub->block = bookmark->block;
-    scrub->tally =
-        (struct tally){.bytes_done = bookmark->bytes_done, .repaired = bookmark->repaired};
+    scrub->file = scrub_cursor->file;
+    scrub->block = scrub_cursor->block;
+    scrub->stats = (struct scrub_stats){.bytes_done = scrub_cursor->bytes_done,
+                                        .repaired = scrub_cursor->repaired};
     scrub->save_ms = 0;
     scrub_set_rate(integrity, scrub, rate_bytes);
 }

@@ -9,7 +9,7 @@
 struct integrity;
 
 /* Where an interrupted scrub goes on. All before it was intact, or has been repaired. */
-struct bookmark {
+struct scrub_cursor {
     uint64_t id; /* of the deep verify, the same on both nodes; zero if none is unfinished */
     bool leads;  /* this node began it */
     file_id file;
@@ -22,7 +22,7 @@ struct finding {
     bool repaired;
 };
 
-struct tally {
+struct scrub_stats {
     bool finished;
     int result; /* once finished: zero, or why it stopped short */
     uint64_t bytes_total, bytes_done;
@@ -34,7 +34,7 @@ struct tally {
 struct scrub {
     bool running;
     uint64_t rate_bytes;
-    struct tally tally;
+    struct scrub_stats stats;
 
     bool measuring; /* it is still adding up `bytes_total`, and has come to `measured` */
     file_id measured;
@@ -49,9 +49,9 @@ struct scrub {
 
 void scrub_init(struct scrub *scrub);
 void scrub_free(struct scrub *scrub);
-/* Starts at the logbook's bookmark, which it keeps up to date. */
+/* Starts at the verify state's scrub cursor, which it keeps up to date. */
 void scrub_start(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes);
 void scrub_set_rate(struct integrity *integrity, struct scrub *scrub, uint64_t rate_bytes);
 void scrub_stop(struct integrity *integrity, struct scrub *scrub);
-/* In the end it sets `tally.finished`, and stops. */
+/* In the end it sets `stats.finished`, and stops. */
 void scrub_advance(struct integrity *integrity, struct scrub *scrub);

@@ -20,7 +20,7 @@ struct writing {
 
 void verify_init(struct verifier *verifier)
 {
-    list_init(&verifier->inquiries);
+    list_init(&verifier->verify_runs);
     list_init(&verifier->writings);
 }
 
@@ -43,8 +43,8 @@ void verify_free(struct verifier *verifier)
     compare_free(verifier->compare);
     release(&verifier->asking);
     release(&verifier->answering);
-    list_each (link, &verifier->inquiries)
-        inquiry_free(container_of(link, struct inquiry, link));
+    list_each (link, &verifier->verify_runs)
+        verify_run_free(container_of(link, struct verify_run, link));
     list_each (link, &verifier->writings)
         writing_free(container_of(link, struct writing, link));
 }
@@ -107,8 +107,8 @@ static int answer_detail(struct integrity *integrity, struct reader *body, struc
 
 static void record_verify(struct integrity *integrity)
 {
-    integrity->logbook.last_verify_ns = integrity_wall_ns(integrity);
-    integrity_save_logbook(integrity);
+    integrity->verify_state.last_verify_ns = integrity_wall_ns(integrity);
+    integrity_save_verify_state(integrity);
 }
 
 static int answer_request(struct integrity *integrity, uint8_t type, struct reader *body)
@@ -136,9 +136,9 @@ static int answer_request(struct integrity *integrity, uint8_t type, struct read
 
 /* The asking side. */
 
-static struct inquiry *first_inquiry(struct verifier *verifier)
+static struct verify_run *first_verify_run(struct verifier *verifier)
 {
-    return container_of(verifier->inquiries.next, struct inquiry, link);
+    return container_of(verifier->verify_runs.next, struct verify_run, link);
 }
 
 static size_t mismatches_listed(const struct verifier *verifier)
@@ -150,16 +150,16 @@ static void ask(struct integrity *integrity, uint8_t type, struct buffer *body)
 {
     struct verifier *verifier = &integrity->verifier;
     verifier->peer_is_due = true;
-    verifier->deadline_ms = integrity_now_ms(integrity) + PEER_PATIENCE_MS;
+    verifier->deadline_ms = integrity_now_ms(integrity) + PEER_TIMEOUT_MS;
     integrity_send(integrity, type, verifier->asking.tag, buffer_bytes(body));
     buffer_free(body);
 }
 
-/* Sets the inquiry's list of places, and returns the same list with both sides of each. */
+/* Sets the verify run's list of places, and returns the same list with both sides of each. */
 static json_t *join_sides(struct integrity *integrity, struct reader *theirs)
 {
     struct verifier *verifier = &integrity->verifier;
-    json_t *places = first_inquiry(verifier)->mismatches, *details = json_array();
+    json_t *places = first_verify_run(verifier)->mismatches, *details = json_array();
     json_array_clear(places);
     for (size_t i = 0; i < mismatches_listed(verifier); i++) {
         struct buffer side = {0};
@@ -181,18 +181,18 @@ static json_t *join_sides(struct integrity *integrity, struct reader *theirs)
 static void finish(struct integrity *integrity, int result, const char *cause)
 {
     struct verifier *verifier = &integrity->verifier;
-    struct inquiry *inquiry = first_inquiry(verifier);
+    struct verify_run *verify_run = first_verify_run(verifier);
     if (verifier->stage == VERIFY_GATHERING && !integrity->stopped)
         json_decref(join_sides(integrity, &(struct reader){0}));
-    if (inquiry->compared)
+    if (verify_run->compared)
         record_verify(integrity);
     integrity_send(integrity, MESSAGE_VERIFY_END, verifier->asking.tag,
-                   (struct bytes){&(uint8_t){inquiry->compared}, 1});
+                   (struct bytes){&(uint8_t){verify_run->compared}, 1});
     compare_free(verifier->compare);
     verifier->compare = NULL;
     release(&verifier->asking);
     verifier->stage = VERIFY_IDLE;
-    integrity_finish(integrity, inquiry, inquiry->compared ? 0 : result, cause);
+    integrity_finish(integrity, verify_run, verify_run->compared ? 0 : result, cause);
 }
 
 static void row_differs(void *context, struct bytes key)
@@ -222,10 +222,10 @@ static void blocks_differ(void *context, file_id file, uint64_t block, uint64_t 
 static void compared(struct integrity *integrity)
 {
     struct verifier *verifier = &integrity->verifier;
-    struct inquiry *inquiry = first_inquiry(verifier);
-    inquiry->compared = true;
-    inquiry->osn = verifier->asking.osn;
-    inquiry->differences = verifier->differences;
+    struct verify_run *verify_run = first_verify_run(verifier);
+    verify_run->compared = true;
+    verify_run->osn = verifier->asking.osn;
+    verify_run->differences = verifier->differences;
     if (verifier->differences == 0) {
         finish(integrity, 0, NULL);
         return;
@@ -345,8 +345,8 @@ static void advance_writings(struct integrity *integrity)
         if (writing->tag == verifier->answering.tag)
             reply(integrity, false, (struct bytes){0});
         if (writing->tag == verifier->asking.tag && writing->result == 0) {
-            struct inquiry *inquiry = first_inquiry(verifier);
-            text_copy(inquiry->evidence, sizeof(inquiry->evidence), writing->name);
+            struct verify_run *verify_run = first_verify_run(verifier);
+            text_copy(verify_run->evidence, sizeof(verify_run->evidence), writing->name);
         }
         writing_free(writing);
     }
@@ -369,12 +369,12 @@ void verify_advance(struct integrity *integrity)
         finish(integrity, -ETIMEDOUT, "the peer does not answer");
     }
 
-    while (verifier->stage == VERIFY_IDLE && !list_empty(&verifier->inquiries)) {
-        struct inquiry *inquiry = first_inquiry(verifier);
-        if (inquiry->verify->alone && !integrity->stopped)
-            integrity_finish(integrity, inquiry, 0, NULL);
+    while (verifier->stage == VERIFY_IDLE && !list_empty(&verifier->verify_runs)) {
+        struct verify_run *verify_run = first_verify_run(verifier);
+        if (verify_run->verify->alone && !integrity->stopped)
+            integrity_finish(integrity, verify_run, 0, NULL);
         else if (!integrity->connected)
-            integrity_finish(integrity, inquiry, -ENOTCONN, "the peer is not connected");
+            integrity_finish(integrity, verify_run, -ENOTCONN, "the peer is not connected");
         else
             begin(integrity);
     }

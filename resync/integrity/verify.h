@@ -15,7 +15,7 @@ struct pin {
 
 struct verifier {
     /* Asking. */
-    struct list inquiries; /* the first is the one under way */
+    struct list verify_runs; /* the first is the one under way */
     enum {
         VERIFY_IDLE,
         VERIFY_MARKING,

@@ -1,6 +1,6 @@
-/* The handshake, the frames, and the introduction that follows. The script stands between two real
- * ends: it forwards, drops, alters, repeats and invents bytes. Whatever it does, an end receives
- * nothing but a prefix of what the other sent. */
+/* The handshake, the frames, and the connect request that follows. The script stands between two
+ * real ends: it forwards, drops, alters, repeats and invents bytes. Whatever it does, an end
+ * receives nothing but a prefix of what the other sent. */
 #include <sodium.h>
 #include <stdlib.h>
 #include <sys/socket.h>
@@ -55,10 +55,10 @@ static void on_received(void *context, struct channel *channel, struct bytes mes
     ASSERT(!sent.failed && bytes_compare(message, expected) == 0);
     sender->received = sender->sent.size - sent.left;
 
-    struct introduction introduction;
-    struct answer answer;
+    struct connect_request connect_request;
+    struct connect_answer answer;
     struct error error;
-    introduction_decode(expected, channel, &introduction, &error);
+    connect_request_decode(expected, channel, &connect_request, &error);
     answer_decode(expected, &answer);
 }
 
@@ -222,24 +222,25 @@ static void keep_message(void *body, struct channel *channel, struct bytes messa
 }
 
 /* Has the product send its first messages, and adds steps that send the same. */
-static void record_introduction(struct buffer *script)
+static void record_connect_request(struct buffer *script)
 {
-    struct introduction introduction = {PURPOSE_DATA,
-                                        "vms",
-                                        {{1}},
-                                        {{{2}}, "a", "192.0.2.1:7400", FEATURES_ALL},
-                                        true,
-                                        "192.0.2.9/24",
-                                        {"/data", "/fast"},
-                                        {"/", ""}};
-    struct answer answer = {VERDICT_ACCEPTED, .directory = {{1}}, .copy = {{3}}, .node = "b"};
+    struct connect_request connect_request = {PURPOSE_DATA,
+                                              "vms",
+                                              {{1}},
+                                              {{{2}}, "a", "192.0.2.1:7400", FEATURES_ALL},
+                                              true,
+                                              "192.0.2.9/24",
+                                              {"/data", "/fast"},
+                                              {"/", ""}};
+    struct connect_answer answer = {VERDICT_ACCEPTED, .directory = {{1}}, .copy = {{3}},
+                                    .node = "b"};
     for (uint8_t from = 0; from < 2; from++) {
         struct buffer body = {0};
         put_raw(&body, (uint8_t[]){from, 0}, 2);
         channel_set_handler(ends[!from].channel,
                             &(struct channel_handler){&body, NULL, keep_message, NULL});
         if (from == 0)
-            introduction_send(ends[0].channel, &introduction);
+            connect_request_send(ends[0].channel, &connect_request);
         else
             answer_send(ends[1].channel, &answer);
         settle();
@@ -257,7 +258,7 @@ void fuzz_make_seeds(void)
     begin();
     add_handshake(&script);
     script_run(buffer_bytes(&script), step);
-    record_introduction(&script);
+    record_connect_request(&script);
     for (uint8_t from = 0; from < 2; from++) {
         struct buffer body = {0};
         put_u8(&body, from);

@@ -13,14 +13,14 @@
 
 #define KEY_FILE SCRATCH "/key"
 #define FILES SCRATCH "/files"
-#define PATIENCE_MS 500 /* then the client goes away, as a user might */
+#define TIMEOUT_MS 500 /* then the client goes away, as a user might */
 #define REQUESTS_MAX 12
 
 /* A step is the number of a node, and then what the client sends. */
 static struct daemon {
     struct node node;
-    struct worker main;
-    struct reception *reception;
+    struct loop_thread main;
+    struct peer_listener *peer_listener;
 } daemons[2];
 
 static struct keyring *keyring;
@@ -39,17 +39,17 @@ struct path __wrap_json_path_at(const json_t *object, const char *key)
     return path.text[0] != '\0' ? path_of(FILES "/%s", path.text) : path;
 }
 
-static void open_reception(void *context)
+static void open_peer_listener(void *context)
 {
     struct daemon *daemon = context;
-    ASSERT(reception_open(&daemon->node, daemon->main.loop,
-                          daemon == daemons ? "127.0.0.1:7400" : "127.0.0.2:7400",
-                          &daemon->reception, NULL) == 0);
+    ASSERT(peer_listener_open(&daemon->node, daemon->main.loop,
+                              daemon == daemons ? "127.0.0.1:7400" : "127.0.0.2:7400",
+                              &daemon->peer_listener, NULL) == 0);
 }
 
-static void close_reception(void *daemon)
+static void close_peer_listener(void *daemon)
 {
-    reception_close(((struct daemon *)daemon)->reception);
+    peer_listener_close(((struct daemon *)daemon)->peer_listener);
 }
 
 static void start(void)
@@ -66,11 +66,11 @@ static void start(void)
         node->log_size = 256 * KIB;
         node->keyring = keyring;
         ASSERT(folder_make(node->state.text, 0700, NULL) == 0);
-        ASSERT(worker_start(&daemon->main, "main", NULL) == 0);
-        ASSERT(worker_start(&node->heartbeats, "heartbeats", NULL) == 0);
+        ASSERT(loop_thread_start(&daemon->main, "main", NULL) == 0);
+        ASSERT(loop_thread_start(&node->heartbeats, "heartbeats", NULL) == 0);
         ASSERT(nfs_server_new(&node->nfs, NULL) == 0);
         ASSERT(copies_open_all(node, NULL) == 0);
-        loop_call(daemon->main.loop, open_reception, daemon);
+        loop_call(daemon->main.loop, open_peer_listener, daemon);
     }
     running = true;
 }
@@ -81,11 +81,11 @@ static void stop(void)
     for (size_t i = 2; i-- > 0;) {
         struct daemon *daemon = &daemons[i];
         node_stop(&daemon->node);
-        loop_call(daemon->main.loop, close_reception, daemon);
+        loop_call(daemon->main.loop, close_peer_listener, daemon);
         nfs_server_free(daemon->node.nfs);
-        worker_stop(&daemon->node.heartbeats);
-        worker_stop(&daemon->main);
-        reception_free(daemon->reception);
+        loop_thread_stop(&daemon->node.heartbeats);
+        loop_thread_stop(&daemon->main);
+        peer_listener_free(daemon->peer_listener);
     }
     ASSERT(folder_remove(SCRATCH "/state", NULL) == 0 && folder_remove(FILES, NULL) == 0);
     running = changed = false;
@@ -96,7 +96,7 @@ static void await_reply(struct control_line *line)
 {
     json_t *reply;
     int result;
-    while ((result = control_receive(line, PATIENCE_MS, &reply)) == 0 &&
+    while ((result = control_receive(line, TIMEOUT_MS, &reply)) == 0 &&
            json_object_get(reply, "notice") != NULL)
         json_decref(reply);
     ASSERT(result == 0 || result == -ETIMEDOUT);
@@ -118,7 +118,7 @@ static void step(uint8_t node, struct reader *body)
     ASSERT(socketpair(AF_UNIX, SOCK_STREAM, 0, fds) == 0);
     send(fds[0], body->at, body->left, MSG_DONTWAIT);
     send(fds[0], "\n", 1, MSG_DONTWAIT);
-    session_start(&daemons[node % 2].node, fds[1]);
+    control_request_start(&daemons[node % 2].node, fds[1]);
     struct control_line line = {.fd = fds[0], .size_max = MIB};
     await_reply(&line);
     control_close(&line);

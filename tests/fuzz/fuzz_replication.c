@@ -5,7 +5,7 @@
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/rig.h"
 
-#define PATIENCE_US (150 * MS)
+#define TIMEOUT_US (150 * MS)
 #define BEAT_US (100 * MS)
 #define RECORDED_SIZE_MAX 700
 #define EVENTS_MAX 20000 /* of a run; beyond that, time stands still */
@@ -233,7 +233,7 @@ static void step(uint8_t action, struct reader *body)
         cut();
     else if (action == DO_WAIT)
         converse(BEAT_US * (get_u8(body) % 64));
-    else if (await_message(world.now_us + PATIENCE_US))
+    else if (await_message(world.now_us + TIMEOUT_US))
         deliver(get_rest(body));
 }
 
@@ -295,7 +295,7 @@ static void perform(enum replication_action action, struct bytes body)
 
 static void record_conversation(void)
 {
-    while (await_message(world.now_us + PATIENCE_US)) {
+    while (await_message(world.now_us + TIMEOUT_US)) {
         struct buffer *next = &container_of(messages.next, struct message, link)->bytes;
         script_add(&recording, DO_DELIVER,
                    next->size <= RECORDED_SIZE_MAX ? buffer_bytes(next) : (struct bytes){0});
@@ -412,7 +412,7 @@ static void record_damage(void)
     }
     start_pair(false); /* the secondary is told of other data than the primary wrote */
     PERFORM(DO_WORK, 0, 1);
-    ASSERT(await_message(world.now_us + PATIENCE_US));
+    ASSERT(await_message(world.now_us + TIMEOUT_US));
     struct buffer *record = &container_of(messages.next, struct message, link)->bytes;
     uint8_t *data = memmem(record->data, record->size, "some data", 9);
     ASSERT(data != NULL);

@@ -1,6 +1,6 @@
 #include "tests/sim/calls.h"
 
-void calls_add(struct sent_calls *calls, const struct action *action, uint64_t now_us)
+void calls_add(struct sent_calls *calls, const struct tree_action *action, uint64_t now_us)
 {
     calls->calls[calls->added++ % CALLS_KEPT] =
         (struct sent_call){*action, CALL_IN_FLIGHT, .sent_us = now_us};

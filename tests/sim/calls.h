@@ -13,7 +13,7 @@ enum call_fate {
 };
 
 struct sent_call {
-    struct action action;
+    struct tree_action action;
     enum call_fate fate;
     int result;
     uint64_t sent_us;
@@ -25,6 +25,6 @@ struct sent_calls {
     unsigned added;
 };
 
-void calls_add(struct sent_calls *calls, const struct action *action, uint64_t now_us);
+void calls_add(struct sent_calls *calls, const struct tree_action *action, uint64_t now_us);
 /* Does nothing if the call is no longer kept, or is decided already. */
 void calls_settle(struct sent_calls *calls, uint32_t serial, enum call_fate fate, int result);

@@ -21,24 +21,24 @@ static enum crash pick_crash(struct sim *sim)
     return sim_chance(sim, 70) ? CRASH_POWER : CRASH_PROCESS;
 }
 
-static struct node *other_of_pair(struct node *node)
+static struct sim_node *other_of_pair(struct sim_node *node)
 {
     return node->sim->pair[node->sim->pair[0] == node];
 }
 
-static void crash(struct node *node)
+static void crash(struct sim_node *node)
 {
     fault_crash(node, pick_crash(node->sim), pick_duration(node->sim));
 }
 
-static void crash_both(struct node *node)
+static void crash_both(struct sim_node *node)
 {
     crash(node);
     crash(other_of_pair(node));
 }
 
 /* On a node that is down, this strikes during its recovery. */
-static void crash_between_calls(struct node *node)
+static void crash_between_calls(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     if (sim_chance(sim, 25))
@@ -48,17 +48,17 @@ static void crash_between_calls(struct node *node)
     machine_crash_after(&node->box.machine, calls, pick_crash(sim));
 }
 
-static void freeze(struct node *node)
+static void freeze(struct sim_node *node)
 {
     fault_freeze(node, pick_duration(node->sim));
 }
 
-static void stall(struct node *node)
+static void stall(struct sim_node *node)
 {
     fault_stall(node, pick_duration(node->sim));
 }
 
-static void partition(struct node *node)
+static void partition(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     unsigned places[] = {node->index, other_of_pair(node)->index, WITNESS};
@@ -76,19 +76,19 @@ static void partition(struct node *node)
                             sim_chance(sim, 70) ? duration_us : pick_duration(sim));
 }
 
-static void lose_witness(struct node *node)
+static void lose_witness(struct sim_node *node)
 {
     uint64_t duration_us = 2 * pick_duration(node->sim);
     for (unsigned place = 0; place < NODES; place++)
         fault_cut(node->sim, place, WITNESS, duration_us);
 }
 
-static void wipe_witness(struct node *node)
+static void wipe_witness(struct sim_node *node)
 {
     fault_wipe_witness(node->sim);
 }
 
-static void reset(struct node *node)
+static void reset(struct sim_node *node)
 {
     struct socket *socket = sim_chance(node->sim, 80) ? node->connections[CHANNEL_DATA]
                                                       : node->dials[CHANNEL_HEARTBEAT];
@@ -97,20 +97,20 @@ static void reset(struct node *node)
         socket_reset(socket);
 }
 
-static void slow_network(struct node *node)
+static void slow_network(struct sim_node *node)
 {
     story("network", "is slow");
     node->sim->slow_until_us = node->sim->world.now_us + pick_duration(node->sim);
 }
 
-static void jump_clock(struct node *node)
+static void jump_clock(struct sim_node *node)
 {
     story(node->name, "has its wall clock set");
     int64_t seconds = (int64_t)sim_between(node->sim, 0, 6000000) - 3000000;
     node->box.machine.host.wall_offset_ns = seconds * 1000000000;
 }
 
-static void fail_disk(struct node *node)
+static void fail_disk(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     struct box *box = &node->box;
@@ -128,7 +128,7 @@ static void fail_disk(struct node *node)
     fault_hurt(node, pick_duration(sim));
 }
 
-static void hang_disk(struct node *node)
+static void hang_disk(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     uint64_t duration_us = pick_duration(sim) * (sim_chance(sim, 50) ? 1 : 8);
@@ -137,7 +137,7 @@ static void hang_disk(struct node *node)
         sim_run(sim, sim_between(sim, 0, duration_us));
 }
 
-static void crawl(struct node *node)
+static void crawl(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     uint64_t duration_us = sim_between(sim, 0, 25 * SECOND);
@@ -145,17 +145,17 @@ static void crawl(struct node *node)
     sim_run(sim, sim_between(sim, 0, duration_us));
 }
 
-static void unplug(struct node *node)
+static void unplug(struct sim_node *node)
 {
     fault_unplug(node, 2 * pick_duration(node->sim));
 }
 
-static void lose_large_packets(struct node *node)
+static void lose_large_packets(struct sim_node *node)
 {
     fault_lose_large_packets(node->sim, 3 * pick_duration(node->sim));
 }
 
-static void fill_disk(struct node *node)
+static void fill_disk(struct sim_node *node)
 {
     uint64_t duration_us = 2 * pick_duration(node->sim);
     fault_fill_disk(node, sim_between(node->sim, 0, 256 * KIB), duration_us);
@@ -163,7 +163,7 @@ static void fill_disk(struct node *node)
         node->box.database->commit_error = -ENOSPC;
 }
 
-static void rot(struct node *node)
+static void rot(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     const struct names *names = &node->box.data->folder->current;
@@ -183,21 +183,21 @@ static bool is_settled(struct sim *sim)
     return !sim->unsettled && !sim->oracle.forked && operator_idle(sim);
 }
 
-static void lose_disk(struct node *node)
+static void lose_disk(struct sim_node *node)
 {
     if (is_settled(node->sim) && sim_is_in_sync(node->sim) && node->status.connected)
         fault_lose_disk(node);
 }
 
 /* The old secondary keeps its copy, and goes on trying to take part. */
-static void replace_secondary(struct node *node)
+static void replace_secondary(struct sim_node *node)
 {
     struct sim *sim = node->sim;
-    struct node *primary = sim_primary_in(sim, STATE_IN_SYNC);
+    struct sim_node *primary = sim_primary_in(sim, STATE_IN_SYNC);
     if (!is_settled(sim) || primary == NULL)
         return;
-    struct node *secondary = node_peer(primary);
-    struct node *spare = &sim->nodes[NODES - primary->index - secondary->index];
+    struct sim_node *secondary = node_peer(primary);
+    struct sim_node *spare = &sim->nodes[NODES - primary->index - secondary->index];
     fault_crash(spare, CRASH_POWER, 0);
     node_wipe(spare);
     fault_cut(sim, primary->index, secondary->index, 4 * MS * sim->profile.timeout_ms);
@@ -207,7 +207,7 @@ static void replace_secondary(struct node *node)
     operator_pair(primary, spare, "");
 }
 
-static void force(struct node *node)
+static void force(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     if (!sim->profile.forces || !is_settled(sim) || (node != sim->pair[0] && node != sim->pair[1]))
@@ -222,7 +222,7 @@ static void force(struct node *node)
 }
 
 /* The operator pairs them again: see look_after_unpaired. */
-static void unpair(struct node *node)
+static void unpair(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     if (sim->profile.forces || !is_settled(sim) || !sim_is_in_sync(sim) || !node->status.connected)
@@ -231,33 +231,33 @@ static void unpair(struct node *node)
     operator_command(node, COMMAND_UNPAIR, 0, "");
 }
 
-static void stop(struct node *node)
+static void stop(struct sim_node *node)
 {
     operator_command(node, COMMAND_STOP, 0, "");
 }
 
-static void switch_over(struct node *node)
+static void switch_over(struct sim_node *node)
 {
     operator_command(node, COMMAND_SWITCHOVER, 0, "");
 }
 
 /* Without the flag, a promotion must be refused or else lose nothing. */
-static void promote(struct node *node)
+static void promote(struct sim_node *node)
 {
     operator_command(node, COMMAND_PROMOTE, 0, "");
 }
 
-static void resync(struct node *node)
+static void resync(struct sim_node *node)
 {
     operator_command(node, COMMAND_RESYNC, sim_chance(node->sim, 80) ? COMMAND_FULL : 0, "");
 }
 
-static void verify(struct node *node)
+static void verify(struct sim_node *node)
 {
     operator_command(node, COMMAND_VERIFY, sim_chance(node->sim, 30) ? COMMAND_DEEP : 0, "");
 }
 
-static void change_settings(struct node *node)
+static void change_settings(struct sim_node *node)
 {
     static const char *const changes[] = {
         "peer-timeout=300ms",
@@ -277,7 +277,7 @@ static void change_settings(struct node *node)
     operator_command(node, COMMAND_SET, 0, changes[sim_between(sim, 0, count - 1)]);
 }
 
-static void use_standby(struct node *node)
+static void use_standby(struct sim_node *node)
 {
     static const enum command_kind uses[] = {COMMAND_CHECKPOINT, COMMAND_CHECKPOINT,
                                              COMMAND_STANDBY_STOP};
@@ -290,13 +290,13 @@ static void use_standby(struct node *node)
     operator_command(node, uses[sim_between(node->sim, 0, ARRAY_SIZE(uses) - 1)], 0, "");
 }
 
-static void fill_file(struct node *node)
+static void fill_file(struct sim_node *node)
 {
     clients_fill(node->sim, sim_between(node->sim, 0, 16) * node->sim->profile.log_size / 2);
 }
 
 static const struct {
-    void (*strike)(struct node *node);
+    void (*strike)(struct sim_node *node);
     unsigned weight;
 } kinds[] = {
     {crash, 12},
@@ -331,16 +331,16 @@ static const struct {
     {use_standby, 6},
 };
 
-static struct node *pick_node(struct sim *sim)
+static struct sim_node *pick_node(struct sim *sim)
 {
-    struct node *node = &sim->nodes[sim_between(sim, 0, NODES - 1)];
+    struct sim_node *node = &sim->nodes[sim_between(sim, 0, NODES - 1)];
     bool any = node->has_copy && (sim->unsettled || sim_chance(sim, 20));
     return any ? node : sim->pair[sim_chance(sim, 50)];
 }
 
 static void note_pair(struct sim *sim)
 {
-    struct node *primary = sim_primary_in(sim, STATE_IN_SYNC);
+    struct sim_node *primary = sim_primary_in(sim, STATE_IN_SYNC);
     if (primary == NULL || !operator_idle(sim))
         return;
     sim->pair[0] = primary;
@@ -366,7 +366,7 @@ void chaos_strike(struct sim *sim, unsigned faults)
         sim_run(sim, sim_chance(sim, 30) ? 0 : world_latency(&sim->world, sim->profile.network_us));
         note_pair(sim);
 
-        struct node *node = pick_node(sim);
+        struct sim_node *node = pick_node(sim);
         if (node->status.partial)
             inspect_older_copy(node);
         size_t kind = 0;

@@ -16,23 +16,23 @@
 /* A node's clock may run fast. */
 #define RESEND_WITHIN_US (REPLY_KEPT_MS * MS / 10 * 9)
 
-struct request;
+struct sim_request;
 
 struct request_copy {
     struct fs_request fs;
-    struct request *request;
+    struct sim_request *request;
 };
 
 /* One call, submitted once or twice. The first answer goes to the oracle, unless the call was
  * decided before, and any other must agree with it. */
-struct request {
+struct sim_request {
     struct request_copy copies[2];
     unsigned unanswered;
     struct attempt attempt;
     bool attempting; /* the oracle has the attempt */
     bool resent, decided;
     int result;
-    struct node *node;
+    struct sim_node *node;
     struct buffer data;
     struct list link;
 };
@@ -59,7 +59,7 @@ static uint64_t pick_offset(struct sim *sim, uint64_t file_size)
     return edge * sim_between(sim, 1, 2) - sim_between(sim, 0, 16 * KIB);
 }
 
-static void pick_range(struct sim *sim, struct action *action, uint64_t file_size)
+static void pick_range(struct sim *sim, struct tree_action *action, uint64_t file_size)
 {
     uint64_t size_max =
         sim_chance(sim, 75) ? MIN(8 * KIB, write_size_max(sim)) : write_size_max(sim);
@@ -87,7 +87,7 @@ static enum action_kind pick_kind(struct sim *sim)
 }
 
 /* Checksums and digests cannot tell that such a block has been another in between. */
-static void repeat_content(struct sim *sim, struct action *action, bool fills)
+static void repeat_content(struct sim *sim, struct tree_action *action, bool fills)
 {
     action->fill = sim_between(sim, 1, 2);
     if (!fills && sim_chance(sim, 80)) {
@@ -96,9 +96,9 @@ static void repeat_content(struct sim *sim, struct action *action, bool fills)
     }
 }
 
-static struct action pick_action(struct sim *sim, const struct tree *tree)
+static struct tree_action pick_action(struct sim *sim, const struct tree *tree)
 {
-    struct action action = {.kind = pick_kind(sim), .serial = ++sim->serial};
+    struct tree_action action = {.kind = pick_kind(sim), .serial = ++sim->serial};
     bool fills = sim->bulk > 0;
     /* The first name holds the large file, and is left alone more often. */
     action.name = fills ? 0 : sim_between(sim, sim_chance(sim, 50), TREE_NAMES - 1);
@@ -128,16 +128,16 @@ static struct action pick_action(struct sim *sim, const struct tree *tree)
 
 /* Submitting it */
 
-static void fill_note(struct request *request)
+static void fill_note(struct sim_request *request)
 {
-    const struct action *action = &request->attempt.action;
+    const struct tree_action *action = &request->attempt.action;
     uint8_t key[] = {NOTE_PREFIX, action->name};
     put_bytes(&request->data, (struct bytes){key, sizeof(key)});
     put_u32(&request->data, action->size);
     action_data(action, buffer_extend(&request->data, action->size));
 }
 
-static void fill_request(struct request *request)
+static void fill_request(struct sim_request *request)
 {
     static const enum fs_op ops[] = {
         [ACTION_LOOKUP] = FS_LOOKUP,  [ACTION_READ] = FS_READ,        [ACTION_WRITE] = FS_WRITE,
@@ -145,7 +145,7 @@ static void fill_request(struct request *request)
         [ACTION_CREATE] = FS_CREATE,  [ACTION_UNLINK] = FS_UNLINK,    [ACTION_RENAME] = FS_RENAME,
         [ACTION_NOTE] = FS_SET_NOTES,
     };
-    const struct action *action = &request->attempt.action;
+    const struct tree_action *action = &request->attempt.action;
     struct fs_request *fs = &request->copies[0].fs;
     *fs = (struct fs_request){
         .op = ops[action->kind], .file = action->file, .caller.permitted = true};
@@ -190,14 +190,14 @@ static void fill_request(struct request *request)
     fs->data = buffer_bytes(&request->data);
 }
 
-static void request_free(struct request *request)
+static void request_free(struct sim_request *request)
 {
     list_remove(&request->link);
     buffer_free(&request->data);
     free(request);
 }
 
-static void abandon(struct request *request)
+static void abandon(struct sim_request *request)
 {
     if (!request->attempting)
         return;
@@ -209,9 +209,9 @@ static void abandon(struct request *request)
                  0);
 }
 
-static struct answer answer_of(const struct fs_request *fs)
+static struct tree_answer answer_of(const struct fs_request *fs)
 {
-    struct answer answer = {.result = fs->result};
+    struct tree_answer answer = {.result = fs->result};
     if (fs->result == 0 && fs->op == FS_LOOKUP)
         answer.details = lookup_details(fs->attr.uid, fs->attr.id, fs->attr.size);
     else if (fs->result == 0 && fs->op == FS_READ)
@@ -220,7 +220,7 @@ static struct answer answer_of(const struct fs_request *fs)
 }
 
 /* Whether a fault of this run gives the node a right to this error. */
-static bool is_excused(struct node *node, int result)
+static bool is_excused(struct sim_node *node, int result)
 {
     const struct disk_fault *fault = &node->box.data->fault;
     if (result == -ENOSPC)
@@ -228,7 +228,7 @@ static bool is_excused(struct node *node, int result)
     return result == -EIO && (story_expects_rot || (fault->struck > 0 && fault->error == -EIO));
 }
 
-static void count_answer(struct node *node, const struct fs_request *fs)
+static void count_answer(struct sim_node *node, const struct fs_request *fs)
 {
     struct sim *sim = node->sim;
     if (!fs_op_changes(fs->op)) {
@@ -245,9 +245,9 @@ static void count_answer(struct node *node, const struct fs_request *fs)
 
 static void submit_more(void *context);
 
-static void take_first_answer(struct request *request, const struct fs_request *fs)
+static void take_first_answer(struct sim_request *request, const struct fs_request *fs)
 {
-    struct node *node = request->node;
+    struct sim_node *node = request->node;
     struct sim *sim = node->sim;
     request->attempting = false;
     request->decided = true;
@@ -272,7 +272,7 @@ static void take_first_answer(struct request *request, const struct fs_request *
 }
 
 /* A copy that does have an effect is also found out by the next look at the tree. */
-static void check_later_answer(const struct request *request, const struct fs_request *fs)
+static void check_later_answer(const struct sim_request *request, const struct fs_request *fs)
 {
     if (!fs->replayed)
         story_fail("a copy of #%u ran again", request->attempt.action.serial);
@@ -283,8 +283,8 @@ static void check_later_answer(const struct request *request, const struct fs_re
 
 static void request_done(struct fs_request *fs)
 {
-    struct request *request = container_of(fs, struct request_copy, fs)->request;
-    struct node *node = request->node;
+    struct sim_request *request = container_of(fs, struct request_copy, fs)->request;
+    struct sim_node *node = request->node;
     struct sim *sim = node->sim;
     if (fs->result == FS_NOT_SERVING || node->box.machine.crashed) {
         story(node->name, "#%u gets no answer", request->attempt.action.serial);
@@ -304,16 +304,17 @@ static void request_done(struct fs_request *fs)
         world_after(&sim->world, node_thread(node), sim_between(sim, 0, 100), submit_more, node);
 }
 
-static bool may_submit(const struct node *node)
+static bool may_submit(const struct sim_node *node)
 {
     const struct tenure *tenure = node->tenure;
     return node->serving && tenure != NULL && !node->sim->clients_rest &&
            tenure->attempt_count + tenure->told.count < node->sim->profile.clients;
 }
 
-static struct request *request_new(struct node *node, struct action action, const char *remark)
+static struct sim_request *request_new(struct sim_node *node, struct tree_action action,
+                                       const char *remark)
 {
-    struct request *request = xzalloc(sizeof(*request));
+    struct sim_request *request = xzalloc(sizeof(*request));
     request->node = node;
     request->attempt.action = action;
     story(node->name, "#%u %s name %u file %" PRIx64 " offset %" PRIu64 " size %" PRIu64 "%s",
@@ -324,9 +325,9 @@ static struct request *request_new(struct node *node, struct action action, cons
     return request;
 }
 
-static void send_request(struct request *request, bool has_retry_id)
+static void send_request(struct sim_request *request, bool has_retry_id)
 {
-    struct node *node = request->node;
+    struct sim_node *node = request->node;
     struct request_copy *copies = request->copies;
     copies[0].request = request;
     copies[0].fs.done = request_done;
@@ -347,14 +348,14 @@ static void send_request(struct request *request, bool has_retry_id)
 }
 
 /* Sends a copy of an earlier call, which may have gone to another node. */
-static bool resend(struct node *node)
+static bool resend(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     struct sent_call *call = &sim->oracle.sent.calls[sim_between(sim, 0, CALLS_KEPT - 1)];
     if (call->fate < CALL_IN_DOUBT || sim->world.now_us > call->sent_us + RESEND_WITHIN_US ||
         node->tenure->succeeded || (call->fate == CALL_IN_DOUBT && node->tenure->told.count > 0))
         return false;
-    struct request *request = request_new(node, call->action, ", again");
+    struct sim_request *request = request_new(node, call->action, ", again");
     request->resent = true;
     request->decided = call->fate == CALL_DECIDED;
     request->result = call->result;
@@ -364,12 +365,12 @@ static bool resend(struct node *node)
     return true;
 }
 
-static void submit(struct node *node)
+static void submit(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     if (sim_chance(sim, RESEND_PERCENT) && resend(node) && !may_submit(node))
         return;
-    struct action action = pick_action(sim, &node->tenure->told.tree);
+    struct tree_action action = pick_action(sim, &node->tenure->told.tree);
     bool has_retry_id = action.kind >= ACTION_WRITE && sim_chance(sim, RETRY_ID_PERCENT);
     if (has_retry_id && !sim->oracle.forked)
         calls_add(&sim->oracle.sent, &action, sim->world.now_us);
@@ -378,7 +379,7 @@ static void submit(struct node *node)
 
 static void submit_more(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     struct sim *sim = node->sim;
     while ((sim->burst > 0 || sim->bulk > 0) && may_submit(node)) {
         sim->burst -= sim->burst > 0;
@@ -389,7 +390,7 @@ static void submit_more(void *context)
 void clients_burst(struct sim *sim, unsigned actions)
 {
     sim->burst = MAX(sim->burst, actions);
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++)
         if (node->serving)
             world_after(&sim->world, node_thread(node), sim_between(sim, 0, 200), submit_more,
                         node);
@@ -405,7 +406,7 @@ void clients_fill(struct sim *sim, uint64_t bytes)
 
 static void probe_done(struct fs_request *probe)
 {
-    struct node *node = container_of(probe, struct node, probe);
+    struct sim_node *node = container_of(probe, struct sim_node, probe);
     struct sim *sim = node->sim;
     node->probing = false;
     if (probe->result == FS_NOT_SERVING || node->box.machine.crashed)
@@ -429,7 +430,7 @@ static void probe_done(struct fs_request *probe)
 
 static void probe(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     if (!node->serving || node->tenure != NULL || node->probing ||
         !id_equal(node_status(node)->directory, node->sim->directory))
         return;
@@ -440,7 +441,7 @@ static void probe(void *context)
     fs->submit(fs, &node->probe);
 }
 
-void clients_serve(struct node *node, bool serve)
+void clients_serve(struct sim_node *node, bool serve)
 {
     if (!serve && (node->probing || !list_empty(&node->requests)))
         story_fail("%s stops serving with requests unanswered", node->name);
@@ -452,7 +453,7 @@ void clients_serve(struct node *node, bool serve)
 
 static void think(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     struct sim *sim = node->sim;
     probe(node);
     if (may_submit(node))
@@ -462,15 +463,16 @@ static void think(void *context)
                 think, node);
 }
 
-void clients_start(struct node *node)
+void clients_start(struct sim_node *node)
 {
     world_after(&node->sim->world, node_thread(node), 0, think, node);
 }
 
-void clients_abandon(struct node *node)
+void clients_abandon(struct sim_node *node)
 {
     while (!list_empty(&node->requests)) {
-        struct request *request = container_of(list_shift(&node->requests), struct request, link);
+        struct sim_request *request =
+            container_of(list_shift(&node->requests), struct sim_request, link);
         abandon(request);
         request_free(request);
     }

@@ -13,7 +13,7 @@
 #define FIRST_FILL 1
 #define OTHER_FILL 2
 
-static uint64_t offset_of_last_batch(struct node *node)
+static uint64_t offset_of_last_batch(struct sim_node *node)
 {
     struct disk *disk = &node->box.log->disk;
     struct label label = {.owner = node->status.copy, .ring_size = node->sim->profile.log_size};
@@ -47,7 +47,7 @@ void last_batch_rots_and_its_node_goes_on_alone(struct sim *sim)
     perform(&sim->nodes[0],
             &(struct fs_request){
                 .op = FS_SETATTR, .file = FS_ROOT, .set = FS_SET_MODE, .values.mode = ODD_MODE});
-    struct node *rotten = &sim->nodes[sim_chance(sim, 50)], *sound = node_peer(rotten);
+    struct sim_node *rotten = &sim->nodes[sim_chance(sim, 50)], *sound = node_peer(rotten);
     fault_crash(sound, CRASH_POWER, NEVER);
     fault_crash(rotten, CRASH_POWER, 0);
     EXPECT(
@@ -122,7 +122,7 @@ void lease_ends_during_a_heal(struct sim *sim)
 /* The reset comes just before the fetch leaves, or while it is on its way. */
 void connection_resets_during_a_heal(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0];
+    struct sim_node *primary = &sim->nodes[0];
     uint8_t block[FS_BLOCK_SIZE];
     struct fs_request read = {.op = FS_READ,
                               .file = make_rotten_file(sim, sim_chance(sim, 50)),
@@ -164,7 +164,7 @@ static bool view_reads(struct view *view, file_id file, uint8_t fill)
     return view_read(view, file, 0, 1, block, READ_BLOCKING, &miss) == 0 && block[0] == fill;
 }
 
-static bool node_reads(struct node *node, file_id file, uint8_t fill)
+static bool node_reads(struct sim_node *node, file_id file, uint8_t fill)
 {
     return view_reads(store_committed(replica_store(node->replica)), file, fill);
 }
@@ -205,7 +205,7 @@ static void expect_first_content(struct sim *sim, file_id file)
     remove_file(sim);
 }
 
-static void set_on(struct node *node, const char *setting)
+static void set_on(struct sim_node *node, const char *setting)
 {
     operator_command(node, COMMAND_SET, 0, setting);
     sim_await(node->sim, operator_idle, "the setting");
@@ -242,7 +242,7 @@ void digests_meet_a_block_that_changed_back(struct sim *sim)
 
 void resync_resumes_ahead_of_what_is_durable(struct sim *sim)
 {
-    struct node *secondary = &sim->nodes[1];
+    struct sim_node *secondary = &sim->nodes[1];
     file_id file = resync_the_other_content(sim);
     write_block(sim, file, FIRST_FILL);
     sim_run(sim, 100 * MS);
@@ -255,7 +255,7 @@ void resync_resumes_ahead_of_what_is_durable(struct sim *sim)
 /* Unpairing stops the change map, and `b` does not hear of it. */
 void marks_are_lost_for_a_block_that_changed_back(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    struct sim_node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
     file_id file = resync_the_other_content(sim);
     fault_crash(secondary, CRASH_POWER, NEVER);
     write_block(sim, file, FIRST_FILL);
@@ -269,7 +269,7 @@ void marks_are_lost_for_a_block_that_changed_back(struct sim *sim)
 /* The lost record had reached the data file, and no resync has a reason to send that block. */
 static file_id lose_the_record_of_the_other_content(struct sim *sim)
 {
-    struct node *secondary = &sim->nodes[1];
+    struct sim_node *secondary = &sim->nodes[1];
     file_id file = make_file(sim, sim_chance(sim, 50));
     secondary->box.machine.host.jobs_hang_until_us = NEVER;
     write_block(sim, file, OTHER_FILL);
@@ -314,7 +314,7 @@ static file_id begin_the_deep_verify_slowly(struct sim *sim)
  * current. */
 void roles_change_before_damage_is_found(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0];
+    struct sim_node *primary = &sim->nodes[0];
     file_id file = begin_the_deep_verify_slowly(sim);
     operator_command(&sim->nodes[1], COMMAND_SWITCHOVER, 0, "");
     sim_await(sim, operator_idle, "the refusal");
@@ -330,7 +330,7 @@ void roles_change_before_damage_is_found(struct sim *sim)
 
 void primary_is_verified_alone_before_damage_is_found(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0];
+    struct sim_node *primary = &sim->nodes[0];
     file_id file = begin_the_deep_verify_slowly(sim);
     isolate(&sim->nodes[1], NEVER);
     sim_run(sim, 10 * SECOND);
@@ -344,7 +344,7 @@ void primary_is_verified_alone_before_damage_is_found(struct sim *sim)
 
 void copy_with_a_damaged_log_is_promoted(struct sim *sim)
 {
-    struct node *promoted = &sim->nodes[1];
+    struct sim_node *promoted = &sim->nodes[1];
     file_id file = lose_the_record_of_the_other_content(sim);
     fault_crash(&sim->nodes[0], CRASH_POWER, NEVER);
     promoted->box.machine.host.jobs_hang_until_us = 0;
@@ -362,7 +362,7 @@ void copy_with_a_damaged_log_is_promoted(struct sim *sim)
 /* Nothing in the log of `b` says that its last record was committed, and `a` has never had it. */
 void primary_lacks_a_record_that_reached_the_data_file(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    struct sim_node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
     file_id file = make_file(sim, true);
     box_assign(&sim->backup, &primary->box);
     secondary->box.machine.host.jobs_hang_until_us = NEVER;
@@ -384,7 +384,7 @@ void primary_lacks_a_record_that_reached_the_data_file(struct sim *sim)
 /* Both records are held back. The first has run ahead, and the second was never committed. */
 void dropped_record_shares_a_block_with_a_kept_one(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0];
+    struct sim_node *primary = &sim->nodes[0];
     file_id file = make_file(sim, true);
     uint8_t blocks[2][FS_BLOCK_SIZE];
     struct fs_request writes[2];
@@ -420,7 +420,7 @@ static bool b_holds_the_other_content(struct sim *sim)
  * the same OSNs to other changes, and its map has no mark for the block. */
 void restored_primary_resumes_its_old_map(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    struct sim_node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
     struct fs_request touch = {
         .op = FS_SETATTR, .file = FS_ROOT, .set = FS_SET_MODE, .values.mode = ODD_MODE};
     file_id file = make_file(sim, true);

@@ -14,7 +14,7 @@ static const char *place_name(const struct sim *sim, unsigned place)
     return place == WITNESS ? "witness" : sim->nodes[place].name;
 }
 
-void fault_crash(struct node *node, enum crash crash, uint64_t down_us)
+void fault_crash(struct sim_node *node, enum crash crash, uint64_t down_us)
 {
     if (!node->up)
         return;
@@ -29,14 +29,14 @@ static void freeze_actor(struct actor *actor, uint64_t until_us)
     actor->frozen_until_us = MAX(actor->frozen_until_us, until_us);
 }
 
-void fault_freeze(struct node *node, uint64_t duration_us)
+void fault_freeze(struct sim_node *node, uint64_t duration_us)
 {
     story(node->name, "freezes for %" PRIu64 " ms", duration_us / MS);
     freeze_actor(node_thread(node), now_us(node->sim) + duration_us);
     freeze_actor(&node->heart, now_us(node->sim) + duration_us);
 }
 
-void fault_stall(struct node *node, uint64_t duration_us)
+void fault_stall(struct sim_node *node, uint64_t duration_us)
 {
     story(node->name, "stalls for %" PRIu64 " ms", duration_us / MS);
     freeze_actor(node_thread(node), now_us(node->sim) + duration_us);
@@ -55,7 +55,7 @@ void fault_cut(struct sim *sim, unsigned first, unsigned second, uint64_t durati
     fault_block(sim, second, first, duration_us);
 }
 
-static void mend_disks(struct node *node)
+static void repair_disks(struct sim_node *node)
 {
     struct box *box = &node->box;
     box->home->fault = box->log->fault = (struct disk_fault){0};
@@ -65,21 +65,21 @@ static void mend_disks(struct node *node)
     box->database->commit_error = 0;
 }
 
-static void mend_when_due(void *context)
+static void repair_when_due(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     if (now_us(node->sim) >= node->disk_fault_until_us)
-        mend_disks(node);
+        repair_disks(node);
 }
 
-void fault_hurt(struct node *node, uint64_t duration_us)
+void fault_hurt(struct sim_node *node, uint64_t duration_us)
 {
     node->hurt = true;
     node->disk_fault_until_us = now_us(node->sim) + duration_us;
-    world_after(&node->sim->world, NULL, duration_us, mend_when_due, node);
+    world_after(&node->sim->world, NULL, duration_us, repair_when_due, node);
 }
 
-void fault_fill_disk(struct node *node, uint64_t room_bytes, uint64_t duration_us)
+void fault_fill_disk(struct sim_node *node, uint64_t room_bytes, uint64_t duration_us)
 {
     story(node->name, "has room for %" PRIu64 " KiB for %" PRIu64 " ms", room_bytes / KIB,
           duration_us / MS);
@@ -88,13 +88,13 @@ void fault_fill_disk(struct node *node, uint64_t room_bytes, uint64_t duration_u
     fault_hurt(node, duration_us);
 }
 
-void fault_unplug(struct node *node, uint64_t duration_us)
+void fault_unplug(struct sim_node *node, uint64_t duration_us)
 {
     story(node->name, "loses its link to the clients for %" PRIu64 " ms", duration_us / MS);
     node->unplugged_until_us = now_us(node->sim) + duration_us;
 }
 
-void fault_hang(struct node *node, unsigned parts, uint64_t duration_us)
+void fault_hang(struct sim_node *node, unsigned parts, uint64_t duration_us)
 {
     story(node->name, "has part %u of its disk hang for %" PRIu64 " ms", parts, duration_us / MS);
     if (parts & PART_LOG)
@@ -105,7 +105,7 @@ void fault_hang(struct node *node, unsigned parts, uint64_t duration_us)
 
 static void crawl_on(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     if (now_us(node->sim) >= node->crawls_until_us) {
         node->crawl_us = 0;
         return;
@@ -116,7 +116,7 @@ static void crawl_on(void *context)
     world_after(&node->sim->world, NULL, node->crawl_us + CRAWL_THAW_US, crawl_on, node);
 }
 
-void fault_crawl(struct node *node, uint64_t pause_us, uint64_t duration_us)
+void fault_crawl(struct sim_node *node, uint64_t pause_us, uint64_t duration_us)
 {
     bool crawling = node->crawl_us != 0;
     node->crawls_until_us = now_us(node->sim) + duration_us;
@@ -137,10 +137,10 @@ void fault_wipe_witness(struct sim *sim)
     story("witness", "starts empty");
     for (size_t at = 0; at < ARRAY_SIZE(sim->witnesses); at++)
         sim->witnesses[at] =
-            (struct witness){.ticket.witness = host_new_id(&sim->scratch.machine.host.host)};
+            (struct sim_witness){.ticket.witness = host_new_id(&sim->scratch.machine.host.host)};
 }
 
-void fault_lose_disk(struct node *node)
+void fault_lose_disk(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     story(node->name, "loses its disk");
@@ -159,14 +159,14 @@ void faults_heal(struct sim *sim)
     sim->slow_until_us = sim->large_lost_until_us = 0;
     sim->profile.witness_loss_percent = 0;
     uint64_t thawed_us = now_us(sim);
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++) {
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++) {
         struct box *box = &node->box;
         box->machine.crash_at_call = 0;
         box->machine.host.jobs_hang_until_us = box->log->writes_hang_until_us = 0;
         node->start_due_us = node->disk_fault_until_us = 0;
         node->unplugged_until_us = node->crawls_until_us = 0;
         node->stays_down = false;
-        mend_disks(node);
+        repair_disks(node);
         thawed_us = MAX(thawed_us, node_thread(node)->frozen_until_us);
     }
     sim_run(sim, thawed_us - now_us(sim) + MS);

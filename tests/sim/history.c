@@ -15,7 +15,7 @@ bool digests_have(const struct buffer *digests, uint64_t digest)
     return false;
 }
 
-void doubts_add(struct doubts *doubts, const struct action *action)
+void doubts_add(struct doubts *doubts, const struct tree_action *action)
 {
     ASSERT(doubts->count < DOUBTS_MAX);
     doubts->actions[doubts->count++] = *action;
@@ -42,7 +42,7 @@ static bool explore(struct search *search, const struct tree *tree, unsigned use
     digests_add(&search->seen, digest + used);
     bool explained = false;
     for (unsigned at = 0; !explained && at < search->doubts->count; at++) {
-        const struct action *action = &search->doubts->actions[at];
+        const struct tree_action *action = &search->doubts->actions[at];
         if (used & (1U << at) || tree_answer(tree, action).result != 0)
             continue;
         struct tree next = tree_copy(tree);
@@ -69,17 +69,17 @@ void doubts_print(const struct doubts *doubts)
                action_name(doubts->actions[at].kind));
 }
 
-static size_t count_doubts(const struct history *history)
+static size_t count_doubts(const struct tree_history *history)
 {
     return history->doubts.size / sizeof(struct doubts);
 }
 
-static struct doubts *doubts_at(const struct history *history, size_t at)
+static struct doubts *doubts_at(const struct tree_history *history, size_t at)
 {
     return (struct doubts *)history->doubts.data + at;
 }
 
-void history_free(struct history *history)
+void tree_history_free(struct tree_history *history)
 {
     for (size_t at = 0; at < count_doubts(history); at++)
         tree_free(&doubts_at(history, at)->tree);
@@ -87,19 +87,19 @@ void history_free(struct history *history)
     buffer_free(&history->doubts);
 }
 
-void history_add(struct history *history, const struct tree *tree)
+void tree_history_add(struct tree_history *history, const struct tree *tree)
 {
     digests_add(&history->digests, tree_digest(tree));
 }
 
-void history_add_doubts(struct history *history, const struct doubts *doubts)
+void tree_history_add_doubts(struct tree_history *history, const struct doubts *doubts)
 {
     struct doubts kept = *doubts;
     kept.tree = tree_copy(&doubts->tree);
     put_raw(&history->doubts, &kept, sizeof(kept));
 }
 
-bool history_has(const struct history *history, uint64_t digest)
+bool tree_history_has(const struct tree_history *history, uint64_t digest)
 {
     bool found = digests_have(&history->digests, digest);
     for (size_t at = count_doubts(history); !found && at > 0; at--)

@@ -4,7 +4,7 @@
 #include "tests/sim/sim.h"
 
 /* Opens what the node's storage would hold after a power cut now. */
-static bool inspect(struct node *node, struct inspection *inspection)
+static bool inspect(struct sim_node *node, struct inspection *inspection)
 {
     struct box *box = &node->sim->scratch;
     box_assign(box, &node->box);
@@ -21,7 +21,7 @@ static bool inspect(struct node *node, struct inspection *inspection)
     return inspection->view != NULL;
 }
 
-static void expect_on_disk(struct node *node, const struct tenure *tenure)
+static void expect_on_disk(struct sim_node *node, const struct tenure *tenure)
 {
     char what[32];
     snprintf(what, sizeof(what), "the disk of %s", node->name);
@@ -32,13 +32,13 @@ static void expect_on_disk(struct node *node, const struct tenure *tenure)
     inspection_close(&inspection);
 }
 
-void inspect_acknowledged(struct node *node)
+void inspect_acknowledged(struct sim_node *node)
 {
     if (node->tenure == NULL || node->tenure->succeeded)
         return;
     expect_on_disk(node, node->tenure);
     const struct replica_status *status = node_status(node);
-    struct node *peer = node_peer(node);
+    struct sim_node *peer = node_peer(node);
     bool on_both = status->state == STATE_IN_SYNC || (status->paired && node->sim->profile.strict);
     if (on_both && peer->has_copy && id_equal(peer->status.copy, status->peer.copy) &&
         !node->sim->oracle.forked) {
@@ -47,7 +47,7 @@ void inspect_acknowledged(struct node *node)
     }
 }
 
-void inspect_older_copy(struct node *node)
+void inspect_older_copy(struct sim_node *node)
 {
     /* A promotion may be half-way through restoring it, which only the next start finishes. */
     if (!node->has_copy || (node->sim->oracle.forked && node == node->sim->promoted))
@@ -65,7 +65,7 @@ void inspect_older_copy(struct node *node)
     inspection_close(&inspection);
 }
 
-void inspect_standby(struct node *node)
+void inspect_standby(struct sim_node *node)
 {
     if (node->replica == NULL || node->hurt || replica_store(node->replica) == NULL)
         return;
@@ -89,7 +89,7 @@ static void expect_equal_rows(struct view *left, struct view *right)
     }
 }
 
-void inspect_equal(struct node *primary, struct node *secondary)
+void inspect_equal(struct sim_node *primary, struct sim_node *secondary)
 {
     struct view *views[] = {store_committed(replica_store(primary->replica)),
                             store_committed(replica_store(secondary->replica))};

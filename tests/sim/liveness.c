@@ -16,23 +16,23 @@ static uint64_t now_us(const struct sim *sim)
     return sim->world.now_us;
 }
 
-static bool is_up(struct node *node)
+static bool is_up(struct sim_node *node)
 {
     return node->replica != NULL && !node->box.machine.crashed && !node->stopping;
 }
 
-static bool is_plugged(const struct node *node)
+static bool is_plugged(const struct sim_node *node)
 {
     return now_us(node->sim) >= node->unplugged_until_us;
 }
 
-static bool is_strict(struct node *node)
+static bool is_strict(struct sim_node *node)
 {
     return replica_settings(node->replica)->strict;
 }
 
 /* A strict directory owes its clients only reads. */
-static bool answers(struct node *node)
+static bool answers(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     struct fs_request *canary = &node->canary;
@@ -62,7 +62,7 @@ bool liveness_is_served_within(struct sim *sim, uint64_t duration_us)
     return false;
 }
 
-static bool says_ok(struct node *node)
+static bool says_ok(struct sim_node *node)
 {
     if (!is_up(node))
         return false;
@@ -84,7 +84,7 @@ static bool talks(struct sim *sim, unsigned first, unsigned second)
            MAX(sim->blocked_until_us[first][second], sim->blocked_until_us[second][first]);
 }
 
-static bool is_fit(struct node *node)
+static bool is_fit(struct sim_node *node)
 {
     const struct box *box = &node->box;
     uint64_t hung_us = MAX(box->log->writes_hang_until_us, box->machine.host.jobs_hang_until_us);
@@ -92,15 +92,15 @@ static bool is_fit(struct node *node)
            !node->status.partial && now_us(node->sim) >= MAX(hung_us, node->crawls_until_us);
 }
 
-static const struct witness *witness_of(struct node *node)
+static const struct sim_witness *witness_of(struct sim_node *node)
 {
     const char *address = replica_settings(node->replica)->witness;
     return *address != '\0' ? &node->sim->witnesses[strcmp(address, WITNESS_ADDRESS) != 0] : NULL;
 }
 
-static bool witness_would_agree(struct node *node)
+static bool witness_would_agree(struct sim_node *node)
 {
-    const struct witness *witness = witness_of(node);
+    const struct sim_witness *witness = witness_of(node);
     if (witness == NULL || witness->ticket.generation == 0 ||
         !talks(node->sim, node->index, WITNESS))
         return false;
@@ -115,9 +115,9 @@ static bool witness_would_agree(struct node *node)
 
 static bool someone_may_serve(struct sim *sim)
 {
-    struct node *first = sim->pair[0], *second = sim->pair[1];
+    struct sim_node *first = sim->pair[0], *second = sim->pair[1];
     for (unsigned at = 0; at < 2; at++) {
-        struct node *node = sim->pair[at];
+        struct sim_node *node = sim->pair[at];
         if (is_fit(node) && (witness_would_agree(node) ||
                              (node->status.serving && node->status.ticket.generation == 0)))
             return true;
@@ -128,7 +128,7 @@ static bool someone_may_serve(struct sim *sim)
 
 /* The checks */
 
-static void kill_for_good(struct node *node)
+static void kill_for_good(struct sim_node *node)
 {
     fault_crash(node, CRASH_POWER, 0);
     node->stays_down = true;
@@ -137,7 +137,7 @@ static void kill_for_good(struct node *node)
 static void strike_for_good(struct sim *sim)
 {
     unsigned at = sim_chance(sim, 50);
-    struct node *node = sim->pair[at];
+    struct sim_node *node = sim->pair[at];
     switch (sim_between(sim, 0, 8)) {
     case 0:
         kill_for_good(node);
@@ -201,8 +201,8 @@ static void check_lasting_faults(struct sim *sim)
 /* What the witness has just done, no node can know yet. */
 static bool witness_names_both(struct sim *sim)
 {
-    struct node *node = is_up(sim->pair[0]) ? sim->pair[0] : sim->pair[1];
-    const struct witness *witness = witness_of(node);
+    struct sim_node *node = is_up(sim->pair[0]) ? sim->pair[0] : sim->pair[1];
+    const struct sim_witness *witness = witness_of(node);
     return witness != NULL && id_is_set(witness->members.secondary);
 }
 

@@ -14,10 +14,10 @@ struct packet {
     struct list link;
 };
 
-struct witness_call {
-    struct node *node;
-    uint64_t node_life;
-    struct witness *witness;
+struct sim_witness_call {
+    struct sim_node *node;
+    uint64_t node_incarnation;
+    struct sim_witness *witness;
     struct witness_request request;
     struct witness_reply reply;
     struct list link;
@@ -59,7 +59,7 @@ static void drop_inbound(struct socket *socket)
 /* How long the first packet must still wait. */
 static uint64_t wait_us(struct socket *socket, const struct packet *packet)
 {
-    struct node *node = socket->node;
+    struct sim_node *node = socket->node;
     uint64_t now_us = node->sim->world.now_us;
     if (is_blocked(node->sim, socket->other->node->index, node->index) ||
         (packet->body.size > FRAME_SIZE && now_us < node->sim->large_lost_until_us))
@@ -73,7 +73,7 @@ static uint64_t wait_us(struct socket *socket, const struct packet *packet)
 static void deliver(void *context)
 {
     struct socket *socket = context;
-    struct node *node = socket->node;
+    struct sim_node *node = socket->node;
     if (list_empty(&socket->inbound)) {
         socket->delivering = false;
         return;
@@ -87,9 +87,9 @@ static void deliver(void *context)
     list_remove(&packet->link);
     if (packet->kind == PACKET_OPEN && node->up) {
         socket->open = true;
-        socket->node_life = node_thread(node)->life;
+        socket->node_incarnation = node_thread(node)->incarnation;
     }
-    if (socket->open && socket->node_life == node_thread(node)->life)
+    if (socket->open && socket->node_incarnation == node_thread(node)->incarnation)
         peering_receive(socket, packet->kind, buffer_bytes(&packet->body));
     else if (node->up && packet->kind != PACKET_CLOSE)
         socket_send(socket, PACKET_CLOSE, (struct buffer){0});
@@ -113,19 +113,19 @@ void socket_send(struct socket *socket, enum packet_kind kind, struct buffer bod
     other->delivering = true;
 }
 
-static struct socket *socket_new(struct node *node, enum channel channel)
+static struct socket *socket_new(struct sim_node *node, enum sim_channel channel)
 {
     struct socket *socket = xmalloc(sizeof(*socket));
     *socket = (struct socket){.node = node,
                               .channel = channel,
-                              .node_life = node_thread(node)->life,
+                              .node_incarnation = node_thread(node)->incarnation,
                               .opened_us = node->sim->world.now_us};
     list_init(&socket->inbound);
     list_append(&node->sim->sockets, &socket->link);
     return socket;
 }
 
-struct socket *socket_dial(struct node *from, struct node *to, enum channel channel)
+struct socket *socket_dial(struct sim_node *from, struct sim_node *to, enum sim_channel channel)
 {
     struct socket *socket = socket_new(from, channel);
     socket->other = socket_new(to, channel);
@@ -158,7 +158,7 @@ void socket_reset(struct socket *socket)
     socket_send(socket->other, PACKET_CLOSE, (struct buffer){0});
 }
 
-static void end_call(struct witness_call *call)
+static void end_call(struct sim_witness_call *call)
 {
     list_remove(&call->link);
     free(call);
@@ -169,7 +169,7 @@ static bool is_lost(struct sim *sim, unsigned from, unsigned to)
     return is_blocked(sim, from, to) || sim_chance(sim, sim->profile.witness_loss_percent);
 }
 
-static struct witness *witness_of(struct node *node)
+static struct sim_witness *witness_of(struct sim_node *node)
 {
     return &node->sim
                 ->witnesses[strcmp(replica_settings(node->replica)->witness, WITNESS_ADDRESS) != 0];
@@ -177,8 +177,8 @@ static struct witness *witness_of(struct node *node)
 
 static void witness_reply_arrives(void *context)
 {
-    struct witness_call *call = context;
-    struct node *node = call->node;
+    struct sim_witness_call *call = context;
+    struct sim_node *node = call->node;
     if (call->witness == witness_of(node))
         replica_witness_replied(node->replica, &call->reply);
     end_call(call);
@@ -186,30 +186,31 @@ static void witness_reply_arrives(void *context)
 
 static void witness_request_arrives(void *context)
 {
-    struct witness_call *call = context;
-    struct node *node = call->node;
+    struct sim_witness_call *call = context;
+    struct sim_node *node = call->node;
     struct sim *sim = node->sim;
-    struct witness *witness = call->witness;
+    struct sim_witness *witness = call->witness;
     if (witness_execute(&witness->ticket, &witness->members, &call->request, &call->reply)) {
         story("witness", "generation %" PRIu64 ": rank %" PRIu64 ".%" PRIu64 ", %s %s",
               witness->ticket.generation, witness->members.rank.forced, witness->members.rank.epoch,
               node->name, id_is_set(witness->members.secondary) ? "and its peer" : "alone");
         sim->turns++;
     }
-    if (call->node_life != node_thread(node)->life || is_lost(sim, WITNESS, node->index))
+    if (call->node_incarnation != node_thread(node)->incarnation ||
+        is_lost(sim, WITNESS, node->index))
         end_call(call);
     else
         world_after(&sim->world, node_thread(node), latency_us(sim), witness_reply_arrives, call);
 }
 
-void network_ask_witness(struct node *node, const struct witness_request *request)
+void network_ask_witness(struct sim_node *node, const struct witness_request *request)
 {
     struct sim *sim = node->sim;
     if (node->box.machine.crashed || is_lost(sim, node->index, WITNESS))
         return;
-    struct witness_call *call = xmalloc(sizeof(*call));
-    *call =
-        (struct witness_call){node, node_thread(node)->life, witness_of(node), .request = *request};
+    struct sim_witness_call *call = xmalloc(sizeof(*call));
+    *call = (struct sim_witness_call){node, node_thread(node)->incarnation, witness_of(node),
+                                      .request = *request};
     list_append(&sim->witness_calls, &call->link);
     /* A request on a connection that was given up may arrive long after later ones. */
     bool straggles = request->swap && sim->profile.witness_loss_percent > 0 && sim_chance(sim, 10);
@@ -225,5 +226,5 @@ void network_free(struct sim *sim)
         free(socket);
     }
     while (!list_empty(&sim->witness_calls))
-        free(container_of(list_shift(&sim->witness_calls), struct witness_call, link));
+        free(container_of(list_shift(&sim->witness_calls), struct sim_witness_call, link));
 }

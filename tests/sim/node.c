@@ -3,14 +3,14 @@
 static const char *const names[NODES] = {"a", "b", "c"};
 static const char *const addresses[NODES] = {"a:7001", "b:7001", "c:7001"};
 
-const struct replica_status *node_status(struct node *node)
+const struct replica_status *node_status(struct sim_node *node)
 {
     if (node->replica != NULL && !node->box.machine.crashed)
         replica_describe(node->replica, &node->status);
     return &node->status;
 }
 
-struct node *node_peer(struct node *node)
+struct sim_node *node_peer(struct sim_node *node)
 {
     for (unsigned index = 0; index < NODES && node->status.paired; index++)
         if (strcmp(node->status.peer.address, addresses[index]) == 0)
@@ -20,21 +20,21 @@ struct node *node_peer(struct node *node)
 
 static void on_ticked(struct driver *driver)
 {
-    struct node *node = container_of(driver, struct node, driver);
+    struct sim_node *node = container_of(driver, struct sim_node, driver);
     bool unplugged = node->sim->world.now_us < node->unplugged_until_us;
     replica_set_unreachable(node->replica, unplugged ? "its link has no carrier" : NULL);
 }
 
 static void on_flushed(struct driver *driver)
 {
-    operator_watch(container_of(driver, struct node, driver));
+    operator_watch(container_of(driver, struct sim_node, driver));
 }
 
 /* What the replica calls */
 
 static void on_wake(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     driver_wake(&node->driver);
 }
 
@@ -50,20 +50,20 @@ static void on_ask_witness(void *context, const struct witness_request *request)
 
 static void on_serve(void *context, bool serve)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     story(node->name, "%s its front ends", serve ? "starts" : "stops");
     clients_serve(node, serve);
 }
 
 static void on_changed(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     node->sim->turns++;
 }
 
 static void on_event(void *context, const char *text)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     if (!node->box.machine.crashed)
         story(node->name, "event: %s", text);
     if (strstr(text, "does not keep up") != NULL)
@@ -77,7 +77,7 @@ static void on_event(void *context, const char *text)
 
 static void wire_send_message(struct wire *wire, uint8_t type, struct bytes head, struct bytes tail)
 {
-    struct node *node = container_of(wire, struct node, wire);
+    struct sim_node *node = container_of(wire, struct sim_node, wire);
     if (head.size + tail.size >= MESSAGE_SIZE_MAX)
         story_fail("%s sends a message that is too long", node->name);
     if (node->connections[CHANNEL_DATA] == NULL)
@@ -91,9 +91,9 @@ static void wire_send_message(struct wire *wire, uint8_t type, struct bytes head
 
 /* Its life */
 
-void node_init(struct node *node, struct sim *sim, unsigned index)
+void node_init(struct sim_node *node, struct sim *sim, unsigned index)
 {
-    *node = (struct node){
+    *node = (struct sim_node){
         .sim = sim,
         .index = index,
         .name = names[index],
@@ -111,7 +111,7 @@ void node_init(struct node *node, struct sim *sim, unsigned index)
     node->box.data->uncached_percent = sim_chance(sim, 50) ? 0 : sim_between(sim, 1, 40);
 }
 
-static void open_replica(struct node *node)
+static void open_replica(struct sim_node *node)
 {
     struct replica_config config = {.wire = &node->wire,
                                     .context = node,
@@ -135,7 +135,7 @@ static void open_replica(struct node *node)
     peering_start(node);
 }
 
-void node_create(struct node *node, const struct replica_origin *origin)
+void node_create(struct sim_node *node, const struct replica_origin *origin)
 {
     struct replica_storage storage = box_storage(&node->box);
     struct error error;
@@ -153,7 +153,7 @@ void node_create(struct node *node, const struct replica_origin *origin)
     open_replica(node);
 }
 
-void node_start(struct node *node)
+void node_start(struct sim_node *node)
 {
     story(node->name, "starts");
     node->up = true;
@@ -165,7 +165,7 @@ void node_start(struct node *node)
         node_wipe(node);
 }
 
-void node_kill(struct node *node, enum crash crash)
+void node_kill(struct sim_node *node, enum crash crash)
 {
     struct machine *machine = &node->box.machine;
     story(node->name, crash == CRASH_POWER ? "loses power" : "exits");
@@ -173,7 +173,7 @@ void node_kill(struct node *node, enum crash crash)
     if (!driver_close(&node->driver))
         story_fail("%s leaves files open", node->name);
     machine_restart(machine);
-    node->heart = (struct actor){.life = node->heart.life + 1};
+    node->heart = (struct actor){.incarnation = node->heart.incarnation + 1};
     node->up = node->stopping = false;
     node->canary = (struct fs_request){0};
 
@@ -182,7 +182,7 @@ void node_kill(struct node *node, enum crash crash)
         if (socket->node == node && socket->open)
             socket_close(socket, crash == CRASH_PROCESS);
     }
-    for (enum channel channel = 0; channel < CHANNELS; channel++)
+    for (enum sim_channel channel = 0; channel < CHANNELS; channel++)
         node->connections[channel] = node->dials[channel] = NULL;
     clients_abandon(node);
     operator_abandon(node);
@@ -192,7 +192,7 @@ void node_kill(struct node *node, enum crash crash)
             node_host(node)->now_us(node_host(node)) - sim_between(node->sim, MS, 20 * SECOND);
 }
 
-void node_wipe(struct node *node)
+void node_wipe(struct sim_node *node)
 {
     ASSERT(node->replica == NULL);
     box_assign(&node->box, NULL);

@@ -5,11 +5,11 @@
 
 #define ROUND_US SECOND
 /* Longer than any takeover, so that the operator is the last resort. */
-#define SURVIVOR_PATIENCE_US (20 * SECOND)
+#define SURVIVOR_TIMEOUT_US (20 * SECOND)
 
 struct order {
     struct command command;
-    struct node *node;
+    struct sim_node *node;
     char text[256];
     struct list link;
 };
@@ -38,7 +38,7 @@ static void order_free(struct order *order)
 
 static void exit_cleanly(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     story_count(COVER_CLEAN_STOP);
     node_kill(node, CRASH_PROCESS);
     node->start_due_us = node->sim->world.now_us + sim_between(node->sim, 0, 4 * SECOND);
@@ -47,7 +47,7 @@ static void exit_cleanly(void *context)
 static void order_done(struct command *command)
 {
     struct order *order = container_of(command, struct order, command);
-    struct node *node = order->node;
+    struct sim_node *node = order->node;
     story(node->name, "%s: %s", command_names[command->kind],
           command->result == 0 ? "done" : command->error.text);
     if (command->result == -EINVAL || (command->result == -EBADMSG && !story_expects_rot &&
@@ -64,7 +64,7 @@ static void order_done(struct command *command)
     order_free(order);
 }
 
-static struct order *order_new(struct node *node, enum command_kind kind, const char *text)
+static struct order *order_new(struct sim_node *node, enum command_kind kind, const char *text)
 {
     struct order *order = xzalloc(sizeof(*order));
     text_copy(order->text, sizeof(order->text), text);
@@ -76,7 +76,7 @@ static struct order *order_new(struct node *node, enum command_kind kind, const 
 static void order_arrives(void *context)
 {
     struct order *order = context;
-    struct node *node = order->node;
+    struct sim_node *node = order->node;
     story(node->name, "command: %s %x %.*s", command_names[order->command.kind],
           order->command.flags, (int)strcspn(order->text, "\n"), order->text);
     bool rolls_back = (order->command.flags & COMMAND_FROM_STANDBY) != 0;
@@ -94,7 +94,7 @@ static void order_arrives(void *context)
 
 static void give(struct order *order)
 {
-    struct node *node = order->node;
+    struct sim_node *node = order->node;
     if (node->replica == NULL || node->stopping) {
         free(order);
         return;
@@ -104,21 +104,22 @@ static void give(struct order *order)
     world_after(&node->sim->world, node_thread(node), 0, order_arrives, order);
 }
 
-void operator_command(struct node *node, enum command_kind kind, unsigned flags, const char *text)
+void operator_command(struct sim_node *node, enum command_kind kind, unsigned flags,
+                      const char *text)
 {
     struct order *order = order_new(node, kind, text);
     order->command.flags = flags;
     give(order);
 }
 
-void operator_pair(struct node *primary, struct node *peer, const char *settings)
+void operator_pair(struct sim_node *primary, struct sim_node *peer, const char *settings)
 {
     struct order *order = order_new(primary, COMMAND_PAIR, settings);
     order->command.peer_address = peer->address;
     give(order);
 }
 
-void operator_force(struct node *node, unsigned flags)
+void operator_force(struct sim_node *node, unsigned flags)
 {
     struct sim *sim = node->sim;
     oracle_fork(&sim->oracle);
@@ -130,19 +131,19 @@ void operator_force(struct node *node, unsigned flags)
 
 bool operator_idle(struct sim *sim)
 {
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++)
         if (!list_empty(&node->commands))
             return false;
     return true;
 }
 
-void operator_abandon(struct node *node)
+void operator_abandon(struct sim_node *node)
 {
     while (!list_empty(&node->commands))
         order_free(container_of(list_shift(&node->commands), struct order, link));
 }
 
-enum line operator_line(struct node *node)
+enum line operator_line(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     bool forced = node_status(node)->forced_promotions > sim->promotions_before;
@@ -164,7 +165,7 @@ enum line operator_line(struct node *node)
     return LINE_MAIN;
 }
 
-static void count_outcome(struct node *node)
+static void count_outcome(struct sim_node *node)
 {
     static const char *const outcomes[] = {"up to date", "log catch-up", "snapshot resync",
                                            "digest resync", "diverged"};
@@ -177,7 +178,7 @@ static void count_outcome(struct node *node)
         }
 }
 
-void operator_watch(struct node *node)
+void operator_watch(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     if (node->watched_turns == sim->turns || node->box.machine.crashed)
@@ -194,7 +195,7 @@ void operator_watch(struct node *node)
     operator_line(node);
 }
 
-static void look_after(struct node *node)
+static void look_after(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     const struct replica_status *status = node_status(node);
@@ -208,27 +209,27 @@ static void look_after(struct node *node)
 }
 
 /* A lost disk needs a new copy, and the last copy may need a promotion. It must lose nothing. */
-static void look_after_survivor(struct node *node)
+static void look_after_survivor(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     const struct replica_status *status = node_status(node);
-    struct node *peer = node_peer(node);
+    struct sim_node *peer = node_peer(node);
     if (node->tenure != NULL && node->tenure->attempt_count < sim->profile.clients)
         sim->survivor_idle_since_us = sim->world.now_us;
     if (status->primary && status->state != STATE_NO_QUORUM) {
         if (!peer->has_copy && !status->invites)
             operator_pair(node, peer, "");
-    } else if (sim->world.now_us > sim->survivor_idle_since_us + SURVIVOR_PATIENCE_US) {
+    } else if (sim->world.now_us > sim->survivor_idle_since_us + SURVIVOR_TIMEOUT_US) {
         operator_command(node, COMMAND_PROMOTE, COMMAND_ACCEPT_DATA_LOSS, "");
         sim->survivor_idle_since_us = sim->world.now_us;
     }
 }
 
 /* The copy that kept the directory is paired again. One that has left it is as good as lost. */
-static void look_after_unpaired(struct node *node)
+static void look_after_unpaired(struct sim_node *node)
 {
     struct sim *sim = node->sim;
-    struct node *other = sim->pair[sim->pair[0] == node];
+    struct sim_node *other = sim->pair[sim->pair[0] == node];
     story_count(COVER_UNPAIRED);
     sim->unsettled = true;
     if (id_equal(node->status.directory, sim->directory)) {
@@ -247,7 +248,7 @@ static void make_round(void *context)
 {
     struct sim *sim = context;
     world_after(&sim->world, NULL, ROUND_US, make_round, sim);
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++) {
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++) {
         if (node->replica == NULL || !list_empty(&node->commands))
             continue;
         operator_line(node);

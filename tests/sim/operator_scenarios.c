@@ -18,7 +18,7 @@ void old_backup_returns_while_its_peer_is_away(struct sim *sim)
     sim->profile.think_us = 2 * SECOND;
     operator_command(&sim->nodes[0], COMMAND_SET, 0, "peer-timeout=400ms");
     sim_run(sim, SECOND);
-    struct node *restored = &sim->nodes[sim_chance(sim, 50)];
+    struct sim_node *restored = &sim->nodes[sim_chance(sim, 50)];
     box_assign(&sim->backup, &restored->box);
     sim_run(sim, 130 * SECOND);
     sim_await(sim, sim_is_protected, "the end of a ticket's renewal");
@@ -34,7 +34,7 @@ void old_backup_returns_while_its_peer_is_away(struct sim *sim)
 
 void promotion_finds_no_room(struct sim *sim)
 {
-    struct node *secondary = &sim->nodes[1];
+    struct sim_node *secondary = &sim->nodes[1];
     strand_partial_secondary(sim);
     struct progress before, after;
     progress_load(replica_store(secondary->replica), &before);
@@ -50,7 +50,7 @@ void promotion_finds_no_room(struct sim *sim)
 
 void passing_files_cost_no_resync(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0];
+    struct sim_node *primary = &sim->nodes[0];
     start_pair(sim, true);
     rest(sim);
     isolate(&sim->nodes[1], NEVER);
@@ -71,7 +71,7 @@ void passing_files_cost_no_resync(struct sim *sim)
 /* Each restart begins an epoch, and there are more of them than a history holds. */
 void primary_restarts_often_in_one_outage(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    struct sim_node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
     start_pair(sim, true);
     sim->profile.think_us = SECOND;
     fault_crash(secondary, CRASH_POWER, NEVER);
@@ -91,7 +91,7 @@ void primary_restarts_often_in_one_outage(struct sim *sim)
 /* The view was hidden for the promotion, so nobody would know that its snapshot takes space. */
 void standby_promotion_times_out(struct sim *sim)
 {
-    struct node *secondary = &sim->nodes[1];
+    struct sim_node *secondary = &sim->nodes[1];
     start_pair(sim, false);
     operator_command(secondary, COMMAND_STANDBY_START, 0, "");
     sim_await(sim, operator_idle, "the standby view");
@@ -135,7 +135,7 @@ void witness_trouble_leaves_the_state_in_sync(struct sim *sim)
 
 void restarts_do_not_put_off_verifies(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0];
+    struct sim_node *primary = &sim->nodes[0];
     start_pair(sim, false);
     operator_command(primary, COMMAND_SET, 0, "verify-interval=30s\ndeep-verify-interval=30s");
     rest(sim);
@@ -160,7 +160,7 @@ void restarts_do_not_put_off_verifies(struct sim *sim)
 
 /* Unpairing */
 
-static void disturb(struct sim *sim, struct node *node)
+static void disturb(struct sim *sim, struct sim_node *node)
 {
     uint64_t dice = sim_between(sim, 0, 4);
     uint64_t duration_us = sim_between(sim, 0, 3 * MS * sim->profile.timeout_ms);
@@ -188,7 +188,7 @@ static void pair_again(struct sim *sim)
     sim_await(sim, is_served, "the directory to be served");
     sim_await_change(sim);
 
-    struct node *server = sim->last_server, *other = &sim->nodes[server == &sim->nodes[0]];
+    struct sim_node *server = sim->last_server, *other = &sim->nodes[server == &sim->nodes[0]];
     EXPECT(id_equal(node_status(&sim->nodes[0])->directory, sim->directory));
     if (node_status(other)->paired && node_status(server)->paired)
         return;
@@ -221,7 +221,7 @@ static bool a_is_connected(struct sim *sim)
 /* For a moment after a reset or a restart the primary does not serve, though nobody else will. */
 void unpair_comes_before_the_primary_serves(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0];
+    struct sim_node *primary = &sim->nodes[0];
     start_pair(sim, true);
     if (sim_chance(sim, 50)) {
         socket_reset(primary->connections[CHANNEL_DATA]);
@@ -238,7 +238,7 @@ void unpair_comes_before_the_primary_serves(struct sim *sim)
  * turn to. The secondary has reported a failure, so the primary must not leave the directory. */
 void forwarded_unpair_outlives_its_session(struct sim *sim)
 {
-    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    struct sim_node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
     start_pair(sim, true);
     fault_cut(sim, 0, WITNESS, NEVER);
     uint64_t turns = sim->turns;

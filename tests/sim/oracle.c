@@ -21,7 +21,7 @@ static struct tenure *tenure_new(struct oracle *oracle, const char *node_name, s
     tenure->told.tree = tree;
     list_init(&tenure->attempts);
     list_append(&oracle->tenures, &tenure->link);
-    history_add(&oracle->history, &tree);
+    tree_history_add(&oracle->history, &tree);
     return tenure;
 }
 
@@ -39,7 +39,7 @@ void oracle_destroy(struct oracle *oracle)
         tree_free(&tenure->told.tree);
         free(tenure);
     }
-    history_free(&oracle->history);
+    tree_history_free(&oracle->history);
     buffer_free(&oracle->older_copies);
     buffer_free(&oracle->file_ids);
 }
@@ -144,14 +144,14 @@ struct tenure *oracle_begin(struct oracle *oracle, enum line line, const char *n
     return oracle->latest[line];
 }
 
-static uint64_t answer_digest(struct answer answer)
+static uint64_t answer_digest(struct tree_answer answer)
 {
     return answer.details + (uint64_t)answer.result;
 }
 
 static void note_possible(struct attempt *attempt)
 {
-    struct answer answer = tree_answer(&attempt->tenure->told.tree, &attempt->action);
+    struct tree_answer answer = tree_answer(&attempt->tenure->told.tree, &attempt->action);
     digests_add(&attempt->possible, answer_digest(answer));
 }
 
@@ -179,14 +179,14 @@ void oracle_abandon(struct attempt *attempt)
         doubts_add(&attempt->tenure->told, &attempt->action);
 }
 
-static void acknowledge(struct oracle *oracle, struct tenure *tenure, const struct action *action,
-                        file_id created)
+static void acknowledge(struct oracle *oracle, struct tenure *tenure,
+                        const struct tree_action *action, file_id created)
 {
     struct tree *tree = &tenure->told.tree;
     if (tree_answer(tree, action).result != 0)
         story_fail("#%u succeeded, which it cannot after what came before", action->serial);
     tree_apply(tree, action);
-    history_add(&oracle->history, tree);
+    tree_history_add(&oracle->history, tree);
     if (action->kind == ACTION_CREATE) {
         if (digests_have(&oracle->file_ids, created))
             story_fail("#%u got a FileId that was used before", action->serial);
@@ -194,17 +194,17 @@ static void acknowledge(struct oracle *oracle, struct tenure *tenure, const stru
         tree->files[action->name].id = created;
     }
     list_each (link, &tenure->attempts) {
-        const struct action *other = &attempt_of(link)->action;
+        const struct tree_action *other = &attempt_of(link)->action;
         if (action->file == 0 || other->file == 0 || other->file == action->file)
             note_possible(attempt_of(link));
     }
 }
 
-void oracle_answer(struct oracle *oracle, struct attempt *attempt, struct answer answer,
+void oracle_answer(struct oracle *oracle, struct attempt *attempt, struct tree_answer answer,
                    file_id created)
 {
     struct tenure *tenure = attempt->tenure;
-    const struct action *action = &attempt->action;
+    const struct tree_action *action = &attempt->action;
     if (attempt->too_late || (tenure->succeeded && !changes(attempt)))
         story_fail("two nodes answer: %s answered #%u after another had taken over",
                    tenure->node_name, action->serial);
@@ -229,12 +229,12 @@ void oracle_finish(struct oracle *oracle)
 {
     list_each (link, &oracle->tenures) {
         struct doubts doubts = doubts_of(container_of(link, struct tenure, link));
-        history_add_doubts(&oracle->history, &doubts);
+        tree_history_add_doubts(&oracle->history, &doubts);
     }
     for (size_t at = 0; at < oracle->older_copies.size; at += sizeof(uint64_t)) {
         uint64_t digest;
         memcpy(&digest, oracle->older_copies.data + at, sizeof(digest));
-        if (!history_has(&oracle->history, digest))
+        if (!tree_history_has(&oracle->history, digest))
             story_fail("older copy %zu is no state that the directory was ever in",
                        at / sizeof(digest) + 1);
     }

@@ -12,7 +12,7 @@ struct tenure;
 
 /* An action that a client has submitted. */
 struct attempt {
-    struct action action;
+    struct tree_action action;
     struct tenure *tenure;
     bool too_late;          /* another tenure had begun */
     struct buffer possible; /* every answer that has been right since it was submitted */
@@ -38,7 +38,7 @@ enum line {
 };
 
 struct oracle {
-    struct history history;
+    struct tree_history history;
     struct list tenures;
     struct tenure *latest[LINES]; /* NULL: the next may begin with any state of the past */
     bool forked;
@@ -56,7 +56,7 @@ struct tenure *oracle_begin(struct oracle *oracle, enum line line, const char *n
                             struct view *view, uint64_t now_us);
 void oracle_submit(struct tenure *tenure, struct attempt *attempt);
 /* `created` is the FileId of a new file. */
-void oracle_answer(struct oracle *oracle, struct attempt *attempt, struct answer answer,
+void oracle_answer(struct oracle *oracle, struct attempt *attempt, struct tree_answer answer,
                    file_id created);
 /* It ended with no answer, so a change may or may not have happened. */
 void oracle_abandon(struct attempt *attempt);

@@ -49,7 +49,7 @@ static void drop(struct socket **place)
 
 static void dial(void *context);
 
-void peering_hang_up(struct node *node)
+void peering_hang_up(struct sim_node *node)
 {
     story(node->name, "hangs up");
     drop(&node->connections[CHANNEL_DATA]);
@@ -61,12 +61,12 @@ void peering_hang_up(struct node *node)
 
 static void beat_when_due(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     if (node->beat_due_us <= node->sim->world.now_us)
         peering_beat(node);
 }
 
-static void send_heartbeat(struct node *node, struct socket *socket, struct buffer message)
+static void send_heartbeat(struct sim_node *node, struct socket *socket, struct buffer message)
 {
     if (message.size > HEARTBEAT_SIZE_MAX)
         story_fail("%s sends a heartbeat that is too long", node->name);
@@ -76,7 +76,7 @@ static void send_heartbeat(struct node *node, struct socket *socket, struct buff
 
 /* The primary's heartbeats go over a connection that it dials. One that stays silent is given up.
  */
-static void ask_for_lease(struct node *node, struct buffer message)
+static void ask_for_lease(struct sim_node *node, struct buffer message)
 {
     uint64_t now_us = node->sim->world.now_us;
     struct socket **socket = &node->dials[CHANNEL_HEARTBEAT];
@@ -89,7 +89,7 @@ static void ask_for_lease(struct node *node, struct buffer message)
     send_heartbeat(node, *socket, message);
 }
 
-void peering_beat(struct node *node)
+void peering_beat(struct sim_node *node)
 {
     struct world *world = &node->sim->world;
     if (node->heart.frozen_until_us > world->now_us)
@@ -110,7 +110,7 @@ void peering_beat(struct node *node)
 
 static void receive_heartbeat(struct socket *socket, enum packet_kind kind, struct bytes body)
 {
-    struct node *node = socket->node;
+    struct sim_node *node = socket->node;
     if (kind == PACKET_CLOSE || node->replica == NULL) {
         socket_close(socket, kind != PACKET_CLOSE);
         if (node->dials[CHANNEL_HEARTBEAT] == socket)
@@ -127,7 +127,7 @@ static void receive_heartbeat(struct socket *socket, enum packet_kind kind, stru
 
 static void dial(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     struct sim *sim = node->sim;
     struct socket **socket = &node->dials[CHANNEL_DATA];
     if (*socket != NULL && sim->world.now_us > (*socket)->opened_us + DIAL_TIMEOUT_US) {
@@ -146,7 +146,7 @@ static void dial(void *context)
 
 static void keep_dialing(void *context)
 {
-    struct node *node = context;
+    struct sim_node *node = context;
     dial(node);
     world_after(&node->sim->world, node_thread(node),
                 sim_between(node->sim, REDIAL_MIN_US, REDIAL_MAX_US), keep_dialing, node);
@@ -154,7 +154,7 @@ static void keep_dialing(void *context)
 
 static void accept_invitation(struct socket *socket, const struct greeting *greeting)
 {
-    struct node *node = socket->node;
+    struct sim_node *node = socket->node;
     node_create(node, &(struct replica_origin){.directory = greeting->directory,
                                                .peer = peer_at(socket, greeting->copy),
                                                .log_size = node->sim->profile.log_size});
@@ -162,7 +162,7 @@ static void accept_invitation(struct socket *socket, const struct greeting *gree
 
 static void establish(struct socket *socket, const struct greeting *greeting)
 {
-    struct node *node = socket->node;
+    struct sim_node *node = socket->node;
     if (node->replica == NULL || !id_equal(greeting->directory, node_status(node)->directory) ||
         (socket->dialed && socket->other->node != node_peer(node)) ||
         !replica_accepts(node->replica, greeting->copy, socket->dialed)) {
@@ -185,7 +185,7 @@ static void establish(struct socket *socket, const struct greeting *greeting)
 
 static void closed(struct socket *socket)
 {
-    struct node *node = socket->node;
+    struct sim_node *node = socket->node;
     socket_close(socket, false);
     if (node->dials[CHANNEL_DATA] == socket)
         node->dials[CHANNEL_DATA] = NULL;
@@ -197,21 +197,21 @@ static void closed(struct socket *socket)
         replica_disconnected(node->replica, "connection closed");
 }
 
-static void receive_message(struct node *node, struct bytes message)
+static void receive_message(struct sim_node *node, struct bytes message)
 {
     uint8_t type = message.data[0];
     if (type != MESSAGE_RECORD && type != MESSAGE_ACK && type != MESSAGE_COMMIT &&
-        type != MESSAGE_ECHO && type != MESSAGE_PROBE && type != MESSAGE_PROBE_REPLY) {
+        type != MESSAGE_STATE_ACK && type != MESSAGE_PROBE && type != MESSAGE_PROBE_REPLY) {
         story(node->name, "receives message %u, %zu bytes", type, message.size);
         node->sim->turns++;
     }
-    node->plan_arrived |= type == MESSAGE_PLAN;
+    node->plan_arrived |= type == MESSAGE_RECOVERY_PLAN;
     replica_received(node->replica, message);
 }
 
 void peering_receive(struct socket *socket, enum packet_kind kind, struct bytes body)
 {
-    struct node *node = socket->node;
+    struct sim_node *node = socket->node;
     if (socket->channel == CHANNEL_HEARTBEAT) {
         receive_heartbeat(socket, kind, body);
     } else if (kind == PACKET_DATA) {
@@ -228,7 +228,7 @@ void peering_receive(struct socket *socket, enum packet_kind kind, struct bytes 
     }
 }
 
-void peering_start(struct node *node)
+void peering_start(struct sim_node *node)
 {
     node->beat_due_us = 0;
     peering_beat(node);

@@ -112,7 +112,7 @@ static bool b_is_primary(struct sim *sim)
 static void new_primary_loses_its_log_tail(struct sim *sim)
 {
     start_pair(sim, true);
-    struct node *heir = &sim->nodes[1];
+    struct sim_node *heir = &sim->nodes[1];
     heir->box.log->writes_hang_until_us = NEVER;
     heir->box.log->keep_percent = 0;
     sim_run(sim, 500 * MS);
@@ -137,7 +137,7 @@ static bool a_is_up(struct sim *sim)
 static void primary_crashes_as_it_wins_the_witness(struct sim *sim)
 {
     start_pair(sim, true);
-    struct node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
+    struct sim_node *primary = &sim->nodes[0], *secondary = &sim->nodes[1];
     primary->box.log->writes_hang_until_us = NEVER;
     primary->box.log->keep_percent = 0;
     sim_run(sim, 100 * MS);
@@ -245,7 +245,7 @@ static bool b_is_up(struct sim *sim)
 
 static void undoing_a_resync_is_cut_short(struct sim *sim)
 {
-    struct node *secondary = &sim->nodes[1];
+    struct sim_node *secondary = &sim->nodes[1];
     strand_partial_secondary(sim);
     machine_crash_after(&secondary->box.machine, sim_between(sim, 0, 60), CRASH_POWER);
     operator_force(secondary, 0);
@@ -265,7 +265,7 @@ static void undoing_a_resync_is_cut_short(struct sim *sim)
 static void standby_starts_during_recovery(struct sim *sim)
 {
     start_pair(sim, false);
-    struct node *secondary = &sim->nodes[1];
+    struct sim_node *secondary = &sim->nodes[1];
     sim_run(sim, 6 * SECOND);
     clients_burst(sim, 20);
     sim_run(sim, 100 * MS);
@@ -284,7 +284,7 @@ static void disk_is_restored_from_backup(struct sim *sim)
 {
     sim->profile.forces = false;
     sim_pair(sim);
-    struct node *node;
+    struct sim_node *node;
     struct replica_status then;
     /* A backup of a copy that has been replaced since is of no interest: then take another. */
     do {
@@ -309,7 +309,7 @@ static void disk_is_restored_from_backup(struct sim *sim)
 static void primary_is_restored_from_its_time_alone(struct sim *sim)
 {
     start_pair(sim, true);
-    struct node *primary = &sim->nodes[0];
+    struct sim_node *primary = &sim->nodes[0];
     isolate(&sim->nodes[1], NEVER);
     expect_change_within(sim, 3 * SECOND);
     box_assign(&sim->backup, &primary->box);
@@ -323,7 +323,7 @@ static void primary_is_restored_from_its_time_alone(struct sim *sim)
 static void log_rots(struct sim *sim)
 {
     start_pair(sim, sim_chance(sim, 70));
-    struct node *node = &sim->nodes[sim_chance(sim, 50)];
+    struct sim_node *node = &sim->nodes[sim_chance(sim, 50)];
     fault_crash(node, CRASH_POWER, 0);
     for (unsigned count = sim_between(sim, 1, 8); count > 0; count--)
         EXPECT(memory_disk_rot(node->box.log, "nvlog",

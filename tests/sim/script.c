@@ -19,7 +19,7 @@ void start_pair(struct sim *sim, bool witness)
     sim_run(sim, sim_between(sim, 0, MS));
 }
 
-void isolate(struct node *node, uint64_t duration_us)
+void isolate(struct sim_node *node, uint64_t duration_us)
 {
     for (unsigned place = 0; place < PLACES; place++)
         if (place != node->index)
@@ -113,7 +113,7 @@ bool is_answered(const struct fs_request *request)
     return request->done == ignore_answer;
 }
 
-void submit(struct node *node, struct fs_request *request)
+void submit(struct sim_node *node, struct fs_request *request)
 {
     struct fs *fs = replica_fs(node->replica);
     request->caller.permitted = true;
@@ -121,7 +121,7 @@ void submit(struct node *node, struct fs_request *request)
     fs->submit(fs, request);
 }
 
-void perform(struct node *node, struct fs_request *request)
+void perform(struct sim_node *node, struct fs_request *request)
 {
     submit(node, request);
     uint64_t end_us = node->sim->world.now_us + 10 * SECOND;

@@ -11,7 +11,7 @@
 void use_defaults(struct sim *sim, bool witness);
 /* Leaves `a` as the primary, with `b` in sync and requests under way. */
 void start_pair(struct sim *sim, bool witness);
-void isolate(struct node *node, uint64_t duration_us);
+void isolate(struct sim_node *node, uint64_t duration_us);
 void expect_change_within(struct sim *sim, uint64_t duration_us);
 /* Cuts `b` off for good, fills the large file, and leaves the clients at rest. */
 void write_during_outage(struct sim *sim);
@@ -22,10 +22,10 @@ void strand_partial_secondary(struct sim *sim);
 void rest(struct sim *sim);
 
 /* Requests that the oracle does not hear of. They must leave its tree as it is. */
-void submit(struct node *node, struct fs_request *request);
+void submit(struct sim_node *node, struct fs_request *request);
 bool is_answered(const struct fs_request *request);
 /* Submits it, and requires it to succeed. */
-void perform(struct node *node, struct fs_request *request);
+void perform(struct sim_node *node, struct fs_request *request);
 
 /* For sim_await. */
 bool a_serves(struct sim *sim);

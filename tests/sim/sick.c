@@ -3,7 +3,7 @@
 
 #include "tests/sim/script.h"
 
-static struct node *start_ok(struct sim *sim)
+static struct sim_node *start_ok(struct sim *sim)
 {
     start_pair(sim, true);
     sim->profile.think_us = 200 * MS;
@@ -12,7 +12,7 @@ static struct node *start_ok(struct sim *sim)
     return &sim->nodes[0];
 }
 
-static bool says(struct node *node, const char *words)
+static bool says(struct sim_node *node, const char *words)
 {
     return strstr(node_status(node)->problem, words) != NULL;
 }
@@ -24,7 +24,7 @@ static void await_b_within(struct sim *sim, uint64_t duration_us)
     EXPECT(sim->world.now_us - start_us <= duration_us);
 }
 
-static void stop_for_good(struct node *node)
+static void stop_for_good(struct sim_node *node)
 {
     operator_command(node, COMMAND_STOP, 0, "");
     node->stays_down = true;
@@ -43,7 +43,7 @@ void primary_loses_its_client_link(struct sim *sim)
 
 void both_lose_their_client_link(struct sim *sim)
 {
-    struct node *primary = start_ok(sim);
+    struct sim_node *primary = start_ok(sim);
     uint64_t epoch = node_status(primary)->epoch;
     fault_unplug(primary, 20 * SECOND + sim_between(sim, 0, 2 * SECOND));
     sim_run(sim, sim_between(sim, 0, SECOND));
@@ -70,7 +70,7 @@ void client_links_flap_in_turn(struct sim *sim)
 
 void switchover_to_an_unfit_peer_is_refused(struct sim *sim)
 {
-    struct node *primary = start_ok(sim);
+    struct sim_node *primary = start_ok(sim);
     uint64_t epoch = node_status(primary)->epoch;
     fault_unplug(&sim->nodes[1], NEVER);
     sim_run(sim, 600 * MS);
@@ -84,7 +84,7 @@ void switchover_to_an_unfit_peer_is_refused(struct sim *sim)
 
 void idle_primary_has_a_disk_hang(struct sim *sim)
 {
-    struct node *primary = start_ok(sim);
+    struct sim_node *primary = start_ok(sim);
     rest(sim);
     fault_hang(primary, sim_between(sim, PART_LOG, PART_LOG | PART_DATA), NEVER);
     /* The directory's thread may be the next to wait for it. */
@@ -98,7 +98,7 @@ void idle_primary_has_a_disk_hang(struct sim *sim)
 
 void both_disks_hang(struct sim *sim)
 {
-    struct node *primary = start_ok(sim);
+    struct sim_node *primary = start_ok(sim);
     uint64_t epoch = node_status(primary)->epoch;
     for (unsigned at = 0; at < 2; at++)
         fault_hang(&sim->nodes[at], PART_LOG | PART_DATA, 30 * SECOND);
@@ -135,7 +135,7 @@ static uint64_t longest_stall_us(struct sim *sim, uint64_t duration_us)
 
 void secondary_crawls(struct sim *sim)
 {
-    struct node *primary = start_ok(sim);
+    struct sim_node *primary = start_ok(sim);
     fault_crawl(&sim->nodes[1], sim_between(sim, 1500 * MS, 9 * SECOND), NEVER);
     sim_run(sim, 20 * SECOND);
     EXPECT(node_status(primary)->state == STATE_OUT_OF_SYNC);
@@ -158,7 +158,7 @@ void released_secondary_crawls(struct sim *sim)
 
 void strict_pair_waits_for_a_slow_secondary(struct sim *sim)
 {
-    struct node *primary = start_ok(sim);
+    struct sim_node *primary = start_ok(sim);
     operator_command(primary, COMMAND_SET, 0, "strict=yes");
     sim_await(sim, operator_idle, "the setting");
     fault_crawl(&sim->nodes[1], 3 * SECOND, NEVER);
@@ -170,7 +170,7 @@ void strict_pair_waits_for_a_slow_secondary(struct sim *sim)
 
 void large_packets_are_lost(struct sim *sim)
 {
-    struct node *primary = start_ok(sim);
+    struct sim_node *primary = start_ok(sim);
     sim->clients_rest = sim_chance(sim, 30);
     fault_lose_large_packets(sim, NEVER);
     EXPECT(longest_stall_us(sim, 17 * SECOND) < 8 * SECOND);
@@ -184,7 +184,7 @@ void large_packets_are_lost(struct sim *sim)
 
 void secondary_loses_the_witness(struct sim *sim)
 {
-    struct node *primary = start_ok(sim), *secondary = &sim->nodes[1];
+    struct sim_node *primary = start_ok(sim), *secondary = &sim->nodes[1];
     fault_cut(sim, 1, WITNESS, NEVER);
     sim_run(sim, 5 * SECOND);
     EXPECT(says(primary, "witness") && says(secondary, "witness"));
@@ -198,7 +198,7 @@ void secondary_loses_the_witness(struct sim *sim)
 /* The peer dies at any step before it has asked for the ticket back. */
 void peer_dies_during_a_clean_stop(struct sim *sim)
 {
-    struct node *primary = start_ok(sim), *secondary = &sim->nodes[1];
+    struct sim_node *primary = start_ok(sim), *secondary = &sim->nodes[1];
     bool before = sim_chance(sim, 30);
     if (!before) {
         operator_command(primary, COMMAND_STOP, 0, "");
@@ -216,7 +216,7 @@ void peer_dies_during_a_clean_stop(struct sim *sim)
 void witness_and_a_node_are_stopped(struct sim *sim)
 {
     start_ok(sim);
-    struct node *stopped = &sim->nodes[sim_chance(sim, 50)];
+    struct sim_node *stopped = &sim->nodes[sim_chance(sim, 50)];
     bool witness_first = sim_chance(sim, 50);
     if (!witness_first) {
         stop_for_good(stopped);
@@ -245,7 +245,7 @@ void both_are_stopped_at_once(struct sim *sim)
 
 void node_dies_as_the_ticket_is_replaced(struct sim *sim)
 {
-    struct node *primary = start_ok(sim);
+    struct sim_node *primary = start_ok(sim);
     sim->profile.think_us = 2 * SECOND;
     operator_command(primary, COMMAND_SET, 0, "peer-timeout=1s");
     sim_run(sim, 280 * SECOND);

@@ -5,7 +5,7 @@
 #include <stdlib.h>
 
 #define EVENTS_MAX 5000000
-#define PATIENCE_US (300 * SECOND)
+#define TIMEOUT_US (300 * SECOND)
 #define POLL_US (20 * MS)
 #define QUIET_US (2 * SECOND)
 
@@ -54,10 +54,10 @@ struct sim *sim_new(uint64_t seed)
 
 void sim_free(struct sim *sim)
 {
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++)
         if (node->up)
             node_kill(node, CRASH_PROCESS);
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++)
         machine_destroy(&node->box.machine);
     machine_destroy(&sim->scratch.machine);
     machine_destroy(&sim->backup.machine);
@@ -68,7 +68,7 @@ void sim_free(struct sim *sim)
 }
 
 /* What must not happen from within one of the node's own calls. */
-static void tend(struct node *node)
+static void tend(struct sim_node *node)
 {
     struct sim *sim = node->sim;
     if (node->up && node->box.machine.crashed) {
@@ -92,7 +92,7 @@ void sim_run_turns(struct sim *sim, uint64_t duration_us, uint64_t turns)
         }
         if (++sim->events > EVENTS_MAX)
             story_fail("the nodes are busy without end");
-        for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
+        for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++)
             tend(node);
     }
 }
@@ -104,12 +104,12 @@ void sim_run(struct sim *sim, uint64_t duration_us)
 
 void sim_await(struct sim *sim, bool (*reached)(struct sim *sim), const char *what)
 {
-    uint64_t end_us = sim->world.now_us + PATIENCE_US;
+    uint64_t end_us = sim->world.now_us + TIMEOUT_US;
     while (!reached(sim) && sim->world.now_us < end_us)
         sim_run_turns(sim, POLL_US, 1);
     if (reached(sim))
         return;
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++) {
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++) {
         const struct replica_status *status = node_status(node);
         if (node->has_copy)
             story_print(node->name, "%s at OSN %" PRIu64 ", %s: %s",
@@ -152,15 +152,15 @@ void sim_pair(struct sim *sim)
     sim_await(sim, have_met, "the nodes to meet");
 }
 
-static bool reports(struct node *node, enum replica_state state)
+static bool reports(struct sim_node *node, enum replica_state state)
 {
     return node->replica != NULL && !node->box.machine.crashed &&
            node->connections[CHANNEL_DATA] != NULL && node_status(node)->state == state;
 }
 
-struct node *sim_primary_in(struct sim *sim, enum replica_state state)
+struct sim_node *sim_primary_in(struct sim *sim, enum replica_state state)
 {
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++) {
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++) {
         if (!reports(node, state) || !node->status.primary)
             continue;
         struct socket *other = node->connections[CHANNEL_DATA]->other;
@@ -178,13 +178,13 @@ bool sim_is_in_sync(struct sim *sim)
 
 bool sim_is_protected(struct sim *sim)
 {
-    struct node *primary = sim_primary_in(sim, STATE_IN_SYNC);
+    struct sim_node *primary = sim_primary_in(sim, STATE_IN_SYNC);
     return primary != NULL && primary->tenure != NULL && operator_idle(sim) &&
            (primary->status.automatic_failover ||
             replica_settings(primary->replica)->witness[0] == 0);
 }
 
-static uint64_t applied_osn(struct node *node)
+static uint64_t applied_osn(struct sim_node *node)
 {
     return store_applied_osn(replica_store(node->replica));
 }
@@ -192,7 +192,7 @@ static uint64_t applied_osn(struct node *node)
 /* The primary makes changes of its own while clients rest, so waiting a while is not enough. */
 static bool is_quiet(struct sim *sim)
 {
-    struct node *primary = sim_primary_in(sim, STATE_IN_SYNC);
+    struct sim_node *primary = sim_primary_in(sim, STATE_IN_SYNC);
     return sim_is_protected(sim) && !sim->oracle.forked && primary->tenure->attempt_count == 0 &&
            primary->status.osn == node_peer(primary)->status.osn &&
            applied_osn(primary) == applied_osn(node_peer(primary));
@@ -205,7 +205,7 @@ static bool has_acknowledged(struct sim *sim)
 
 static int refuse_evidence(void *context, const char *name)
 {
-    const struct node *node = context;
+    const struct sim_node *node = context;
     if (strncmp(name, "meta", strlen("meta")) != 0)
         story_fail("%s has found a difference between the copies: %s", node->name, name);
     return 0;
@@ -217,7 +217,7 @@ void sim_await_change(struct sim *sim)
     sim_await(sim, has_acknowledged, "a change to succeed");
 }
 
-struct node *sim_recover(struct sim *sim)
+struct sim_node *sim_recover(struct sim *sim)
 {
     faults_heal(sim);
     sim_await(sim, sim_is_protected, "the pair to come into sync");
@@ -233,9 +233,9 @@ void sim_converge(struct sim *sim)
     sim_run(sim, QUIET_US);
     sim_await(sim, is_quiet, "the pair to stay at rest");
 
-    struct node *primary = sim_primary_in(sim, STATE_IN_SYNC);
+    struct sim_node *primary = sim_primary_in(sim, STATE_IN_SYNC);
     inspect_equal(primary, node_peer(primary));
-    for (struct node *node = sim->nodes; node < sim->nodes + NODES; node++)
+    for (struct sim_node *node = sim->nodes; node < sim->nodes + NODES; node++)
         node->box.home->disk.ops->list(&node->box.home->disk, refuse_evidence, node);
     oracle_finish(&sim->oracle);
     story("operator", "converged after %" PRIu64 " events", sim->events);

@@ -20,13 +20,13 @@
 struct sim;
 struct socket;
 
-enum channel {
+enum sim_channel {
     CHANNEL_DATA,
     CHANNEL_HEARTBEAT,
     CHANNELS,
 };
 
-struct node {
+struct sim_node {
     struct sim *sim;
     const char *name, *address;
     struct box box;
@@ -58,7 +58,7 @@ struct node {
     bool ran_out_of_space;
 };
 
-struct witness {
+struct sim_witness {
     struct ticket ticket;
     struct members members;
 };
@@ -77,11 +77,11 @@ struct sim {
     struct profile profile;
     struct oracle oracle;
     struct id directory; /* a copy that was unpaired has another, and no clients */
-    struct node nodes[NODES];
+    struct sim_node nodes[NODES];
     struct box scratch; /* where copies of a node's storage are inspected */
     struct box backup;
 
-    struct witness witnesses[2];
+    struct sim_witness witnesses[2];
 
     struct list sockets, witness_calls;
     uint64_t blocked_until_us[PLACES][PLACES]; /* from, to */
@@ -90,18 +90,18 @@ struct sim {
     uint32_t serial;
     unsigned burst, bulk; /* actions that follow with no pause, and that fill a file */
     bool clients_rest;
-    struct node *last_server;
+    struct sim_node *last_server;
     uint64_t turns; /* steps of the protocol: other messages than records and heartbeats */
     uint64_t events;
     uint64_t acknowledged;
     struct error last_refusal; /* of a command */
 
-    struct node *pair[2];  /* when it was last in sync */
-    bool unsettled;        /* a copy is being replaced, so `pair` may be out of date */
-    bool pairs_again;      /* the operator undoes each unpair */
-    struct node *survivor; /* of a pair that has lost a disk */
+    struct sim_node *pair[2];  /* when it was last in sync */
+    bool unsettled;            /* a copy is being replaced, so `pair` may be out of date */
+    bool pairs_again;          /* the operator undoes each unpair */
+    struct sim_node *survivor; /* of a pair that has lost a disk */
     uint64_t survivor_idle_since_us;
-    struct node *promoted; /* while the oracle is forked */
+    struct sim_node *promoted; /* while the oracle is forked */
     uint64_t promotions_before;
 };
 
@@ -115,12 +115,12 @@ static inline bool sim_chance(struct sim *sim, unsigned percent)
     return random_percent(&sim->world.random, percent);
 }
 
-static inline struct host *node_host(struct node *node)
+static inline struct host *node_host(struct sim_node *node)
 {
     return &node->box.machine.host.host;
 }
 
-static inline struct actor *node_thread(struct node *node)
+static inline struct actor *node_thread(struct sim_node *node)
 {
     return &node->box.machine.host.thread;
 }
@@ -140,28 +140,28 @@ void sim_start_pairing(struct sim *sim);
 /* The same, and it returns once they have met. */
 void sim_pair(struct sim *sim);
 /* The primary of a connected pair in which both nodes report this state, or NULL. */
-struct node *sim_primary_in(struct sim *sim, enum replica_state state);
+struct sim_node *sim_primary_in(struct sim *sim, enum replica_state state);
 bool sim_is_in_sync(struct sim *sim);
 /* In sync, and the secondary would take over by itself if there is a witness. */
 bool sim_is_protected(struct sim *sim);
 void sim_await_change(struct sim *sim);
 /* Ends every fault, waits until the pair is protected, and returns its primary. */
-struct node *sim_recover(struct sim *sim);
+struct sim_node *sim_recover(struct sim *sim);
 /* The same, and it requires equal copies that hold all that was acknowledged. */
 void sim_converge(struct sim *sim);
 
 /* node.c: what the daemon does for a replica. */
 
-void node_init(struct node *node, struct sim *sim, unsigned index);
-void node_create(struct node *node, const struct replica_origin *origin);
-void node_start(struct node *node);
+void node_init(struct sim_node *node, struct sim *sim, unsigned index);
+void node_create(struct sim_node *node, const struct replica_origin *origin);
+void node_start(struct sim_node *node);
 /* Call it between events. The node stays down until `start_due_us`. */
-void node_kill(struct node *node, enum crash crash);
+void node_kill(struct sim_node *node, enum crash crash);
 /* Of a node that is down. */
-void node_wipe(struct node *node);
-const struct replica_status *node_status(struct node *node);
+void node_wipe(struct sim_node *node);
+const struct replica_status *node_status(struct sim_node *node);
 /* The node at the address of this one's peer, or NULL. */
-struct node *node_peer(struct node *node);
+struct sim_node *node_peer(struct sim_node *node);
 
 /* network.c: ordered connections. */
 
@@ -173,37 +173,37 @@ enum packet_kind {
 };
 
 struct socket {
-    struct node *node;
+    struct sim_node *node;
     struct socket *other;
-    enum channel channel;
+    enum sim_channel channel;
     bool open, dialed, delivering;
-    uint64_t node_life, opened_us;
+    uint64_t node_incarnation, opened_us;
     struct list inbound, link;
 };
 
-struct socket *socket_dial(struct node *from, struct node *to, enum channel channel);
+struct socket *socket_dial(struct sim_node *from, struct sim_node *to, enum sim_channel channel);
 void socket_send(struct socket *socket, enum packet_kind kind, struct buffer body);
 /* With `tell`, the other end learns of it after what was sent before. */
 void socket_close(struct socket *socket, bool tell);
 /* Both ends lose what is on its way. */
 void socket_reset(struct socket *socket);
-void network_ask_witness(struct node *node, const struct witness_request *request);
+void network_ask_witness(struct sim_node *node, const struct witness_request *request);
 void network_free(struct sim *sim);
 
 /* peering.c: dialing, invitations and heartbeats. */
 
-void peering_start(struct node *node);
+void peering_start(struct sim_node *node);
 void peering_receive(struct socket *socket, enum packet_kind kind, struct bytes body);
-void peering_hang_up(struct node *node);
+void peering_hang_up(struct sim_node *node);
 /* Looks for a heartbeat to send now. */
-void peering_beat(struct node *node);
+void peering_beat(struct sim_node *node);
 
 /* clients.c */
 
-void clients_start(struct node *node);
-void clients_serve(struct node *node, bool serve);
+void clients_start(struct sim_node *node);
+void clients_serve(struct sim_node *node, bool serve);
 /* The node has died with these requests unanswered. */
-void clients_abandon(struct node *node);
+void clients_abandon(struct sim_node *node);
 /* Fills the large file with about so many bytes, as fast as it goes. */
 void clients_fill(struct sim *sim, uint64_t bytes);
 /* The next actions come with no pause, so that a fault finds some under way. */
@@ -211,56 +211,57 @@ void clients_burst(struct sim *sim, unsigned actions);
 
 /* operator.c: commands, and what an operator does when told to. */
 
-void operator_command(struct node *node, enum command_kind kind, unsigned flags, const char *text);
+void operator_command(struct sim_node *node, enum command_kind kind, unsigned flags,
+                      const char *text);
 /* `settings` may be empty. */
-void operator_pair(struct node *primary, struct node *peer, const char *settings);
+void operator_pair(struct sim_node *primary, struct sim_node *peer, const char *settings);
 /* Promotes with --accept-data-loss. */
-void operator_force(struct node *node, unsigned flags);
+void operator_force(struct sim_node *node, unsigned flags);
 /* The line that a running node is on. It also notices when only one is left. */
-enum line operator_line(struct node *node);
+enum line operator_line(struct sim_node *node);
 /* Whether no command is under way. */
 bool operator_idle(struct sim *sim);
 /* Once a second: does what the status asks of an operator. */
 void operator_start(struct sim *sim);
 /* Looks at a node after each round of its work. */
-void operator_watch(struct node *node);
-void operator_abandon(struct node *node);
+void operator_watch(struct sim_node *node);
+void operator_abandon(struct sim_node *node);
 
 /* inspect.c: checks of what the disks hold. */
 
 /* The tenure of `node` has just acknowledged a change. */
-void inspect_acknowledged(struct node *node);
+void inspect_acknowledged(struct sim_node *node);
 /* If a resync has begun to change the node's copy, it must have a whole older one. */
-void inspect_older_copy(struct node *node);
+void inspect_older_copy(struct sim_node *node);
 /* The standby view must be a state of the past. */
-void inspect_standby(struct node *node);
-void inspect_equal(struct node *primary, struct node *secondary);
+void inspect_standby(struct sim_node *node);
+void inspect_equal(struct sim_node *primary, struct sim_node *secondary);
 
 /* faults.c */
 
-void fault_crash(struct node *node, enum crash crash, uint64_t down_us);
-void fault_freeze(struct node *node, uint64_t duration_us);
+void fault_crash(struct sim_node *node, enum crash crash, uint64_t down_us);
+void fault_freeze(struct sim_node *node, uint64_t duration_us);
 /* Heartbeats go on meanwhile. */
-void fault_stall(struct node *node, uint64_t duration_us);
+void fault_stall(struct sim_node *node, uint64_t duration_us);
 void fault_block(struct sim *sim, unsigned from, unsigned to, uint64_t duration_us);
 void fault_cut(struct sim *sim, unsigned first, unsigned second, uint64_t duration_us);
-void fault_fill_disk(struct node *node, uint64_t room_bytes, uint64_t duration_us);
+void fault_fill_disk(struct sim_node *node, uint64_t room_bytes, uint64_t duration_us);
 /* Pulls the cable to the clients. */
-void fault_unplug(struct node *node, uint64_t duration_us);
+void fault_unplug(struct sim_node *node, uint64_t duration_us);
 enum {
     PART_LOG = 1 << 0,
     PART_DATA = 1 << 1,
 };
-void fault_hang(struct node *node, unsigned parts, uint64_t duration_us);
+void fault_hang(struct sim_node *node, unsigned parts, uint64_t duration_us);
 /* The disks answer only for a moment after each `pause_us`. */
-void fault_crawl(struct node *node, uint64_t pause_us, uint64_t duration_us);
+void fault_crawl(struct sim_node *node, uint64_t pause_us, uint64_t duration_us);
 /* Between all nodes, a packet that is larger than a frame does not arrive. */
 void fault_lose_large_packets(struct sim *sim, uint64_t duration_us);
 void fault_wipe_witness(struct sim *sim);
 /* The pair must be in sync. */
-void fault_lose_disk(struct node *node);
-/* Marks the node's disks as faulty, and mends them after a time. */
-void fault_hurt(struct node *node, uint64_t duration_us);
+void fault_lose_disk(struct sim_node *node);
+/* Marks the node's disks as faulty, and repairs them after a time. */
+void fault_hurt(struct sim_node *node, uint64_t duration_us);
 void faults_heal(struct sim *sim);
 
 /* liveness.c: checks that clients are served while faults stay. */

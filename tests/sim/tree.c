@@ -20,7 +20,7 @@ const char *tree_name(unsigned name)
     return names[name];
 }
 
-void action_data(const struct action *action, uint8_t *data)
+void action_data(const struct tree_action *action, uint8_t *data)
 {
     struct random random = {action->serial};
     if (action->fill != 0 || random_percent(&random, 4))
@@ -85,7 +85,7 @@ static unsigned find_file(const struct tree *tree, file_id id)
     return name;
 }
 
-static uint64_t expected_read(const struct memory_file *content, const struct action *action)
+static uint64_t expected_read(const struct memory_file *content, const struct tree_action *action)
 {
     size_t size = MIN(action->size, content->size - MIN(action->offset, content->size));
     uint8_t *data = xmalloc(size);
@@ -95,25 +95,26 @@ static uint64_t expected_read(const struct memory_file *content, const struct ac
     return details;
 }
 
-struct answer tree_answer(const struct tree *tree, const struct action *action)
+struct tree_answer tree_answer(const struct tree *tree, const struct tree_action *action)
 {
     if (action->kind == ACTION_NOTE)
-        return (struct answer){0};
+        return (struct tree_answer){0};
     const struct tree_file *named = &tree->files[action->name];
     if (action->kind == ACTION_CREATE)
-        return (struct answer){.result = named->owner != 0 ? -EEXIST : 0};
+        return (struct tree_answer){.result = named->owner != 0 ? -EEXIST : 0};
     if (action->file == 0 && named->owner == 0)
-        return (struct answer){.result = -ENOENT};
+        return (struct tree_answer){.result = -ENOENT};
     if (action->kind == ACTION_LOOKUP)
-        return (struct answer){0, lookup_details(named->owner, named->id, named->content->size)};
+        return (struct tree_answer){0,
+                                    lookup_details(named->owner, named->id, named->content->size)};
     if (action->file == 0)
-        return (struct answer){0};
+        return (struct tree_answer){0};
     unsigned name = find_file(tree, action->file);
     if (name == TREE_NAMES)
-        return (struct answer){.result = -ESTALE};
+        return (struct tree_answer){.result = -ESTALE};
     if (action->kind == ACTION_READ)
-        return (struct answer){0, expected_read(tree->files[name].content, action)};
-    return (struct answer){0};
+        return (struct tree_answer){0, expected_read(tree->files[name].content, action)};
+    return (struct tree_answer){0};
 }
 
 static uint64_t block_digest(uint64_t block, uint64_t sum)
@@ -133,7 +134,7 @@ static uint64_t range_digest(const struct memory_file *content, uint64_t from, u
     return digest;
 }
 
-static void change_content(struct tree_file *file, const struct action *action)
+static void change_content(struct tree_file *file, const struct tree_action *action)
 {
     struct memory_file *content = file->content;
     if (content->references > 1) {
@@ -157,7 +158,7 @@ static void change_content(struct tree_file *file, const struct action *action)
     file->digest += range_digest(content, from, to);
 }
 
-static uint64_t note_digest(const struct action *action)
+static uint64_t note_digest(const struct tree_action *action)
 {
     uint8_t *data = xmalloc(action->size);
     action_data(action, data);
@@ -166,7 +167,7 @@ static uint64_t note_digest(const struct action *action)
     return digest;
 }
 
-void tree_apply(struct tree *tree, const struct action *action)
+void tree_apply(struct tree *tree, const struct tree_action *action)
 {
     struct tree_file *files = tree->files;
     switch (action->kind) {

@@ -24,7 +24,7 @@ enum action_kind {
     ACTION_NOTE,     /* name (the note's number), size (zero deletes) */
 };
 
-struct action {
+struct tree_action {
     enum action_kind kind;
     uint32_t serial; /* decides the data, and is the owner of a file that it creates */
     unsigned name, new_name;
@@ -47,7 +47,7 @@ struct tree {
 };
 
 /* What a client may be told, and a hash of the details. */
-struct answer {
+struct tree_answer {
     int result;
     uint64_t details;
 };
@@ -55,7 +55,7 @@ struct answer {
 const char *action_name(enum action_kind kind);
 const char *tree_name(unsigned name);
 /* Fills `action->size` bytes. */
-void action_data(const struct action *action, uint8_t *data);
+void action_data(const struct tree_action *action, uint8_t *data);
 uint64_t lookup_details(uint32_t owner, file_id id, uint64_t size);
 uint64_t read_details(const void *data, size_t size, uint64_t file_size);
 
@@ -64,9 +64,9 @@ void tree_free(struct tree *tree);
 struct tree tree_copy(const struct tree *tree);
 /* Of all that clients can see, except FileIds. */
 uint64_t tree_digest(const struct tree *tree);
-struct answer tree_answer(const struct tree *tree, const struct action *action);
+struct tree_answer tree_answer(const struct tree *tree, const struct tree_action *action);
 /* The action must be one that succeeds. */
-void tree_apply(struct tree *tree, const struct action *action);
+void tree_apply(struct tree *tree, const struct tree_action *action);
 void tree_print(const struct tree *tree, const char *title);
 
 /* Reads a store's view into an empty tree. A damaged block counts in the digest by its checksum,

@@ -66,7 +66,7 @@ void memory_host_init(struct memory_host *host, struct world *world)
 
 void memory_host_kill(struct memory_host *host)
 {
-    host->thread.life++;
+    host->thread.incarnation++;
     host->thread.frozen_until_us = 0;
 }
 

@@ -5,7 +5,7 @@
 struct world_event {
     uint64_t due_us, order;
     struct actor *actor;
-    uint64_t life;
+    uint64_t incarnation;
     void (*fire)(void *context);
     void *context;
 };
@@ -63,7 +63,7 @@ void world_after(struct world *world, struct actor *actor, uint64_t delay_us,
 {
     push(world, (struct world_event){.due_us = world->now_us + delay_us,
                                      .actor = actor,
-                                     .life = actor != NULL ? actor->life : 0,
+                                     .incarnation = actor != NULL ? actor->incarnation : 0,
                                      .fire = fire,
                                      .context = context});
 }
@@ -72,7 +72,7 @@ bool world_step(struct world *world, uint64_t limit_us)
 {
     while (world->count > 0 && world->events[0].due_us <= limit_us) {
         struct world_event event = pop(world);
-        if (event.actor != NULL && event.actor->life != event.life)
+        if (event.actor != NULL && event.actor->incarnation != event.incarnation)
             continue;
         if (event.actor != NULL && event.actor->frozen_until_us > event.due_us) {
             /* A thread that thaws finds what has piled up in any order. */

@@ -5,7 +5,7 @@
 
 /* What events belong to, such as a thread. All zero is a running one. */
 struct actor {
-    uint64_t life;            /* raising it cancels all its events */
+    uint64_t incarnation;     /* raising it cancels all its events */
     uint64_t frozen_until_us; /* its events wait until then */
 };
 

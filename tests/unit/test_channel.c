@@ -405,10 +405,10 @@ START_TEST(idle_connections_cannot_keep_a_peer_out)
     give(to_server, bytes, take(to_client, bytes, GREETING_SIZE));
     give(to_client, bytes, take(to_server, bytes, GREETING_SIZE));
 
-    int idle[2 * LISTENER_STRANGERS_MAX];
+    int idle[2 * LISTENER_PENDING_MAX];
     for (size_t i = 0; i < ARRAY_SIZE(idle); i++)
         idle[i] = connect_plainly();
-    ck_assert_uint_eq(take(idle[LISTENER_STRANGERS_MAX], bytes, 1), 0);
+    ck_assert_uint_eq(take(idle[LISTENER_PENDING_MAX], bytes, 1), 0);
     ck_assert_int_eq(recv(idle[ARRAY_SIZE(idle) - 1], bytes, 1, MSG_DONTWAIT), -1);
     give(to_server, bytes, take(to_client, bytes, NOISE_TAG_SIZE));
     run_until(loop, accepted == 1);

@@ -139,11 +139,11 @@ END_TEST
 
 static bool plan_passes(struct rank rank)
 {
-    struct plan plan = {.rank = rank};
+    struct recovery_plan plan = {.rank = rank};
     struct buffer buffer = {0};
-    put_plan(&buffer, &plan);
+    put_recovery_plan(&buffer, &plan);
     struct reader reader = reader_of(buffer_bytes(&buffer));
-    bool passes = get_plan(&reader, &plan);
+    bool passes = get_recovery_plan(&reader, &plan);
     buffer_free(&buffer);
     return passes;
 }

@@ -11,7 +11,7 @@
 
 #define ROUND_TRIP_SLOW_US 10000
 
-enum outcome {
+enum trial_outcome {
     OUTCOME_OK,
     OUTCOME_WARNING,
     OUTCOME_FAILED,
@@ -19,18 +19,18 @@ enum outcome {
 
 struct trial {
     struct directory *directory;
-    const struct pairing *pairing;
+    const struct preflight *preflight;
     struct report report;  /* with the settings as they would be */
     bool keeps_cluster_ip; /* the directory has that address already */
     char peer[ADDRESS_TEXT_SIZE];
-    struct answer answer;
+    struct connect_answer answer;
     bool failed;
     struct error *error;
 };
 
 PRINTF_LIKE(5)
-static void record(struct trial *trial, const char *name, enum outcome outcome, const char *action,
-                   const char *format, ...)
+static void record(struct trial *trial, const char *name, enum trial_outcome outcome,
+                   const char *action, const char *format, ...)
 {
     static const char *const outcomes[] = {"ok", "warning", "failed"};
     char detail[ERROR_TEXT_SIZE];
@@ -41,8 +41,8 @@ static void record(struct trial *trial, const char *name, enum outcome outcome, 
     if (outcome == OUTCOME_FAILED && !trial->failed)
         error_set(trial->error, 0, "%s: %s. %s", name, detail, action);
     trial->failed |= outcome == OUTCOME_FAILED;
-    if (trial->pairing->checks != NULL)
-        json_array_append_new(trial->pairing->checks,
+    if (trial->preflight->checks != NULL)
+        json_array_append_new(trial->preflight->checks,
                               json_pack("{ss ss so so}", "name", name, "outcome", outcomes[outcome],
                                         "detail", json_text(detail), "action",
                                         json_text_or_null(outcome == OUTCOME_OK ? "" : action)));
@@ -88,7 +88,7 @@ static void check_round_trip(struct trial *trial, uint64_t round_trip_us)
 
 static void check_peer(struct trial *trial)
 {
-    struct answer *answer = &trial->answer;
+    struct connect_answer *answer = &trial->answer;
     struct error cause;
     uint64_t round_trip_us;
     int result = probe_peer(trial->directory, &trial->report.status, trial->peer,
@@ -166,32 +166,33 @@ static int check_state(const struct trial *trial, struct error *error)
     return 0;
 }
 
-int pairing_run(struct directory *directory, const struct pairing *pairing, struct error *error)
+int preflight_run(struct directory *directory, const struct preflight *preflight,
+                  struct error *error)
 {
-    struct trial trial = {.directory = directory, .pairing = pairing, .error = error};
+    struct trial trial = {.directory = directory, .preflight = preflight, .error = error};
     struct endpoint endpoint;
-    int result = endpoint_parse(pairing->peer, NODE_PORT, &endpoint, error);
+    int result = endpoint_parse(preflight->peer, NODE_PORT, &endpoint, error);
     if (result != 0)
         return result;
     endpoint_format(&endpoint, trial.peer, sizeof(trial.peer));
     result = directory_report(directory, &trial.report, error);
     struct settings present = trial.report.settings;
     if (result == 0)
-        result = settings_parse(&trial.report.settings, pairing->settings, error);
+        result = settings_parse(&trial.report.settings, preflight->settings, error);
     trial.keeps_cluster_ip =
         cluster_ip_same_address(present.cluster_ip, trial.report.settings.cluster_ip);
-    if (result == 0 && !pairing->check_only)
+    if (result == 0 && !preflight->check_only)
         result = check_state(&trial, error);
     if (result != 0)
         return result;
     check_peer(&trial);
-    if (!pairing->replacing) {
+    if (!preflight->replacing) {
         check_witness(&trial);
         check_cluster_ip(&trial);
     }
-    if (trial.failed || pairing->check_only)
+    if (trial.failed || preflight->check_only)
         return trial.failed ? -ECANCELED : 0;
     struct command command = {
-        .kind = COMMAND_PAIR, .peer_address = trial.peer, .text = pairing->settings};
+        .kind = COMMAND_PAIR, .peer_address = trial.peer, .text = preflight->settings};
     return directory_command(directory, &command, NULL, error);
 }

@@ -5,7 +5,7 @@
 
 #include "cmd/replicad/directory.h"
 
-struct pairing {
+struct preflight {
     const char *peer;     /* an address; the port may be left out */
     const char *settings; /* lines for settings_parse */
     bool check_only;
@@ -14,4 +14,5 @@ struct pairing {
 };
 
 /* Pairs unless a check fails; `error` is then that of the first. */
-int pairing_run(struct directory *directory, const struct pairing *pairing, struct error *error);
+int preflight_run(struct directory *directory, const struct preflight *preflight,
+                  struct error *error);

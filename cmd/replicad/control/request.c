@@ -21,7 +21,7 @@ enum subject {
 
 static const struct handler {
     const char *command;
-    int (*run)(struct session *session);
+    int (*run)(struct control_request *control);
     enum subject subject;
 } handlers[] = {
     {"checkpoint", request_checkpoint, ABOUT_DIRECTORY},
@@ -44,122 +44,123 @@ static const struct handler {
     {"verify", request_verify, ABOUT_DIRECTORY},
 };
 
-int session_say(struct session *session, const char *format, ...)
+int control_request_say(struct control_request *control, const char *format, ...)
 {
     char text[2 * PATH_MAX];
     va_list arguments;
     va_start(arguments, format);
     vsnprintf(text, sizeof(text), format, arguments);
     va_end(arguments);
-    json_object_set_new(session->data, "message", json_text(text));
+    json_object_set_new(control->data, "message", json_text(text));
     return 0;
 }
 
-int session_notify(struct session *session, json_t *notice)
+int control_request_notify(struct control_request *control, json_t *notice)
 {
-    int result = control_send(&session->line, json_pack("{so}", "notice", notice));
+    int result = control_send(&control->line, json_pack("{so}", "notice", notice));
     if (result != 0)
-        shutdown(session->line.fd, SHUT_RDWR); /* half a line may have gone out */
+        shutdown(control->line.fd, SHUT_RDWR); /* half a line may have gone out */
     return result;
 }
 
-bool session_abandoned(struct session *session)
+bool control_request_abandoned(struct control_request *control)
 {
-    struct pollfd poller = {.fd = session->line.fd};
-    return session->node->stopping || poll(&poller, 1, 0) > 0;
+    struct pollfd poller = {.fd = control->line.fd};
+    return control->node->stopping || poll(&poller, 1, 0) > 0;
 }
 
-int session_progress(struct session *session)
+int control_request_progress(struct control_request *control)
 {
-    if (clock_now_ms() < session->progress_ms)
+    if (clock_now_ms() < control->progress_ms)
         return 0;
-    if (session_abandoned(session))
+    if (control_request_abandoned(control))
         return -ECANCELED;
-    session->progress_ms = clock_now_ms() + PROGRESS_MS;
+    control->progress_ms = clock_now_ms() + PROGRESS_MS;
     /* A client that has stopped reading misses some progress, and holds nothing up. */
-    struct pollfd poller = {.fd = session->line.fd, .events = POLLOUT};
+    struct pollfd poller = {.fd = control->line.fd, .events = POLLOUT};
     if (poll(&poller, 1, 0) > 0)
-        session_notify(session, json_pack("{sI sI}", "files", (json_int_t)session->totals.files,
-                                          "bytes", (json_int_t)session->totals.bytes));
+        control_request_notify(control,
+                               json_pack("{sI sI}", "files", (json_int_t)control->totals.files,
+                                         "bytes", (json_int_t)control->totals.bytes));
     return 0;
 }
 
-static int receive(struct session *session)
+static int receive(struct control_request *control)
 {
     struct ucred client;
     socklen_t size = sizeof(client);
-    if (getsockopt(session->line.fd, SOL_SOCKET, SO_PEERCRED, &client, &size) != 0 ||
+    if (getsockopt(control->line.fd, SOL_SOCKET, SO_PEERCRED, &client, &size) != 0 ||
         (client.uid != 0 && client.uid != geteuid()))
-        return error_set(&session->error, -EACCES, "only its owner, or root, may control replicad");
+        return error_set(&control->error, -EACCES, "only its owner, or root, may control replicad");
 
     uint64_t end_ms = clock_now_ms() + REQUEST_TIMEOUT_MS;
     int result;
     do
-        result = control_receive(&session->line, SLICE_MS, &session->request);
-    while (result == -ETIMEDOUT && !session->node->stopping && clock_now_ms() < end_ms);
+        result = control_receive(&control->line, SLICE_MS, &control->body);
+    while (result == -ETIMEDOUT && !control->node->stopping && clock_now_ms() < end_ms);
     if (result == -ETIMEDOUT)
-        return error_set(&session->error, result, "no request has come in time");
+        return error_set(&control->error, result, "no request has come in time");
     if (result != 0)
-        return error_set(&session->error, result, "expected a line of JSON of at most 64 KiB");
-    if (json_number_at(session->request, "version") != CONTROL_VERSION)
+        return error_set(&control->error, result, "expected a line of JSON of at most 64 KiB");
+    if (json_number_at(control->body, "version") != CONTROL_VERSION)
         return error_set(
-            &session->error, -EPROTONOSUPPORT,
+            &control->error, -EPROTONOSUPPORT,
             "replicad speaks control version %d; use the replicactl that came with it, "
             "or restart it after an upgrade",
             CONTROL_VERSION);
     return 0;
 }
 
-static int dispatch(struct session *session)
+static int dispatch(struct control_request *control)
 {
-    const char *command = json_text_at(session->request, "command");
+    const char *command = json_text_at(control->body, "command");
     const struct handler *handler = handlers;
     while (strcmp(handler->command, command) != 0)
         if (++handler == handlers + ARRAY_SIZE(handlers))
-            return error_set(&session->error, -EOPNOTSUPP, "this replicad has no command '%.80s'",
+            return error_set(&control->error, -EOPNOTSUPP, "this replicad has no command '%.80s'",
                              command);
-    session->name = json_text_at(session->request, "name");
-    if (handler->subject == ABOUT_EITHER && *session->name == '\0')
-        return handler->run(session);
-    int result = directory_name_check(session->name, &session->error);
+    control->name = json_text_at(control->body, "name");
+    if (handler->subject == ABOUT_EITHER && *control->name == '\0')
+        return handler->run(control);
+    int result = directory_name_check(control->name, &control->error);
     if (result == 0 && handler->subject != ABOUT_NAME) {
-        session->directory = node_find(session->node, session->name, &session->error);
-        result = session->directory != NULL ? 0 : -ENOENT;
+        control->directory = node_find(control->node, control->name, &control->error);
+        result = control->directory != NULL ? 0 : -ENOENT;
     }
-    return result != 0 ? result : handler->run(session);
+    return result != 0 ? result : handler->run(control);
 }
 
-static void reply(struct session *session, int result)
+static void reply(struct control_request *control, int result)
 {
-    if (session->directory != NULL)
-        node_release(session->node, session->directory);
-    if (result != 0 && session->error.text[0] == '\0')
-        error_system(&session->error, result, "the command has failed");
-    control_send(&session->line,
+    if (control->directory != NULL)
+        node_release(control->node, control->directory);
+    if (result != 0 && control->error.text[0] == '\0')
+        error_system(&control->error, result, "the command has failed");
+    control_send(&control->line,
                  json_pack("{si so so}", "result", result, "error",
-                           json_text_or_null(result != 0 ? session->error.text : NULL), "data",
-                           session->data));
-    control_close(&session->line);
-    json_decref(session->request);
-    free(session);
+                           json_text_or_null(result != 0 ? control->error.text : NULL), "data",
+                           control->data));
+    control_close(&control->line);
+    json_decref(control->body);
+    free(control);
 }
 
 static void serve(void *argument)
 {
-    struct session *session = argument;
-    struct timeval patience = {.tv_sec = SEND_TIMEOUT_S};
-    fcntl(session->line.fd, F_SETFL, 0);
-    setsockopt(session->line.fd, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof(patience));
-    int result = receive(session);
-    reply(session, result != 0 ? result : dispatch(session));
+    struct control_request *control = argument;
+    struct timeval timeout = {.tv_sec = SEND_TIMEOUT_S};
+    fcntl(control->line.fd, F_SETFL, 0);
+    setsockopt(control->line.fd, SOL_SOCKET, SO_SNDTIMEO, &timeout, sizeof(timeout));
+    int result = receive(control);
+    reply(control, result != 0 ? result : dispatch(control));
 }
 
-void session_start(struct node *node, int fd)
+void control_request_start(struct node *node, int fd)
 {
-    struct session *session = xmalloc(sizeof(*session));
-    *session = (struct session){
+    struct control_request *control = xmalloc(sizeof(*control));
+    *control = (struct control_request){
         .node = node, .line = {.fd = fd, .size_max = REQUEST_SIZE_MAX}, .data = json_object()};
-    if (!node_spawn(node, serve, session))
-        reply(session,
-              error_set(&session->error, -EBUSY, "replicad is stopping, or has too many requests"));
+    if (!node_spawn(node, serve, control))
+        reply(control,
+              error_set(&control->error, -EBUSY, "replicad is stopping, or has too many requests"));
 }

@@ -5,10 +5,10 @@
 #include "cmd/replicad/directory.h"
 #include "fs/tree/access.h"
 
-struct session {
+struct control_request {
     struct node *node;
     struct control_line line;
-    json_t *request;
+    json_t *body;
     const char *name;            /* of the directory, checked; empty if there is none */
     struct directory *directory; /* held; NULL if the request needs none */
     json_t *data;                /* of the reply; an object */
@@ -18,33 +18,33 @@ struct session {
 };
 
 /* Takes over the connection, and answers it on a new thread. Any thread. */
-void session_start(struct node *node, int fd);
+void control_request_start(struct node *node, int fd);
 
 /* Sets the line that replicactl prints on success. Returns 0. */
-int session_say(struct session *session, const char *format, ...) PRINTF_LIKE(2);
+int control_request_say(struct control_request *control, const char *format, ...) PRINTF_LIKE(2);
 /* Takes over `notice`. */
-int session_notify(struct session *session, json_t *notice);
+int control_request_notify(struct control_request *control, json_t *notice);
 /* Whether the client has gone or the node is stopping. */
-bool session_abandoned(struct session *session);
+bool control_request_abandoned(struct control_request *control);
 /* Sends the totals now and then. -ECANCELED once abandoned. */
-int session_progress(struct session *session);
+int control_request_progress(struct control_request *control);
 
-int request_checkpoint(struct session *session);
-int request_create(struct session *session);
-int request_destroy(struct session *session);
-int request_discard(struct session *session);
-int request_events(struct session *session);
-int request_export(struct session *session);
-int request_get(struct session *session);
-int request_locks(struct session *session);
-int request_pair(struct session *session);
-int request_promote(struct session *session);
-int request_rebuild(struct session *session);
-int request_reload(struct session *session);
-int request_resync(struct session *session);
-int request_set(struct session *session);
-int request_standby(struct session *session);
-int request_status(struct session *session);
-int request_switchover(struct session *session);
-int request_unpair(struct session *session);
-int request_verify(struct session *session);
+int request_checkpoint(struct control_request *control);
+int request_create(struct control_request *control);
+int request_destroy(struct control_request *control);
+int request_discard(struct control_request *control);
+int request_events(struct control_request *control);
+int request_export(struct control_request *control);
+int request_get(struct control_request *control);
+int request_locks(struct control_request *control);
+int request_pair(struct control_request *control);
+int request_promote(struct control_request *control);
+int request_rebuild(struct control_request *control);
+int request_reload(struct control_request *control);
+int request_resync(struct control_request *control);
+int request_set(struct control_request *control);
+int request_standby(struct control_request *control);
+int request_status(struct control_request *control);
+int request_switchover(struct control_request *control);
+int request_unpair(struct control_request *control);
+int request_verify(struct control_request *control);

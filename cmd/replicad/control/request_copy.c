@@ -11,12 +11,12 @@
 #include "fs/nfs/server.h"
 #include "fs/tree/import.h"
 
-#define SERVE_PATIENCE_MS 30000
-#define CALLER_PATIENCE_MS 5000
+#define SERVE_TIMEOUT_MS 30000
+#define CALLER_TIMEOUT_MS 5000
 #define CALLER_POLL_US 50000
 
-struct import {
-    struct session *session;
+struct import_job {
+    struct control_request *control;
     struct directory *draft;
     struct fs_request *requests;
     size_t count, waiting;
@@ -33,14 +33,14 @@ struct removal {
 
 static void on_imported(struct fs_request *request)
 {
-    struct import *import = (struct import *)request->origin;
+    struct import_job *import = (struct import_job *)request->origin;
     if (--import->waiting == 0)
         sem_post(&import->done);
 }
 
 static void submit_all(void *argument)
 {
-    struct import *import = argument;
+    struct import_job *import = argument;
     struct fs *fs = replica_fs(import->draft->replica);
     struct fs_request *requests = import->requests;
     size_t count = import->count;
@@ -51,8 +51,8 @@ static void submit_all(void *argument)
 
 static void import_all(void *context, struct fs_request *requests, size_t count)
 {
-    struct import *import = context;
-    int result = session_progress(import->session);
+    struct import_job *import = context;
+    int result = control_request_progress(import->control);
     for (size_t i = 0; i < count; i++) {
         requests[i].origin = import;
         requests[i].done = on_imported;
@@ -61,7 +61,7 @@ static void import_all(void *context, struct fs_request *requests, size_t count)
     import->requests = requests;
     import->count = import->waiting = count;
     if (result == 0 && count > 0)
-        worker_await(&import->draft->worker, submit_all, import, &import->done);
+        loop_thread_await(&import->draft->thread, submit_all, import, &import->done);
 }
 
 static int import_one(void *context, struct fs_request *request)
@@ -78,7 +78,7 @@ static bool has_started(const struct report *report)
 static int await_start(struct directory *directory, struct error *error)
 {
     struct report report;
-    directory_wait(directory, has_started, SERVE_PATIENCE_MS, &report);
+    directory_wait(directory, has_started, SERVE_TIMEOUT_MS, &report);
     if (!report.serving)
         return error_set(error, -EIO, "the new directory does not start. %s",
                          report.status.problem);
@@ -87,19 +87,19 @@ static int await_start(struct directory *directory, struct error *error)
     return 0;
 }
 
-static int fill_draft(struct session *session, const char *source)
+static int fill_draft(struct control_request *control, const char *source)
 {
-    struct import import = {.session = session};
-    int result = directory_open(session->node, session->name,
-                                copy_draft_path(session->node, session->name).text, true,
-                                &import.draft, &session->error);
+    struct import_job import = {.control = control};
+    int result = directory_open(control->node, control->name,
+                                copy_draft_path(control->node, control->name).text, true,
+                                &import.draft, &control->error);
     if (result != 0)
         return result;
     directory_activate(import.draft);
-    result = await_start(import.draft, &session->error);
+    result = await_start(import.draft, &control->error);
     struct tree_access access = {.context = &import, .call = import_one, .call_all = import_all};
     if (result == 0)
-        result = tree_import(&access, source, &session->totals, &session->error);
+        result = tree_import(&access, source, &control->totals, &control->error);
     directory_close(import.draft);
     return result;
 }
@@ -115,75 +115,76 @@ static bool lies_within(const char *inner, const char *outer)
            (length == 1 || inner_real[length] == '/' || inner_real[length] == '\0');
 }
 
-static int check_create(struct session *session, const char *source)
+static int check_create(struct control_request *control, const char *source)
 {
-    const struct node *node = session->node;
-    int result = *source != '\0' ? tree_import_check(source, &session->error) : 0;
+    const struct node *node = control->node;
+    int result = *source != '\0' ? tree_import_check(source, &control->error) : 0;
     if (result == 0 && *source != '\0' && lies_within(node->state.text, source))
-        result = error_set(&session->error, -ELOOP,
+        result = error_set(&control->error, -ELOOP,
                            "cannot import %s: the state folder lies inside it", source);
     if (result == 0 && node->mount_root.text[0] != '\0')
-        result = mount_clear(path_of("%s/%s", node->mount_root.text, session->name).text,
-                             &session->error);
+        result = mount_clear(path_of("%s/%s", node->mount_root.text, control->name).text,
+                             &control->error);
     return result;
 }
 
-static void close_held(struct session *session)
+static void close_held(struct control_request *control)
 {
-    directory_begin_stop(session->directory);
-    node_remove(session->node, session->directory);
-    directory_close(session->directory);
-    session->directory = NULL;
+    directory_begin_stop(control->directory);
+    node_remove(control->node, control->directory);
+    directory_close(control->directory);
+    control->directory = NULL;
 }
 
-static int delete_held(struct session *session, struct error *error)
+static int delete_held(struct control_request *control, struct error *error)
 {
-    close_held(session);
-    nfs_forget(session->node->nfs, session->name);
-    return copy_delete(session->node, session->name, error);
+    close_held(control);
+    nfs_forget(control->node->nfs, control->name);
+    return copy_delete(control->node, control->name, error);
 }
 
-static int create(struct session *session, const char *source)
+static int create(struct control_request *control, const char *source)
 {
-    struct node *node = session->node;
+    struct node *node = control->node;
     struct replica_origin origin = {.uid = geteuid(), .gid = getegid()};
-    int result = check_create(session, source);
+    int result = check_create(control, source);
     if (result == 0)
-        result = copy_draft(node, session->name, origin, &session->error);
+        result = copy_draft(node, control->name, origin, &control->error);
     if (result != 0)
         return result;
-    result = *source != '\0' ? fill_draft(session, source) : 0;
+    result = *source != '\0' ? fill_draft(control, source) : 0;
     if (result != 0) {
-        copy_discard_draft(node, session->name, NULL);
+        copy_discard_draft(node, control->name, NULL);
         return result;
     }
-    result = copy_publish(node, session->name, &session->error);
+    result = copy_publish(node, control->name, &control->error);
     if (result != 0)
         return result;
-    session->directory = node_find(node, session->name, NULL);
-    result = await_start(session->directory, &session->error);
+    control->directory = node_find(node, control->name, NULL);
+    result = await_start(control->directory, &control->error);
     if (result != 0)
-        delete_held(session, NULL);
+        delete_held(control, NULL);
     return result;
 }
 
-int request_create(struct session *session)
+int request_create(struct control_request *control)
 {
-    struct path source = json_path_at(session->request, "from");
-    int result = node_claim(session->node, session->name, true, &session->error);
+    struct path source = json_path_at(control->body, "from");
+    int result = node_claim(control->node, control->name, true, &control->error);
     if (result != 0)
         return result;
-    result = create(session, source.text);
-    node_unclaim(session->node, session->name);
+    result = create(control, source.text);
+    node_unclaim(control->node, control->name);
     if (result != 0)
         return result;
     char size[UNITS_TEXT_SIZE], imported[96] = "";
     if (source.text[0] != '\0')
-        snprintf(imported, sizeof(imported), " with %zu files (%s)", (size_t)session->totals.files,
-                 size_describe(session->totals.bytes, size));
-    const char *mount = session->directory->mount_path.text;
-    return session_say(session, "Created %s%s%s%s. It is not replicated until you pair it.",
-                       session->name, imported, *mount != '\0' ? ", mounted at " : "", mount);
+        snprintf(imported, sizeof(imported), " with %zu files (%s)", (size_t)control->totals.files,
+                 size_describe(control->totals.bytes, size));
+    const char *mount = control->directory->mount_path.text;
+    return control_request_say(control, "Created %s%s%s%s. It is not replicated until you pair it.",
+                               control->name, imported, *mount != '\0' ? ", mounted at " : "",
+                               mount);
 }
 
 /* Decides on the directory's thread, so that nothing can come between the check and the stop. */
@@ -212,93 +213,94 @@ static void check_removal(void *argument)
         directory->stopping = true;
 }
 
-int request_destroy(struct session *session)
+int request_destroy(struct control_request *control)
 {
-    int result = node_claim(session->node, session->name, false, &session->error);
+    int result = node_claim(control->node, control->name, false, &control->error);
     if (result != 0)
         return result;
-    struct removal removal = {.directory = session->directory, .error = &session->error};
-    loop_call(session->directory->worker.loop, check_removal, &removal);
-    result = removal.result != 0 ? removal.result : delete_held(session, &session->error);
-    node_unclaim(session->node, session->name);
+    struct removal removal = {.directory = control->directory, .error = &control->error};
+    loop_call(control->directory->thread.loop, check_removal, &removal);
+    result = removal.result != 0 ? removal.result : delete_held(control, &control->error);
+    node_unclaim(control->node, control->name);
     if (result != 0)
         return result;
-    events_add(&session->node->events, session->name, "destroyed, as the operator asks");
-    return session_say(session, "Destroyed this node's copy of %s.", session->name);
+    events_add(&control->node->events, control->name, "destroyed, as the operator asks");
+    return control_request_say(control, "Destroyed this node's copy of %s.", control->name);
 }
 
-static int check_source(struct session *session, struct replica_origin *origin)
+static int check_source(struct control_request *control, struct replica_origin *origin)
 {
     const char *address = origin->peer.address;
     if (*address == '\0')
-        return error_set(&session->error, -EBUSY,
+        return error_set(&control->error, -EBUSY,
                          "this copy has failed, and no peer is known to rebuild it from");
     struct replica_status stranger = {.directory = origin->directory,
                                       .copy =
-                                          host_new_id(loop_host(session->directory->worker.loop))};
-    struct answer answer;
-    if (probe_peer(session->directory, &stranger, address, "", &answer, NULL, &session->error) != 0)
-        return error_wrap(&session->error, -EBUSY, "a rebuild needs the peer");
+                                          host_new_id(loop_host(control->directory->thread.loop))};
+    struct connect_answer answer;
+    if (probe_peer(control->directory, &stranger, address, "", &answer, NULL, &control->error) != 0)
+        return error_wrap(&control->error, -EBUSY, "a rebuild needs the peer");
     if (!id_equal(answer.directory, origin->directory) || !answer.serving)
-        return error_set(&session->error, -EBUSY,
+        return error_set(&control->error, -EBUSY,
                          "the peer at %s does not serve '%s', so this copy may hold the only data; "
                          "it stays as it is",
-                         address, session->name);
+                         address, control->name);
     origin->peer.copy = answer.copy;
     uint64_t free_bytes;
-    return copies_room(session->node, &free_bytes, &session->error);
+    return copies_room(control->node, &free_bytes, &control->error);
 }
 
 /* A copy that cannot be opened learns of its peer when that calls, which it does every second. */
-static void find_source(struct session *session, struct removal *removal)
+static void find_source(struct control_request *control, struct removal *removal)
 {
-    uint64_t deadline_ms = clock_now_ms() + CALLER_PATIENCE_MS;
+    uint64_t deadline_ms = clock_now_ms() + CALLER_TIMEOUT_MS;
     for (;;) {
-        loop_call(session->directory->worker.loop, check_removal, removal);
+        loop_call(control->directory->thread.loop, check_removal, removal);
         if (removal->result != 0 || removal->origin.peer.address[0] != '\0' || removal->opened ||
-            clock_now_ms() >= deadline_ms || session_abandoned(session))
+            clock_now_ms() >= deadline_ms || control_request_abandoned(control))
             return;
         usleep(CALLER_POLL_US);
     }
 }
 
-static int rebuild(struct session *session, struct path *retired)
+static int rebuild(struct control_request *control, struct path *retired)
 {
-    struct node *node = session->node;
+    struct node *node = control->node;
     struct removal removal = {
-        .directory = session->directory, .rebuilding = true, .error = &session->error};
-    find_source(session, &removal);
-    int result = removal.result != 0 ? removal.result : check_source(session, &removal.origin);
+        .directory = control->directory, .rebuilding = true, .error = &control->error};
+    find_source(control, &removal);
+    int result = removal.result != 0 ? removal.result : check_source(control, &removal.origin);
     if (result != 0)
         return result;
-    close_held(session);
-    result = copy_retire(node, session->name, retired, &session->error);
+    close_held(control);
+    result = copy_retire(node, control->name, retired, &control->error);
     if (result != 0) {
-        copy_start(node, session->name, NULL);
+        copy_start(node, control->name, NULL);
         return result;
     }
-    events_add(&node->events, session->name, "rebuilding from the peer; the failed copy is now %s",
+    events_add(&node->events, control->name, "rebuilding from the peer; the failed copy is now %s",
                retired->text);
-    result = copy_draft(node, session->name, removal.origin, &session->error);
+    result = copy_draft(node, control->name, removal.origin, &control->error);
     if (result == 0)
-        result = copy_publish(node, session->name, &session->error);
+        result = copy_publish(node, control->name, &control->error);
     if (result != 0)
-        error_wrap(&session->error, result, "the failed copy is now %s, but", retired->text);
+        error_wrap(&control->error, result, "the failed copy is now %s, but", retired->text);
     return result;
 }
 
-int request_rebuild(struct session *session)
+int request_rebuild(struct control_request *control)
 {
-    int result = node_claim(session->node, session->name, false, &session->error);
+    int result = node_claim(control->node, control->name, false, &control->error);
     if (result != 0)
         return result;
     struct path retired;
-    result = rebuild(session, &retired);
-    node_unclaim(session->node, session->name);
+    result = rebuild(control, &retired);
+    node_unclaim(control->node, control->name);
     if (result != 0)
         return result;
-    return session_say(session,
-                       "Rebuilding %s from the peer. The failed copy is now %s; delete it once "
-                       "this one is in sync.",
-                       session->name, retired.text);
+    return control_request_say(
+        control,
+        "Rebuilding %s from the peer. The failed copy is now %s; delete it once "
+        "this one is in sync.",
+        control->name, retired.text);
 }

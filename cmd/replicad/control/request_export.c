@@ -9,7 +9,7 @@
 #include "fs/tree/export.h"
 
 struct extraction {
-    struct session *session;
+    struct control_request *control;
     struct directory *directory;
     enum snapshot_kind kind;
     uint64_t osn; /* tells the snapshot from a later one of its kind */
@@ -37,7 +37,7 @@ static void begin(void *argument)
 {
     struct extraction *self = argument;
     struct directory *directory = self->directory;
-    struct error *error = &self->session->error;
+    struct error *error = &self->control->error;
     self->result = -EBUSY;
     struct store *store = usable_store(self, error);
     if (store == NULL)
@@ -112,49 +112,49 @@ static int call(void *context, struct fs_request *request)
 {
     struct extraction *self = context;
     self->request = request;
-    request->result = session_progress(self->session);
+    request->result = control_request_progress(self->control);
     if (request->result == 0)
-        worker_await(&self->directory->worker, start_query, self, &self->done);
+        loop_thread_await(&self->directory->thread, start_query, self, &self->done);
     return request->result;
 }
 
 static void on_problem(void *context, const char *text)
 {
     struct extraction *self = context;
-    session_notify(self->session, json_pack("{so}", "problem", json_text(text)));
+    control_request_notify(self->control, json_pack("{so}", "problem", json_text(text)));
 }
 
 static int walk(struct extraction *self, const char *target)
 {
-    struct session *session = self->session;
+    struct control_request *control = self->control;
     struct tree_access access = {.context = self, .call = call, .problem = on_problem};
-    int result = tree_export(&access, target, &session->totals, &session->error);
-    loop_call(self->directory->worker.loop, end, self);
+    int result = tree_export(&access, target, &control->totals, &control->error);
+    loop_call(self->directory->thread.loop, end, self);
     if (self->lost.text[0] != '\0')
-        return error_set(&session->error, -EIO, "the export is incomplete: %s", self->lost.text);
-    json_object_update_new(session->data,
-                           json_pack("{sI sI sb}", "files", (json_int_t)session->totals.files,
-                                     "bytes", (json_int_t)session->totals.bytes, "older",
+        return error_set(&control->error, -EIO, "the export is incomplete: %s", self->lost.text);
+    json_object_update_new(control->data,
+                           json_pack("{sI sI sb}", "files", (json_int_t)control->totals.files,
+                                     "bytes", (json_int_t)control->totals.bytes, "older",
                                      self->kind == SNAPSHOT_RESYNC));
     return result;
 }
 
-int request_export(struct session *session)
+int request_export(struct control_request *control)
 {
-    struct directory *directory = session->directory;
+    struct directory *directory = control->directory;
     if (atomic_exchange(&directory->exporting, true))
-        return error_set(&session->error, -EBUSY, "another export of '%s' is under way",
-                         session->name);
+        return error_set(&control->error, -EBUSY, "another export of '%s' is under way",
+                         control->name);
     struct extraction self = {
-        .session = session,
+        .control = control,
         .directory = directory,
-        .kind = json_true_at(session->request, "diverged") ? SNAPSHOT_DIVERGED : SNAPSHOT_EXPORT,
+        .kind = json_true_at(control->body, "diverged") ? SNAPSHOT_DIVERGED : SNAPSHOT_EXPORT,
         .prefetch.done = on_prefetched,
     };
-    loop_call(directory->worker.loop, begin, &self);
+    loop_call(directory->thread.loop, begin, &self);
     int result = self.result;
     if (result == 0)
-        result = walk(&self, json_path_at(session->request, "target").text);
+        result = walk(&self, json_path_at(control->body, "target").text);
     directory->exporting = false;
     return result;
 }

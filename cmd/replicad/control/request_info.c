@@ -7,28 +7,28 @@
 
 #define SLICE_MS 200
 
-struct lock_call {
+struct lock_query {
     struct lock_request request;
     struct directory *directory;
     json_t *locks;
     sem_t done;
 };
 
-int request_status(struct session *session)
+int request_status(struct control_request *control)
 {
-    return json_object_update_new(session->data, status_json(session->node, session->directory));
+    return json_object_update_new(control->data, status_json(control->node, control->directory));
 }
 
-int request_reload(struct session *session)
+int request_reload(struct control_request *control)
 {
-    int result = node_reload(session->node, &session->error);
-    return result != 0 ? result : session_say(session, "Reloaded the key file.");
+    int result = node_reload(control->node, &control->error);
+    return result != 0 ? result : control_request_say(control, "Reloaded the key file.");
 }
 
-int request_get(struct session *session)
+int request_get(struct control_request *control)
 {
     struct report report;
-    int result = directory_report(session->directory, &report, &session->error);
+    int result = directory_report(control->directory, &report, &control->error);
     if (result != 0)
         return result;
     struct buffer lines = {0};
@@ -39,7 +39,7 @@ int request_get(struct session *session)
         json_object_set_new(settings, key, json_text(strsep(&rest, "\n")));
     }
     buffer_free(&lines);
-    return json_object_set_new(session->data, "settings", settings);
+    return json_object_set_new(control->data, "settings", settings);
 }
 
 static json_t *event_json(const struct event *event)
@@ -55,22 +55,22 @@ static json_t *event_json(const struct event *event)
                      "text", json_text(event->text));
 }
 
-int request_events(struct session *session)
+int request_events(struct control_request *control)
 {
     /* Following must not keep the directory from being destroyed. */
-    if (session->directory != NULL)
-        node_release(session->node, session->directory);
-    session->directory = NULL;
-    bool follow = json_true_at(session->request, "follow");
+    if (control->directory != NULL)
+        node_release(control->node, control->directory);
+    control->directory = NULL;
+    bool follow = json_true_at(control->body, "follow");
     struct event event = {0};
     for (;;) {
-        if (!events_next(&session->node->events, event.number, follow ? SLICE_MS : 0, &event)) {
+        if (!events_next(&control->node->events, event.number, follow ? SLICE_MS : 0, &event)) {
             if (!follow)
                 return 0;
-            if (session_abandoned(session))
-                return error_set(&session->error, -ESHUTDOWN, "replicad is stopping");
-        } else if (*session->name == '\0' || strcmp(session->name, event.directory) == 0) {
-            int result = session_notify(session, event_json(&event));
+            if (control_request_abandoned(control))
+                return error_set(&control->error, -ESHUTDOWN, "replicad is stopping");
+        } else if (*control->name == '\0' || strcmp(control->name, event.directory) == 0) {
+            int result = control_request_notify(control, event_json(&event));
             if (result != 0)
                 return result;
         }
@@ -90,7 +90,7 @@ static json_t *path_json(struct directory *directory, file_id file)
 
 static bool list_lock(struct lock_request *request, const struct lock *lock)
 {
-    struct lock_call *call = container_of(request, struct lock_call, request);
+    struct lock_query *call = container_of(request, struct lock_query, request);
     const struct lock_owner *owner = &lock->owner;
     json_array_append_new(
         call->locks,
@@ -106,12 +106,12 @@ static bool list_lock(struct lock_request *request, const struct lock *lock)
 
 static void on_locks_done(struct lock_request *request)
 {
-    sem_post(&container_of(request, struct lock_call, request)->done);
+    sem_post(&container_of(request, struct lock_query, request)->done);
 }
 
 static void start_locks(void *argument)
 {
-    struct lock_call *call = argument;
+    struct lock_query *call = argument;
     struct directory *directory = call->directory;
     if (directory_is_serving(directory)) {
         lock_submit(directory->frontends.main.locks, &call->request);
@@ -122,27 +122,28 @@ static void start_locks(void *argument)
     }
 }
 
-int request_locks(struct session *session)
+int request_locks(struct control_request *control)
 {
-    const char *client = json_text_at(session->request, "break");
-    struct lock_call call = {
+    const char *client = json_text_at(control->body, "break");
+    struct lock_query call = {
         .request = {.op = *client != '\0' ? LOCK_OP_BREAK : LOCK_OP_LIST,
                     .client = client,
                     .each = *client != '\0' ? NULL : list_lock,
                     .done = on_locks_done},
-        .directory = session->directory,
+        .directory = control->directory,
         .locks = json_array(),
     };
-    worker_await(&session->directory->worker, start_locks, &call, &call.done);
-    json_object_set_new(session->data, "locks", call.locks);
+    loop_thread_await(&control->directory->thread, start_locks, &call, &call.done);
+    json_object_set_new(control->data, "locks", call.locks);
     if (call.request.result == FS_NOT_SERVING)
-        return error_set(&session->error, -EBUSY,
-                         "this node does not serve '%s'; ask the one that does", session->name);
+        return error_set(&control->error, -EBUSY,
+                         "this node does not serve '%s'; ask the one that does", control->name);
     if (call.request.result != 0 || *client == '\0')
         return call.request.result;
     size_t count = call.request.count;
-    json_object_set_new(session->data, "freed", json_integer((json_int_t)count));
+    json_object_set_new(control->data, "freed", json_integer((json_int_t)count));
     if (count > 0)
-        events_add(&session->node->events, session->name, "freed the locks of %s", client);
-    return session_say(session, "Freed %zu lock%s of %s.", count, count == 1 ? "" : "s", client);
+        events_add(&control->node->events, control->name, "freed the locks of %s", client);
+    return control_request_say(control, "Freed %zu lock%s of %s.", count, count == 1 ? "" : "s",
+                               client);
 }

@@ -5,7 +5,7 @@
 
 #define PREFIX "replicafs_"
 
-enum unit {
+enum metric_unit {
     WHOLE,
     MICROSECONDS,
     PERCENT
@@ -15,7 +15,7 @@ enum unit {
  * that ends in _total is a counter. A row with no help continues the family above it. */
 static const struct metric {
     const char *name, *part, *key, *help;
-    enum unit unit;
+    enum metric_unit unit;
     const char *stage;
 } metrics[] = {
     {"serving", NULL, "serving", .help = "Whether this node answers clients."},

@@ -26,7 +26,7 @@ struct http {
 };
 
 /* The library's own timeout starts again with each byte, so a slow client would never meet it. */
-struct visit {
+struct http_visit {
     struct list link;
     int fd; /* a duplicate, so that it cannot be closed and reused under the sweep */
     uint64_t end_ms;
@@ -36,7 +36,7 @@ static void on_connection(void *context, struct MHD_Connection *connection, void
                           enum MHD_ConnectionNotificationCode code)
 {
     struct http *http = context;
-    struct visit *visit = *slot;
+    struct http_visit *visit = *slot;
     pthread_mutex_lock(&http->mutex);
     if (code == MHD_CONNECTION_NOTIFY_STARTED) {
         int fd = MHD_get_connection_info(connection, MHD_CONNECTION_INFO_CONNECTION_FD)->connect_fd;
@@ -61,7 +61,7 @@ static void on_sweep(struct timer *timer)
     uint64_t now_ms = clock_now_ms();
     pthread_mutex_lock(&http->mutex);
     list_each (link, &http->visits) {
-        struct visit *visit = container_of(link, struct visit, link);
+        struct http_visit *visit = container_of(link, struct http_visit, link);
         if (visit->end_ms <= now_ms && visit->fd >= 0)
             shutdown(visit->fd, SHUT_RDWR);
     }

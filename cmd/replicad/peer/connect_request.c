@@ -9,21 +9,21 @@ static void send_and_free(struct channel *channel, struct buffer *message)
     buffer_free(message);
 }
 
-void introduction_send(struct channel *channel, const struct introduction *introduction)
+void connect_request_send(struct channel *channel, const struct connect_request *connect_request)
 {
     struct buffer message = {0};
-    put_u16(&message, INTRODUCTION_VERSION);
-    put_u8(&message, introduction->purpose);
-    put_text(&message, introduction->name);
-    put_id(&message, introduction->directory);
-    put_id(&message, introduction->sender.copy);
-    put_text(&message, introduction->sender.name);
-    put_text(&message, introduction->sender.address);
-    put_u8(&message, introduction->invites);
-    put_text(&message, introduction->cluster_ip);
-    put_u32(&message, introduction->sender.features);
-    put_mounts(&message, &introduction->sender_mounts);
-    put_mounts(&message, &introduction->receiver_mounts);
+    put_u16(&message, CONNECT_REQUEST_VERSION);
+    put_u8(&message, connect_request->purpose);
+    put_text(&message, connect_request->name);
+    put_id(&message, connect_request->directory);
+    put_id(&message, connect_request->sender.copy);
+    put_text(&message, connect_request->sender.name);
+    put_text(&message, connect_request->sender.address);
+    put_u8(&message, connect_request->invites);
+    put_text(&message, connect_request->cluster_ip);
+    put_u32(&message, connect_request->sender.features);
+    put_mounts(&message, &connect_request->sender_mounts);
+    put_mounts(&message, &connect_request->receiver_mounts);
     send_and_free(channel, &message);
 }
 
@@ -43,45 +43,45 @@ static int settle_address(char text[ADDRESS_TEXT_SIZE], const struct channel *ch
 }
 
 /* In both messages a later release may add fields at the end without a new version. */
-int introduction_decode(struct bytes message, const struct channel *channel,
-                        struct introduction *introduction, struct error *error)
+int connect_request_decode(struct bytes message, const struct channel *channel,
+                           struct connect_request *connect_request, struct error *error)
 {
     struct reader reader = reader_of(message);
-    struct replica_peer *sender = &introduction->sender;
+    struct replica_peer *sender = &connect_request->sender;
     unsigned version = get_u16(&reader);
-    if (version != INTRODUCTION_VERSION)
+    if (version != CONNECT_REQUEST_VERSION)
         return error_set(error, -EPROTONOSUPPORT,
                          "it speaks protocol version %d, not %u; upgrade the older node",
-                         INTRODUCTION_VERSION, version);
-    introduction->purpose = get_u8(&reader);
-    get_text(&reader, introduction->name, sizeof(introduction->name));
-    introduction->directory = get_id(&reader);
+                         CONNECT_REQUEST_VERSION, version);
+    connect_request->purpose = get_u8(&reader);
+    get_text(&reader, connect_request->name, sizeof(connect_request->name));
+    connect_request->directory = get_id(&reader);
     sender->copy = get_id(&reader);
     get_text(&reader, sender->name, sizeof(sender->name));
     get_text(&reader, sender->address, sizeof(sender->address));
-    introduction->invites = get_u8(&reader) != 0;
-    get_text(&reader, introduction->cluster_ip, sizeof(introduction->cluster_ip));
+    connect_request->invites = get_u8(&reader) != 0;
+    get_text(&reader, connect_request->cluster_ip, sizeof(connect_request->cluster_ip));
     sender->features = reader.left > 0 ? get_u32(&reader) : 0;
-    introduction->sender_mounts = introduction->receiver_mounts = (struct mounts){0};
+    connect_request->sender_mounts = connect_request->receiver_mounts = (struct mounts){0};
     if (reader.left > 0) {
-        get_mounts(&reader, &introduction->sender_mounts);
-        get_mounts(&reader, &introduction->receiver_mounts);
+        get_mounts(&reader, &connect_request->sender_mounts);
+        get_mounts(&reader, &connect_request->receiver_mounts);
     }
-    if (reader.failed || introduction->purpose < PURPOSE_DATA ||
-        introduction->purpose > PURPOSE_PROBE || !id_is_set(introduction->directory) ||
+    if (reader.failed || connect_request->purpose < PURPOSE_DATA ||
+        connect_request->purpose > PURPOSE_PROBE || !id_is_set(connect_request->directory) ||
         !id_is_set(sender->copy))
         return error_set(error, -EPROTO, "the introduction is malformed");
-    int result = directory_name_check(introduction->name, error);
+    int result = directory_name_check(connect_request->name, error);
     if (result == 0)
         result = node_name_check(sender->name, error);
     return result != 0 ? result : settle_address(sender->address, channel, error);
 }
 
-void answer_send(struct channel *channel, const struct answer *answer)
+void answer_send(struct channel *channel, const struct connect_answer *answer)
 {
     /* Every version starts with these three, so that any node can read a refusal. */
     struct buffer message = {0};
-    put_u16(&message, INTRODUCTION_VERSION);
+    put_u16(&message, CONNECT_REQUEST_VERSION);
     put_u8(&message, answer->verdict);
     put_text(&message, answer->cause.text);
 
@@ -97,14 +97,14 @@ void answer_send(struct channel *channel, const struct answer *answer)
     send_and_free(channel, &message);
 }
 
-void answer_decode(struct bytes message, struct answer *answer)
+void answer_decode(struct bytes message, struct connect_answer *answer)
 {
     struct reader reader = reader_of(message);
-    *answer = (struct answer){0};
+    *answer = (struct connect_answer){0};
     unsigned version = get_u16(&reader);
     answer->verdict = get_u8(&reader);
     get_text(&reader, answer->cause.text, sizeof(answer->cause.text));
-    if (version != INTRODUCTION_VERSION && !reader.failed && answer->verdict == VERDICT_REFUSED)
+    if (version != CONNECT_REQUEST_VERSION && !reader.failed && answer->verdict == VERDICT_REFUSED)
         return;
     answer->directory = get_id(&reader);
     answer->copy = get_id(&reader);
@@ -116,15 +116,16 @@ void answer_decode(struct bytes message, struct answer *answer)
     answer->features = reader.left > 0 ? get_u32(&reader) : 0;
     if (reader.left > 0)
         get_mounts(&reader, &answer->mounts);
-    if (version != INTRODUCTION_VERSION || reader.failed || answer->verdict < VERDICT_ACCEPTED ||
+    if (version != CONNECT_REQUEST_VERSION || reader.failed || answer->verdict < VERDICT_ACCEPTED ||
         answer->verdict > VERDICT_REFUSED) {
-        *answer = (struct answer){0};
+        *answer = (struct connect_answer){0};
         answer_refuse(answer, VERDICT_REFUSED, "its answer (protocol version %u) makes no sense",
                       version);
     }
 }
 
-void answer_refuse(struct answer *answer, enum verdict verdict, const char *format, ...)
+void answer_refuse(struct connect_answer *answer, enum connect_verdict verdict, const char *format,
+                   ...)
 {
     answer->verdict = verdict;
     va_list arguments;

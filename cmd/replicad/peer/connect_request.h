@@ -6,9 +6,9 @@
 #include "cmd/replicad/mounts.h"
 #include "repl/replica.h"
 
-#define INTRODUCTION_VERSION 1
-/* For the answer, and for the introduction after the handshake. */
-#define INTRODUCTION_TIMEOUT_MS 5000
+#define CONNECT_REQUEST_VERSION 1
+/* For the answer, and for the connect request after the handshake. */
+#define CONNECT_REQUEST_TIMEOUT_MS 5000
 
 enum purpose {
     PURPOSE_DATA = 1,
@@ -16,7 +16,7 @@ enum purpose {
     PURPOSE_PROBE,     /* gets the answer that PURPOSE_DATA would, and changes nothing */
 };
 
-struct introduction {
+struct connect_request {
     enum purpose purpose;
     char name[DIRECTORY_NAME_SIZE];
     struct id directory;
@@ -27,14 +27,14 @@ struct introduction {
     struct mounts receiver_mounts; /* as the copy that the sender is paired with last told them */
 };
 
-enum verdict {
+enum connect_verdict {
     VERDICT_ACCEPTED = 1,
     VERDICT_LATER, /* nothing is wrong: dial again */
     VERDICT_REFUSED,
 };
 
-struct answer {
-    enum verdict verdict;
+struct connect_answer {
+    enum connect_verdict verdict;
     struct error cause;
     struct id directory; /* unset if the node has no readable copy of that name */
     struct id copy;
@@ -48,14 +48,14 @@ struct answer {
     struct error cluster_ip_problem;
 };
 
-void introduction_send(struct channel *channel, const struct introduction *introduction);
+void connect_request_send(struct channel *channel, const struct connect_request *connect_request);
 /* Puts the address that the sender came from in place of a wildcard. */
-int introduction_decode(struct bytes message, const struct channel *channel,
-                        struct introduction *introduction, struct error *error);
+int connect_request_decode(struct bytes message, const struct channel *channel,
+                           struct connect_request *connect_request, struct error *error);
 
-void answer_send(struct channel *channel, const struct answer *answer);
+void answer_send(struct channel *channel, const struct connect_answer *answer);
 /* What cannot be understood becomes a refusal that says so. */
-void answer_decode(struct bytes message, struct answer *answer);
+void answer_decode(struct bytes message, struct connect_answer *answer);
 /* Sets the verdict and its cause. */
-void answer_refuse(struct answer *answer, enum verdict verdict, const char *format, ...)
-    PRINTF_LIKE(3);
+void answer_refuse(struct connect_answer *answer, enum connect_verdict verdict, const char *format,
+                   ...) PRINTF_LIKE(3);

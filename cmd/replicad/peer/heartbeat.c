@@ -8,26 +8,26 @@
 #define BACKLOG_MAX (16 * KIB)
 
 /* What the directory wants: to dial, to be dialled, or (all zero) neither. */
-struct plan {
+struct heartbeat_plan {
     char address[NET_TEXT_SIZE];
-    struct introduction introduction;
+    struct connect_request connect_request;
     struct id expected;
 };
 
 struct heartbeat {
-    struct worker *worker;
+    struct loop_thread *thread;
     struct keyring *keyring;
     struct lease *lease;
-    struct plan plan;
+    struct heartbeat_plan plan;
     struct channel *channel;
     bool open;
     struct timer timer; /* for the next heartbeat, or else the next dial */
     struct task poke;
 };
 
-struct order {
+struct heartbeat_order {
     struct heartbeat *heartbeat;
-    struct plan plan;
+    struct heartbeat_plan plan;
     struct channel *channel;
 };
 
@@ -42,7 +42,7 @@ static void ask(struct heartbeat *heartbeat)
 {
     if (!heartbeat->open)
         return;
-    struct loop *loop = heartbeat->worker->loop;
+    struct loop *loop = heartbeat->thread->loop;
     struct buffer message = {0};
     uint32_t delay_ms = lease_ask(heartbeat->lease, host_now_ms(loop_host(loop)), &message);
     send_and_free(heartbeat, &message);
@@ -52,7 +52,7 @@ static void ask(struct heartbeat *heartbeat)
 static void on_opened(void *context, struct channel *channel)
 {
     struct heartbeat *heartbeat = context;
-    introduction_send(channel, &heartbeat->plan.introduction);
+    connect_request_send(channel, &heartbeat->plan.connect_request);
     heartbeat->open = true;
     ask(heartbeat);
 }
@@ -62,7 +62,7 @@ static void on_received(void *context, struct channel *channel, struct bytes mes
     (void)channel;
     struct heartbeat *heartbeat = context;
     struct buffer reply = {0};
-    lease_receive(heartbeat->lease, host_now_ms(loop_host(heartbeat->worker->loop)), message,
+    lease_receive(heartbeat->lease, host_now_ms(loop_host(heartbeat->thread->loop)), message,
                   &reply);
     send_and_free(heartbeat, &reply);
 }
@@ -73,7 +73,7 @@ static void disconnect(struct heartbeat *heartbeat)
         channel_close(heartbeat->channel);
     heartbeat->channel = NULL;
     heartbeat->open = false;
-    loop_timer_stop(heartbeat->worker->loop, &heartbeat->timer);
+    loop_timer_stop(heartbeat->thread->loop, &heartbeat->timer);
 }
 
 static void on_closed(void *context, struct channel *channel, int code, const struct error *error)
@@ -81,14 +81,14 @@ static void on_closed(void *context, struct channel *channel, int code, const st
     (void)channel, (void)code, (void)error;
     struct heartbeat *heartbeat = context;
     disconnect(heartbeat);
-    loop_timer_start(heartbeat->worker->loop, &heartbeat->timer, REDIAL_MS);
+    loop_timer_start(heartbeat->thread->loop, &heartbeat->timer, REDIAL_MS);
 }
 
 static void advance(struct heartbeat *heartbeat)
 {
     struct channel_handler handler = {heartbeat, on_opened, on_received, on_closed};
     if (heartbeat->channel == NULL && heartbeat->plan.address[0] != '\0')
-        heartbeat->channel = channel_dial(heartbeat->worker->loop, heartbeat->keyring, SERVICE_NODE,
+        heartbeat->channel = channel_dial(heartbeat->thread->loop, heartbeat->keyring, SERVICE_NODE,
                                           heartbeat->plan.address, DIAL_TIMEOUT_MS, &handler);
     ask(heartbeat);
 }
@@ -105,7 +105,7 @@ static void on_poke(struct task *task)
 
 static void follow_plan(void *argument)
 {
-    struct order *order = argument;
+    struct heartbeat_order *order = argument;
     disconnect(order->heartbeat);
     order->heartbeat->plan = order->plan;
     advance(order->heartbeat);
@@ -114,13 +114,13 @@ static void follow_plan(void *argument)
 
 static void take_offer(void *argument)
 {
-    struct order *order = argument;
+    struct heartbeat_order *order = argument;
     struct heartbeat *heartbeat = order->heartbeat;
     if (id_equal(order->plan.expected, heartbeat->plan.expected)) {
         disconnect(heartbeat);
         heartbeat->channel = order->channel;
         heartbeat->open = true;
-        channel_attach(order->channel, heartbeat->worker->loop,
+        channel_attach(order->channel, heartbeat->thread->loop,
                        &(struct channel_handler){heartbeat, NULL, on_received, on_closed});
         ask(heartbeat);
     } else {
@@ -129,17 +129,17 @@ static void take_offer(void *argument)
     free(order);
 }
 
-static void post(void (*run)(void *argument), const struct order *order)
+static void post(void (*run)(void *argument), const struct heartbeat_order *order)
 {
-    struct order *copy = xmalloc(sizeof(*copy));
+    struct heartbeat_order *copy = xmalloc(sizeof(*copy));
     *copy = *order;
-    worker_post(order->heartbeat->worker, run, copy);
+    loop_thread_post(order->heartbeat->thread, run, copy);
 }
 
 struct heartbeat *heartbeat_new(struct node *node, struct lease *lease)
 {
     struct heartbeat *heartbeat = xmalloc(sizeof(*heartbeat));
-    *heartbeat = (struct heartbeat){.worker = &node->heartbeats,
+    *heartbeat = (struct heartbeat){.thread = &node->heartbeats,
                                     .keyring = node->keyring,
                                     .lease = lease,
                                     .timer.fire = on_timer,
@@ -155,34 +155,35 @@ static void release(void *heartbeat)
 
 void heartbeat_free(struct heartbeat *heartbeat)
 {
-    loop_call(heartbeat->worker->loop, release, heartbeat);
+    loop_call(heartbeat->thread->loop, release, heartbeat);
 }
 
 void heartbeat_dial(struct heartbeat *heartbeat, const union address *address,
-                    const struct introduction *introduction)
+                    const struct connect_request *connect_request)
 {
-    struct order order = {.heartbeat = heartbeat, .plan.introduction = *introduction};
+    struct heartbeat_order order = {.heartbeat = heartbeat,
+                                    .plan.connect_request = *connect_request};
     address_format(address, order.plan.address);
     post(follow_plan, &order);
 }
 
 void heartbeat_expect(struct heartbeat *heartbeat, struct id copy)
 {
-    post(follow_plan, &(struct order){.heartbeat = heartbeat, .plan.expected = copy});
+    post(follow_plan, &(struct heartbeat_order){.heartbeat = heartbeat, .plan.expected = copy});
 }
 
 void heartbeat_hang_up(struct heartbeat *heartbeat)
 {
-    post(follow_plan, &(struct order){.heartbeat = heartbeat});
+    post(follow_plan, &(struct heartbeat_order){.heartbeat = heartbeat});
 }
 
 void heartbeat_offer(struct heartbeat *heartbeat, struct channel *channel, struct id copy)
 {
-    post(take_offer,
-         &(struct order){.heartbeat = heartbeat, .plan.expected = copy, .channel = channel});
+    post(take_offer, &(struct heartbeat_order){
+                         .heartbeat = heartbeat, .plan.expected = copy, .channel = channel});
 }
 
 void heartbeat_poke(struct heartbeat *heartbeat)
 {
-    loop_post(heartbeat->worker->loop, &heartbeat->poke);
+    loop_post(heartbeat->thread->loop, &heartbeat->poke);
 }

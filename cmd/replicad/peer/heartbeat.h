@@ -14,7 +14,7 @@ void heartbeat_free(struct heartbeat *heartbeat);
 
 /* Each of these three ends what came before. */
 void heartbeat_dial(struct heartbeat *heartbeat, const union address *address,
-                    const struct introduction *introduction);
+                    const struct connect_request *connect_request);
 void heartbeat_expect(struct heartbeat *heartbeat, struct id copy);
 void heartbeat_hang_up(struct heartbeat *heartbeat);
 

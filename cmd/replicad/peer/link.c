@@ -21,18 +21,19 @@ static struct mounts mounts_to_tell(const struct directory *directory,
     return status->state == STATE_FAILED ? (struct mounts){0} : directory->node->mounts;
 }
 
-struct introduction link_introduction(const struct directory *directory,
-                                      const struct replica_status *status, enum purpose purpose)
+struct connect_request link_connect_request(const struct directory *directory,
+                                            const struct replica_status *status,
+                                            enum purpose purpose)
 {
-    struct introduction introduction = {.purpose = purpose,
-                                        .directory = status->directory,
-                                        .sender = {status->copy, .features = FEATURES_ALL},
-                                        .invites = status->invites,
-                                        .sender_mounts = mounts_to_tell(directory, status)};
-    text_copy(introduction.name, sizeof(introduction.name), directory->name);
-    text_copy(introduction.sender.name, NODE_NAME_SIZE, directory->node->name);
-    text_copy(introduction.sender.address, ADDRESS_TEXT_SIZE, directory->node->address);
-    return introduction;
+    struct connect_request connect_request = {.purpose = purpose,
+                                              .directory = status->directory,
+                                              .sender = {status->copy, .features = FEATURES_ALL},
+                                              .invites = status->invites,
+                                              .sender_mounts = mounts_to_tell(directory, status)};
+    text_copy(connect_request.name, sizeof(connect_request.name), directory->name);
+    text_copy(connect_request.sender.name, NODE_NAME_SIZE, directory->node->name);
+    text_copy(connect_request.sender.address, ADDRESS_TEXT_SIZE, directory->node->address);
+    return connect_request;
 }
 
 /* Opened at first use, since only a copy that can be read gets a link_close. */
@@ -40,7 +41,7 @@ static struct peer_mounts *peer_mounts(struct directory *directory)
 {
     struct link *link = &directory->link;
     if (link->peer_mounts == NULL)
-        link->peer_mounts = peer_mounts_open(directory->folder.text, directory->worker.loop);
+        link->peer_mounts = peer_mounts_open(directory->folder.text, directory->thread.loop);
     return link->peer_mounts;
 }
 
@@ -51,14 +52,14 @@ static void cancel_attempt(struct directory *directory)
         channel_close(link->attempt);
     link->attempt = NULL;
     link->introduced = false;
-    loop_timer_stop(directory->worker.loop, &link->timer);
+    loop_timer_stop(directory->thread.loop, &link->timer);
 }
 
 static void dial_later(struct directory *directory)
 {
     struct link *link = &directory->link;
     uint64_t delay_ms = (uint64_t)REDIAL_MS << MIN(link->setbacks, BACK_OFF_STEPS_MAX);
-    loop_timer_start(directory->worker.loop, &link->timer,
+    loop_timer_start(directory->thread.loop, &link->timer,
                      delay_ms + randombytes_uniform(REDIAL_JITTER_MS));
 }
 
@@ -77,7 +78,7 @@ void link_hang_up(struct directory *directory)
     heartbeat_hang_up(directory->heartbeat);
     link->setbacks = is_young(link) ? link->setbacks + 1 : 0;
     if (link->setbacks <= 1)
-        loop_timer_start(directory->worker.loop, &link->timer, 0);
+        loop_timer_start(directory->thread.loop, &link->timer, 0);
     else
         dial_later(directory);
 }
@@ -114,8 +115,8 @@ static void establish(struct directory *directory, struct channel *channel,
     link->refusal[0] = '\0';
     link->since_ms = clock_now_ms();
     if (dialed) {
-        struct introduction own =
-            link_introduction(directory, &directory->status, PURPOSE_HEARTBEAT);
+        struct connect_request own =
+            link_connect_request(directory, &directory->status, PURPOSE_HEARTBEAT);
         heartbeat_dial(directory->heartbeat, channel_peer_address(channel), &own);
     }
     replica_connected(directory->replica, peer, dialed);
@@ -143,7 +144,7 @@ static void on_answer(void *context, struct channel *channel, struct bytes messa
 {
     struct directory *directory = context;
     struct link *link = &directory->link;
-    struct answer answer;
+    struct connect_answer answer;
     answer_decode(message, &answer);
     if (answer.verdict == VERDICT_ACCEPTED &&
         !replica_accepts(directory->replica, answer.copy, true))
@@ -175,11 +176,11 @@ static void on_dialed(void *context, struct channel *channel)
 {
     struct directory *directory = context;
     replica_describe(directory->replica, &directory->status);
-    struct introduction own = link_introduction(directory, &directory->status, PURPOSE_DATA);
+    struct connect_request own = link_connect_request(directory, &directory->status, PURPOSE_DATA);
     own.receiver_mounts = peer_mounts_of(peer_mounts(directory), directory->status.peer.copy);
-    introduction_send(channel, &own);
+    connect_request_send(channel, &own);
     directory->link.introduced = true;
-    loop_timer_start(directory->worker.loop, &directory->link.timer, INTRODUCTION_TIMEOUT_MS);
+    loop_timer_start(directory->thread.loop, &directory->link.timer, CONNECT_REQUEST_TIMEOUT_MS);
 }
 
 static void on_dial_failed(void *context, struct channel *channel, int code,
@@ -202,7 +203,7 @@ static void on_timer(struct timer *timer)
         uint64_t timeout_ms =
             MAX(DIAL_TIMEOUT_MS, replica_settings(directory->replica)->peer_timeout_ms / 2);
         struct channel_handler handler = {directory, on_dialed, on_answer, on_dial_failed};
-        link->attempt = channel_dial(directory->worker.loop, directory->node->keyring, SERVICE_NODE,
+        link->attempt = channel_dial(directory->thread.loop, directory->node->keyring, SERVICE_NODE,
                                      link->address, timeout_ms, &handler);
     }
 }
@@ -220,7 +221,7 @@ void link_update(struct directory *directory)
     text_copy(link->address, sizeof(link->address), address);
     cancel_attempt(directory);
     link->setbacks = 0;
-    loop_timer_start(directory->worker.loop, &link->timer, 0);
+    loop_timer_start(directory->thread.loop, &link->timer, 0);
 }
 
 /* When both nodes dial at once, the lower copy turns the other's call down. */
@@ -231,8 +232,8 @@ static bool own_call_wins(const struct directory *directory, struct id copy)
     return calling && id_compare(directory->status.copy, copy) < 0;
 }
 
-static void judge(struct directory *directory, const struct introduction *caller,
-                  struct answer *answer)
+static void judge(struct directory *directory, const struct connect_request *caller,
+                  struct connect_answer *answer)
 {
     const struct replica_status *status = &directory->status;
     if (directory->replica == NULL) {
@@ -271,9 +272,9 @@ void link_receive(void *argument)
 {
     struct visit *visit = argument;
     struct directory *directory = visit->directory;
-    const struct introduction *caller = &visit->introduction;
+    const struct connect_request *caller = &visit->connect_request;
     struct channel_handler handler = data_handler(directory);
-    channel_attach(visit->channel, directory->worker.loop, &handler);
+    channel_attach(visit->channel, directory->thread.loop, &handler);
     judge(directory, caller, &visit->answer);
     answer_send(visit->channel, &visit->answer);
     if (visit->answer.verdict != VERDICT_ACCEPTED || caller->purpose != PURPOSE_DATA) {

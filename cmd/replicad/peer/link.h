@@ -26,19 +26,20 @@ struct link {
 struct visit {
     struct directory *directory;
     struct channel *channel; /* detached */
-    struct introduction introduction;
-    struct answer answer; /* with what is known of the node already */
+    struct connect_request connect_request;
+    struct connect_answer answer; /* with what is known of the node already */
 };
 
 void link_init(struct directory *directory);
 /* Starts, moves or stops the dialling, as the directory's status says. */
 void link_update(struct directory *directory);
-/* Answers a visit, and frees it. For worker_post. */
+/* Answers a visit, and frees it. For loop_thread_post. */
 void link_receive(void *argument);
 /* Closes the connection and dials again. The replica is not told. */
 void link_hang_up(struct directory *directory);
 void link_close(struct directory *directory);
 
 /* Any thread. */
-struct introduction link_introduction(const struct directory *directory,
-                                      const struct replica_status *status, enum purpose purpose);
+struct connect_request link_connect_request(const struct directory *directory,
+                                            const struct replica_status *status,
+                                            enum purpose purpose);

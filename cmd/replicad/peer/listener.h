@@ -4,12 +4,12 @@
 
 #include "cmd/replicad/node.h"
 
-struct reception;
+struct peer_listener;
 
 /* Listens, and sets the node's address. */
-int reception_open(struct node *node, struct loop *loop, const char *address,
-                   struct reception **reception, struct error *error);
+int peer_listener_open(struct node *node, struct loop *loop, const char *address,
+                       struct peer_listener **peer_listener, struct error *error);
 /* Takes no further call. */
-void reception_close(struct reception *reception);
+void peer_listener_close(struct peer_listener *peer_listener);
 /* After the node has stopped and the loop is freed. */
-void reception_free(struct reception *reception);
+void peer_listener_free(struct peer_listener *peer_listener);

@@ -13,8 +13,8 @@ struct probe {
     struct error *error;
 
     struct channel *channel;
-    struct introduction introduction;
-    struct answer *answer;
+    struct connect_request connect_request;
+    struct connect_answer *answer;
     uint64_t sent_us, answered_us;
 };
 
@@ -59,7 +59,7 @@ static void on_opened(void *context, struct channel *channel)
 {
     struct probe *probe = context;
     probe->sent_us = now_us(probe);
-    introduction_send(channel, &probe->introduction);
+    connect_request_send(channel, &probe->connect_request);
 }
 
 static void on_answer(void *context, struct channel *channel, struct bytes message)
@@ -78,14 +78,15 @@ static void on_closed(void *context, struct channel *channel, int code, const st
 }
 
 int probe_peer(struct directory *directory, const struct replica_status *status,
-               const char *address, const char *cluster_ip, struct answer *answer,
+               const char *address, const char *cluster_ip, struct connect_answer *answer,
                uint64_t *round_trip_us, struct error *error)
 {
     struct probe probe = {.address = address,
                           .error = error,
-                          .introduction = link_introduction(directory, status, PURPOSE_PROBE),
+                          .connect_request = link_connect_request(directory, status, PURPOSE_PROBE),
                           .answer = answer};
-    text_copy(probe.introduction.cluster_ip, sizeof(probe.introduction.cluster_ip), cluster_ip);
+    text_copy(probe.connect_request.cluster_ip, sizeof(probe.connect_request.cluster_ip),
+              cluster_ip);
     int result = loop_new(&probe.loop, error);
     if (result != 0)
         return result;

@@ -6,7 +6,7 @@
 /* Asks what the node at `address` would say to this copy. A refusal is an answer, not an error.
  * `cluster_ip` may be empty, and `round_trip_us` NULL. */
 int probe_peer(struct directory *directory, const struct replica_status *status,
-               const char *address, const char *cluster_ip, struct answer *answer,
+               const char *address, const char *cluster_ip, struct connect_answer *answer,
                uint64_t *round_trip_us, struct error *error);
 /* Reads the directory's register. */
 int probe_witness(struct node *node, const char *address, struct id directory, struct error *error);

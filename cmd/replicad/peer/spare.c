@@ -16,10 +16,10 @@ static void replace(struct directory *directory, const struct report *report)
 {
     struct events *events = &directory->node->events;
     const char *spare = report->settings.spare;
-    struct pairing pairing = {.peer = spare, .settings = "spare=none", .replacing = true};
+    struct preflight preflight = {.peer = spare, .settings = "spare=none", .replacing = true};
     struct error error = {0};
     char absence[UNITS_TEXT_SIZE];
-    if (pairing_run(directory, &pairing, &error) == 0)
+    if (preflight_run(directory, &preflight, &error) == 0)
         events_add(events, directory->name, "the spare at %s replaces the peer at %s, gone for %s",
                    spare, report->status.peer.address,
                    duration_describe(report->status.peer_absent_ms, absence));
