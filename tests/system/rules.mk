@@ -2,7 +2,7 @@ PYTHON ?= /usr/bin/python3
 # The tests mostly wait, so more workers than cores pay off.
 SYSTEM_TEST_WORKERS ?= 10
 SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) REPLICAFS_GUEST=$(abspath $(dir $(GUEST_KERNEL))) \
-	$(PYTHON) -B -m pytest tests/system
+	REPLICAFS_RELEASE=$(abspath $(RELEASE)/build/bin) $(PYTHON) -B -m pytest tests/system
 
 test-daemons: test-system
 
@@ -14,7 +14,20 @@ $(SYSTEM_TOOLS): %: %.o $(LIBRARY)
 test-system: all $(SYSTEM_TOOLS)
 	$(SYSTEM_TESTS) -n $(SYSTEM_TEST_WORKERS) -m 'not torture' $(LEFT_OUT) $(PYTEST_FLAGS)
 
-torture:: $(SYSTEM_TOOLS)
+# Some tests pair a node with the previous release, which is built from the project's history.
+RELEASE := $(BUILD)/release-0.1.0
+RELEASE_COMMIT := 49a35fa
+
+$(RELEASE)/Makefile:
+	mkdir -p $(@D)
+	git archive --output $(@D).tar $(RELEASE_COMMIT)
+	tar -xf $(@D).tar -C $(@D)
+	rm $(@D).tar
+
+previous-release: $(RELEASE)/Makefile
+	@$(MAKE) --no-print-directory -C $(RELEASE) BUILD=build all
+
+torture:: $(SYSTEM_TOOLS) previous-release
 	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
 
 # The system tests of `make test` again, on programs that are built with a sanitizer.
@@ -39,4 +52,4 @@ demo::
 demo-stop:
 	@REPLICAFS_BIN=$(BUILD)/bin scripts/demo stop
 
-.PHONY: test-system test-system-asan test-system-tsan demo-stop
+.PHONY: test-system test-system-asan test-system-tsan previous-release demo-stop

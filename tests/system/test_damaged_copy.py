@@ -12,7 +12,7 @@ import pytest
 
 from harness import KIB, MIB, assert_same_tree, describe_tree
 from harness.commands import PATIENCE_SECONDS
-from harness.damage import BLOCK, copy_folder, data_file, flip, flip_matches, plant
+from harness.damage import BLOCK, copy_folder, data_file, flip, flip_matches, log_records, plant
 from harness.files import make_varied_tree
 
 on_each_node = pytest.mark.parametrize("role", ["primary", "secondary"])
@@ -137,34 +137,6 @@ def test_one_bad_half_of_the_metadata_does_no_harm(pair):
         flip(copy_folder(pair.b) / "meta", offset)
         pair.b.start()
         pair.wait_in_sync()
-
-
-def log_records(pair, count):
-    """Returns acknowledged blocks that, after a power cut, are in both logs and neither store."""
-    for _ in range(5):
-        blocks = [os.urandom(BLOCK) for _ in range(count)]
-        primary = pair.primary
-        roles = {"primary": primary, "secondary": pair.other(primary)}
-        primary.ctl("verify", "vms", "--deep")  # it destages, so the next destage is seconds away
-        with open(primary.path() / "journal", "wb", buffering=0) as file:
-            for block in blocks:
-                file.write(block)
-        pair.cluster.power_cut(*pair.nodes)
-        if all(is_needed(node, blocks[count // 2]) for node in pair.nodes):
-            return blocks, roles
-        for node in pair.nodes:
-            node.start()
-        pair.wait_protected()
-    raise AssertionError("a destage came in between every time")
-
-
-def is_needed(node, block):
-    log = copy_folder(node) / "nvlog"
-    sound = log.read_bytes()
-    flip_matches(log, block[:32])
-    report = json.loads(node.ctl("check", "vms", "--json", code=None).stdout)
-    log.write_bytes(sound)
-    return "log" in [problem["kind"] for problem in report["problems"]]
 
 
 @on_each_node

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from .commands import BIN, PATIENCE_SECONDS, run, wait_until
 from .daemons import Node, Witness
+from .disk import Disk
 from .network import Network
 from .sandbox import abort_fuse_mounts, detach_mounts
 from .workload import Workload
@@ -90,6 +91,8 @@ class Cluster:
         self.network = Network(self.folder / "net")
         self.daemons = []
         self.pairs = []
+        self.repairs = []  # calls that end faults, for `finish`
+        self._spare_disks = []
         self._processes = []
         self._report = None
 
@@ -116,6 +119,11 @@ class Cluster:
     def scratch(self, name):
         """A new folder on the local disk."""
         return Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.folder))
+
+    def disk(self, name, image):
+        """A disk that holds no state folder."""
+        self._spare_disks.append(Disk(image, self.memory / name, self.folder / name))
+        return self._spare_disks[-1]
 
     def _add(self, daemon, start):
         self.daemons.append(daemon)
@@ -172,10 +180,12 @@ class Cluster:
             daemon.power_cut()
 
     def _disks(self):
-        return [daemon.disk for daemon in self.daemons if daemon.disk]
+        return [daemon.disk for daemon in self.daemons if daemon.disk] + self._spare_disks
 
     def _mend(self):
         self.network.heal()
+        for repair in self.repairs:
+            repair()
         for disk in self._disks():
             disk.unhang()
         for daemon in self.daemons:

@@ -1,6 +1,7 @@
 """Ways to harm a copy behind its daemon's back."""
 
 import fcntl
+import json
 import os
 import struct
 from pathlib import Path
@@ -48,6 +49,34 @@ def flip_beneath_cache(node, path, block):
 def plant(node, *words):
     """Gives a stopped node other content with valid checksums. See plant.c."""
     run(BIN.parent / "tests/system/plant", copy_folder(node), *words)
+
+
+def log_records(pair, count):
+    """Returns acknowledged blocks that, after a power cut, are in both logs and neither store."""
+    for _ in range(5):
+        blocks = [os.urandom(BLOCK) for _ in range(count)]
+        primary = pair.primary
+        roles = {"primary": primary, "secondary": pair.other(primary)}
+        primary.ctl("verify", "vms", "--deep")  # it destages, so the next destage is seconds away
+        with open(primary.path() / "journal", "wb", buffering=0) as file:
+            for block in blocks:
+                file.write(block)
+        pair.cluster.power_cut(*pair.nodes)
+        if all(_is_needed(node, blocks[count // 2]) for node in pair.nodes):
+            return blocks, roles
+        for node in pair.nodes:
+            node.start()
+        pair.wait_protected()
+    raise AssertionError("a destage came in between every time")
+
+
+def _is_needed(node, block):
+    log = copy_folder(node) / "nvlog"
+    sound = log.read_bytes()
+    flip_matches(log, block[:32])
+    report = json.loads(node.ctl("check", "vms", "--json", code=None).stdout)
+    log.write_bytes(sound)
+    return "log" in [problem["kind"] for problem in report["problems"]]
 
 
 class Shim:

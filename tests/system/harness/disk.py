@@ -1,7 +1,9 @@
-"""File systems on loop devices, which can lose power, die, hang and fill up."""
+"""File systems on loop devices, which can lose power, die, hang, crawl and fill up."""
 
 import errno
 import os
+import threading
+import time
 
 from .commands import GIB, KIB, run, wait_until
 
@@ -30,7 +32,7 @@ class Disk:
         self.path = path
         self._kind = image.kind
         self._hung = False
-        self._cache = None
+        self._cache = self._crawl = None
         self.dead = False
         folder.mkdir()
         path.mkdir()
@@ -73,7 +75,29 @@ class Disk:
         self._hung = True
         run("fsfreeze", "--freeze", self.path)
 
+    def hang_device(self):
+        """Writes still reach the page cache, but none completes. It needs `volatile_cache`."""
+        self._cache.hang()
+
+    def crawl(self, seconds=5):
+        """Until `unhang`, the device works only for a moment every so many seconds."""
+        def stutter():
+            while not ended.wait(seconds):
+                self._cache.unhang()
+                time.sleep(0.02)
+                self._cache.hang()
+        self.hang_device()
+        ended = threading.Event()
+        self._crawl = ended, threading.Thread(target=stutter, daemon=True)
+        self._crawl[1].start()
+
     def unhang(self):
+        if crawl := self._crawl:
+            self._crawl = None
+            crawl[0].set()
+            crawl[1].join()
+        if self._cache:
+            self._cache.unhang()
         if self._hung:
             self._hung = False
             run("fsfreeze", "--unfreeze", self.path)

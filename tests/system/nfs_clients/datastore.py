@@ -1,5 +1,7 @@
 """Directories set up for NFS, and the outages that their clients must ride out."""
 
+from harness.links import add_back_network
+
 CLUSTER_IP = "10.77.0.100"
 CLUSTER_IPV6 = "fd77::100"
 
@@ -22,10 +24,14 @@ def has_address(node, address):
     return f" {address}/" in node.host.run("ip", "address").stdout
 
 
-def datastore(cluster, address=CLUSTER_IP, settings=(), **node_options):
-    """A pair that serves "vms" on a cluster IP."""
+def datastore(cluster, address=CLUSTER_IP, settings=(), back_network=False, **node_options):
+    """A pair that serves "vms" on a cluster IP. With `back_network`, it replicates on another."""
     cidr = f"{address}/{64 if ':' in address else 24}"
-    pair = cluster.standard_pair(["--cluster-ip", cidr], **node_options)
+    daemons = [*(cluster.node(name, start=False, **node_options) for name in "ab"),
+               cluster.witness(start=False)]
+    if back_network:
+        add_back_network(*daemons)
+    pair = cluster.pair(*(daemon.start() for daemon in daemons), flags=["--cluster-ip", cidr])
     open_up(pair.a)
     if settings:
         pair.set(*settings)

@@ -1,4 +1,4 @@
-"""A virtual machine whose disk QEMU opens over NFS. guest-init says what it does."""
+"""A virtual machine whose disk is on NFS. guest-init says what it does."""
 
 import hashlib
 import os
@@ -27,8 +27,12 @@ def build_initramfs(folder):
 
 
 class Guest:
-    def __init__(self, cluster, url, new_disk=True):
-        """Boots from the qcow2 image at `url`, which it first makes, with an empty ext4."""
+    def __init__(self, cluster, url, new_disk=True, hypervisor=None):
+        """Boots from the qcow2 image at `url`, which it first makes, with an empty ext4.
+
+        QEMU opens the URL itself, with libnfs. Given a `hypervisor`, a Linux that has mounted the
+        image's folder, QEMU runs in there and opens the file.
+        """
         assert (KERNEL / "vmlinuz").exists(), "run: make build/guest/vmlinuz"
         self.cluster, self.url = cluster, url
         self._folder = cluster.scratch("guest")
@@ -36,14 +40,18 @@ class Guest:
         if new_disk:
             run("mkfs.ext4", "-q", "-b", "4096", self._raw, "64M")
             cluster.client.run("qemu-img", "convert", "-f", "raw", "-O", "qcow2", self._raw, url)
-        command = cluster.client.command(
+        image = url.rpartition("/")[2] if hypervisor else url
+        command = (
             "qemu-system-x86_64", "-accel", "tcg", "-m", "256", "-nodefaults", "-display", "none",
             "-no-reboot", "-serial", "stdio", "-kernel", KERNEL / "vmlinuz",
             "-initrd", build_initramfs(self._folder), "-append", "console=ttyS0 quiet panic=-1",
-            "-drive", f"file={url},format=qcow2,if=virtio,cache=none,werror=report,rerror=report")
+            "-drive", f"file={image},format=qcow2,if=virtio,cache=none,werror=report,rerror=report")
         with open(self._console, "w") as output:
-            self._process = cluster.spawn(*command, stdin=subprocess.PIPE, stdout=output,
-                                          stderr=subprocess.STDOUT)
+            if hypervisor:
+                self._process = hypervisor.spawn(*command, stdout=output)
+            else:
+                self._process = cluster.spawn(*cluster.client.command(*command), stdout=output,
+                                              stdin=subprocess.PIPE, stderr=subprocess.STDOUT)
         cluster.wait_until(lambda: self._has_written(1), "the guest to boot", BOOT_SECONDS)
 
     def console(self):

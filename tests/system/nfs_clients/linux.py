@@ -1,5 +1,6 @@
 """The Linux kernel's NFS client, in User-Mode Linux with this machine's files as its root."""
 
+import shlex
 import socket
 import subprocess
 from pathlib import Path
@@ -44,8 +45,9 @@ class Script:
 class Linux:
     """A machine on the cluster's network. Its lock state folder outlives a reboot."""
 
-    def __init__(self, cluster, number=1):
+    def __init__(self, cluster, number=1, memory="384M"):
         self.cluster = cluster
+        self._memory = memory
         self.name = f"linux{number}"
         self.address = f"10.77.0.{200 + number}"
         self._folder = cluster.scratch(self.name)
@@ -63,8 +65,9 @@ class Linux:
         # In a process namespace of its own, its helper processes die with it.
         command = self.cluster.network.switch.command(
             "unshare", "--pid", "--fork", "--kill-child", "sh", "-c", '"$@" | cat', "sh",
-            "linux.uml", "mem=384M", "rootfstype=hostfs", "rootflags=/", "ro", f"init={INIT}",
-            "con=null", "con0=null,fd:1", "quiet", f"uml_dir={self.cluster.scratch('uml')}",
+            "linux.uml", f"mem={self._memory}", "rootfstype=hostfs", "rootflags=/", "ro",
+            f"init={INIT}", "con=null", "con0=null,fd:1", "quiet",
+            f"uml_dir={self.cluster.scratch('uml')}",
             f"vec0:transport=tap,gro=1,ifname={self._tap},mac={self._mac}",
             f"address={self.address}", f"name={self.name}", f"folder={self._folder}")
         with open(console, "w") as output:
@@ -94,6 +97,15 @@ class Linux:
 
     def run(self, commands, **options):
         return self.start(commands).wait(**options)
+
+    def spawn(self, *argv, stdout):
+        """Runs a program in the guest. The process returned relays its input and output."""
+        relay = self.cluster.spawn(
+            *self.cluster.client.command("busybox", "nc", self.address, SHELL_PORT),
+            stdin=subprocess.PIPE, stdout=stdout, stderr=subprocess.STDOUT)
+        relay.stdin.write(f"cd {MOUNT} && exec {shlex.join(map(str, argv))} 2>&1\n".encode())
+        relay.stdin.flush()
+        return relay
 
     def mount(self, server, path="/vms", options=""):
         """Later commands run in the mounted folder."""
