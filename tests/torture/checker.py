@@ -17,6 +17,7 @@ INVENTED = "a read returned what nobody had written"
 TWO_SERVERS = "two nodes served"
 ERROR = "a client got an error that no fault excuses"
 NO_CONVERGENCE = "the pair did not converge"
+NO_SERVICE = "one half-working part kept clients waiting"
 DAMAGE = "the copies differ or are damaged"
 CRASH = "a daemon ended by itself"
 

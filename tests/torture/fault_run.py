@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import checker
 import plan
 from faults import Faults
 from harness import Cluster, sandbox
@@ -16,6 +17,8 @@ from rig import Rig, show, tally
 OUTAGE = "another fault"
 PAUSE_SECONDS = 0.04
 AIM_SECONDS = 3
+# More than a crawling disk completes before the rig loses patience.
+CHANGES_BESIDE_A_SICK_PART = 80
 
 
 class FaultRun:
@@ -50,12 +53,20 @@ class FaultRun:
             self.rig.note(f"{strike.kind} of {victim}, the {strike.role}, in {phase}", began)
         return mend
 
+    def _outlast(self):
+        """A strict pair may wait for ever: it has no way to go on with one copy."""
+        if not self.rig.strict:
+            self.rig.wait_changes(CHANGES_BESIDE_A_SICK_PART, checker.NO_SERVICE)
+            self.rig.note("clients are served in spite of it")
+
     def _step(self, step):
         self._aim(step.aim)
         mends = []
         for strike in step.strikes:
             if self.kinds.total() < self._wanted and (mend := self._strike(strike, bool(mends))):
                 mends.append((strike.kind, mend))
+                if step.aim == plan.SICK and strike is step.strikes[0]:
+                    self._outlast()
         if mends:
             time.sleep(step.hold * self.rig.peer_timeout)
         for kind, mend in reversed(mends):

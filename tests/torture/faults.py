@@ -7,13 +7,15 @@ import threading
 import time
 
 from harness import KIB, MIB
+from harness.links import (drop_large_packets, pass_large_packets, plug_cable, pull_cable, throttle,
+                           unthrottle)
 
 
 class Faults:
     def __init__(self, rig):
         self._rig, self._network = rig, rig.cluster.network
         self._busy = set()  # daemons that are off or frozen, or whose disk is dead or hung
-        self._full = set()
+        self._full, self._half_links = set(), set()
         self._cuts = []
         self._cutting = threading.Lock()
 
@@ -82,6 +84,14 @@ class Faults:
     def hanging_disk(self, victim, dice):
         return self._exclusive(victim, victim.disk.hang, victim.disk.unhang)
 
+    def hanging_device(self, victim, dice):
+        """Beneath the page cache, so that only a flush or a direct write meets it."""
+        return self._exclusive(victim, victim.disk.hang_device, victim.disk.unhang)
+
+    def crawling_device(self, victim, dice):
+        return self._exclusive(victim, lambda: victim.disk.crawl(dice.uniform(2, 6)),
+                               victim.disk.unhang)
+
     def full_disk(self, victim, dice):
         """Other faults may strike the victim meanwhile, and they are mended first."""
         if victim in self._busy | self._full:
@@ -142,6 +152,32 @@ class Faults:
         flapper = threading.Thread(target=flap, args=[self._cut(links)], daemon=True)
         flapper.start()
         return lambda: (over.set(), flapper.join())
+
+    def _half_working(self, victim, strike, mend):
+        """Other faults may strike the victim meanwhile. A power cut gives it a sound link."""
+        if not victim.host.up or (victim, mend) in self._half_links:
+            return None
+        self._half_links.add((victim, mend))
+        strike(victim)
+
+        def mended():
+            mend(victim)
+            self._half_links.remove((victim, mend))
+        return mended
+
+    def pulled_cable(self, victim, dice):
+        """With a back network, the victim loses only its clients."""
+        return self._half_working(victim, pull_cable, plug_cable)
+
+    def lost_large_packets(self, victim, dice):
+        """Those that the victim sends to the other node. Heartbeats pass."""
+        peer = self._rig.pair.other(victim)
+        return self._half_working(victim, lambda source: drop_large_packets(source, peer),
+                                  pass_large_packets)
+
+    def slow_link(self, victim, dice):
+        rate = dice.choice(("64kbit", "256kbit"))
+        return self._half_working(victim, lambda daemon: throttle(daemon, rate), unthrottle)
 
     def switchover(self, victim, dice):
         """It is not waited for, so that the next fault can land in it."""

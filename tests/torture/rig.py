@@ -18,6 +18,7 @@ from checker import Violation
 from client import Job, ask_status
 from harness import REPOSITORY, assert_same_tree
 from harness.commands import PATIENCE_SECONDS
+from harness.links import add_back_network
 from nfs_clients.datastore import CLUSTER_IP, open_up
 from registers import Registers, lay_out
 
@@ -34,19 +35,22 @@ class Broken(Exception):
 
 
 class Rig:
-    def __init__(self, cluster, seed, disk=None, peer_timeout=2, settings=(),
+    def __init__(self, cluster, seed, disk=None, peer_timeout=2, settings=(), back_network=False,
                  prepare=lambda node: None):
         """`prepare` may change each node before it starts."""
         self.cluster, self.seed, self.peer_timeout = cluster, seed, peer_timeout
+        self.strict = "strict=yes" in settings
         self.may_end = set()
         self.unreadable = []
         self.nodes = [cluster.node(name, start=False, disk=disk) for name in "ab"]
+        self.witness = cluster.witness(start=False, disk=disk)
+        if back_network:
+            add_back_network(*self.nodes, self.witness)
         for node in self.nodes:
             node.flags += ["--nfs-listen", f"{node.host.ipv4}:2049"]
             prepare(node)
             node.start()
-        self.witness = cluster.witness(disk=disk)
-        self.pair = cluster.pair(*self.nodes, self.witness,
+        self.pair = cluster.pair(*self.nodes, self.witness.start(),
                                  flags=["--cluster-ip", f"{CLUSTER_IP}/24"])
         open_up(self.pair.a)
         self.pair.set(f"peer-timeout={round(1000 * peer_timeout)}ms", *settings)
@@ -121,12 +125,12 @@ class Rig:
                 raise Broken(checker.CRASH, f"{daemon}, with status {daemon.process.returncode}")
         assert all(client.poll() is None for client in self._clients), "a client has ended"
 
-    def wait(self, condition, what, interval=0.05):
+    def wait(self, condition, what, interval=0.05, promise=checker.NO_CONVERGENCE):
         deadline = time.monotonic() + PATIENCE
         while not (value := condition()):
             self.check_alive()
             if time.monotonic() > deadline:
-                raise Broken(checker.NO_CONVERGENCE, f"waited {PATIENCE} s for {what}")
+                raise Broken(promise, f"waited {PATIENCE} s for {what}")
             time.sleep(interval)
         return value
 
@@ -139,13 +143,19 @@ class Rig:
             status.get("state") == "in-sync"
             and (status["automatic_failover"] or status["strict"]) for status in statuses)
 
-    def settle(self):
-        """Waits until the pair is in sync, and a change through the cluster IP is acknowledged."""
+    def wait_changes(self, count, promise):
+        """Waits until that many more changes through the cluster IP are acknowledged."""
+        def reached():
+            nonlocal count
+            count -= sum(b'"done"' in line and b'"wrote":{}' not in line for line in file)
+            return count <= 0
         with open(self.histories / "nfs-ip-writer1.history", "rb") as file:
             file.seek(0, os.SEEK_END)
-            self.wait(self.is_protected, "the pair to be in sync")
-            self.wait(lambda: any(b'"done"' in line and b'"wrote":{}' not in line for line in file),
-                      "a change through the cluster IP")
+            self.wait(reached, "changes through the cluster IP", promise=promise)
+
+    def settle(self):
+        self.wait(self.is_protected, "the pair to be in sync")
+        self.wait_changes(1, checker.NO_CONVERGENCE)
 
     def verify(self, *flags):
         """One that is cut short, as by a heartbeat that came late, is run again."""

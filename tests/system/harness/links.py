@@ -1,6 +1,10 @@
 """Links that half work. Each fault ends with the test at the latest."""
 
 JUMBO_MTU, USUAL_MTU = 9000, 1500
+LARGE_PACKETS = """add table bridge large{0}
+add chain bridge large{0} forward {{ type filter hook forward priority 0; }}
+add rule bridge large{0} forward iifname {1} oifname {2} meta length > 1000 drop
+"""
 
 
 def _at_the_switch(daemon, setting):
@@ -18,17 +22,14 @@ def plug_cable(daemon):
 
 
 def add_back_network(*daemons):
-    """Makes daemons that have not started yet talk over eth1, and leaves eth0 to the clients.
+    """Makes daemons that have not started yet talk over eth1, and leaves eth0 to the clients."""
+    for daemon in daemons:
+        daemon.host.join_back_network()
+        daemon.address = f"{daemon.host.back_ipv4}:{daemon.PORT}"
 
-    The cuts of Network do not apply to eth1, and it does not come back after a power cut.
-    """
-    switch = daemons[0].cluster.network.switch
-    switch.ip("link add br1 address 02:78:00:00:00:fe type bridge", "link set br1 up")
-    for number, daemon in enumerate(daemons, 1):
-        switch.ip(f"link add back{number} type veth peer name eth1 netns {daemon.host.path}",
-                  f"link set back{number} master br1 up")
-        daemon.host.ip(f"address add 10.78.0.{number}/24 dev eth1", "link set eth1 up")
-        daemon.address = f"10.78.0.{number}:{daemon.PORT}"
+
+def _peer_port(daemon):
+    return daemon.host.back_port or daemon.host.port
 
 
 def use_jumbo_frames(*daemons):
@@ -50,8 +51,20 @@ def pass_large_frames(*daemons):
         _at_the_switch(daemon, f"mtu {JUMBO_MTU}")
 
 
+def drop_large_packets(source, destination):
+    """Loses all but small packets on one way between two daemons, whatever their MTU."""
+    source.cluster.repairs.append(lambda: pass_large_packets(source))
+    source.cluster.network.switch.run("nft", "-f", "-", input=LARGE_PACKETS.format(
+        source.host.number, _peer_port(source), _peer_port(destination)))
+
+
+def pass_large_packets(source):
+    table = f"table bridge large{source.host.number}"
+    source.cluster.network.switch.run("nft", f"add {table}; delete {table}")
+
+
 def throttle(daemon, rate):
-    """Slows all that the daemon receives to a rate such as "256kbit"."""
+    """Slows the link on which the daemon hears its peer to a rate such as "256kbit"."""
     daemon.cluster.repairs.append(lambda: unthrottle(daemon))
     _queue(daemon, "tbf", "rate", rate, "burst", "4kb", "latency", "100ms")
 
@@ -61,5 +74,5 @@ def unthrottle(daemon):
 
 
 def _queue(daemon, *discipline):
-    daemon.cluster.network.switch.run("tc", "qdisc", "replace", "dev", daemon.host.port, "root",
+    daemon.cluster.network.switch.run("tc", "qdisc", "replace", "dev", _peer_port(daemon), "root",
                                       *discipline)

@@ -9,11 +9,12 @@ from .commands import run
 from .sandbox import CLONE_NEWNET, MS_BIND, detach_mounts, system_call
 
 # By bridge port, so that a cut also covers a cluster IP and outlasts a reboot.
-FILTER = """flush ruleset
-add table bridge faults
+FILTER = """add table bridge faults
+flush table bridge faults
 add chain bridge faults forward { type filter hook forward priority 0; }
 """
-DROP = "add rule bridge faults forward iifname {} oifname {} ether type != arp drop\n"
+DROP = ("add rule bridge faults forward iifname port{0} oifname port{1} ether type != arp drop\n"
+        "add rule bridge faults forward iifname back{0} oifname back{1} ether type != arp drop\n")
 OWN_NAMESPACE = "/proc/thread-self/ns/net"
 
 
@@ -57,15 +58,16 @@ class Namespace:
 
 
 class Host(Namespace):
-    """A machine with one interface, eth0."""
+    """A machine with the interface eth0, and with eth1 once it has joined the back network."""
 
     def __init__(self, network, name, number):
         super().__init__(network.folder / name)
-        self.name = name
+        self.name, self.number = name, number
         self.ipv4 = f"10.77.0.{number}"
         self.ipv6 = f"fd77::{number}"
         self.mac = f"02:77:00:00:00:{number:02x}"
         self.port = f"port{number}"
+        self.back_ipv4 = self.back_port = None
         self.up = False
         self._switch = network.switch
 
@@ -76,11 +78,20 @@ class Host(Namespace):
             f"link set {self.port} master {Network.BRIDGE} up")
         self.ip("link set lo up", f"address add {self.ipv4}/24 dev eth0",
                 f"address add {self.ipv6}/64 dev eth0 nodad", "link set eth0 up")
+        if self.back_port:
+            self.join_back_network()
         self.up = True
+
+    def join_back_network(self):
+        self.back_ipv4, self.back_port = f"10.78.0.{self.number}", f"back{self.number}"
+        self._switch.ip(f"link add {self.back_port} type veth peer name eth1"
+                        f" address 02:78:00:00:00:{self.number:02x} netns {self.path}",
+                        f"link set {self.back_port} master {Network.BACK_BRIDGE} up")
+        self.ip(f"address add {self.back_ipv4}/24 dev eth1", "link set eth1 up")
 
     def power_off(self):
         """Goes silent. Its connections and added addresses are gone when it comes back."""
-        self._switch.ip(f"link delete {self.port}")
+        self._switch.ip(*(f"link delete {port}" for port in (self.port, self.back_port) if port))
         detach_mounts(self.path)
         self.up = False
 
@@ -102,13 +113,13 @@ def _host_of(machine):
 
 
 def _ports(links):
-    return {tuple(_host_of(end).port for end in link) for link in links}
+    return {tuple(_host_of(end).number for end in link) for link in links}
 
 
 class Network:
     """Its faults take hosts, nodes or witnesses. A cut loses packets silently."""
 
-    BRIDGE = "br0"
+    BRIDGE, BACK_BRIDGE = "br0", "br1"
     SUBNET = "10.77.0.0/24"  # hosts count up from .1; tests may use .100 and above
 
     def __init__(self, folder):
@@ -118,8 +129,8 @@ class Network:
         self._cut = set()
         self.switch = Namespace(folder / ".switch")
         self.switch.create()
-        self.switch.ip(f"link add {self.BRIDGE} type bridge mcast_snooping 0",
-                       f"link set {self.BRIDGE} up")
+        self.switch.ip(*(f"link add {bridge} up type bridge mcast_snooping 0"
+                         for bridge in (self.BRIDGE, self.BACK_BRIDGE)))
 
     def host(self, name):
         """The host of that name, made on first use."""
