@@ -71,7 +71,7 @@ def test_a_folder_in_memory_gets_a_warning(cluster):
     witness.start()
     for daemon, folder in ((node, node.state), (node, logs), (witness, witness.state)):
         assert f"{folder} is kept in memory" in daemon.log()
-    assert "kept in memory" not in cluster.node("b", disk=DiskImage()).log()
+    assert not cluster.node("b", disk=DiskImage()).logged("kept in memory")
 
 
 def test_a_port_in_use(cluster, single):

@@ -126,7 +126,7 @@ def test_a_disk_that_is_full_after_a_power_cut_does_not_count_as_damaged(cluster
     node.disk.fill()
     node.start(wait=False)
     cluster.wait_until(lambda: "listens on" in node.log().rpartition("---- start")[2], "a to start")
-    assert "has failed" not in node.log()
+    assert not node.logged("has failed")
     node.disk.make_room()
     node.wait_ready()
     assert (node.wait_serving() / "file").read_text() == "kept"

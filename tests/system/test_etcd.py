@@ -107,8 +107,7 @@ def test_an_etcd_past_its_quota_counts_as_lost(cluster, etcd, pair):
     cluster.wait_until(
         lambda: "space exceeded" in etcd.ctl("e1", "put", "other", "x" * 100000, code=None).stderr,
         "etcd to fill up")
-    for node in pair.nodes:
-        node.wait_status(state="in-sync", automatic_failover=False)
+    pair.wait_ticket_returned()
     assert "space exceeded" in pair.a.status()["witness"]["problem"]
     pair.b.power_cut()
     pair.a.wait_status(state="out-of-sync", serving=True)

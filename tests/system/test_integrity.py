@@ -9,7 +9,7 @@ import pytest
 
 from harness import MIB, DiskImage, assert_same_tree
 from harness.damage import (BLOCK, BadSector, copy_folder, data_file, flip, flip_beneath_cache,
-                            plant)
+                            plant, plant_unnoticed)
 from harness.resync import resync_fully
 
 NODES = {"primary": "a", "secondary": "b"}
@@ -253,6 +253,12 @@ def plant_on_secondary(pair, *words):
     return verify(pair.primary, code=4)
 
 
+def repair_and_discard(pair, asked):
+    assert verify(asked, "--repair")["ok"]
+    pair.wait_in_sync()
+    pair.b.ctl("discard", "vms", "--diverged")
+
+
 @pytest.mark.time_limit(300)
 def test_a_planted_difference_is_found_every_time_and_repaired(pair):
     sample = make_sample(pair)
@@ -269,8 +275,7 @@ def test_a_planted_difference_is_found_every_time_and_repaired(pair):
             assert bytes.fromhex(evidence["secondary"]["first_block"]) == b"P" * BLOCK
             assert (bytes.fromhex(evidence["primary"]["first_block"])
                     == sample.content[block * BLOCK:][:BLOCK].ljust(BLOCK, b"\0"))
-        assert verify(pair.a, "--repair")["ok"]
-        pair.wait_in_sync()
+        repair_and_discard(pair, pair.a)
 
     for words, path, what in [(["chmod", sample.id, 0], "/disks/image", "attributes"),
                               (["xattr", sample.id, 0], "/disks/image", "xattr 'user.planted'"),
@@ -278,8 +283,7 @@ def test_a_planted_difference_is_found_every_time_and_repaired(pair):
         report = plant_on_secondary(pair, *words)
         assert (path, what) in [(entry["path"], entry.get("what"))
                                 for entry in report["mismatches"]]
-        assert verify(pair.b, "--repair")["ok"]
-        pair.wait_in_sync()
+        repair_and_discard(pair, pair.b)
     load.finish()
     sample.assert_stored(*pair.nodes)
     assert_same_tree(pair.path, pair.b.export(), ignore=["holes"])
@@ -287,19 +291,11 @@ def test_a_planted_difference_is_found_every_time_and_repaired(pair):
 
 @on_each_node
 def test_verify_on_demand_finds_a_difference_on_either_node(cluster, role):
-    """With no witness the roles stay, and a pair that was stopped as one needs no resync."""
-    pair = cluster.pair(cluster.node("a"), cluster.node("b"), flags=["--strict"])
+    pair = cluster.pair(cluster.node("a"), cluster.node("b"))
     sample = make_sample(pair)
-    for node in pair.nodes:
-        node.stop()
-    plant(getattr(pair, NODES[role]), "block", sample.id, 7)
-    for node in pair.nodes:
-        node.start()
+    plant_unnoticed(pair, getattr(pair, NODES[role]), "block", sample.id, 7)
     primary = pair.primary
-    result = cluster.wait_until(
-        lambda: (result := primary.ctl("verify", "vms", code=None)).returncode != 3 and result,
-        "a verify to run")
-    assert result.returncode == 4
+    result = primary.ctl("verify", "vms", code=4)
     assert "/disks/image, bytes 28672-32767" in result.stdout + result.stderr
     assert "--repair" in primary.wait_status(state="out-of-sync")["action"]
     verify(primary, "--repair")

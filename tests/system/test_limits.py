@@ -342,7 +342,7 @@ def test_callbacks_to_a_silent_client(cluster):
         client.send(*question)
     for _ in range(500):
         client.receive()
-    assert len(udp_sockets(node)) <= 256
+    assert 0 < len(udp_sockets(node)) <= 256
 
     cluster.wait_until(lambda: not udp_sockets(node), "the callbacks to be given up")
     manager = rpc.LockManager(cluster.client, cluster.client.ipv4)

@@ -12,7 +12,8 @@ import time
 
 import pytest
 
-from harness import KIB, MIB, DiskImage, holds_for, run
+from harness import KIB, MIB, DiskImage, assert_same_tree, describe_tree, holds_for, run
+from harness.damage import data_file
 from harness.files import write_random
 
 YEAR = 365 * 24 * 3600
@@ -137,6 +138,40 @@ def test_a_backup_older_than_a_ticket_does_not_serve_though_nothing_has_happened
     load.check(pair.b.start().wait_serving())
 
 
+@pytest.mark.parametrize("resync, witness", variants(
+    itertools.product(["half done", "done"], [True, False]), quick=("half done", True)))
+def test_a_primary_is_restored_from_a_backup_taken_during_an_outage(cluster, resync, witness):
+    """The backup's change map does not know of later writes, which the secondary has received."""
+    pair = make_pair(cluster, witness)
+    a, b, image = pair.a, pair.b, pair.path / "image"
+    write_random(image, 8 * MIB)
+    file_id = image.stat().st_ino
+    pair.stop_secondary()
+    write_random(a.path() / "more than the log holds", 20 * MIB)
+    pair.verify("--deep")  # it destages, so the backup has the map
+    backup, older = take_backup(a), describe_tree(a.path())
+    write_random(image, 8 * MIB)
+    newer = describe_tree(a.path())
+
+    pair.set("resync-rate=2MiB" if resync == "half done" else "resync-rate=0")
+    b.start()
+    if resync == "half done":
+        cluster.wait_until(lambda: (a.status()["resync"] or {}).get("bytes_done", 0) > 4 * MIB,
+                           "the later writes to be under way")
+        b.stop()
+        assert data_file(b, file_id).read_bytes()[:MIB] == image.read_bytes()[:MIB]
+        a.power_cut()
+    else:
+        pair.wait_protected() if witness else pair.wait_in_sync()
+        cluster.power_cut(a, b)
+    restore(a, backup)
+    b.start()
+    pair.wait_in_sync()
+    pair.verify("--deep")
+    for node in pair.nodes:
+        assert_same_tree(older if resync == "half done" else newer, node.export(), ignore=["holes"])
+
+
 def test_with_no_primary_left_the_status_names_the_newer_copy(cluster):
     pair = make_pair(cluster, witness=False)
     backup = take_backup(pair.a)
@@ -171,7 +206,7 @@ def test_the_disk_of_a_primary_moves_to_a_machine_with_another_name(cluster, wit
     load.check(pair.path)
     seen = pair.b.status()["peer"]
     assert (seen["name"], seen["address"]) == ("c", pair.a.address)
-    assert pair.b.status()["outcome"] != "digest resync"
+    assert pair.b.status()["outcome"] in ("up to date", "log catch-up", "snapshot resync")
 
     pair.primary.ctl("switchover", "vms")
     pair.wait_in_sync()
@@ -294,7 +329,7 @@ def test_a_slow_secondary_rejoins_under_load_and_never_stalls_the_primary(cluste
     pair.b.start()
     cluster.wait_until(lambda: (a.status()["resync"] or {}).get("bytes_done"), "the resync")
     load = cluster.workload(a.path(), writers=1, pause=0.1)
-    sessions = a.log().count("has ended")
+    sessions = a.logged("the session with the peer has ended")
 
     def backlog():
         return a.status()["osn"] * 256 * KIB - a.host.sent_bytes()
@@ -314,7 +349,7 @@ def test_a_slow_secondary_rejoins_under_load_and_never_stalls_the_primary(cluste
             osn, mark = status["osn"], sent
         stalled_bytes = max(stalled_bytes, sent - mark)
         time.sleep(0.1)
-    assert fio.poll() is None and a.log().count("has ended") == sessions
+    assert fio.poll() is None and a.logged("the session with the peer has ended") == sessions
     assert stalled_bytes < 12 * MIB, "clients waited while the link worked off a backlog"
     load.finish()
 

@@ -59,7 +59,7 @@ def test_no_copy_is_made_beneath_the_mount_point(cluster, victim):
     other = pair.other(node)
     other.wait_status(serving=True, state="out-of-sync")
     other.restart()
-    copies_made = node.log().count("made an empty copy")
+    copies_made = node.logged("made an empty copy")
     for _ in range(2):
         node.start()
         wait_refusal(pair, node, node.disk.path)
@@ -68,7 +68,7 @@ def test_no_copy_is_made_beneath_the_mount_point(cluster, victim):
     mount(node.disk)
     node.start()
     pair.wait_protected()
-    assert node.log().count("made an empty copy") == copies_made
+    assert node.logged("made an empty copy") == copies_made
     assert (node.export() / "file").read_text() == "kept"
 
 

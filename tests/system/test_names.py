@@ -121,7 +121,7 @@ def test_all_restart_and_fail_over_while_no_name_server_answers(cluster, dns):
     time.sleep(3)
     assert threads(survivor) <= before + 2
     survivor.stop()
-    assert "without waiting" not in survivor.log()
+    assert not survivor.logged("without waiting")
 
 
 def test_a_name_that_moves_is_followed_through_a_slow_name_server(cluster, dns):

@@ -20,8 +20,7 @@ def fails_over(pair):
 
 def lose_witness(pair):
     pair.witness.power_cut()
-    for node in pair.nodes:
-        node.wait_status(state="in-sync", automatic_failover=False)
+    pair.wait_ticket_returned()
 
 
 def test_the_primary_survives_losing_the_witness_and_then_the_secondary(cluster, pair):
@@ -63,8 +62,7 @@ def test_a_witness_that_cannot_write_counts_as_lost(cluster, fault):
     getattr(witness.disk, fault)()
     if fault == "die":
         assert witness.wait_exit() == 1
-    for node in pair.nodes:
-        node.wait_status(state="in-sync", automatic_failover=False)
+    pair.wait_ticket_returned()
     pair.b.power_cut()
     pair.a.wait_status(state="out-of-sync", serving=True)
     load.finish()

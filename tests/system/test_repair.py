@@ -6,7 +6,8 @@ import pytest
 
 from harness import MIB, holds_for
 from harness.commands import LONGER_THAN_A_TAKEOVER_SECONDS
-from harness.damage import BLOCK, copy_folder, data_file, flip, flip_matches, log_records, plant
+from harness.damage import (BLOCK, copy_folder, data_file, flip, flip_matches, log_records, plant,
+                            plant_unnoticed)
 
 REPAIRS = {"verify": ["verify", "vms", "--repair"], "resync": ["resync", "vms"],
            "full": ["resync", "vms", "--full"]}
@@ -52,13 +53,9 @@ def test_a_repair_keeps_what_it_replaces(pair, repair):
 
 
 def test_a_full_resync_keeps_a_difference_that_nobody_knew_of(cluster):
-    """A strict pair with no witness rejoins without a verify."""
-    pair = cluster.pair(cluster.node("a"), cluster.node("b"), flags=["--strict"])
+    pair = cluster.pair(cluster.node("a"), cluster.node("b"))
     content, file_id = make_image(pair)
-    pair.b.stop()
-    plant(pair.b, "block", file_id, 7)
-    pair.b.start()
-    pair.wait_in_sync()
+    plant_unnoticed(pair, pair.b, "block", file_id, 7)
     pair.a.ctl(*REPAIRS["full"])
     assert_repaired_and_kept(pair, content, 7)
 

@@ -164,7 +164,7 @@ def test_an_idle_primary_whose_disk_dies_makes_way(cluster):
 # A secondary that does not keep up
 
 def attempts(primary):
-    return primary.log().count("recovering the secondary")
+    return primary.logged("recovering the secondary")
 
 
 def rejoins_whole(pair, load):

@@ -35,7 +35,7 @@ def assert_only_the_view_ended(cluster, pair, cause):
     assert cause in pair.a.ctl("checkpoint", "vms", code=3).stderr
     write_random(pair.path / "image", 64 * KIB)
     assert [node.status()["state"] for node in pair.nodes] == ["in-sync"] * 2
-    assert "has ended" not in pair.a.log(), "the session was interrupted"
+    assert not pair.a.logged("the session with the peer has ended"), "the session was interrupted"
     pair.verify("--deep")
 
 

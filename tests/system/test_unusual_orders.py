@@ -33,7 +33,7 @@ def test_raising_the_peer_timeout_a_lot_keeps_the_session(pair):
     assert [node.ctl("get", "vms", "peer-timeout").stdout for node in pair.nodes] == ["1m\n"] * 2
     with open(pair.path / "file", "wb", buffering=0) as file:
         holds_for(3, lambda: file.write(b"x") and pair.a.status()["serving"], "a serves")
-    assert "has ended" not in pair.a.log()
+    assert not pair.a.logged("the session with the peer has ended")
 
 
 def test_promoting_the_view_straight_after_a_forced_promotion(cluster):

@@ -61,6 +61,14 @@ class Pair:
         for node in self.nodes:
             node.wait_status(self.name, state="in-sync", automatic_failover=True)
 
+    def wait_ticket_returned(self):
+        """After the witness is lost. Only from then on can the primary go on with neither."""
+        primary = self.primary
+        self.cluster.wait_until(lambda: primary.logged("the peer has promised not to take over"),
+                                "the secondary to return its ticket")
+        for node in self.nodes:
+            node.wait_status(self.name, state="in-sync", health="warning", automatic_failover=False)
+
     def stop_secondary(self):
         """Returns it once the primary has gone on alone, so that it is verified as it rejoins."""
         primary = self.primary

@@ -52,6 +52,11 @@ class Daemon:
         """All that it has printed, over all its starts."""
         return self.log_path.read_text(errors="replace")
 
+    def logged(self, words):
+        """How often. Words that the program could never print would make a count of 0 worthless."""
+        assert words.encode() in (BIN / self.PROGRAM).read_bytes(), f"'{words}' is in no message"
+        return self.log().count(words)
+
     def _note(self, text):
         with open(self.log_path, "a") as log:
             log.write(f"---- {text}\n")

@@ -51,6 +51,17 @@ def plant(node, *words):
     run(BIN.parent / "tests/system/plant", copy_folder(node), *words)
 
 
+def plant_unnoticed(pair, node, *words):
+    """Nodes that lose power together, and are back in time, rejoin with no verify."""
+    pair.set("peer-timeout=30s")
+    pair.verify("--deep")  # it destages, so no replay undoes the change
+    pair.cluster.power_cut(*pair.nodes)
+    plant(node, *words)
+    pair.b.start()
+    pair.a.start()
+    pair.wait_in_sync()
+
+
 def log_records(pair, count):
     """Returns acknowledged blocks that, after a power cut, are in both logs and neither store."""
     for _ in range(5):
