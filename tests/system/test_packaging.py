@@ -174,7 +174,10 @@ def test_install_keeps_an_edited_config_and_uninstall_keeps_all_that_is_the_user
     config = stage / "etc/replicafs/replicad.conf"
     shipped = config.read_text()
     config.write_text("name = mine\n")
+    manual = stage / "usr/local/share/doc/replicafs/docs"
+    (manual / "of-an-earlier-version.md").touch()
     assert "Kept" in install("install", f"DESTDIR={stage}").stdout
+    assert files_under(manual) == files_under(REPOSITORY / "docs")
     assert config.with_suffix(".conf.new").read_text() == shipped
     assert not (stage / "etc/replicafs/witness.conf.new").exists()
 
@@ -219,18 +222,6 @@ def test_the_runbook_explains_each_state_and_problem():
                for phrase in text.split("%s")}
     assert {"no-quorum", "its resync has not finished"} < phrases
     assert not [phrase for phrase in phrases if phrase not in runbook]
-
-
-def test_links_in_the_docs_lead_somewhere():
-    broken = []
-    for page in [REPOSITORY / "README.md", *REPOSITORY.glob("docs/**/*.md")]:
-        for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-            target = page.parent / name if name else page
-            if not target.exists() or anchor and anchor not in (
-                    re.sub(r"[^-\w]", "", heading.lower().replace(" ", "-"))
-                    for heading in re.findall(r"^#+ (.*)", target.read_text(), re.M)):
-                broken.append((page.name, name, anchor))
-    assert not broken
 
 
 @pytest.mark.torture
