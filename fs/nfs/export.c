@@ -8,7 +8,6 @@
 #include "base/hash.h"
 #include "base/log.h"
 #include "fs/nfs/rpc/connection.h"
-#include "fs/nfs/v3/nlm.h"
 
 #define HANDLE_FORMAT 0x52460001 /* "RF", and a version */
 
@@ -48,20 +47,20 @@ bool exports_admit(struct nfs_server *server, const union address *client)
     return address_is_loopback(client);
 }
 
-int export_of_declaration(struct rpc_call *call, struct declaration *declaration,
+int export_of_declaration(struct nfs_call *call, struct declaration *declaration,
                           struct nfs_export **export)
 {
     if (declaration == NULL)
         return -ESTALE;
     if (declaration->export == NULL)
         return FS_NOT_SERVING;
-    if (!export_admits(declaration->export, &call->ends.peer))
+    if (!export_admits(declaration->export, &call->rpc.ends.peer))
         return -EACCES;
     *export = declaration->export;
     return 0;
 }
 
-int export_of_handle(struct rpc_call *call, span handle, struct nfs_export **export)
+int export_of_handle(struct nfs_call *call, span handle, struct nfs_export **export)
 {
     struct id directory;
     int result = handle_decode(handle, &directory, &call->request.file);
@@ -110,9 +109,9 @@ static void on_wakeup(struct watch *watch, uint32_t events)
 
 static void run_call(struct task *task)
 {
-    struct rpc_call *call = container_of(task, struct rpc_call, task);
+    struct nfs_call *call = container_of(task, struct nfs_call, task);
     if (call->export->stopping)
-        rpc_leave_unserved(call);
+        rpc_leave_unserved(&call->rpc);
     else
         call->procedure->run(call);
 }
@@ -131,12 +130,13 @@ static void squash_root(struct fs_caller *caller)
 
 /* The same for a call and its retransmission, which may come from another port. Both nodes must
  * compute it alike, whatever their version. */
-static struct id retry_id_of(const struct rpc_call *call)
+static struct id retry_id_of(const struct nfs_call *call)
 {
     uint8_t head[12 + 16] = {0};
-    struct bytes host = address_bytes(&call->ends.peer), arguments = call->encoded_arguments;
-    store_be32(head, call->xid);
-    store_be32(head + 4, call->number);
+    struct bytes host = address_bytes(&call->rpc.ends.peer),
+                 arguments = call->rpc.encoded_arguments;
+    store_be32(head, call->rpc.xid);
+    store_be32(head + 4, call->rpc.number);
     store_be32(head + 8, call->request.caller.uid);
     memcpy(head + 12, host.data, host.size);
     struct id id;
@@ -147,25 +147,35 @@ static struct id retry_id_of(const struct rpc_call *call)
     return id;
 }
 
-static struct rpc_call *find_original(struct nfs_export *export, struct id retry_id)
+static struct nfs_call *find_original(struct nfs_export *export, struct id retry_id)
 {
     list_each (link, &export->unrepeatable) {
-        struct rpc_call *call = container_of(link, struct rpc_call, link);
+        struct nfs_call *call = container_of(link, struct nfs_call, link);
         if (id_equal(call->retry_id, retry_id))
             return call;
     }
     return NULL;
 }
 
-void export_take(struct nfs_export *export, struct rpc_call *call)
+static void on_returned(struct rpc_call *rpc)
 {
-    if (call->connection != NULL)
-        connection_use(call->connection, export);
+    struct nfs_call *call = container_of(rpc, struct nfs_call, rpc);
+    list_remove(&call->link);
+    if (call->returned != NULL)
+        call->returned(call);
+    else
+        rpc_deliver(rpc);
+}
+
+void export_take(struct nfs_export *export, struct nfs_call *call)
+{
+    if (call->rpc.connection != NULL && connection_use(call->rpc.connection, export->serial))
+        export_tell_of_client(export, &call->rpc.ends, true);
     if (call->procedure->once) {
         call->retry_id = call->request.retry_id = retry_id_of(call);
-        struct rpc_call *original = find_original(export, call->retry_id);
+        struct nfs_call *original = find_original(export, call->retry_id);
         if (original != NULL) {
-            connection_merge(original, call);
+            connection_merge(&original->rpc, &call->rpc);
             return;
         }
         list_append(&export->unrepeatable, &call->link);
@@ -175,6 +185,7 @@ void export_take(struct nfs_export *export, struct rpc_call *call)
     call->export = export;
     call->request.origin = export;
     call->task = (struct task){.run = run_call};
+    rpc_lend(&call->rpc, on_returned);
     post(export, &call->task);
 }
 
@@ -233,7 +244,7 @@ static void change_rules(void *context)
 
 void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access)
 {
-    loop_call(export->server->loop, change_rules,
+    loop_call(export->server->rpc.loop, change_rules,
               &(struct rule_change){export, parse_rules(access)});
 }
 
@@ -264,8 +275,8 @@ static int open_wakeup(struct nfs_export *export)
     return result;
 }
 
-int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *config,
-                     struct nfs_export **started, struct error *error)
+int export_new(struct nfs_server *server, const struct nfs_export_config *config,
+               struct nfs_export **created, struct error *error)
 {
     struct nfs_export *export = xmalloc(sizeof(*export));
     *export = (struct nfs_export){
@@ -285,11 +296,14 @@ int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *
     export->rules = parse_rules(&config->access);
     list_init(&export->unrepeatable);
     list_init(&export->inbox);
-    list_init(&export->lock_waits);
-    clients_start(&export->clients, export->loop, export->fs, server);
-    loop_call(server->loop, publish, export);
-    *started = export;
+    clients_start(&export->clients, export->loop, export->fs, &server->rpc);
+    *created = export;
     return 0;
+}
+
+void export_publish(struct nfs_export *export)
+{
+    loop_call(export->server->rpc.loop, publish, export);
 }
 
 void nfs_export_tickle(struct nfs_export *export)
@@ -297,17 +311,18 @@ void nfs_export_tickle(struct nfs_export *export)
     clients_tickle(&export->clients);
 }
 
-void nfs_export_stop(struct nfs_export *export)
+void export_withdraw(struct nfs_export *export)
 {
-    if (export == NULL)
-        return;
-    loop_call(export->server->loop, withdraw, export);
+    loop_call(export->server->rpc.loop, withdraw, export);
     export->stopping = true;
     run_inbox(export);
-    nlm_end_waits(export);
+}
+
+void export_free(struct nfs_export *export)
+{
     clients_stop(&export->clients);
     /* The calls on their way back still point to the export. */
-    loop_call(export->server->loop, NULL, NULL);
+    loop_call(export->server->rpc.loop, NULL, NULL);
 
     loop_watch(export->loop, &export->wakeup, 0);
     close(export->wakeup.fd);

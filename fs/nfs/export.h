@@ -2,8 +2,9 @@
  * thread to its own. */
 #pragma once
 
-#include "fs/nfs/node.h"
+#include "fs/nfs/call.h"
 #include "fs/nfs/rpc/clients.h"
+#include "fs/nfs/state.h"
 
 #define HANDLE_SIZE 28
 
@@ -33,9 +34,19 @@ struct nfs_export {
     struct lock_table *locks;
     struct watch wakeup;
     bool stopping;
-    struct list lock_waits;
     struct clients clients;
+    struct v3_export *v3; /* opaque outside v3/ */
 };
+
+/* These four on the directory's thread, in this order. */
+int export_new(struct nfs_server *server, const struct nfs_export_config *config,
+               struct nfs_export **created, struct error *error);
+/* Declares the directory, and lets calls reach it. */
+void export_publish(struct nfs_export *export);
+/* No further call reaches it, and those on their way are left unserved. */
+void export_withdraw(struct nfs_export *export);
+/* Every call that it took must have ended. */
+void export_free(struct nfs_export *export);
 
 /* A handle holds the directory's id and the FileId, so it is the same on both nodes. Any thread. */
 span handle_encode(const struct nfs_export *export, file_id file, uint8_t handle[HANDLE_SIZE]);
@@ -49,10 +60,10 @@ bool export_admits(const struct nfs_export *export, const union address *client)
 bool exports_admit(struct nfs_server *server, const union address *client);
 /* Finds the export, if the call may use it. Otherwise -EACCES, FS_NOT_SERVING, or for a directory
  * that is not declared, -ESTALE. */
-int export_of_declaration(struct rpc_call *call, struct declaration *declaration,
+int export_of_declaration(struct nfs_call *call, struct declaration *declaration,
                           struct nfs_export **export);
 /* Likewise, or -EBADF. Sets the request's `file`. */
-int export_of_handle(struct rpc_call *call, span handle, struct nfs_export **export);
+int export_of_handle(struct nfs_call *call, span handle, struct nfs_export **export);
 /* Has the call's procedure run on the directory's thread. */
-void export_take(struct nfs_export *export, struct rpc_call *call);
+void export_take(struct nfs_export *export, struct nfs_call *call);
 void export_tell_of_client(struct nfs_export *export, const struct ends *ends, bool connected);

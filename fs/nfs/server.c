@@ -1,157 +1,105 @@
+/* Joins the transport, the exports and the protocol versions. No other file here knows a version.
+ */
+#include "fs/nfs/server.h"
+
 #include <stdlib.h>
 
-#include "base/log.h"
-#include "base/workers.h"
 #include "fs/nfs/export.h"
 #include "fs/nfs/rpc/listener.h"
-#include "fs/nfs/v3/callback.h"
+#include "fs/nfs/v3/v3.h"
 
-struct declaration *server_find_name(struct nfs_server *server, span name)
-{
-    list_each (link, &server->declarations) {
-        struct declaration *declaration = container_of(link, struct declaration, link);
-        if (span_is_text(name, declaration->name))
-            return declaration;
-    }
-    return NULL;
-}
-
-struct declaration *server_find_id(struct nfs_server *server, struct id id)
-{
-    struct declaration *found = NULL;
-    list_each (link, &server->declarations) {
-        struct declaration *declaration = container_of(link, struct declaration, link);
-        if (id_equal(declaration->id, id) && (found == NULL || found->export == NULL))
-            found = declaration;
-    }
-    return found;
-}
-
-struct nfs_export *server_next_export(struct nfs_server *server, uint64_t serial)
-{
-    struct nfs_export *next = NULL;
-    list_each (link, &server->declarations) {
-        struct nfs_export *export = container_of(link, struct declaration, link)->export;
-        if (export != NULL && export->serial > serial &&
-            (next == NULL || export->serial < next->serial))
-            next = export;
-    }
-    return next;
-}
-
-struct nfs_export *server_find_export(struct nfs_server *server, uint64_t serial)
-{
-    struct nfs_export *export = server_next_export(server, serial - 1);
-    return export != NULL && export->serial == serial ? export : NULL;
-}
-
-struct declaration *server_declare(struct nfs_server *server, const char *name, struct id id)
-{
-    struct declaration *declaration = server_find_name(server, span_of_text(name));
-    if (declaration == NULL) {
-        declaration = xzalloc(sizeof(*declaration));
-        declaration->name = xstrdup(name);
-        list_append(&server->declarations, &declaration->link);
-    }
-    declaration->id = id;
-    return declaration;
-}
-
-static void declaration_free(struct declaration *declaration)
-{
-    list_remove(&declaration->link);
-    free(declaration->name);
-    free(declaration);
-}
-
-struct declare_request {
-    struct nfs_server *server;
-    const char *name;
-    struct id id;
+static const struct rpc_program *const programs[] = {
+    &nfs3_program.rpc, &mount3_program.rpc, &nlm4_program.rpc, &nsm_program.rpc,
+    &portmap2_program, &portmap3_program,   &portmap4_program, NULL,
 };
 
-static void declare(void *context)
+static bool admits(struct rpc_server *rpc, const union address *client)
 {
-    const struct declare_request *request = context;
-    server_declare(request->server, request->name, request->id);
+    return exports_admit(server_of(rpc), client);
 }
 
-static void forget(void *context)
+static void on_disconnected(struct rpc_server *rpc, const struct ends *ends, uint64_t serial)
 {
-    const struct declare_request *request = context;
-    struct declaration *declaration =
-        server_find_name(request->server, span_of_text(request->name));
-    if (declaration != NULL)
-        declaration_free(declaration);
-}
-
-void nfs_declare(struct nfs_server *server, const char *name, struct id directory)
-{
-    loop_call(server->loop, declare, &(struct declare_request){server, name, directory});
-}
-
-void nfs_forget(struct nfs_server *server, const char *name)
-{
-    loop_call(server->loop, forget, &(struct declare_request){server, .name = name});
-}
-
-const char *nfs_problem(const struct nfs_server *server)
-{
-    return server->registration.problem;
-}
-
-static void *run_thread(void *context)
-{
-    struct nfs_server *server = context;
-    pthread_setname_np(pthread_self(), "nfs");
-    log_set_subject("nfs");
-    loop_run(server->loop);
-    return NULL;
+    struct nfs_export *export = server_find_export(server_of(rpc), serial);
+    if (export != NULL)
+        export_tell_of_client(export, ends, false);
 }
 
 int nfs_server_new(struct nfs_server **started, struct error *error)
 {
+    static const struct rpc_config config = {
+        .programs = programs,
+        .default_port = NFS_PORT,
+        .call_size = sizeof(struct nfs_call),
+        .admits = admits,
+        .disconnected = on_disconnected,
+    };
     struct nfs_server *server = xzalloc(sizeof(*server));
     list_init(&server->declarations);
-    list_init(&server->addresses);
-    list_init(&server->listeners);
-    list_init(&server->connections);
-    list_init(&server->callbacks);
-    int code = loop_new(&server->loop, error);
+    int code = rpc_server_start(&server->rpc, &config, error);
     if (code < 0) {
         free(server);
         return code;
     }
-    server->registration.host = loop_host(server->loop);
-    server->portmap_check.fire = rpc_check_portmapper;
-    code = thread_start(&server->thread, run_thread, server);
-    if (code < 0) {
-        loop_free(server->loop);
-        free(server);
-        return error_system(error, code, "cannot start the NFS server's thread");
-    }
+    v3_server_start(server);
     *started = server;
     return 0;
 }
 
-static void shut_down(void *context)
+/* With no export left, no call reaches a version's state any more. */
+static void stop_versions(void *server)
 {
-    struct nfs_server *server = context;
-    server->registration.closing = true;
-    rpc_listeners_close(server);
-    callbacks_abandon(server);
-    list_each (link, &server->declarations)
-        declaration_free(container_of(link, struct declaration, link));
+    v3_server_stop(server);
 }
 
 void nfs_server_free(struct nfs_server *server)
 {
     if (server == NULL)
         return;
-    loop_call(server->loop, shut_down, server);
-    loop_stop(server->loop);
-    pthread_join(server->thread, NULL);
-    loop_free(server->loop);
-    registration_end(&server->registration);
+    loop_call(server->rpc.loop, stop_versions, server);
+    rpc_server_stop(&server->rpc);
+    server_forget_all(server);
     free(server);
+}
+
+int nfs_listen(struct nfs_server *server, const char *address, struct error *error)
+{
+    return rpc_listen(&server->rpc, address, error);
+}
+
+int nfs_check_listen(struct nfs_server *server, const union address *address, struct error *error)
+{
+    return rpc_check_listen(&server->rpc, address, error);
+}
+
+void nfs_unlisten(struct nfs_server *server, const char *address)
+{
+    rpc_unlisten(&server->rpc, address);
+}
+
+const char *nfs_problem(const struct nfs_server *server)
+{
+    return server->rpc.registration.problem;
+}
+
+int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *config,
+                     struct nfs_export **started, struct error *error)
+{
+    struct nfs_export *export;
+    int code = export_new(server, config, &export, error);
+    if (code < 0)
+        return code;
+    v3_export_start(export);
+    export_publish(export);
+    *started = export;
+    return 0;
+}
+
+void nfs_export_stop(struct nfs_export *export)
+{
+    if (export == NULL)
+        return;
+    export_withdraw(export);
+    v3_export_stop(export);
+    export_free(export);
 }

@@ -9,7 +9,7 @@
  * In that order a client is never refused, which would make it back off for seconds. */
 #pragma once
 
-#include "base/loop.h"
+#include "base/net.h"
 #include "fs/lock.h"
 
 #define NFS_PORT 2049

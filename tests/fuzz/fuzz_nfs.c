@@ -5,7 +5,8 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#include "fs/nfs/export.h"
+#include "fs/nfs/rpc/portmap_xdr.h"
+#include "fs/nfs/v3/nfs3.h"
 #include "fs/posix.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/rig.h"
@@ -53,7 +54,7 @@ static bool drain(int fd)
 static void settle(void)
 {
     for (unsigned round = 0; round < ROUNDS_MAX; round++) {
-        loop_call(server->loop, NULL, NULL);
+        loop_call(server->rpc.loop, NULL, NULL);
         loop_turn(loop);
         world_run(&world, 10 * MS);
         bool replied = drain(connections[0]);
@@ -184,8 +185,8 @@ void fuzz_run(struct bytes input)
 
 static struct buffer script;
 
-static void add_call(enum nfs_action action, const struct rpc_program *program, uint32_t procedure,
-                     void *arguments)
+static void add_rpc(enum nfs_action action, const struct rpc_program *program, uint32_t procedure,
+                    xdrproc_t routine, void *arguments)
 {
     static uint32_t xid;
     struct buffer who = {0}, call = {0};
@@ -198,10 +199,18 @@ static void add_call(enum nfs_action action, const struct rpc_program *program, 
                                        procedure,
                                        .cb_cred = {AUTH_SYS, (char *)who.data, who.size}}};
     put_xdr(&call, XDR_ROUTINE(xdr_callmsg), &head, CALL_SIZE_MAX);
-    if (procedure < program->procedure_count && program->procedures[procedure].arguments != NULL)
-        put_xdr(&call, program->procedures[procedure].arguments, arguments, CALL_SIZE_MAX);
+    if (routine != NULL)
+        put_xdr(&call, routine, arguments, CALL_SIZE_MAX);
     buffer_free(&who);
     script_take(&script, action, &call);
+}
+
+static void add_call(enum nfs_action action, const struct nfs_program *program, uint32_t procedure,
+                     void *arguments)
+{
+    add_rpc(action, &program->rpc, procedure,
+            procedure < program->procedure_count ? program->procedures[procedure].arguments : NULL,
+            arguments);
 }
 
 static void nfs(uint32_t procedure, void *arguments)
@@ -299,11 +308,13 @@ static void seed_mounting(void)
     portmap3_mapping mapping = {NFS_PROGRAM, 3, .netid = span_of_text("tcp")};
     for (uint32_t procedure = 0; procedure <= MOUNT3_EXPORT; procedure++) {
         add_call(DO_REMOTE_CALL, &mount3_program, procedure, &path);
-        add_call(DO_PORTMAP_DATAGRAM, &portmap2_program, procedure,
-                 &(portmap2_mapping){MOUNT_PROGRAM, 3, IPPROTO_TCP, 0});
-        add_call(DO_CALL, &portmap3_program, procedure, &mapping);
+        add_rpc(DO_PORTMAP_DATAGRAM, &portmap2_program, procedure,
+                XDR_ROUTINE(xdr_portmap2_mapping),
+                &(portmap2_mapping){MOUNT_PROGRAM, 3, IPPROTO_TCP, 0});
+        add_rpc(DO_CALL, &portmap3_program, procedure, XDR_ROUTINE(xdr_portmap3_mapping), &mapping);
     }
-    add_call(DO_DATAGRAM, &portmap4_program, PORTMAP_GET_EXACT, &mapping);
+    add_rpc(DO_DATAGRAM, &portmap4_program, PORTMAP_GET_EXACT, XDR_ROUTINE(xdr_portmap3_mapping),
+            &mapping);
     seed_add(&script);
     SCRIPT_ADD(&script, DO_STREAM, 0, 0, 0, 4, 0, 0, 0, 1, 0x80, 0);
     SCRIPT_ADD(&script, DO_STREAM, 0, 8, 0, 0, 0, 0, 0, 0, 0, 3);

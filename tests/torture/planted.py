@@ -39,7 +39,7 @@ NO_ANSWERS = Bug("a repeated NFS call that runs again", "fs/nfs/v3/nfs3.c",
                  "#define PROCEDURE(arguments, results, run, once)",
                  "#define once false\n#define PROCEDURE(arguments, results, run, unused)")
 NO_FINGERPRINTS = Bug("a late copy of a write that runs again", "fs/nfs/v3/nfs3.c",
-                      "call->request.retry_id = rpc_fingerprint(call);", ";")
+                      "call->request.retry_id = rpc_fingerprint(&call->rpc);", ";")
 
 TRIALS = [
     Trial("a log that is not flushed", without_flush, "blackout", 3, checker.LOST),

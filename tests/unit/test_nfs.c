@@ -5,8 +5,9 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/nfs/export.h"
 #include "fs/nfs/rpc/connection.h"
+#include "fs/nfs/rpc/portmap_xdr.h"
+#include "fs/nfs/v3/nfs3.h"
 #include "tests/support/random.h"
 #include "tests/unit/loop_helpers.h"
 #include "tests/unit/scripted_fs.h"
@@ -256,6 +257,13 @@ static void discard(const char *line)
     (void)line;
 }
 
+static size_t procedure_count(const struct rpc_program *program)
+{
+    if (program->number == PORTMAP_PROGRAM)
+        return PORTMAP_GET_LIST + 1;
+    return container_of(program, struct nfs_program, rpc)->procedure_count;
+}
+
 START_TEST(every_call_with_random_arguments_gets_an_answer)
 {
     enum {
@@ -268,14 +276,15 @@ START_TEST(every_call_with_random_arguments_gets_an_answer)
     int fd = dial(1);
     for (uint32_t round = 0; round < ROUNDS; round++) {
         for (uint32_t i = 0; i < BATCH; i++) {
-            const struct rpc_program *program = programs[i % 2 ? 0 : random_below(&random, 7)];
+            const struct rpc_program *program =
+                server->rpc.config.programs[i % 2 ? 0 : random_below(&random, 7)];
             begin(round * BATCH + i, program->number, program->version,
-                  (uint32_t)random_below(&random, program->procedure_count + 1));
-            if (program == &nlm4_program) {
+                  (uint32_t)random_below(&random, procedure_count(program) + 1));
+            if (program == &nlm4_program.rpc) {
                 for (size_t count = 2 + random_below(&random, 3); count > 0; count--)
                     put_u32(&message, 0);
             }
-            if (program == &nfs3_program || program == &nlm4_program)
+            if (program == &nfs3_program.rpc || program == &nlm4_program.rpc)
                 put_handle();
             put_random_arguments(&random);
             send_message(fd);
@@ -378,14 +387,14 @@ struct server_usage {
 static void read_usage(void *usage)
 {
     *(struct server_usage *)usage = (struct server_usage){
-        server->charged_bytes,
-        list_empty(&server->connections) ? server->connection_count : SIZE_MAX};
+        server->rpc.charged_bytes,
+        list_empty(&server->rpc.connections) ? server->rpc.connection_count : SIZE_MAX};
 }
 
 static struct server_usage usage(void)
 {
     struct server_usage found;
-    loop_call(server->loop, read_usage, &found);
+    loop_call(server->rpc.loop, read_usage, &found);
     return found;
 }
 
@@ -523,11 +532,11 @@ START_TEST(a_queued_lock_can_be_cancelled_and_waits_only_once)
     ck_assert(receive(fd, XID) == 3 && word(RESULTS + 1) == NLM4_GRANTED);
     for (int i = 0; i < 2; i++)
         ck_assert_int_eq(receive(fd, RESULTS + 1), NLM4_BLOCKED);
-    ck_assert(!list_empty(&export->lock_waits) &&
-              export->lock_waits.next == export->lock_waits.prev);
+    ck_assert(!list_empty(&export->v3->lock_waits) &&
+              export->v3->lock_waits.next == export->v3->lock_waits.prev);
     send_nlm(fd, 5, NLM4_UNLOCK, 3);
     ck_assert_int_eq(receive(fd, RESULTS + 1), NLM4_GRANTED);
-    ck_assert(list_empty(&export->lock_waits));
+    ck_assert(list_empty(&export->v3->lock_waits));
     stop();
 }
 

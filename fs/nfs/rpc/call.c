@@ -3,14 +3,9 @@
 #include <stdlib.h>
 
 #include "base/hash128.h"
-#include "fs/nfs/export.h"
 #include "fs/nfs/rpc/connection.h"
 #include "fs/nfs/rpc/listener.h"
-
-const struct rpc_program *const programs[] = {
-    &nfs3_program,     &mount3_program,   &nlm4_program,     &nsm_program,
-    &portmap2_program, &portmap3_program, &portmap4_program, NULL,
-};
+#include "fs/nfs/rpc/portmap_xdr.h"
 
 struct rpc_record *rpc_record_new(size_t size)
 {
@@ -19,10 +14,10 @@ struct rpc_record *rpc_record_new(size_t size)
     return record;
 }
 
-struct rpc_call *rpc_call_new(struct nfs_server *server, const struct ends *ends,
+struct rpc_call *rpc_call_new(struct rpc_server *server, const struct ends *ends,
                               struct rpc_record *record)
 {
-    struct rpc_call *call = xzalloc(sizeof(*call));
+    struct rpc_call *call = xzalloc(server->config.call_size);
     call->server = server;
     call->ends = *ends;
     call->record = record;
@@ -56,7 +51,7 @@ struct id rpc_fingerprint(const struct rpc_call *call)
 {
     struct id arguments = hash128(call->encoded_arguments.data, call->encoded_arguments.size);
     struct bytes host = address_bytes(&call->ends.peer);
-    uint32_t numbers[] = {call->xid, call->program->number, call->number, call->uid};
+    uint32_t numbers[] = {call->xid, call->program->number, call->number, call->caller.uid};
     uint8_t whole[sizeof(numbers) + sizeof(arguments) + sizeof(struct in6_addr)], *at = whole;
     for (size_t i = 0; i < ARRAY_SIZE(numbers); i++, at += sizeof(uint32_t))
         store_be32(at, numbers[i]);
@@ -73,19 +68,22 @@ void rpc_deliver(struct rpc_call *call)
         rpc_listener_deliver(call);
 }
 
+void rpc_lend(struct rpc_call *call, void (*returned)(struct rpc_call *call))
+{
+    call->returned = returned;
+}
+
 static void on_returned(struct task *task)
 {
     struct rpc_call *call = container_of(task, struct rpc_call, task);
-    list_remove(&call->link);
-    if (call->returned != NULL)
-        call->returned(call);
-    else
-        rpc_deliver(call);
+    void (*returned)(struct rpc_call *) = call->returned;
+    call->returned = NULL;
+    returned(call);
 }
 
 static void end(struct rpc_call *call)
 {
-    if (call->export == NULL) {
+    if (call->returned == NULL) {
         rpc_deliver(call);
         return;
     }
@@ -107,7 +105,7 @@ static void send_message(struct rpc_call *call, struct rpc_msg *message)
     end(call);
 }
 
-static void send_results(struct rpc_call *call, xdrproc_t routine, void *results)
+void rpc_reply(struct rpc_call *call, xdrproc_t routine, void *results)
 {
     struct rpc_msg message = {.rm_reply.rp_stat = MSG_ACCEPTED};
     message.acpted_rply.ar_stat = SUCCESS;
@@ -116,14 +114,9 @@ static void send_results(struct rpc_call *call, xdrproc_t routine, void *results
     send_message(call, &message);
 }
 
-void rpc_reply(struct rpc_call *call, void *results)
-{
-    send_results(call, call->procedure->results, results);
-}
-
 void rpc_reply_void(struct rpc_call *call)
 {
-    send_results(call, XDR_ROUTINE(xdr_void), NULL);
+    rpc_reply(call, XDR_ROUTINE(xdr_void), NULL);
 }
 
 void rpc_reply_list(struct rpc_call *call, struct buffer *items)
@@ -131,7 +124,7 @@ void rpc_reply_list(struct rpc_call *call, struct buffer *items)
     put_u32(items, FALSE);
     verbatim list = buffer_bytes(items);
     rpc_reserve(call, list.size);
-    send_results(call, XDR_ROUTINE(xdr_verbatim), &list);
+    rpc_reply(call, XDR_ROUTINE(xdr_verbatim), &list);
     buffer_free(items);
 }
 
@@ -205,7 +198,8 @@ static bool is_offered(const struct rpc_call *call, const struct rpc_program *pr
 static bool find_program(struct rpc_call *call, uint32_t number, uint32_t version)
 {
     uint32_t lowest = UINT32_MAX, highest = 0;
-    for (const struct rpc_program *const *each = programs; *each != NULL; each++) {
+    for (const struct rpc_program *const *each = call->server->config.programs; *each != NULL;
+         each++) {
         if ((*each)->number != number || !is_offered(call, *each))
             continue;
         if ((*each)->version == version) {
@@ -222,27 +216,15 @@ static bool find_program(struct rpc_call *call, uint32_t number, uint32_t versio
     return false;
 }
 
-static void run_procedure(struct rpc_call *call, XDR *xdr)
+bool rpc_decode(struct rpc_call *call, xdrproc_t routine, void *arguments)
 {
-    const struct rpc_program *program = call->program;
-    if (call->number == NULLPROC) {
-        rpc_reply_void(call);
-        return;
-    }
-    if (call->number >= program->procedure_count || program->procedures[call->number].run == NULL) {
-        rpc_reject(call, PROC_UNAVAIL);
-        return;
-    }
-    call->procedure = &program->procedures[call->number];
-    size_t start = xdr_getpos(xdr);
-    call->encoded_arguments =
-        (struct bytes){call->record->data + start, call->record->size - start};
-    if (call->procedure->arguments != NULL && !call->procedure->arguments(xdr, &call->arguments))
-        rpc_reject(call, GARBAGE_ARGS);
-    else if (program->route != NULL)
-        program->route(call);
-    else
-        call->procedure->run(call);
+    XDR xdr;
+    xdrmem_create(&xdr, (char *)call->encoded_arguments.data, (u_int)call->encoded_arguments.size,
+                  XDR_DECODE);
+    if (routine(&xdr, arguments))
+        return true;
+    rpc_reject(call, GARBAGE_ARGS);
+    return false;
 }
 
 void rpc_call_start(struct rpc_call *call)
@@ -266,13 +248,19 @@ void rpc_call_start(struct rpc_call *call)
     xdrmem_create(&xdr, (char *)call->record->data, (u_int)call->record->size, XDR_DECODE);
     enum auth_stat verdict = AUTH_BADCRED;
     if (xdr_callmsg(&xdr, &message))
-        verdict = read_credentials(&message.rm_call.cb_cred, &call->request.caller);
+        verdict = read_credentials(&message.rm_call.cb_cred, &call->caller);
     if (verdict != AUTH_OK) {
         reject_credentials(call, verdict);
         return;
     }
-    call->uid = call->request.caller.uid;
     call->number = message.rm_call.cb_proc;
-    if (find_program(call, message.rm_call.cb_prog, message.rm_call.cb_vers))
-        run_procedure(call, &xdr);
+    size_t start = xdr_getpos(&xdr);
+    call->encoded_arguments =
+        (struct bytes){call->record->data + start, call->record->size - start};
+    if (!find_program(call, message.rm_call.cb_prog, message.rm_call.cb_vers))
+        return;
+    if (call->number == NULLPROC)
+        rpc_reply_void(call);
+    else
+        call->program->serve(call);
 }

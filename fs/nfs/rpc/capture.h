@@ -3,7 +3,7 @@
 #pragma once
 
 #include "base/loop.h"
-#include "fs/nfs/rpc/call.h"
+#include "fs/nfs/rpc/ends.h"
 
 #define CAPTURE_CONNECTIONS_MAX 250 /* a jump in the filter has eight bits */
 

@@ -2,8 +2,6 @@
 
 #include <stdlib.h>
 
-#include "fs/nfs/node.h"
-
 /* A note's key is the prefix, and the address and the port of each end. Its value is a version. */
 #define NOTE_PREFIX 'C'
 #define NOTE_VERSION 1
@@ -229,7 +227,7 @@ static void on_retry(struct timer *timer)
 }
 
 void clients_start(struct clients *clients, struct loop *loop, struct fs *fs,
-                   struct nfs_server *server)
+                   struct rpc_server *server)
 {
     *clients =
         (struct clients){.loop = loop, .fs = fs, .sweep.fire = on_sweep, .retry.fire = on_retry};

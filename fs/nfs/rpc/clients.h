@@ -5,6 +5,7 @@
 #pragma once
 
 #include "fs/nfs/rpc/tickler.h"
+#include "fs/request.h"
 
 struct clients {
     struct loop *loop;
@@ -22,7 +23,7 @@ struct clients {
 
 /* Loads the list, and tickles those on it whose server address is ours. */
 void clients_start(struct clients *clients, struct loop *loop, struct fs *fs,
-                   struct nfs_server *server);
+                   struct rpc_server *server);
 void clients_stop(struct clients *clients);
 void clients_update(struct clients *clients, const struct ends *ends, bool connected);
 /* Starts the rounds of tickles afresh. */

@@ -8,7 +8,6 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/nfs/export.h"
 #include "fs/reply_cache.h"
 
 #define CALLS_MAX 512
@@ -70,21 +69,21 @@ static void settle(struct rpc_connection *connection)
     }
 }
 
-bool connection_has_used(const struct rpc_connection *connection, const struct nfs_export *export)
+bool connection_has_used(const struct rpc_connection *connection, uint64_t export)
 {
     for (size_t at = 0; at < connection->exports.size; at += sizeof(uint64_t)) {
-        if (load_be64(connection->exports.data + at) == export->serial)
+        if (load_be64(connection->exports.data + at) == export)
             return true;
     }
     return false;
 }
 
-void connection_use(struct rpc_connection *connection, struct nfs_export *export)
+bool connection_use(struct rpc_connection *connection, uint64_t export)
 {
     if (!is_open(connection) || connection_has_used(connection, export))
-        return;
-    put_u64(&connection->exports, export->serial);
-    export_tell_of_client(export, &connection->ends, true);
+        return false;
+    put_u64(&connection->exports, export);
+    return true;
 }
 
 static void count_unadmitted_bytes(struct rpc_connection *connection, size_t bytes)
@@ -95,7 +94,7 @@ static void count_unadmitted_bytes(struct rpc_connection *connection, size_t byt
 
 void connection_close(struct rpc_connection *connection)
 {
-    struct nfs_server *server = connection->server;
+    struct rpc_server *server = connection->server;
     loop_watch(server->loop, &connection->watch, 0);
     loop_timer_stop(server->loop, &connection->disconnect);
     loop_undefer(server->loop, &connection->flush);
@@ -103,12 +102,9 @@ void connection_close(struct rpc_connection *connection)
     connection->watch.fd = -1;
     list_remove(&connection->link);
 
-    for (size_t at = 0; at < connection->exports.size; at += sizeof(uint64_t)) {
-        struct nfs_export *export =
-            server_find_export(server, load_be64(connection->exports.data + at));
-        if (export != NULL)
-            export_tell_of_client(export, &connection->ends, false);
-    }
+    for (size_t at = 0; at < connection->exports.size; at += sizeof(uint64_t))
+        server->config.disconnected(server, &connection->ends,
+                                    load_be64(connection->exports.data + at));
     buffer_free(&connection->exports);
     free(connection->record);
     count_unadmitted_bytes(connection, 0);
@@ -206,7 +202,7 @@ static void proceed(struct rpc_connection *connection, bool send_blocked)
         struct rpc_call *call = rpc_call_new(connection->server, &connection->ends, record);
         call->portmap_only = connection->portmap_only;
         call->overdue = connection->stalled_ms - record->stalled_ms > OVERDUE_MS;
-        call->cost = sizeof(*call) + record->size;
+        call->cost = connection->server->config.call_size + record->size;
         attach(connection, call);
         rpc_call_start(call);
     }
@@ -286,7 +282,7 @@ static int fragment_begin(struct rpc_connection *connection)
         return -EMSGSIZE;
     /* Otherwise anyone who can reach the port could hold a large record on every connection. */
     if (total > UNADMITTED_RECORD_BYTES &&
-        !exports_admit(connection->server, &connection->ends.peer)) {
+        !connection->server->config.admits(connection->server, &connection->ends.peer)) {
         count_unadmitted_bytes(connection, total);
         if (connection->server->unadmitted_bytes > UNADMITTED_BYTES_MAX)
             return -EMSGSIZE;
@@ -359,7 +355,7 @@ static size_t connections_max(void)
 }
 
 /* Connections that no directory has admitted must not keep out those that one would. */
-static bool make_room(struct nfs_server *server)
+static bool make_room(struct rpc_server *server)
 {
     if (server->connection_count < connections_max())
         return true;
@@ -376,7 +372,7 @@ static bool make_room(struct nfs_server *server)
     return false;
 }
 
-void connection_open(struct nfs_server *server, int fd, const union address *peer,
+void connection_open(struct rpc_server *server, int fd, const union address *peer,
                      bool portmap_only)
 {
     struct ends ends = {.peer = *peer};

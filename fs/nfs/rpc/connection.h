@@ -4,12 +4,12 @@
  * few calls in flight, so clients that stop reading hold up no one else. */
 #pragma once
 
-#include "fs/nfs/node.h"
+#include "fs/nfs/rpc/server.h"
 
 #define CONNECTIONS_MAX 1024
 
 struct rpc_connection {
-    struct nfs_server *server;
+    struct rpc_server *server;
     struct ends ends;
     bool portmap_only;
     struct watch watch; /* its descriptor is negative once closed */
@@ -36,7 +36,7 @@ struct rpc_connection {
 };
 
 /* Takes over the descriptor. */
-void connection_open(struct nfs_server *server, int fd, const union address *peer,
+void connection_open(struct rpc_server *server, int fd, const union address *peer,
                      bool portmap_only);
 /* Resets it, so that neither side keeps anything that would hinder a new one. */
 void connection_close(struct rpc_connection *connection);
@@ -47,6 +47,7 @@ void connection_deliver(struct rpc_call *call);
  * original's connection has closed. Takes over the copy. */
 void connection_merge(struct rpc_call *original, struct rpc_call *copy);
 
-/* Tells the export of this connection, now if that is news, and again when it closes. */
-void connection_use(struct rpc_connection *connection, struct nfs_export *export);
-bool connection_has_used(const struct rpc_connection *connection, const struct nfs_export *export);
+/* Notes that the connection uses the export with this serial. True if it is open and that is new:
+ * the server's `disconnected` will then be called for it. */
+bool connection_use(struct rpc_connection *connection, uint64_t export);
+bool connection_has_used(const struct rpc_connection *connection, uint64_t export);

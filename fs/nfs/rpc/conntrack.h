@@ -3,7 +3,7 @@
  * firewalls drop that. Linux clients do come back from the same port. Any thread. */
 #pragma once
 
-#include "fs/nfs/rpc/call.h"
+#include "fs/nfs/rpc/ends.h"
 
 /* Deletes that entry, and never one of a connection that the client opened. Does nothing without
  * connection tracking or CAP_NET_ADMIN. */

@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "fs/nfs/rpc/connection.h"
+#include "fs/nfs/rpc/portmap_xdr.h"
 
 #define DATAGRAM_MAX (8 * KIB)
 #define DATAGRAM_CALLS_MAX 256
@@ -13,7 +14,7 @@
 /* Taking port 111 from an rpcbind that is only restarting would keep it from coming back. */
 #define ABSENCES_BEFORE_TAKING_OVER 5
 
-/* One call of nfs_listen for one address. */
+/* One call of rpc_listen for one address. */
 struct listen_address {
     char *text;
     union address address;
@@ -21,7 +22,7 @@ struct listen_address {
 };
 
 struct rpc_listener {
-    struct nfs_server *server;
+    struct rpc_server *server;
     union address address;
     bool portmap_only;
     struct acceptor acceptor;
@@ -55,7 +56,7 @@ static union address address_at(const struct list *link, bool portmap)
     return address;
 }
 
-static bool is_covered(struct nfs_server *server, const union address *address, bool portmap)
+static bool is_covered(struct rpc_server *server, const union address *address, bool portmap)
 {
     list_each (link, &server->addresses) {
         union address wanted = address_at(link, portmap);
@@ -66,7 +67,7 @@ static bool is_covered(struct nfs_server *server, const union address *address, 
 }
 
 /* Whether a socket should be bound to just this address: it is asked for, and nothing wider is. */
-static bool is_needed(struct nfs_server *server, const union address *address, bool portmap)
+static bool is_needed(struct rpc_server *server, const union address *address, bool portmap)
 {
     bool needed = false;
     list_each (link, &server->addresses) {
@@ -79,12 +80,13 @@ static bool is_needed(struct nfs_server *server, const union address *address, b
     return needed;
 }
 
-uint16_t rpc_port_at(struct nfs_server *server, const union address *local)
+uint16_t rpc_port_at(struct rpc_server *server, const union address *local)
 {
     uint16_t port = 0;
     list_each (link, &server->addresses) {
         union address wanted = address_at(link, false);
-        if (covers_host(&wanted, local) && (port == 0 || address_port(&wanted) == NFS_PORT))
+        if (covers_host(&wanted, local) &&
+            (port == 0 || address_port(&wanted) == server->config.default_port))
             port = address_port(&wanted);
     }
     return port;
@@ -106,7 +108,7 @@ static void on_datagram(struct watch *watch, uint32_t events)
 {
     (void)events;
     struct rpc_listener *listener = container_of(watch, struct rpc_listener, datagrams);
-    struct nfs_server *server = listener->server;
+    struct rpc_server *server = listener->server;
     struct ends ends = {.local = listener->address};
     union packet_info info;
     struct msghdr message = {
@@ -214,7 +216,7 @@ static int open_datagrams(struct rpc_listener *listener, struct error *error)
     return result < 0 ? error_system(error, result, "cannot watch for datagrams") : 0;
 }
 
-static int open_listener(struct nfs_server *server, const union address *address, bool portmap,
+static int open_listener(struct rpc_server *server, const union address *address, bool portmap,
                          struct error *error)
 {
     list_each (link, &server->listeners) {
@@ -245,7 +247,7 @@ static int open_listener(struct nfs_server *server, const union address *address
     return result;
 }
 
-static void close_unneeded(struct nfs_server *server)
+static void close_unneeded(struct rpc_server *server)
 {
     list_each (link, &server->listeners) {
         struct rpc_listener *listener = container_of(link, struct rpc_listener, link);
@@ -255,13 +257,13 @@ static void close_unneeded(struct nfs_server *server)
 }
 
 /* A trial on loopback, with a port of its own, should not speak for the machine. */
-static bool is_private(const union address *address)
+static bool is_private(const struct rpc_server *server, const union address *address)
 {
-    return address_is_loopback(address) && address_port(address) != NFS_PORT;
+    return address_is_loopback(address) && address_port(address) != server->config.default_port;
 }
 
 /* Where the portmapper's port cannot be had, rpcbind probably has it. */
-static int open_needed(struct nfs_server *server, struct error *error)
+static int open_needed(struct rpc_server *server, struct error *error)
 {
     int result = 0;
     uint16_t unmapped_port = 0;
@@ -271,12 +273,12 @@ static int open_needed(struct nfs_server *server, struct error *error)
             is_needed(server, &address, false) ? open_listener(server, &address, false, error) : 0;
         if (code < 0)
             result = code;
-        if (code < 0 || is_private(&address) || !is_needed(server, &mapper, true))
+        if (code < 0 || is_private(server, &address) || !is_needed(server, &mapper, true))
             continue;
         loop_timer_start(server->loop, &server->portmap_check, PORTMAP_CHECK_MS);
         code = open_listener(server, &mapper, true, NULL);
         server->registration.required |= code == -EADDRINUSE;
-        if (code < 0 && unmapped_port != NFS_PORT)
+        if (code < 0 && unmapped_port != server->config.default_port)
             unmapped_port = rpc_port_at(server, &address);
     }
     if (result == 0)
@@ -284,7 +286,7 @@ static int open_needed(struct nfs_server *server, struct error *error)
     return result;
 }
 
-static bool is_portmapper(struct nfs_server *server)
+static bool is_portmapper(struct rpc_server *server)
 {
     list_each (link, &server->listeners) {
         if (container_of(link, struct rpc_listener, link)->portmap_only)
@@ -295,7 +297,7 @@ static bool is_portmapper(struct nfs_server *server)
 
 void rpc_check_portmapper(struct timer *timer)
 {
-    struct nfs_server *server = container_of(timer, struct nfs_server, portmap_check);
+    struct rpc_server *server = container_of(timer, struct rpc_server, portmap_check);
     struct registration *registration = &server->registration;
     if (registration->wanted_port != 0 && registration->absences >= ABSENCES_BEFORE_TAKING_OVER) {
         open_needed(server, NULL);
@@ -320,7 +322,7 @@ static void listen_address_free(struct listen_address *entry)
 }
 
 struct listen_request {
-    struct nfs_server *server;
+    struct rpc_server *server;
     const char *text;
     union address address;
     struct error *error;
@@ -330,7 +332,7 @@ struct listen_request {
 static void add_address(void *context)
 {
     struct listen_request *request = context;
-    struct nfs_server *server = request->server;
+    struct rpc_server *server = request->server;
     struct listen_address *entry = xmalloc(sizeof(*entry));
     *entry = (struct listen_address){.text = xstrdup(request->text), .address = request->address};
     list_append(&server->addresses, &entry->link);
@@ -347,7 +349,7 @@ static void add_address(void *context)
 static void remove_address(void *context)
 {
     const struct listen_request *request = context;
-    struct nfs_server *server = request->server;
+    struct rpc_server *server = request->server;
     struct listen_address *entry = NULL;
     size_t count = 0;
     list_each (link, &server->addresses) {
@@ -374,11 +376,11 @@ static void remove_address(void *context)
     }
 }
 
-int nfs_listen(struct nfs_server *server, const char *address, struct error *error)
+int rpc_listen(struct rpc_server *server, const char *address, struct error *error)
 {
     struct endpoint endpoint;
     union address found[NET_ADDRESSES_MAX];
-    int result = endpoint_parse(address, NFS_PORT, &endpoint, error);
+    int result = endpoint_parse(address, server->config.default_port, &endpoint, error);
     if (result == 0)
         result = endpoint_resolve(&endpoint, false, found, error);
     if (result < 0)
@@ -404,21 +406,21 @@ static void try_address(void *context)
     }
 }
 
-int nfs_check_listen(struct nfs_server *server, const union address *address, struct error *error)
+int rpc_check_listen(struct rpc_server *server, const union address *address, struct error *error)
 {
     struct listen_request request = {server, .address = *address, .error = error};
-    address_set_port(&request.address, NFS_PORT);
+    address_set_port(&request.address, server->config.default_port);
     loop_call(server->loop, try_address, &request);
     return request.result;
 }
 
-void nfs_unlisten(struct nfs_server *server, const char *address)
+void rpc_unlisten(struct rpc_server *server, const char *address)
 {
     loop_call(server->loop, remove_address, &(struct listen_request){server, .text = address});
 }
 
 struct connection_search {
-    struct nfs_server *server;
+    struct rpc_server *server;
     const struct ends *ends;
     bool found;
 };
@@ -431,14 +433,14 @@ static void find_connection(void *context)
             ends_same(&container_of(link, struct rpc_connection, link)->ends, search->ends);
 }
 
-bool rpc_is_connected(struct nfs_server *server, const struct ends *ends)
+bool rpc_is_connected(struct rpc_server *server, const struct ends *ends)
 {
     struct connection_search search = {server, .ends = ends};
     loop_call(server->loop, find_connection, &search);
     return search.found;
 }
 
-void rpc_listeners_close(struct nfs_server *server)
+void rpc_listeners_close(struct rpc_server *server)
 {
     list_each (link, &server->addresses)
         listen_address_free(container_of(link, struct listen_address, link));

@@ -1,9 +1,7 @@
-/* The portmapper, for machines that run no rpcbind. It knows this server's programs and no other.
- */
 #include <stdio.h>
 
-#include "fs/nfs/export.h"
 #include "fs/nfs/rpc/listener.h"
+#include "fs/nfs/rpc/portmap_xdr.h"
 
 #define ITEM_MAX 256
 #define UNIVERSAL_SIZE (NET_TEXT_SIZE + 8)
@@ -20,7 +18,8 @@ static uint16_t port_of(const struct rpc_call *call, const struct rpc_program *p
 /* As with rpcbind, another version will do: the program itself then says which it has. */
 static uint16_t find_port(const struct rpc_call *call, uint32_t number, uint32_t version, bool tcp)
 {
-    for (const struct rpc_program *const *each = programs; *each != NULL; each++) {
+    for (const struct rpc_program *const *each = call->server->config.programs; *each != NULL;
+         each++) {
         if ((*each)->number == number &&
             ((*each)->version == version || call->number == PORTMAP_GET))
             return port_of(call, *each, tcp);
@@ -39,27 +38,30 @@ static span universal_address(const struct rpc_call *call, uint16_t port, char t
 
 static void refuse_change(struct rpc_call *call)
 {
-    rpc_reply(call, &(bool_t){FALSE});
+    rpc_reply(call, XDR_ROUTINE(xdr_bool), &(bool_t){FALSE});
 }
 
 static void get_port(struct rpc_call *call)
 {
-    const portmap2_mapping *asked = &call->arguments.mapping2;
+    portmap2_mapping asked = {0};
+    if (!rpc_decode(call, XDR_ROUTINE(xdr_portmap2_mapping), &asked))
+        return;
     u_int port = 0;
-    if (asked->protocol == IPPROTO_TCP || asked->protocol == IPPROTO_UDP)
-        port = find_port(call, asked->number, asked->edition, asked->protocol == IPPROTO_TCP);
-    rpc_reply(call, &port);
+    if (asked.protocol == IPPROTO_TCP || asked.protocol == IPPROTO_UDP)
+        port = find_port(call, asked.number, asked.edition, asked.protocol == IPPROTO_TCP);
+    rpc_reply(call, XDR_ROUTINE(xdr_u_int), &port);
 }
 
 /* The transport is the one that the call came by, whichever it names. */
 static void get_address(struct rpc_call *call)
 {
-    const portmap3_mapping *asked = &call->arguments.mapping3;
+    portmap3_mapping asked = {0};
+    if (!rpc_decode(call, XDR_ROUTINE(xdr_portmap3_mapping), &asked))
+        return;
     bool tcp = call->connection != NULL;
     char text[UNIVERSAL_SIZE];
-    span address =
-        universal_address(call, find_port(call, asked->number, asked->edition, tcp), text);
-    rpc_reply(call, &address);
+    span address = universal_address(call, find_port(call, asked.number, asked.edition, tcp), text);
+    rpc_reply(call, XDR_ROUTINE(xdr_span), &address);
 }
 
 /* Such a name ends in 6 for IPv6 only. */
@@ -69,9 +71,9 @@ static span in_family(const struct rpc_call *call, const char *name)
                   strlen(name) - (call->ends.local.any.sa_family == AF_INET)};
 }
 
-static void put_entry(struct buffer *list, const struct rpc_call *call, bool tcp)
+static void put_entry(struct buffer *list, const struct rpc_call *call,
+                      const portmap3_mapping *asked, bool tcp)
 {
-    const portmap3_mapping *asked = &call->arguments.mapping3;
     uint16_t port = find_port(call, asked->number, asked->edition, tcp);
     if (port == 0)
         return;
@@ -86,9 +88,12 @@ static void put_entry(struct buffer *list, const struct rpc_call *call, bool tcp
 
 static void get_address_list(struct rpc_call *call)
 {
+    portmap3_mapping asked = {0};
+    if (!rpc_decode(call, XDR_ROUTINE(xdr_portmap3_mapping), &asked))
+        return;
     struct buffer list = {0};
-    put_entry(&list, call, true);
-    put_entry(&list, call, false);
+    put_entry(&list, call, &asked, true);
+    put_entry(&list, call, &asked, false);
     rpc_reply_list(call, &list);
 }
 
@@ -124,55 +129,38 @@ static void put_mapping(struct buffer *list, const struct rpc_call *call,
 static void dump(struct rpc_call *call)
 {
     /* A long answer to anyone's datagram would make us an amplifier. */
-    if (call->connection == NULL && !exports_admit(call->server, &call->ends.peer)) {
+    if (call->connection == NULL && !call->server->config.admits(call->server, &call->ends.peer)) {
         rpc_reject(call, PROC_UNAVAIL);
         return;
     }
     struct buffer list = {0};
-    for (const struct rpc_program *const *each = programs; *each != NULL; each++) {
+    for (const struct rpc_program *const *each = call->server->config.programs; *each != NULL;
+         each++) {
         put_mapping(&list, call, *each, true);
         put_mapping(&list, call, *each, false);
     }
     rpc_reply_list(call, &list);
 }
 
-static const struct rpc_procedure procedures2[] = {
-    [PORTMAP_SET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
-    [PORTMAP_UNSET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
-    [PORTMAP_GET] = {XDR_ROUTINE(xdr_portmap2_mapping), XDR_ROUTINE(xdr_u_int), get_port, false},
-    [PORTMAP_DUMP] = {.run = dump},
-    [PORTMAP_FORWARD] = {.run = refuse_forwarding},
-};
+static void serve(struct rpc_call *call)
+{
+    uint32_t procedure = call->number, version = call->program->version;
+    if (procedure == PORTMAP_SET || procedure == PORTMAP_UNSET)
+        refuse_change(call);
+    else if (procedure == PORTMAP_GET && version == 2)
+        get_port(call);
+    else if (procedure == PORTMAP_GET || (procedure == PORTMAP_GET_EXACT && version == 4))
+        get_address(call);
+    else if (procedure == PORTMAP_GET_LIST && version == 4)
+        get_address_list(call);
+    else if (procedure == PORTMAP_DUMP)
+        dump(call);
+    else if (procedure == PORTMAP_FORWARD)
+        refuse_forwarding(call);
+    else
+        rpc_reject(call, PROC_UNAVAIL);
+}
 
-/* Version 3 has these as far as FORWARD. */
-static const struct rpc_procedure procedures4[] = {
-    [PORTMAP_SET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
-    [PORTMAP_UNSET] = {.results = XDR_ROUTINE(xdr_bool), .run = refuse_change},
-    [PORTMAP_GET] = {XDR_ROUTINE(xdr_portmap3_mapping), XDR_ROUTINE(xdr_span), get_address, false},
-    [PORTMAP_DUMP] = {.run = dump},
-    [PORTMAP_FORWARD] = {.run = refuse_forwarding},
-    [PORTMAP_GET_EXACT] = {XDR_ROUTINE(xdr_portmap3_mapping), XDR_ROUTINE(xdr_span), get_address,
-                           false},
-    [PORTMAP_GET_LIST] = {.arguments = XDR_ROUTINE(xdr_portmap3_mapping), .run = get_address_list},
-};
-
-const struct rpc_program portmap2_program = {
-    .number = PORTMAP_PROGRAM,
-    .version = 2,
-    .procedures = procedures2,
-    .procedure_count = ARRAY_SIZE(procedures2),
-};
-
-const struct rpc_program portmap3_program = {
-    .number = PORTMAP_PROGRAM,
-    .version = 3,
-    .procedures = procedures4,
-    .procedure_count = PORTMAP_FORWARD + 1,
-};
-
-const struct rpc_program portmap4_program = {
-    .number = PORTMAP_PROGRAM,
-    .version = 4,
-    .procedures = procedures4,
-    .procedure_count = ARRAY_SIZE(procedures4),
-};
+const struct rpc_program portmap2_program = {PORTMAP_PROGRAM, .version = 2, .serve = serve};
+const struct rpc_program portmap3_program = {PORTMAP_PROGRAM, .version = 3, .serve = serve};
+const struct rpc_program portmap4_program = {PORTMAP_PROGRAM, .version = 4, .serve = serve};

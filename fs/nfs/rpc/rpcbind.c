@@ -6,26 +6,12 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fs/nfs/rpc/call.h"
+#include "base/net.h"
+#include "fs/nfs/rpc/portmap_xdr.h"
 
 #define QUERY_TIMEOUT_S 2
 
 static const char *const netids[] = {"tcp", "udp", "tcp6", "udp6"};
-
-static const char *const problems[] = {
-    [REGISTRATION_NSM_TAKEN] =
-        "rpcbind maps NSM to another program, so the locks of a client that reboots are not freed: "
-        "stop rpc.statd on this node, and mount NFS here with nolock or version 4",
-    [REGISTRATION_NLM_TAKEN] =
-        "rpcbind maps NLM to another server, so clients' locks do not reach replicad: stop the "
-        "other NFS server on this node",
-    [REGISTRATION_NFS_TAKEN] =
-        "rpcbind maps NFS or MOUNT to another server, so clients cannot mount: stop the other NFS "
-        "server on this node",
-    [REGISTRATION_REFUSED] = "rpcbind refuses to register NFS, so clients cannot mount",
-    [REGISTRATION_NO_RPCBIND] =
-        "port 111 is not ours and no rpcbind answers there, so clients cannot mount or lock",
-};
 
 static union address wildcard_address(const struct netconfig *transport, uint16_t port)
 {
@@ -57,7 +43,7 @@ static bool list_mappings(rpcblist_ptr *mappings)
     return listed;
 }
 
-static uint16_t port_in(const RPCB *mapping, const struct netconfig *transport)
+uint16_t rpcbind_port_in(const RPCB *mapping, const struct netconfig *transport)
 {
     struct netbuf *found = uaddr2taddr(transport, mapping->r_addr);
     if (found == NULL)
@@ -68,15 +54,14 @@ static uint16_t port_in(const RPCB *mapping, const struct netconfig *transport)
     return port;
 }
 
-/* Zero if there is none. */
-static uint16_t mapped_port(const rpcblist *mappings, uint32_t number, uint32_t version,
-                            const struct netconfig *transport)
+uint16_t rpcbind_mapped_port(const struct rpcbind_listing *listing, uint32_t number,
+                             uint32_t version)
 {
-    for (; mappings != NULL; mappings = mappings->rpcb_next) {
-        const RPCB *mapping = &mappings->rpcb_map;
+    for (const rpcblist *each = listing->mappings; each != NULL; each = each->rpcb_next) {
+        const RPCB *mapping = &each->rpcb_map;
         if (mapping->r_prog == number && mapping->r_vers == version &&
-            strcmp(mapping->r_netid, transport->nc_netid) == 0)
-            return port_in(mapping, transport);
+            strcmp(mapping->r_netid, listing->transport->nc_netid) == 0)
+            return rpcbind_port_in(mapping, listing->transport);
     }
     return 0;
 }
@@ -95,47 +80,32 @@ static bool is_left_over(const struct netconfig *transport, uint16_t port)
     return unused;
 }
 
-/* The kernel's lockd, which registers versions 1 and 3 too, starts with any NFSv3 mount. With no
- * NFS server behind it, it refuses every lock, and uses the mapping only to hear early that a lock
- * which this machine waits for is free. It also asks for that every 30 s, so we can have it. */
-static bool is_lockd_of_a_client(const rpcblist *mappings, const struct netconfig *transport,
-                                 uint16_t port, uint16_t our_port)
+static bool may_displace(const struct registration *registration,
+                         const struct rpcbind_listing *listing, size_t index, uint16_t port)
 {
-    for (const rpcblist *each = mappings; each != NULL; each = each->rpcb_next) {
-        const RPCB *mapping = &each->rpcb_map;
-        if (mapping->r_prog == NFS_PROGRAM && strcmp(mapping->r_netid, transport->nc_netid) == 0 &&
-            port_in(mapping, transport) != our_port)
-            return false;
-        if (mapping->r_prog == NFS_PROGRAM && mapping->r_vers != nfs3_program.version)
-            return false;
-    }
-    return mapped_port(mappings, NLM_PROGRAM, 1, transport) == port &&
-           mapped_port(mappings, NLM_PROGRAM, 3, transport) == port;
-}
-
-static enum registration_state taken(const struct rpc_program *program)
-{
-    if (program->number == NSM_PROGRAM)
-        return REGISTRATION_NSM_TAKEN;
-    return program->number == NLM_PROGRAM ? REGISTRATION_NLM_TAKEN : REGISTRATION_NFS_TAKEN;
+    const struct rpc_program *program = registration->programs[index];
+    struct registration_outcome found = registration->found;
+    bool earlier_are_ours = found.state == REGISTRATION_COMPLETE ||
+                            (found.state == REGISTRATION_TAKEN && found.taken >= index);
+    return earlier_are_ours && program->may_displace != NULL &&
+           program->may_displace(listing, port, registration->next_port);
 }
 
 /* Brings one mapping into line. */
-static enum registration_state repair(struct registration *registration, const rpcblist *mappings,
-                                      const struct rpc_program *program,
-                                      struct netconfig *transport)
+static enum registration_state repair(struct registration *registration,
+                                      const struct rpcbind_listing *listing, size_t index)
 {
+    const struct rpc_program *program = registration->programs[index];
+    struct netconfig *transport = (struct netconfig *)listing->transport; /* libtirpc lacks const */
     uint16_t wanted = registration->next_port;
-    uint16_t port = mapped_port(mappings, program->number, program->version, transport);
+    uint16_t port = rpcbind_mapped_port(listing, program->number, program->version);
     if (port == wanted)
         return REGISTRATION_COMPLETE;
     if (port != 0 && port != registration->port) {
         if (wanted == 0)
             return REGISTRATION_COMPLETE;
-        if (!is_left_over(transport, port) &&
-            !(program->number == NLM_PROGRAM && registration->found < REGISTRATION_NFS_TAKEN &&
-              is_lockd_of_a_client(mappings, transport, port, wanted)))
-            return taken(program);
+        if (!is_left_over(transport, port) && !may_displace(registration, listing, index, port))
+            return REGISTRATION_TAKEN;
     }
     if (port != 0)
         rpcb_unset(program->number, program->version, transport);
@@ -149,15 +119,17 @@ static enum registration_state repair(struct registration *registration, const r
     return REGISTRATION_COMPLETE;
 }
 
-static void repair_all(struct registration *registration, const rpcblist *mappings,
-                       struct netconfig *transport)
+static void repair_all(struct registration *registration, const struct rpcbind_listing *listing)
 {
-    for (const struct rpc_program *const *each = programs; *each != NULL; each++) {
-        if ((*each)->number == PORTMAP_PROGRAM ||
-            ((*each)->tcp_only && strcmp(transport->nc_proto, NC_TCP) != 0))
+    struct registration_outcome *found = &registration->found;
+    for (size_t i = 0; registration->programs[i] != NULL; i++) {
+        const struct rpc_program *program = registration->programs[i];
+        if (program->number == PORTMAP_PROGRAM ||
+            (program->tcp_only && strcmp(listing->transport->nc_proto, NC_TCP) != 0))
             continue;
-        enum registration_state state = repair(registration, mappings, *each, transport);
-        registration->found = MAX(registration->found, state);
+        enum registration_state state = repair(registration, listing, i);
+        if (state > found->state || (state == found->state && i < found->taken))
+            *found = (struct registration_outcome){state, i};
     }
 }
 
@@ -167,45 +139,65 @@ static void work(struct job *job)
     rpcblist_ptr mappings = NULL;
     bool listed = list_mappings(&mappings);
     registration->added = false;
-    registration->found =
+    registration->found.state =
         listed || registration->next_port == 0 ? REGISTRATION_COMPLETE : REGISTRATION_NO_RPCBIND;
     for (size_t i = 0; listed && i < ARRAY_SIZE(netids); i++) {
         struct netconfig *transport = getnetconfigent(netids[i]);
         if (transport == NULL)
             continue;
-        repair_all(registration, mappings, transport);
+        repair_all(registration, &(struct rpcbind_listing){mappings, transport});
         freenetconfigent(transport);
     }
     xdr_free(XDR_ROUTINE(xdr_rpcblist_ptr), &mappings);
     registration->port = registration->next_port;
 }
 
+static const char *problem_of(const struct registration *registration,
+                              struct registration_outcome outcome)
+{
+    switch (outcome.state) {
+    case REGISTRATION_TAKEN:
+        return registration->programs[outcome.taken]->problem_if_taken;
+    case REGISTRATION_REFUSED:
+        return "rpcbind refuses to register NFS, so clients cannot mount";
+    case REGISTRATION_NO_RPCBIND:
+        return "port 111 is not ours and no rpcbind answers there, so clients cannot mount or lock";
+    default:
+        return NULL;
+    }
+}
+
+static void warn_unmapped(const struct registration *registration)
+{
+    for (const struct rpc_program *const *each = registration->programs; *each != NULL; each++) {
+        if ((*each)->warn_unmapped != NULL)
+            (*each)->warn_unmapped(registration->port);
+    }
+}
+
 static void report(const struct registration *registration)
 {
-    enum registration_state found = registration->found;
-    uint16_t port = registration->port;
-    bool changed = found != registration->state;
-    if (registration->added || (changed && port != 0 && found == REGISTRATION_COMPLETE))
-        log_info("registered NFS on port %u with rpcbind", port);
-    if (changed && found == REGISTRATION_NO_RPCBIND)
-        log_warn("port 111 is not ours and no rpcbind took our registration: NFS clients must "
-                 "mount with port=%u,mountport=%u,nolock",
-                 port, port);
-    else if (changed && found != REGISTRATION_COMPLETE)
-        log_warn("%s", problems[found]);
+    const char *problem = problem_of(registration, registration->found);
+    bool changed = problem != problem_of(registration, registration->outcome);
+    if (registration->added || (changed && registration->port != 0 && problem == NULL))
+        log_info("registered NFS on port %u with rpcbind", registration->port);
+    if (changed && registration->found.state == REGISTRATION_NO_RPCBIND)
+        warn_unmapped(registration);
+    else if (changed && problem != NULL)
+        log_warn("%s", problem);
 }
 
 static void on_done(struct job *job)
 {
     struct registration *registration = container_of(job, struct registration, job);
-    bool absent = registration->found == REGISTRATION_NO_RPCBIND;
+    bool absent = registration->found.state == REGISTRATION_NO_RPCBIND;
     registration->busy = false;
     report(registration);
-    registration->state = registration->found;
+    registration->outcome = registration->found;
     registration->absences = absent ? registration->absences + 1 : 0;
     registration->required |= !absent && registration->port != 0;
     registration->problem =
-        absent && !registration->required ? NULL : problems[registration->state];
+        absent && !registration->required ? NULL : problem_of(registration, registration->outcome);
     registration_want(registration, registration->wanted_port);
 }
 

@@ -5,7 +5,7 @@
  * CAP_NET_RAW, and -EPERM if this machine's firewall drops all that was sent. */
 #pragma once
 
-#include "fs/nfs/rpc/call.h"
+#include "fs/nfs/rpc/ends.h"
 
 /* Four bare ACKs. A client's connection tracking drops one whose sequence or acknowledgement
  * number is ahead of the connection's, and of 0 and 2^31 one is always behind. */

@@ -174,7 +174,7 @@ void tickler_remove(struct tickle_target *target)
     target->active = false;
 }
 
-void tickler_start(struct tickler *tickler, struct loop *loop, struct nfs_server *server,
+void tickler_start(struct tickler *tickler, struct loop *loop, struct rpc_server *server,
                    void (*ended)(struct tickler *tickler))
 {
     *tickler = (struct tickler){

@@ -4,6 +4,8 @@
 
 #include "fs/nfs/rpc/capture.h"
 
+struct rpc_server;
+
 /* One connection. Its owner sets `ends`, and zeroes the rest. */
 struct tickle_target {
     struct ends ends;
@@ -17,7 +19,7 @@ struct tickle_target {
 
 struct tickler {
     struct loop *loop;
-    struct nfs_server *server;
+    struct rpc_server *server;
     void (*ended)(struct tickler *tickler); /* a target is no longer active */
     struct list targets;                    /* the one that was tickled last is last */
     struct timer timer;
@@ -26,7 +28,7 @@ struct tickler {
     bool told_of_privilege, told_of_firewall;
 };
 
-void tickler_start(struct tickler *tickler, struct loop *loop, struct nfs_server *server,
+void tickler_start(struct tickler *tickler, struct loop *loop, struct rpc_server *server,
                    void (*ended)(struct tickler *tickler));
 void tickler_stop(struct tickler *tickler);
 /* Starts its rounds after the delay; afresh if it is active already. */

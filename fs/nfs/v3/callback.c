@@ -5,6 +5,8 @@
 #include <sys/epoll.h>
 #include <unistd.h>
 
+#include "fs/nfs/rpc/portmap_xdr.h"
+
 #define CALLBACKS_MAX 256
 #define TRIES_MAX 4
 #define RETRY_MS 1000
@@ -13,7 +15,7 @@
 /* First it asks the client's portmapper, then it makes the call. */
 struct callback {
     struct loop *loop;
-    struct nfs_server *server;    /* of a result */
+    struct callbacks *owner;      /* of a result */
     struct grant_callback *grant; /* or this */
     struct ends ends;
     nlm4_procedure procedure;
@@ -40,7 +42,7 @@ static void finish_with(struct callback *callback, enum grant_verdict verdict)
     }
     if (grant == NULL) {
         list_remove(&callback->link);
-        callback->server->callback_count--;
+        callback->owner->count--;
     }
     buffer_free(&callback->arguments);
     buffer_free(&callback->message);
@@ -223,17 +225,17 @@ static struct callback *callback_new(struct loop *loop, const struct ends *ends,
 static void start_result(struct task *task)
 {
     struct callback *callback = container_of(task, struct callback, task);
-    list_append(&callback->server->callbacks, &callback->link);
-    start(callback, ++callback->server->callback_count);
+    list_append(&callback->owner->all, &callback->link);
+    start(callback, ++callback->owner->count);
 }
 
-void callback_send(struct nfs_server *server, const struct ends *ends, nlm4_procedure procedure,
+void callback_send(struct callbacks *callbacks, const struct ends *ends, nlm4_procedure procedure,
                    struct bytes arguments)
 {
-    struct callback *callback = callback_new(server->loop, ends, procedure, arguments);
-    callback->server = server;
+    struct callback *callback = callback_new(callbacks->loop, ends, procedure, arguments);
+    callback->owner = callbacks;
     callback->task.run = start_result;
-    loop_post(server->loop, &callback->task);
+    loop_post(callbacks->loop, &callback->task);
 }
 
 static void start_grant(struct timer *timer)
@@ -256,8 +258,14 @@ void callback_end_grant(struct grant_callback *grant, enum grant_verdict verdict
     finish_with(grant->callback, verdict);
 }
 
-void callbacks_abandon(struct nfs_server *server)
+void callbacks_init(struct callbacks *callbacks, struct loop *loop)
 {
-    list_each (link, &server->callbacks)
+    *callbacks = (struct callbacks){.loop = loop};
+    list_init(&callbacks->all);
+}
+
+void callbacks_abandon(struct callbacks *callbacks)
+{
+    list_each (link, &callbacks->all)
         finish(container_of(link, struct callback, link));
 }

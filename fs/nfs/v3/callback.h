@@ -2,14 +2,23 @@
  * a client that hears nothing asks again. */
 #pragma once
 
-#include "fs/nfs/node.h"
+#include "fs/nfs/rpc/ends.h"
+#include "fs/nfs/v3/nlm4_xdr.h"
+
+/* The results of _MSG procedures that are being sent. They belong to the loop's thread. */
+struct callbacks {
+    struct loop *loop;
+    struct list all;
+    size_t count;
+};
+
+void callbacks_init(struct callbacks *callbacks, struct loop *loop);
 
 /* Any thread. Copies the encoded arguments. The call comes from the address that the client used.
  */
-void callback_send(struct nfs_server *server, const struct ends *ends, nlm4_procedure procedure,
+void callback_send(struct callbacks *callbacks, const struct ends *ends, nlm4_procedure procedure,
                    struct bytes arguments);
-/* The server's thread. */
-void callbacks_abandon(struct nfs_server *server);
+void callbacks_abandon(struct callbacks *callbacks);
 
 enum grant_verdict {
     GRANT_UNKNOWN,

@@ -2,6 +2,7 @@
 #include <stdio.h>
 #include <sys/stat.h>
 
+#include "base/log.h"
 #include "fs/nfs/rpc/connection.h"
 #include "fs/nfs/v3/nfs3.h"
 
@@ -21,19 +22,19 @@ static span next_component(span *path)
     return component;
 }
 
-static void reply_mounted(struct rpc_call *call, file_id root)
+static void reply_mounted(struct nfs_call *call, file_id root)
 {
     uint8_t handle[HANDLE_SIZE];
     u_int flavor = AUTH_SYS;
     mount3_ok ok = {handle_encode(call->export, root, handle), {1, &flavor}};
-    rpc_reply(call, &(mount3_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(mount3_result){NFS3_OK, {ok}});
 }
 
-static void walk(struct rpc_call *call, file_id dir, span name);
+static void walk(struct nfs_call *call, file_id dir, span name);
 
-static void on_found(struct rpc_call *call)
+static void on_found(struct nfs_call *call)
 {
-    span name = next_component(&call->arguments.first);
+    span name = next_component(&nfs3_arguments(call)->first);
     if (!S_ISDIR(call->request.attr.mode))
         nfs3_fail(call, -ENOTDIR);
     else if (name.size > 0)
@@ -42,7 +43,7 @@ static void on_found(struct rpc_call *call)
         reply_mounted(call, call->request.attr.id);
 }
 
-static void walk(struct rpc_call *call, file_id dir, span name)
+static void walk(struct nfs_call *call, file_id dir, span name)
 {
     int result = nfs3_take_name(name, call->name);
     if (result < 0) {
@@ -53,19 +54,19 @@ static void walk(struct rpc_call *call, file_id dir, span name)
     nfs3_submit(call, FS_LOOKUP, on_found);
 }
 
-static void mount_below_root(struct rpc_call *call)
+static void mount_below_root(struct nfs_call *call)
 {
     call->request.file = FS_ROOT;
     nfs3_submit(call, FS_GETATTR, on_found);
 }
 
-static void route_mount(struct rpc_call *call)
+static void route_mount(struct nfs_call *call)
 {
-    if (call->arguments.first.size > MOUNT3_PATH_MAX) {
+    if (nfs3_arguments(call)->first.size > MOUNT3_PATH_MAX) {
         nfs3_fail(call, -ENAMETOOLONG);
         return;
     }
-    span name = next_component(&call->arguments.first);
+    span name = next_component(&nfs3_arguments(call)->first);
     struct nfs_export *export = NULL;
     int result = export_of_declaration(call, server_find_name(call->server, name), &export);
     if (result < 0)
@@ -92,9 +93,9 @@ static void put_export(struct buffer *list, const struct nfs_export *export, con
 /* No list of mounts is kept. Who is connected is the truer answer. */
 static void put_mounts(struct buffer *list, const struct nfs_export *export, const char *path)
 {
-    list_each (link, &export->server->connections) {
+    list_each (link, &export->server->rpc.connections) {
         const struct rpc_connection *connection = container_of(link, struct rpc_connection, link);
-        if (!connection_has_used(connection, export))
+        if (!connection_has_used(connection, export->serial))
             continue;
         char host[NET_TEXT_SIZE];
         address_format_host(&connection->ends.peer, host);
@@ -106,42 +107,60 @@ static void put_mounts(struct buffer *list, const struct nfs_export *export, con
     }
 }
 
-static void reply_list(struct rpc_call *call)
+static void reply_list(struct nfs_call *call)
 {
     struct buffer list = {0};
     list_each (link, &call->server->declarations) {
         const struct nfs_export *export = container_of(link, struct declaration, link)->export;
-        if (export == NULL || !export_admits(export, &call->ends.peer))
+        if (export == NULL || !export_admits(export, &call->rpc.ends.peer))
             continue;
         char path[FS_NAME_MAX + 2];
         snprintf(path, sizeof(path), "/%s", export->name);
-        if (call->number == MOUNT3_EXPORT)
+        if (call->rpc.number == MOUNT3_EXPORT)
             put_export(&list, export, path);
         else
             put_mounts(&list, export, path);
     }
-    rpc_reply_list(call, &list);
+    rpc_reply_list(&call->rpc, &list);
 }
 
-static void route(struct rpc_call *call)
+static void unmount(struct nfs_call *call)
 {
-    if (call->number == MOUNT3_MNT)
+    rpc_reply_void(&call->rpc);
+}
+
+static void route(struct nfs_call *call)
+{
+    if (call->rpc.number == MOUNT3_MNT)
         route_mount(call);
     else
         call->procedure->run(call);
 }
 
-static const struct rpc_procedure procedures[] = {
+static const struct nfs_procedure procedures[] = {
     [MOUNT3_MNT] = {XDR_ROUTINE(xdr_span), XDR_ROUTINE(xdr_mount3_result), mount_below_root, false},
     [MOUNT3_DUMP] = {.run = reply_list},
-    [MOUNT3_UMNT] = {.arguments = XDR_ROUTINE(xdr_span), .run = rpc_reply_void},
-    [MOUNT3_UMNTALL] = {.run = rpc_reply_void},
+    [MOUNT3_UMNT] = {.arguments = XDR_ROUTINE(xdr_span), .run = unmount},
+    [MOUNT3_UMNTALL] = {.run = unmount},
     [MOUNT3_EXPORT] = {.run = reply_list},
 };
 
-const struct rpc_program mount3_program = {
-    .number = MOUNT_PROGRAM,
-    .version = 3,
+static void warn_unmapped(uint16_t port)
+{
+    log_warn("port 111 is not ours and no rpcbind took our registration: NFS clients must "
+             "mount with port=%u,mountport=%u,nolock",
+             port, port);
+}
+
+const struct nfs_program mount3_program = {
+    .rpc =
+        {
+            .number = MOUNT_PROGRAM,
+            .version = 3,
+            .serve = nfs_serve,
+            .problem_if_taken = nfs3_problem_if_taken,
+            .warn_unmapped = warn_unmapped,
+        },
     .procedures = procedures,
     .procedure_count = ARRAY_SIZE(procedures),
     .route = route,

@@ -44,10 +44,10 @@ static nfs3_status status_of(int result)
     return NFS3ERR_IO;
 }
 
-void nfs3_fail(struct rpc_call *call, int result)
+void nfs3_fail(struct nfs_call *call, int result)
 {
     if (result == FS_NOT_SERVING) {
-        rpc_leave_unserved(call);
+        rpc_leave_unserved(&call->rpc);
         return;
     }
     /* Every result starts with its status, and a failure goes on with optional attributes only.
@@ -55,7 +55,7 @@ void nfs3_fail(struct rpc_call *call, int result)
     nfs3_rename_result failure;
     memset(&failure, 0, sizeof(failure));
     failure.status = status_of(result);
-    rpc_reply(call, &failure);
+    nfs_reply(call, &failure);
 }
 
 /* These say that the client's cache is out of date, and the attributes make it drop that. */
@@ -64,37 +64,37 @@ static bool shows_stale_cache(int result)
     return result == -ENOENT || result == -EEXIST || result == -ENOTEMPTY || result == -ECANCELED;
 }
 
-static void fail_with_attributes(struct rpc_call *call)
+static void fail_with_attributes(struct nfs_call *call)
 {
     const struct fs_request *request = &call->request;
     nfs3_status status = status_of(request->result);
     nfs3_wcc dir = nfs3_wcc_of(call, &request->dir_before, &request->dir_before);
-    switch (call->number) {
+    switch (call->rpc.number) {
     case NFS3_LOOKUP:
-        rpc_reply(call, &(nfs3_lookup_result){
+        nfs_reply(call, &(nfs3_lookup_result){
                             status, {.dir_attr = nfs3_after_of(call, &request->dir_attr)}});
         break;
     case NFS3_SETATTR:
-        rpc_reply(call, &(nfs3_wcc_result){status,
+        nfs_reply(call, &(nfs3_wcc_result){status,
                                            nfs3_wcc_of(call, &request->before, &request->before)});
         break;
     case NFS3_CREATE:
     case NFS3_MKDIR:
     case NFS3_SYMLINK:
     case NFS3_MKNOD:
-        rpc_reply(call, &(nfs3_create_result){status, {.dir_wcc = dir}});
+        nfs_reply(call, &(nfs3_create_result){status, {.dir_wcc = dir}});
         break;
     case NFS3_REMOVE:
     case NFS3_RMDIR:
-        rpc_reply(call, &(nfs3_wcc_result){status, dir});
+        nfs_reply(call, &(nfs3_wcc_result){status, dir});
         break;
     case NFS3_RENAME:
-        rpc_reply(call, &(nfs3_rename_result){
+        nfs_reply(call, &(nfs3_rename_result){
                             status, dir,
                             nfs3_wcc_of(call, &request->new_dir_before, &request->new_dir_before)});
         break;
     case NFS3_LINK:
-        rpc_reply(call, &(nfs3_link_result){.status = status, .dir_wcc = dir});
+        nfs_reply(call, &(nfs3_link_result){.status = status, .dir_wcc = dir});
         break;
     default:
         nfs3_fail(call, request->result);
@@ -103,11 +103,11 @@ static void fail_with_attributes(struct rpc_call *call)
 
 static void on_done(struct fs_request *request)
 {
-    struct rpc_call *call = call_of(request);
+    struct nfs_call *call = call_of(request);
     int result = request->result;
     if (result == 0)
         call->succeeded(call);
-    else if (call->program == &mount3_program)
+    else if (call->rpc.program == &mount3_program.rpc)
         nfs3_fail(call, result == -ESTALE ? -ENOENT : result); /* MOUNT has no such status */
     else if (result == -EISDIR && (request->op == FS_READ || request->op == FS_WRITE))
         nfs3_fail(call, -EINVAL); /* RFC 1813, 3.3.6 and 3.3.7 */
@@ -117,7 +117,7 @@ static void on_done(struct fs_request *request)
         nfs3_fail(call, result);
 }
 
-void nfs3_submit(struct rpc_call *call, enum fs_op op, void (*succeeded)(struct rpc_call *call))
+void nfs3_submit(struct nfs_call *call, enum fs_op op, void (*succeeded)(struct nfs_call *call))
 {
     call->succeeded = succeeded;
     call->request.op = op;
@@ -152,7 +152,7 @@ static nfs3_time time_of(struct timespec time)
     return (nfs3_time){(u_int)time.tv_sec, (u_int)time.tv_nsec};
 }
 
-nfs3_attr nfs3_attr_of(const struct rpc_call *call, const struct fs_attr *attr)
+nfs3_attr nfs3_attr_of(const struct nfs_call *call, const struct fs_attr *attr)
 {
     return (nfs3_attr){
         .type = type_of(attr->mode),
@@ -171,19 +171,19 @@ nfs3_attr nfs3_attr_of(const struct rpc_call *call, const struct fs_attr *attr)
     };
 }
 
-nfs3_after nfs3_after_of(const struct rpc_call *call, const struct fs_attr *attr)
+nfs3_after nfs3_after_of(const struct nfs_call *call, const struct fs_attr *attr)
 {
     return (nfs3_after){attr->id != 0, {nfs3_attr_of(call, attr)}};
 }
 
-nfs3_wcc nfs3_wcc_of(const struct rpc_call *call, const struct fs_attr *before,
+nfs3_wcc nfs3_wcc_of(const struct nfs_call *call, const struct fs_attr *before,
                      const struct fs_attr *after)
 {
     nfs3_old_attr old = {before->size, time_of(before->mtime), time_of(before->ctime)};
     return (nfs3_wcc){{before->id != 0 && after->id != 0, {old}}, nfs3_after_of(call, after)};
 }
 
-uint64_t nfs3_write_verifier(const struct rpc_call *call)
+uint64_t nfs3_write_verifier(const struct nfs_call *call)
 {
     return load_be64(call->export->id.bytes + 8);
 }
@@ -196,23 +196,23 @@ int nfs3_take_name(span name, char text[FS_NAME_MAX + 1])
     return result;
 }
 
-static void route(struct rpc_call *call)
+static void route(struct nfs_call *call)
 {
     struct nfs_export *export = NULL;
-    int result = export_of_handle(call, call->arguments.first, &export);
+    int result = export_of_handle(call, nfs3_arguments(call)->first, &export);
     if (result < 0) {
         nfs3_fail(call, result);
         return;
     }
     /* The client sends it again if it still waits for the answer. */
-    if (call->overdue && (call->procedure->once || call->number == NFS3_WRITE)) {
-        rpc_leave_unserved(call);
+    if (call->rpc.overdue && (call->procedure->once || call->rpc.number == NFS3_WRITE)) {
+        rpc_leave_unserved(&call->rpc);
         return;
     }
     /* Writes are too many to search for a copy in flight, and the file system finds that too. */
-    if (call->number == NFS3_WRITE)
-        call->request.retry_id = rpc_fingerprint(call);
-    rpc_reserve(call, nfs3_results_size(call));
+    if (call->rpc.number == NFS3_WRITE)
+        call->request.retry_id = rpc_fingerprint(&call->rpc);
+    rpc_reserve(&call->rpc, nfs3_results_size(call));
     export_take(export, call);
 }
 
@@ -221,7 +221,7 @@ static void route(struct rpc_call *call)
         XDR_ROUTINE(xdr_##arguments), XDR_ROUTINE(xdr_nfs3_##results##_result), nfs3_##run, once \
     }
 
-static const struct rpc_procedure procedures[] = {
+static const struct nfs_procedure procedures[] = {
     [NFS3_GETATTR] = PROCEDURE(span, getattr, getattr, false),
     [NFS3_SETATTR] = PROCEDURE(nfs3_setattr_args, wcc, setattr, true),
     [NFS3_LOOKUP] = PROCEDURE(nfs3_where, lookup, lookup, false),
@@ -245,10 +245,18 @@ static const struct rpc_procedure procedures[] = {
     [NFS3_COMMIT] = PROCEDURE(nfs3_range_args, commit, commit, false),
 };
 
-const struct rpc_program nfs3_program = {
-    .number = NFS_PROGRAM,
-    .version = 3,
-    .tcp_only = true,
+const char nfs3_problem_if_taken[] = "rpcbind maps NFS or MOUNT to another server, so clients "
+                                     "cannot mount: stop the other NFS server on this node";
+
+const struct nfs_program nfs3_program = {
+    .rpc =
+        {
+            .number = NFS_PROGRAM,
+            .version = 3,
+            .tcp_only = true,
+            .serve = nfs_serve,
+            .problem_if_taken = nfs3_problem_if_taken,
+        },
     .procedures = procedures,
     .procedure_count = ARRAY_SIZE(procedures),
     .route = route,

@@ -9,8 +9,8 @@
 #define MAJOR_MAX 0xfffU
 #define MINOR_MAX 0xfffffU
 
-static void submit_unless(struct rpc_call *call, int result, enum fs_op op,
-                          void (*succeeded)(struct rpc_call *call))
+static void submit_unless(struct nfs_call *call, int result, enum fs_op op,
+                          void (*succeeded)(struct nfs_call *call))
 {
     if (result < 0)
         nfs3_fail(call, result);
@@ -63,7 +63,7 @@ static int take_attr(struct fs_request *request, const nfs3_set_attr *attr)
 }
 
 /* For a call whose first handle is the directory that holds the name. */
-static int take_where(struct rpc_call *call, const nfs3_where *where)
+static int take_where(struct nfs_call *call, const nfs3_where *where)
 {
     call->request.dir = call->request.file;
     call->request.file = 0;
@@ -71,31 +71,31 @@ static int take_where(struct rpc_call *call, const nfs3_where *where)
     return nfs3_take_name(where->name, call->name);
 }
 
-static int take_second_handle(const struct rpc_call *call, span handle, file_id *file)
+static int take_second_handle(const struct nfs_call *call, span handle, file_id *file)
 {
     struct id directory;
     int result = handle_decode(handle, &directory, file);
     return result == 0 && !id_equal(directory, call->export->id) ? -EXDEV : result;
 }
 
-static nfs3_wcc file_wcc(const struct rpc_call *call)
+static nfs3_wcc file_wcc(const struct nfs_call *call)
 {
     return nfs3_wcc_of(call, &call->request.before, &call->request.attr);
 }
 
-static nfs3_wcc dir_wcc(const struct rpc_call *call)
+static nfs3_wcc dir_wcc(const struct nfs_call *call)
 {
     return nfs3_wcc_of(call, &call->request.dir_before, &call->request.dir_attr);
 }
 
-static void reply_setattr(struct rpc_call *call)
+static void reply_setattr(struct nfs_call *call)
 {
-    rpc_reply(call, &(nfs3_wcc_result){NFS3_OK, file_wcc(call)});
+    nfs_reply(call, &(nfs3_wcc_result){NFS3_OK, file_wcc(call)});
 }
 
-void nfs3_setattr(struct rpc_call *call)
+void nfs3_setattr(struct nfs_call *call)
 {
-    const nfs3_setattr_args *arguments = &call->arguments.setattr;
+    const nfs3_setattr_args *arguments = &nfs3_arguments(call)->setattr;
     struct fs_request *request = &call->request;
     int result = take_attr(request, &arguments->attr);
     if (arguments->guard.check) {
@@ -105,7 +105,7 @@ void nfs3_setattr(struct rpc_call *call)
     submit_unless(call, result, FS_SETATTR, reply_setattr);
 }
 
-static void reply_write(struct rpc_call *call)
+static void reply_write(struct nfs_call *call)
 {
     nfs3_write_ok ok = {
         .wcc = file_wcc(call),
@@ -113,12 +113,12 @@ static void reply_write(struct rpc_call *call)
         .committed = NFS3_FILE_SYNC,
         .verifier = nfs3_write_verifier(call),
     };
-    rpc_reply(call, &(nfs3_write_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_write_result){NFS3_OK, {ok}});
 }
 
-void nfs3_write(struct rpc_call *call)
+void nfs3_write(struct nfs_call *call)
 {
-    const nfs3_write_args *arguments = &call->arguments.write;
+    const nfs3_write_args *arguments = &nfs3_arguments(call)->write;
     struct fs_request *request = &call->request;
     request->offset = arguments->offset;
     request->data = (struct bytes){arguments->data.data, MIN(arguments->count, FS_IO_MAX)};
@@ -126,7 +126,7 @@ void nfs3_write(struct rpc_call *call)
                   reply_write);
 }
 
-static void reply_create(struct rpc_call *call)
+static void reply_create(struct nfs_call *call)
 {
     uint8_t handle[HANDLE_SIZE];
     const struct fs_attr *attr = &call->request.attr;
@@ -135,15 +135,15 @@ static void reply_create(struct rpc_call *call)
         .attr = nfs3_after_of(call, attr),
         .dir_wcc = dir_wcc(call),
     };
-    rpc_reply(call, &(nfs3_create_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_create_result){NFS3_OK, {ok}});
 }
 
 /* The arguments of every procedure that creates start with an nfs3_where. */
-static void create(struct rpc_call *call, uint32_t type, const nfs3_set_attr *attr)
+static void create(struct nfs_call *call, uint32_t type, const nfs3_set_attr *attr)
 {
     struct fs_request *request = &call->request;
     request->values.mode = type == S_IFDIR ? S_IRWXU : S_IRUSR | S_IWUSR;
-    int result = take_where(call, &call->arguments.where);
+    int result = take_where(call, &nfs3_arguments(call)->where);
     if (result == 0 && attr != NULL)
         result = take_attr(request, attr);
     request->values.mode |= type;
@@ -156,9 +156,9 @@ static void create(struct rpc_call *call, uint32_t type, const nfs3_set_attr *at
     submit_unless(call, result, FS_CREATE, reply_create);
 }
 
-void nfs3_create(struct rpc_call *call)
+void nfs3_create(struct nfs_call *call)
 {
-    const nfs3_create_how *how = &call->arguments.create.how;
+    const nfs3_create_how *how = &nfs3_arguments(call)->create.how;
     if (how->mode == NFS3_EXCLUSIVE) {
         call->request.flags = FS_VERIFIED;
         call->request.verifier = how->nfs3_create_how_u.verifier;
@@ -169,26 +169,26 @@ void nfs3_create(struct rpc_call *call)
     }
 }
 
-void nfs3_mkdir(struct rpc_call *call)
+void nfs3_mkdir(struct nfs_call *call)
 {
-    create(call, S_IFDIR, &call->arguments.mkdir.attr);
+    create(call, S_IFDIR, &nfs3_arguments(call)->mkdir.attr);
 }
 
-void nfs3_symlink(struct rpc_call *call)
+void nfs3_symlink(struct nfs_call *call)
 {
-    span target = call->arguments.symlink.target;
+    span target = nfs3_arguments(call)->symlink.target;
     call->request.data = target;
     if (target.size >= NFS3_TARGET_MAX)
         nfs3_fail(call, -ENAMETOOLONG);
     else if (memchr(target.data, '\0', target.size) != NULL)
         nfs3_fail(call, -EINVAL);
     else
-        create(call, S_IFLNK, &call->arguments.symlink.attr);
+        create(call, S_IFLNK, &nfs3_arguments(call)->symlink.attr);
 }
 
-void nfs3_mknod(struct rpc_call *call)
+void nfs3_mknod(struct nfs_call *call)
 {
-    const nfs3_node *node = &call->arguments.mknod.what;
+    const nfs3_node *node = &nfs3_arguments(call)->mknod.what;
     if (node->type == NF3CHR || node->type == NF3BLK) {
         const nfs3_device_node *device = &node->nfs3_node_u.device;
         call->request.values.rdev = makedev(device->rdev.major_number, device->rdev.minor_number);
@@ -203,26 +203,26 @@ void nfs3_mknod(struct rpc_call *call)
     }
 }
 
-static void reply_remove(struct rpc_call *call)
+static void reply_remove(struct nfs_call *call)
 {
-    rpc_reply(call, &(nfs3_wcc_result){NFS3_OK, dir_wcc(call)});
+    nfs_reply(call, &(nfs3_wcc_result){NFS3_OK, dir_wcc(call)});
 }
 
-void nfs3_remove(struct rpc_call *call)
+void nfs3_remove(struct nfs_call *call)
 {
-    submit_unless(call, take_where(call, &call->arguments.where),
-                  call->number == NFS3_RMDIR ? FS_RMDIR : FS_UNLINK, reply_remove);
+    submit_unless(call, take_where(call, &nfs3_arguments(call)->where),
+                  call->rpc.number == NFS3_RMDIR ? FS_RMDIR : FS_UNLINK, reply_remove);
 }
 
-static void reply_rename(struct rpc_call *call)
+static void reply_rename(struct nfs_call *call)
 {
     nfs3_wcc to = nfs3_wcc_of(call, &call->request.new_dir_before, &call->request.new_dir_attr);
-    rpc_reply(call, &(nfs3_rename_result){NFS3_OK, dir_wcc(call), to});
+    nfs_reply(call, &(nfs3_rename_result){NFS3_OK, dir_wcc(call), to});
 }
 
-void nfs3_rename(struct rpc_call *call)
+void nfs3_rename(struct nfs_call *call)
 {
-    const nfs3_rename_args *arguments = &call->arguments.rename;
+    const nfs3_rename_args *arguments = &nfs3_arguments(call)->rename;
     call->request.new_name = call->new_name;
     int result = take_where(call, &arguments->from);
     if (result == 0)
@@ -232,15 +232,15 @@ void nfs3_rename(struct rpc_call *call)
     submit_unless(call, result, FS_RENAME, reply_rename);
 }
 
-static void reply_link(struct rpc_call *call)
+static void reply_link(struct nfs_call *call)
 {
     nfs3_after attr = nfs3_after_of(call, &call->request.attr);
-    rpc_reply(call, &(nfs3_link_result){NFS3_OK, attr, dir_wcc(call)});
+    nfs_reply(call, &(nfs3_link_result){NFS3_OK, attr, dir_wcc(call)});
 }
 
-void nfs3_link(struct rpc_call *call)
+void nfs3_link(struct nfs_call *call)
 {
-    const nfs3_where *link = &call->arguments.link.link;
+    const nfs3_where *link = &nfs3_arguments(call)->link.link;
     call->request.name = call->name;
     int result = take_second_handle(call, link->dir, &call->request.dir);
     if (result == 0)

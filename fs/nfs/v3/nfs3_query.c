@@ -11,21 +11,21 @@
 #define ENTRY_HEAD_SIZE 24 /* all of an entry but the bytes of its name */
 #define READDIR_PREFERRED (64 * KIB)
 
-static size_t read_size(const struct rpc_call *call)
+static size_t read_size(const struct nfs_call *call)
 {
-    return MIN(call->arguments.range.count, FS_IO_MAX);
+    return MIN(nfs3_arguments(call)->range.count, FS_IO_MAX);
 }
 
-static size_t readdir_size(const struct rpc_call *call)
+static size_t readdir_size(const struct nfs_call *call)
 {
-    const nfs3_readdirplus_args *arguments = &call->arguments.readdir;
-    u_int count = call->number == NFS3_READDIR ? arguments->start.count : arguments->max_count;
+    const nfs3_readdirplus_args *arguments = &nfs3_arguments(call)->readdir;
+    u_int count = call->rpc.number == NFS3_READDIR ? arguments->start.count : arguments->max_count;
     return MIN(count, NFS3_READDIR_MAX);
 }
 
-size_t nfs3_results_size(const struct rpc_call *call)
+size_t nfs3_results_size(const struct nfs_call *call)
 {
-    switch (call->number) {
+    switch (call->rpc.number) {
     case NFS3_READ:
         return NFS3_IO_HEAD_SIZE + read_size(call);
     case NFS3_READLINK:
@@ -38,28 +38,28 @@ size_t nfs3_results_size(const struct rpc_call *call)
     }
 }
 
-static void place_output(struct rpc_call *call, size_t head_size, size_t size)
+static void place_output(struct nfs_call *call, size_t head_size, size_t size)
 {
-    call->request.out = call->reply + REPLY_HEAD_SIZE + head_size;
+    call->request.out = call->rpc.reply + REPLY_HEAD_SIZE + head_size;
     call->request.out_size = size;
 }
 
-static nfs3_after attr_after(const struct rpc_call *call)
+static nfs3_after attr_after(const struct nfs_call *call)
 {
     return nfs3_after_of(call, &call->request.attr);
 }
 
-static void reply_getattr(struct rpc_call *call)
+static void reply_getattr(struct nfs_call *call)
 {
-    rpc_reply(call, &(nfs3_getattr_result){NFS3_OK, {nfs3_attr_of(call, &call->request.attr)}});
+    nfs_reply(call, &(nfs3_getattr_result){NFS3_OK, {nfs3_attr_of(call, &call->request.attr)}});
 }
 
-void nfs3_getattr(struct rpc_call *call)
+void nfs3_getattr(struct nfs_call *call)
 {
     nfs3_submit(call, FS_GETATTR, reply_getattr);
 }
 
-static void reply_lookup(struct rpc_call *call)
+static void reply_lookup(struct nfs_call *call)
 {
     uint8_t handle[HANDLE_SIZE];
     nfs3_lookup_ok ok = {
@@ -67,12 +67,12 @@ static void reply_lookup(struct rpc_call *call)
         .attr = attr_after(call),
         .dir_attr = nfs3_after_of(call, &call->request.dir_attr),
     };
-    rpc_reply(call, &(nfs3_lookup_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_lookup_result){NFS3_OK, {ok}});
 }
 
-void nfs3_lookup(struct rpc_call *call)
+void nfs3_lookup(struct nfs_call *call)
 {
-    int result = nfs3_take_name(call->arguments.where.name, call->name);
+    int result = nfs3_take_name(nfs3_arguments(call)->where.name, call->name);
     if (result < 0) {
         nfs3_fail(call, result);
         return;
@@ -83,7 +83,7 @@ void nfs3_lookup(struct rpc_call *call)
     nfs3_submit(call, FS_LOOKUP, reply_lookup);
 }
 
-static void reply_access(struct rpc_call *call)
+static void reply_access(struct nfs_call *call)
 {
     unsigned may = call->request.access;
     bool directory = S_ISDIR(call->request.attr.mode);
@@ -93,28 +93,28 @@ static void reply_access(struct rpc_call *call)
     /* Entries can be changed only by a caller who may also look them up. */
     if ((may & W_OK) && (!directory || (may & X_OK)))
         access |= ACCESS3_MODIFY | ACCESS3_EXTEND | (directory ? ACCESS3_DELETE : 0);
-    nfs3_access_ok ok = {attr_after(call), access & call->arguments.access.access};
-    rpc_reply(call, &(nfs3_access_result){NFS3_OK, {ok}});
+    nfs3_access_ok ok = {attr_after(call), access & nfs3_arguments(call)->access.access};
+    nfs_reply(call, &(nfs3_access_result){NFS3_OK, {ok}});
 }
 
-void nfs3_access(struct rpc_call *call)
+void nfs3_access(struct nfs_call *call)
 {
     nfs3_submit(call, FS_ACCESS, reply_access);
 }
 
-static void reply_readlink(struct rpc_call *call)
+static void reply_readlink(struct nfs_call *call)
 {
     nfs3_readlink_ok ok = {attr_after(call), {call->request.out, call->request.done_size}};
-    rpc_reply(call, &(nfs3_readlink_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_readlink_result){NFS3_OK, {ok}});
 }
 
-void nfs3_readlink(struct rpc_call *call)
+void nfs3_readlink(struct nfs_call *call)
 {
     place_output(call, READLINK_HEAD_SIZE, NFS3_TARGET_MAX);
     nfs3_submit(call, FS_READLINK, reply_readlink);
 }
 
-static void reply_read(struct rpc_call *call)
+static void reply_read(struct nfs_call *call)
 {
     const struct fs_request *request = &call->request;
     nfs3_read_ok ok = {
@@ -123,40 +123,40 @@ static void reply_read(struct rpc_call *call)
         .eof = request->offset + request->done_size >= request->attr.size,
         .data = {request->out, request->done_size},
     };
-    rpc_reply(call, &(nfs3_read_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_read_result){NFS3_OK, {ok}});
 }
 
-void nfs3_read(struct rpc_call *call)
+void nfs3_read(struct nfs_call *call)
 {
-    call->request.offset = call->arguments.range.offset;
+    call->request.offset = nfs3_arguments(call)->range.offset;
     place_output(call, NFS3_IO_HEAD_SIZE, read_size(call));
     nfs3_submit(call, FS_READ, reply_read);
 }
 
 /* READDIRPLUS has a second limit, for its entries without their attributes and handles. What is
  * left of it is kept in the arguments. The first entry always fits, so that a listing gets on. */
-static bool take_dircount(struct rpc_call *call, span name)
+static bool take_dircount(struct nfs_call *call, span name)
 {
-    u_int *left = &call->arguments.readdir.start.count;
+    u_int *left = &nfs3_arguments(call)->readdir.start.count;
     u_int size = ENTRY_HEAD_SIZE + roundup((u_int)name.size, BYTES_PER_XDR_UNIT);
-    if (size > *left && call->reply_size > 0)
+    if (size > *left && call->listed_size > 0)
         return false;
     *left -= MIN(size, *left);
     return true;
 }
 
-/* The entries so far are the first `reply_size` bytes of the request's `out`. */
+/* The entries so far are the first `listed_size` bytes of the request's `out`. */
 static bool add_entry(struct fs_request *request, const struct fs_entry *entry)
 {
-    struct rpc_call *call = call_of(request);
+    struct nfs_call *call = call_of(request);
     uint8_t handle[HANDLE_SIZE];
     nfs3_entry_plus item = {
         .entry = {TRUE, entry->attr.id, span_of_text(entry->name), entry->cookie}};
     if (request->with_attrs && !take_dircount(call, item.entry.name))
         return false;
     XDR xdr;
-    xdrmem_create(&xdr, (char *)request->out + call->reply_size,
-                  (u_int)(request->out_size - call->reply_size), XDR_ENCODE);
+    xdrmem_create(&xdr, (char *)request->out + call->listed_size,
+                  (u_int)(request->out_size - call->listed_size), XDR_ENCODE);
     /* An entry that the caller may list but not look up comes with no link count. */
     if (request->with_attrs && entry->attr.nlink > 0) {
         item.attr = nfs3_after_of(call, &entry->attr);
@@ -166,36 +166,36 @@ static bool add_entry(struct fs_request *request, const struct fs_entry *entry)
     if (!(request->with_attrs ? xdr_nfs3_entry_plus(&xdr, &item)
                               : xdr_nfs3_entry(&xdr, &item.entry)))
         return false;
-    call->reply_size += xdr_getpos(&xdr);
+    call->listed_size += xdr_getpos(&xdr);
     return true;
 }
 
-static void reply_readdir(struct rpc_call *call)
+static void reply_readdir(struct nfs_call *call)
 {
-    if (call->reply_size == 0 && !call->request.at_end) {
+    if (call->listed_size == 0 && !call->request.at_end) {
         nfs3_fail(call, NFS3_TOO_SMALL);
         return;
     }
     /* Cookies stay valid for good, so there is nothing for a verifier to say. */
     nfs3_readdir_ok ok = {
         .attr = attr_after(call),
-        .entries = {call->request.out, call->reply_size},
+        .entries = {call->request.out, call->listed_size},
         .eof = call->request.at_end,
     };
-    rpc_reply(call, &(nfs3_readdir_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_readdir_result){NFS3_OK, {ok}});
 }
 
-void nfs3_readdir(struct rpc_call *call)
+void nfs3_readdir(struct nfs_call *call)
 {
     size_t size = readdir_size(call), frame = READDIR_HEAD_SIZE + READDIR_TAIL_SIZE;
     place_output(call, READDIR_HEAD_SIZE, size > frame ? size - frame : 0);
-    call->request.offset = call->arguments.readdir.start.cookie;
-    call->request.with_attrs = call->number == NFS3_READDIRPLUS;
+    call->request.offset = nfs3_arguments(call)->readdir.start.cookie;
+    call->request.with_attrs = call->rpc.number == NFS3_READDIRPLUS;
     call->request.entry = add_entry;
     nfs3_submit(call, FS_READDIR, reply_readdir);
 }
 
-static void reply_fsstat(struct rpc_call *call)
+static void reply_fsstat(struct nfs_call *call)
 {
     const struct disk_space *space = &call->request.space;
     nfs3_fsstat_ok ok = {
@@ -207,20 +207,20 @@ static void reply_fsstat(struct rpc_call *call)
         .free_files = space->free_files,
         .available_files = space->free_files,
     };
-    rpc_reply(call, &(nfs3_fsstat_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_fsstat_result){NFS3_OK, {ok}});
 }
 
-static void measure_space(struct rpc_call *call)
+static void measure_space(struct nfs_call *call)
 {
     nfs3_submit(call, FS_STATFS, reply_fsstat);
 }
 
-void nfs3_fsstat(struct rpc_call *call)
+void nfs3_fsstat(struct nfs_call *call)
 {
     nfs3_submit(call, FS_GETATTR, measure_space);
 }
 
-static void reply_fsinfo(struct rpc_call *call)
+static void reply_fsinfo(struct nfs_call *call)
 {
     nfs3_transfer_sizes sizes = {FS_IO_MAX, FS_IO_MAX, FS_BLOCK_SIZE};
     nfs3_fsinfo_ok ok = {
@@ -232,15 +232,15 @@ static void reply_fsinfo(struct rpc_call *call)
         .time_grain = {0, 1},
         .properties = FSF3_LINK | FSF3_SYMLINK | FSF3_HOMOGENEOUS | FSF3_CANSETTIME,
     };
-    rpc_reply(call, &(nfs3_fsinfo_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_fsinfo_result){NFS3_OK, {ok}});
 }
 
-void nfs3_fsinfo(struct rpc_call *call)
+void nfs3_fsinfo(struct nfs_call *call)
 {
     nfs3_submit(call, FS_GETATTR, reply_fsinfo);
 }
 
-static void reply_pathconf(struct rpc_call *call)
+static void reply_pathconf(struct nfs_call *call)
 {
     nfs3_pathconf_ok ok = {
         .attr = attr_after(call),
@@ -250,21 +250,21 @@ static void reply_pathconf(struct rpc_call *call)
         .chown_restricted = TRUE,
         .case_preserving = TRUE,
     };
-    rpc_reply(call, &(nfs3_pathconf_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_pathconf_result){NFS3_OK, {ok}});
 }
 
-void nfs3_pathconf(struct rpc_call *call)
+void nfs3_pathconf(struct nfs_call *call)
 {
     nfs3_submit(call, FS_GETATTR, reply_pathconf);
 }
 
-static void reply_commit(struct rpc_call *call)
+static void reply_commit(struct nfs_call *call)
 {
     nfs3_commit_ok ok = {.wcc.after = attr_after(call), .verifier = nfs3_write_verifier(call)};
-    rpc_reply(call, &(nfs3_commit_result){NFS3_OK, {ok}});
+    nfs_reply(call, &(nfs3_commit_result){NFS3_OK, {ok}});
 }
 
-void nfs3_commit(struct rpc_call *call)
+void nfs3_commit(struct nfs_call *call)
 {
     nfs3_submit(call, FS_GETATTR, reply_commit);
 }

@@ -3,7 +3,7 @@
  * process number. A call that changes anything takes effect at most once. */
 #pragma once
 
-#include "fs/nfs/export.h"
+#include "fs/nfs/v3/v3.h"
 
 /* The export is stopping: ends its lock requests. On the directory's thread. */
 void nlm_end_waits(struct nfs_export *export);
