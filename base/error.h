@@ -18,3 +18,8 @@ int error_set(struct error *error, int code, const char *format, ...) PRINTF_LIK
 int error_system(struct error *error, int code, const char *format, ...) PRINTF_LIKE(3);
 /* Puts "MESSAGE: " in front of the present text. */
 int error_wrap(struct error *error, int code, const char *format, ...) PRINTF_LIKE(3);
+
+static inline bool error_is_set(const struct error *error)
+{
+    return error->text[0] != '\0';
+}

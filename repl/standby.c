@@ -1,5 +1,15 @@
-/* The standby view: a writable snapshot that checkpoints move along. See docs/guide/standby.md. */
-#include "repl/internal.h"
+#include "repl/standby.h"
+
+#include "fs/snapshot.h"
+#include "repl/command/commands.h"
+#include "repl/command/transition.h"
+#include "repl/commit/marker.h"
+#include "repl/content.h"
+#include "repl/copy.h"
+#include "repl/peer/session.h"
+#include "repl/serving.h"
+#include "repl/status.h"
+#include "repl/tick.h"
 
 #define CHECKPOINT_TIMEOUT_MS 5000
 #define START_TIMEOUT_MS 5000
@@ -10,11 +20,16 @@ enum standby_stage {
     STAGE_MARKED,
 };
 
+static struct standby *own(struct replica *replica)
+{
+    return (struct standby *)replica->standby;
+}
+
 static uint64_t serve_until_ms(void *context)
 {
     struct replica *replica = context;
     struct snapshot_info info;
-    if (replica->failed)
+    if (replica->copy->failed)
         return 0;
     snapshot_describe(replica->store, SNAPSHOT_STANDBY, &info);
     if (info.ended == 0)
@@ -34,12 +49,12 @@ static void view_changed(struct fs_observer *observer, const struct fs_request *
 {
     struct service *service = &container_of(observer, struct standby, observer)->service;
     if (request->op == FS_CREATE)
-        service->first_free_id = MAX(service->first_free_id, request->attr.id + 1);
+        service_skip_ids(service, request->attr.id + 1);
 }
 
 void standby_init(struct replica *replica)
 {
-    struct standby *standby = &replica->standby;
+    struct standby *standby = own(replica);
     struct service_config config = replica->service.config;
     config.serve_until_ms = serve_until_ms;
     config.may_change = may_change;
@@ -48,19 +63,23 @@ void standby_init(struct replica *replica)
     list_append(&standby->service.observers, &standby->observer.link);
 }
 
+void standby_free(struct replica *replica)
+{
+    service_destroy(&own(replica)->service);
+}
+
 static void take(struct replica *replica)
 {
-    struct service *service = &replica->standby.service;
-    snapshot_take(replica->store, SNAPSHOT_STANDBY, replica->meta.settings.standby_limit_bytes);
+    snapshot_take(replica->store, SNAPSHOT_STANDBY, replica->meta->settings.standby_limit_bytes);
     /* Far from the FileIds that the primary gives out meanwhile. */
-    service->first_free_id =
-        MAX(service->first_free_id,
-            replica->role.record.rank.forced * FILE_IDS_PER_PROMOTION + FILE_IDS_PER_PROMOTION / 2);
+    service_skip_ids(&own(replica)->service,
+                     replica->role.record.rank.forced * FILE_IDS_PER_PROMOTION +
+                         FILE_IDS_PER_PROMOTION / 2);
 }
 
 void standby_hide(struct replica *replica)
 {
-    struct standby *standby = &replica->standby;
+    struct standby *standby = own(replica);
     if (!standby->shown)
         return;
     standby->shown = false;
@@ -71,24 +90,24 @@ void standby_hide(struct replica *replica)
 
 void standby_end(struct replica *replica, const struct error *trouble)
 {
-    replica->standby.trouble = trouble != NULL ? *trouble : (struct error){0};
+    own(replica)->trouble = trouble != NULL ? *trouble : (struct error){0};
     standby_hide(replica);
-    if (!replica->failed)
+    if (!replica->copy->failed)
         snapshot_drop(replica->store, SNAPSHOT_STANDBY);
 }
 
 void standby_watch(struct replica *replica)
 {
-    struct standby *standby = &replica->standby;
+    struct standby *standby = own(replica);
     if (!standby->shown)
         return;
-    struct snapshot_info info = {.ended = -EIO, .cause = replica->failure};
-    if (!replica->failed)
+    struct snapshot_info info = {.ended = -EIO, .cause = replica->copy->failure};
+    if (!replica->copy->failed)
         snapshot_describe(replica->store, SNAPSHOT_STANDBY, &info);
     if (info.ended != 0) {
         replica_event(replica, "the standby view has ended: %s", info.cause.text);
         standby_end(replica, &info.cause);
-    } else if (replica->stopped) {
+    } else if (replica->transition->stopped) {
         standby_end(replica, NULL);
     } else {
         service_resume(&standby->service);
@@ -100,7 +119,7 @@ void standby_watch(struct replica *replica)
 
 static void answer(struct replica *replica, uint64_t osn, const char *refusal)
 {
-    if (!session_established(replica) || replica->session.as_primary)
+    if (!session_established(replica) || replica->session->as_primary)
         return;
     struct buffer body = {0};
     put_u64(&body, osn);
@@ -110,7 +129,7 @@ static void answer(struct replica *replica, uint64_t osn, const char *refusal)
 
 void replica_checkpoint_shown(struct replica *replica, uint64_t osn)
 {
-    const struct standby *standby = &replica->standby;
+    const struct standby *standby = replica->standby;
     struct error refusal = {0};
     if (!standby->shown || serve_until_ms(replica) == 0)
         error_set(&refusal, 0, "the secondary has no standby view%s%s",
@@ -120,7 +139,7 @@ void replica_checkpoint_shown(struct replica *replica, uint64_t osn)
 
 void standby_checkpoint(struct replica *replica, uint64_t osn)
 {
-    if (replica->standby.shown && serve_until_ms(replica) != 0) {
+    if (replica->standby->shown && serve_until_ms(replica) != 0) {
         take(replica);
         if (replica->config.checkpoint != NULL) {
             replica->config.checkpoint(replica->config.context, osn);
@@ -139,16 +158,22 @@ int standby_receive(struct replica *replica, struct reader *body)
     get_text(body, refusal.text, sizeof(refusal.text));
     if (!reader_done(body))
         return -EPROTO;
-    if (osn >= replica->session.checkpoint_osn) {
-        replica->session.checkpoint_osn = osn;
-        replica->session.checkpoint_refusal = refusal;
+    if (osn >= replica->standby->checkpoint_osn) {
+        own(replica)->checkpoint_osn = osn;
+        own(replica)->checkpoint_refusal = refusal;
     }
     return 0;
 }
 
+void standby_session_ended(struct replica *replica)
+{
+    own(replica)->checkpoint_osn = 0;
+    own(replica)->checkpoint_refusal = (struct error){0};
+}
+
 void standby_marked(struct replica *replica, uint64_t serial, uint64_t osn)
 {
-    list_each (link, &replica->commands) {
+    list_each (link, &replica->commands->running) {
         struct command *command = container_of(link, struct command, link);
         if (command->kind == COMMAND_CHECKPOINT && command->stage == STAGE_WAITING &&
             command->serial == serial) {
@@ -160,7 +185,7 @@ void standby_marked(struct replica *replica, uint64_t serial, uint64_t osn)
 
 int checkpoint_step(struct replica *replica, struct command *command)
 {
-    const struct session *session = &replica->session;
+    const struct session *session = replica->session;
     if (command->stage == STAGE_START) {
         int result = command_needs_serving(replica, command);
         if (result != 0)
@@ -175,10 +200,11 @@ int checkpoint_step(struct replica *replica, struct command *command)
     }
     if (command->session != session->number)
         return error_set(&command->error, -ETIMEDOUT, "the secondary has not answered: %s",
-                         replica->peer_trouble.text);
-    if (command->stage == STAGE_MARKED && session->checkpoint_osn >= command->osn)
-        return error_is_set(&session->checkpoint_refusal)
-                   ? error_set(&command->error, -EBUSY, "%s", session->checkpoint_refusal.text)
+                         replica->session->peer_trouble.text);
+    if (command->stage == STAGE_MARKED && replica->standby->checkpoint_osn >= command->osn)
+        return error_is_set(&replica->standby->checkpoint_refusal)
+                   ? error_set(&command->error, -EBUSY, "%s",
+                               replica->standby->checkpoint_refusal.text)
                    : 0;
     if (command_is_overdue(replica, command))
         return error_set(&command->error, -ETIMEDOUT,
@@ -191,7 +217,7 @@ int checkpoint_step(struct replica *replica, struct command *command)
 
 int standby_start_step(struct replica *replica, struct command *command)
 {
-    struct standby *standby = &replica->standby;
+    struct standby *standby = own(replica);
     if (standby->shown)
         return 0;
     if (replica_is_primary(replica))
@@ -206,10 +232,10 @@ int standby_start_step(struct replica *replica, struct command *command)
     }
     /* All that the primary has acknowledged is in the log, and its commit point is on the way. */
     bool behind =
-        replica->session.phase == SESSION_STREAMING && replica->pipeline.applied < command->osn;
+        replica->session->phase == SESSION_STREAMING && replica->pipeline.applied < command->osn;
     /* After a crash the data files may hold parts of records that are still held back. */
     bool recovering =
-        replica->pipeline.applied < MIN(replica->inherited_osn, replica->pipeline.last);
+        replica->pipeline.applied < MIN(replica->content->inherited_osn, replica->pipeline.last);
     if (behind || recovering)
         return !command_is_overdue(replica, command)
                    ? COMMAND_PENDING
@@ -230,7 +256,7 @@ int standby_start_step(struct replica *replica, struct command *command)
 int standby_stop_step(struct replica *replica, struct command *command)
 {
     (void)command;
-    if (replica->standby.shown)
+    if (replica->standby->shown)
         replica_event(replica, "the standby view was stopped");
     standby_end(replica, NULL);
     return 0;
@@ -238,13 +264,13 @@ int standby_stop_step(struct replica *replica, struct command *command)
 
 struct fs *replica_standby_fs(struct replica *replica)
 {
-    return &replica->standby.service.fs;
+    return &own(replica)->service.fs;
 }
 
 void standby_describe(struct replica *replica, struct standby_status *status)
 {
-    *status = (struct standby_status){.shown = replica->standby.shown && !replica->failed};
-    text_copy(status->trouble, sizeof(status->trouble), replica->standby.trouble.text);
+    *status = (struct standby_status){.shown = replica->standby->shown && !replica->copy->failed};
+    text_copy(status->trouble, sizeof(status->trouble), replica->standby->trouble.text);
     if (!status->shown)
         return;
     struct snapshot_info info;

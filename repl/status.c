@@ -1,5 +1,14 @@
-/* What state a copy is in, and for each problem what to do next. */
-#include "repl/internal.h"
+#include "repl/status.h"
+
+#include "repl/command/transition.h"
+#include "repl/content.h"
+#include "repl/copy.h"
+#include "repl/failover.h"
+#include "repl/peer/primary.h"
+#include "repl/peer/session.h"
+#include "repl/serving.h"
+#include "repl/standby.h"
+#include "resync/sender.h"
 
 struct advice {
     struct error problem;
@@ -19,36 +28,36 @@ const char *replica_state_name(enum replica_state state)
 
 static enum replica_state primary_state(struct replica *replica)
 {
-    const struct session *session = &replica->session;
+    const struct session *session = replica->session;
     const struct role_state *role = replica_role(replica);
     if (!replica_is_serving(replica))
         return session->phase > SESSION_WAITING ? STATE_RESYNCING : STATE_NO_QUORUM;
-    if (replica->diverged_again && session_established(replica))
+    if (replica->primary->diverged_again && session_established(replica))
         return STATE_DIVERGED;
     if (session->phase <= SESSION_WAITING || error_is_set(&session->ending))
         return STATE_OUT_OF_SYNC;
     /* A rejoin ends with the ticket. Later trouble with the witness leaves the copies in sync. */
     bool rejoined = session->state_update.state == STATE_IN_SYNC || failover_is_settled(replica);
     return role->inputs.peer_current && !role->record.wrote_alone && rejoined &&
-                   replica->forced_resync == FORCED_NONE
+                   replica->primary->forced_resync == FORCED_NONE
                ? STATE_IN_SYNC
                : STATE_RESYNCING;
 }
 
 enum replica_state replica_state(struct replica *replica)
 {
-    const struct meta *meta = &replica->meta;
-    if (replica->failed || (!meta->paired && meta->damaged))
+    const struct meta *meta = replica->meta;
+    if (replica->copy->failed || (!meta->paired && meta->damaged))
         return STATE_FAILED;
     if (!meta->paired)
         return STATE_UNPAIRED;
     if (replica_is_primary(replica))
         return primary_state(replica);
     if (session_established(replica)) {
-        enum replica_state told = replica->session.state_update.state;
+        enum replica_state told = replica->session->state_update.state;
         if (told == STATE_IN_SYNC || told == STATE_DIVERGED)
             return told;
-        return replica->session.phase > SESSION_WAITING ? STATE_RESYNCING : STATE_OUT_OF_SYNC;
+        return replica->session->phase > SESSION_WAITING ? STATE_RESYNCING : STATE_OUT_OF_SYNC;
     }
     return role_has_ticket(&replica->role) && !role_ticket_is_spent(&replica->role)
                ? STATE_NO_QUORUM
@@ -57,7 +66,8 @@ enum replica_state replica_state(struct replica *replica)
 
 static const char *peer_trouble(const struct replica *replica)
 {
-    return error_is_set(&replica->peer_trouble) ? replica->peer_trouble.text : "not connected yet";
+    return error_is_set(&replica->session->peer_trouble) ? replica->session->peer_trouble.text
+                                                         : "not connected yet";
 }
 
 #define RETURN_ACTION                                                 \
@@ -84,7 +94,7 @@ static void explain_no_quorum(struct replica *replica, struct advice *advice)
 
 static void explain_absent_primary(struct replica *replica, struct advice *advice)
 {
-    const struct meta *meta = &replica->meta;
+    const struct meta *meta = replica->meta;
     const struct role_state *role = replica_role(replica);
     const struct members *members = &role->latest.members;
     const char *why = "it has promised not to take over, so the primary may have gone on alone";
@@ -108,7 +118,7 @@ static void explain_absent_primary(struct replica *replica, struct advice *advic
  * that it is current. The operator must not promote the older one by mistake. */
 static void explain_no_primary(struct replica *replica, struct advice *advice)
 {
-    const struct peer_role *peer = &replica->session.hello.role;
+    const struct peer_role *peer = &replica->session->hello.role;
     int order = rank_compare(replica->role.record.rank, peer->record.rank);
     if (order == 0)
         order = replica->pipeline.last >= peer->last_osn ? 1 : -1;
@@ -123,22 +133,22 @@ static void explain_no_primary(struct replica *replica, struct advice *advice)
 
 static bool has_met_another_secondary(const struct replica *replica)
 {
-    const struct peer_role *peer = &replica->session.hello.role;
-    return replica->session.met && peer->whole && !peer->record.primary &&
-           meta_is_whole(&replica->meta);
+    const struct peer_role *peer = &replica->session->hello.role;
+    return replica->session->met && peer->whole && !peer->record.primary &&
+           meta_is_whole(replica->meta);
 }
 
 /* A secondary that is connected, or was a moment ago, and that the primary does not wait for. */
 static bool explain_left_behind(struct replica *replica, const char *risk, struct advice *advice)
 {
-    const struct session *session = &replica->session;
+    const struct session *session = replica->session;
     bool near = session->phase != SESSION_DOWN ||
-                replica_now_ms(replica) < replica->peer_seen_ms + STALL_LIMIT_MS;
-    bool slow_disk = session->peer_fitness.disk == DISK_SLOW;
+                replica_now_ms(replica) < replica->session->peer_seen_ms + STALL_LIMIT_MS;
+    bool slow_disk = replica->failover->reports.peer.disk == DISK_SLOW;
     if (!near || session->phase > SESSION_WAITING ||
-        !(slow_disk || replica->pace.verdict == PACE_LEFT_BEHIND))
+        !(slow_disk || replica->primary->pace.verdict == PACE_LEFT_BEHIND))
         return false;
-    if (replica->pace.loses_large_packets) {
+    if (replica->primary->pace.loses_large_packets) {
         error_set(&advice->problem, 0,
                   "large packets between the nodes are lost while small ones pass, as with a wrong "
                   "MTU, so %s",
@@ -161,7 +171,7 @@ static bool explain_left_behind(struct replica *replica, const char *risk, struc
 static void explain_fitness(struct replica *replica, struct advice *advice)
 {
     struct fitness_report own = failover_own_report(replica);
-    struct fitness_report peer = replica->session.peer_fitness;
+    struct fitness_report peer = replica->failover->reports.peer;
     own.stopping = false;
     const struct fitness_report *primary = replica_is_primary(replica) ? &own : &peer;
     const struct fitness_report *secondary = primary == &own ? &peer : &own;
@@ -172,7 +182,7 @@ static void explain_fitness(struct replica *replica, struct advice *advice)
     } else if ((why = fitness_why_not_take_over(secondary)) != NULL) {
         error_set(&advice->problem, 0, "the secondary could not take over: %s", why);
         advice->action = UNFIT_ACTION;
-    } else if (replica->pace.meter.sick) {
+    } else if (replica->primary->pace.meter.sick) {
         error_set(&advice->problem, 0, "the secondary does not keep up, and clients wait for it");
         advice->action = "Look at its disk, and at the link's speed and MTU";
     }
@@ -181,13 +191,13 @@ static void explain_fitness(struct replica *replica, struct advice *advice)
 /* What a serving primary knows of the pair. The secondary shows the same. */
 static void explain_pair(struct replica *replica, struct advice *advice)
 {
-    const struct session *session = &replica->session;
+    const struct session *session = replica->session;
     const struct role_state *role = replica_role(replica);
-    bool strict = replica->meta.settings.strict;
+    bool strict = replica->meta->settings.strict;
     const char *risk = strict ? "writes wait (strict is on)" : "there is only one copy";
-    if (error_is_set(&replica->mismatch)) {
+    if (error_is_set(&replica->primary->mismatch)) {
         error_set(&advice->problem, 0, "the copies differ, and %s: %s", risk,
-                  replica->mismatch.text);
+                  replica->primary->mismatch.text);
         advice->action = "To mend the secondary from the primary, run: replicactl verify NAME "
                          "--repair";
     } else if (explain_left_behind(replica, risk, advice)) {
@@ -201,7 +211,7 @@ static void explain_pair(struct replica *replica, struct advice *advice)
         error_set(&advice->problem, 0, "the secondary is out of sync: %s, so %s",
                   session->hello.refusal, risk);
         advice->action = "Free space on the secondary: it rejoins by itself";
-    } else if (replica->diverged_again) {
+    } else if (replica->primary->diverged_again) {
         error_set(&advice->problem, 0,
                   "the secondary has diverged while it still keeps an earlier diverged state");
         advice->action = "On the secondary, run: replicactl export NAME DIR --diverged, and then: "
@@ -210,7 +220,7 @@ static void explain_pair(struct replica *replica, struct advice *advice)
         error_set(&advice->problem, 0,
                   "the witness does not answer, so the secondary will not take over by itself");
         advice->action = "Bring back the witness, or run: replicactl set NAME witness=ADDRESS";
-    } else if (role->record.wrote_alone && session->verified &&
+    } else if (role->record.wrote_alone && replica->primary->stream.verified &&
                integrity_suspects_damage(replica->integrity)) {
         error_set(&advice->problem, 0,
                   "a copy may have damaged blocks, so the secondary counts as current only after a "
@@ -228,12 +238,12 @@ static void explain_own_copy(struct replica *replica, struct advice *advice)
     if (integrity.blocks_unrepairable > 0) {
         error_set(&advice->problem, 0, "damaged blocks with no good copy were found");
         advice->action = "To list them, run: replicactl verify NAME --deep. Restore those files";
-    } else if (error_is_set(&replica->standby.trouble)) {
+    } else if (error_is_set(&replica->standby->trouble)) {
         error_set(&advice->problem, 0, "the standby view has ended, and replication goes on: %s",
-                  replica->standby.trouble.text);
+                  replica->standby->trouble.text);
         advice->action = "For a new view, run: replicactl standby NAME start. To dismiss this, "
                          "run: replicactl standby NAME stop";
-    } else if (replica->meta.kept_diverged) {
+    } else if (replica->meta->kept_diverged) {
         error_set(&advice->problem, 0,
                   "this copy diverged: its peer went on without some of its changes, at a forced "
                   "promotion or with a torn log, or it differed and was repaired. What it held "
@@ -245,10 +255,10 @@ static void explain_own_copy(struct replica *replica, struct advice *advice)
 
 static void explain(struct replica *replica, struct advice *advice)
 {
-    const struct meta *meta = &replica->meta;
+    const struct meta *meta = replica->meta;
     enum replica_state state = replica_state(replica);
-    if (replica->failed) {
-        error_set(&advice->problem, 0, "this copy has failed: %s", replica->failure.text);
+    if (replica->copy->failed) {
+        error_set(&advice->problem, 0, "this copy has failed: %s", replica->copy->failure.text);
         advice->action = meta->paired ? "Mend the disk and restart replicad, or rebuild the copy "
                                         "from the peer: replicactl resync NAME --full"
                                       : "Mend the disk and restart replicad. To see the damage, "
@@ -257,7 +267,7 @@ static void explain(struct replica *replica, struct advice *advice)
         error_set(&advice->problem, 0, "this copy will not serve: %s",
                   meta->partial ? "it was unpaired during a resync" : "its log has lost records");
         advice->action = "To serve what it has, run: replicactl promote NAME --accept-data-loss";
-    } else if (state == STATE_NO_QUORUM && replica->fitness.disk.sick) {
+    } else if (state == STATE_NO_QUORUM && replica->failover->fitness.disk.sick) {
         error_set(&advice->problem, 0,
                   "not serving: this node's disk does not complete writes in time");
         advice->action = "Mend the disk. The peer takes over by itself if it can";
@@ -266,8 +276,8 @@ static void explain(struct replica *replica, struct advice *advice)
     } else if (meta->paired && replica_is_primary(replica)) {
         explain_pair(replica, advice);
     } else if (session_established(replica)) {
-        error_set(&advice->problem, 0, "%s", replica->session.state_update.problem);
-        advice->action = replica->session.state_update.action;
+        error_set(&advice->problem, 0, "%s", replica->session->state_update.problem);
+        advice->action = replica->session->state_update.action;
         if (!error_is_set(&advice->problem))
             explain_fitness(replica, advice);
     } else if (has_met_another_secondary(replica)) {
@@ -308,8 +318,8 @@ static bool would_take_over(const struct replica *replica)
 
 void replica_describe(struct replica *replica, struct replica_status *status)
 {
-    const struct meta *meta = &replica->meta;
-    const struct session *session = &replica->session;
+    const struct meta *meta = replica->meta;
+    const struct session *session = replica->session;
     const struct role_state *role = replica_role(replica);
     const struct pipeline_times *times = &replica->pipeline.times;
     const struct service *service = &replica->service;
@@ -329,22 +339,23 @@ void replica_describe(struct replica *replica, struct replica_status *status)
         .osn = primary ? replica->pipeline.applied : replica->pipeline.durable,
         .paired = meta->paired,
         .connected = established || (session->met && !session->hello.role.failed),
-        .invites = meta->paired && !replica->failed && !replica->stopping && role_is_alone(role),
+        .invites = meta->paired && !replica->copy->failed && !replica->transition->stopping &&
+                   role_is_alone(role),
         .peer = meta->peer,
-        .peer_absent_ms = established ? 0 : role->inputs.now_ms - replica->peer_seen_ms,
+        .peer_absent_ms = established ? 0 : role->inputs.now_ms - replica->session->peer_seen_ms,
         .witness_reachable = role_witness_reachable(role),
         .automatic_failover = primary ? failover_peer_is_ready(replica) : would_take_over(replica),
         .ticket = role->record.ticket,
         .partial = meta->partial,
         .kept_diverged = meta->kept_diverged,
-        .outcome = outcome_name(replica->outcome),
+        .outcome = outcome_name(replica->session->outcome),
         .resync_bytes_total = resync.bytes_total,
         .resync_bytes_done = resync.bytes_done,
         .resync_eta_seconds = resync.eta_seconds,
         .log_used_percent = replica->log != NULL ? nvlog_used_percent(replica->log) : 0,
         .counters = {service->reads, service->read_bytes, times->count, service->written_bytes,
                      times->queue_us, times->local_log_us, times->network_us, times->remote_log_us,
-                     times->total_us, replica->resync_sent_bytes},
+                     times->total_us, replica->content->resync_sent_bytes},
     };
     if (replica->store != NULL)
         integrity_describe(replica->integrity, &status->integrity);

@@ -1,8 +1,28 @@
-/* Running the operator's commands, and what their steps share. Each command is a step function
- * that is called at every tick until it returns anything but COMMAND_PENDING. */
-#include "repl/internal.h"
+#include "repl/command/commands.h"
+
+#include "repl/command/forward.h"
+#include "repl/command/pairing.h"
+#include "repl/command/resync.h"
+#include "repl/command/transition.h"
+#include "repl/copy.h"
+#include "repl/peer/session.h"
+#include "repl/serving.h"
+#include "repl/standby.h"
+#include "repl/status.h"
+#include "repl/tick.h"
+#include "repl/verify.h"
 
 #define COMMANDS_MAX 64
+
+static struct commands *own(struct replica *replica)
+{
+    return (struct commands *)replica->commands;
+}
+
+void commands_init(struct replica *replica)
+{
+    list_init(&own(replica)->running);
+}
 
 void command_enter(const struct replica *replica, struct command *command, unsigned stage,
                    uint64_t timeout_ms)
@@ -35,7 +55,7 @@ int command_refuse_out_of_sync(struct replica *replica, struct command *command,
 
 int command_report_failure(const struct replica *replica, struct command *command)
 {
-    return error_set(&command->error, -EIO, "%s", replica->failure.text);
+    return error_set(&command->error, -EIO, "%s", replica->copy->failure.text);
 }
 
 int command_needs_serving(struct replica *replica, struct command *command)
@@ -74,7 +94,7 @@ bool command_is_forwarded(unsigned kind)
 static size_t commands_count(const struct replica *replica)
 {
     size_t count = 0;
-    list_each (link, &replica->commands)
+    list_each (link, &replica->commands->running)
         count++;
     return count;
 }
@@ -100,7 +120,7 @@ void replica_command(struct replica *replica, struct command *command)
     if (following && command->kind == COMMAND_PROMOTE &&
         (command->flags & COMMAND_FROM_STANDBY) == 0)
         command->kind = COMMAND_SWITCHOVER;
-    list_append(&replica->commands, &command->link);
+    list_append(&own(replica)->running, &command->link);
     if (following && command_is_forwarded(command->kind))
         forward_command(replica, command);
     replica_attend(replica);
@@ -108,7 +128,7 @@ void replica_command(struct replica *replica, struct command *command)
 
 bool commands_has(const struct replica *replica, enum command_kind kind)
 {
-    list_each (link, &replica->commands) {
+    list_each (link, &replica->commands->running) {
         if (container_of(link, struct command, link)->kind == kind)
             return true;
     }
@@ -120,11 +140,11 @@ static int step(struct replica *replica, struct command *command)
     if (command->stage >= STAGE_FORWARDED)
         return forward_step(replica, command);
     if (command->kind != COMMAND_STOP && command->stage == 0) {
-        if (replica->stopping)
+        if (replica->transition->stopping)
             return command_refuse_stopping(command);
-        if (replica->failed)
+        if (replica->copy->failed)
             return error_set(&command->error, -EBUSY, "this copy has failed: %s",
-                             replica->failure.text);
+                             replica->copy->failure.text);
         if (forward_is_orphaned(replica, command))
             return -ENOTCONN;
     }
@@ -133,10 +153,8 @@ static int step(struct replica *replica, struct command *command)
 
 void commands_step(struct replica *replica)
 {
-    /* Commands set these again for as long as they need them. */
-    replica->promoting = replica->paused = replica->service.no_caching = false;
-    replica->offering = replica->handing_over = false;
-    list_each (link, &replica->commands) {
+    transition_reset(replica);
+    list_each (link, &replica->commands->running) {
         struct command *command = container_of(link, struct command, link);
         int result = step(replica, command);
         if (result == COMMAND_PENDING)
@@ -150,7 +168,7 @@ void commands_step(struct replica *replica)
 
 bool commands_only_stop(const struct replica *replica)
 {
-    list_each (link, &replica->commands) {
+    list_each (link, &replica->commands->running) {
         if (container_of(link, struct command, link)->kind != COMMAND_STOP)
             return false;
     }

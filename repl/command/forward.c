@@ -1,7 +1,12 @@
-/* Commands that a secondary passes on to its primary, on both sides. */
+#include "repl/command/forward.h"
+
 #include <stdlib.h>
 
-#include "repl/internal.h"
+#include "repl/command/commands.h"
+#include "repl/command/transition.h"
+#include "repl/peer/session.h"
+#include "repl/serving.h"
+#include "repl/status.h"
 
 #define FORWARDED_TIMEOUT_MS 10000
 #define STAGE_ANSWERED (STAGE_FORWARDED + 1)
@@ -15,11 +20,22 @@ struct remote_command {
     char text[COMMAND_TEXT_MAX];
 };
 
+static struct forwarding *own(struct replica *replica)
+{
+    return (struct forwarding *)replica->forwarding;
+}
+
+void forward_init(struct replica *replica)
+{
+    list_init(&own(replica)->received);
+}
+
 void forward_command(struct replica *replica, struct command *command)
 {
+    ASSERT(session_established(replica) && command_is_forwarded(command->kind));
     command->stage = STAGE_FORWARDED;
-    command->serial = ++replica->command_serial;
-    command->session = replica->session.number;
+    command->serial = ++own(replica)->serial;
+    command->session = replica->session->number;
     struct buffer body = {0};
     put_u64(&body, command->serial);
     put_u8(&body, command->kind);
@@ -33,17 +49,17 @@ int forward_step(struct replica *replica, struct command *command)
 {
     if (command->kind == COMMAND_SWITCHOVER
             ? replica_is_serving(replica)
-            : command->kind == COMMAND_UNPAIR && !replica->meta.paired)
+            : command->kind == COMMAND_UNPAIR && !replica->meta->paired)
         return 0;
     if (command->stage == STAGE_ANSWERED)
         return command->result;
-    if (command->session == replica->session.number)
+    if (command->session == replica->session->number)
         return COMMAND_PENDING;
     if (command->deadline_ms == 0)
         command->deadline_ms = replica_now_ms(replica) + FORWARDED_TIMEOUT_MS;
     /* A verify that finds a difference ends the session too; asking again tells what it found. */
     if ((command->kind == COMMAND_SWITCHOVER || command->kind == COMMAND_VERIFY) &&
-        !replica->stopping && !command_is_overdue(replica, command)) {
+        !replica->transition->stopping && !command_is_overdue(replica, command)) {
         if (session_established(replica) && !replica_is_primary(replica) &&
             (command->kind == COMMAND_VERIFY || replica_state(replica) == STATE_IN_SYNC)) {
             command->deadline_ms = 0;
@@ -52,13 +68,13 @@ int forward_step(struct replica *replica, struct command *command)
         return COMMAND_PENDING;
     }
     return error_set(&command->error, -EBUSY, "the connection to the primary ended first: %s",
-                     replica->peer_trouble.text);
+                     replica->session->peer_trouble.text);
 }
 
 static void remote_done(struct command *command)
 {
     struct remote_command *remote = container_of(command, struct remote_command, command);
-    if (remote->session == remote->replica->session.number) {
+    if (remote->session == remote->replica->session->number) {
         struct buffer body = {0};
         put_u64(&body, remote->serial);
         put_u32(&body, (uint32_t)-command->result);
@@ -76,14 +92,14 @@ bool forward_is_orphaned(const struct replica *replica, struct command *command)
 {
     return command->done == remote_done &&
            container_of(command, struct remote_command, command)->session !=
-               replica->session.number;
+               replica->session->number;
 }
 
 static int receive_command(struct replica *replica, struct reader *body)
 {
     struct remote_command *remote = xzalloc(sizeof(*remote));
     remote->replica = replica;
-    remote->session = replica->session.number;
+    remote->session = replica->session->number;
     remote->serial = get_u64(body);
     uint8_t kind = get_u8(body);
     unsigned flags = get_u32(body);
@@ -93,7 +109,7 @@ static int receive_command(struct replica *replica, struct reader *body)
         return -EPROTO;
     }
     remote->command = (struct command){kind, flags, .text = remote->text, .done = remote_done};
-    list_append(&replica->remote_commands, &remote->link);
+    list_append(&own(replica)->received, &remote->link);
     replica_command(replica, &remote->command);
     return 0;
 }
@@ -108,7 +124,7 @@ static int receive_result(struct replica *replica, struct reader *body)
     struct bytes output = get_bytes(body);
     if (!reader_done(body) || code > EHWPOISON)
         return -EPROTO;
-    list_each (link, &replica->commands) {
+    list_each (link, &replica->commands->running) {
         struct command *command = container_of(link, struct command, link);
         if (command->stage != STAGE_FORWARDED || command->serial != serial)
             continue;
@@ -117,9 +133,8 @@ static int receive_result(struct replica *replica, struct reader *body)
         command->osn = osn;
         command->error = error;
         put_raw(&command->output, output.data, output.size);
-        /* The session is about to end: until then this copy must not look in sync. */
         if (code == 0 && command->kind == COMMAND_RESYNC && (command->flags & COMMAND_FULL) != 0)
-            replica->session.state_update.state = STATE_RESYNCING;
+            session_expect_resync(replica);
     }
     return 0;
 }
@@ -134,9 +149,9 @@ int forward_receive(struct replica *replica, uint8_t type, struct reader *body)
 void forward_free(struct replica *replica)
 {
     /* The owner of any other command may have freed it already, so the links are not followed. */
-    while (!list_empty(&replica->remote_commands)) {
+    while (!list_empty(&own(replica)->received)) {
         struct remote_command *remote =
-            container_of(list_shift(&replica->remote_commands), struct remote_command, link);
+            container_of(list_shift(&own(replica)->received), struct remote_command, link);
         buffer_free(&remote->command.output);
         free(remote);
     }

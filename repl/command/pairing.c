@@ -1,6 +1,16 @@
-/* The commands that change who the peer is and how the pair behaves: pair, unpair and set. */
+#include "repl/command/pairing.h"
+
 #include "fs/changemap.h"
-#include "repl/internal.h"
+#include "repl/command/commands.h"
+#include "repl/command/transition.h"
+#include "repl/copy.h"
+#include "repl/failover.h"
+#include "repl/peer/primary.h"
+#include "repl/peer/secondary.h"
+#include "repl/peer/session.h"
+#include "repl/serving.h"
+#include "repl/status.h"
+#include "repl/tick.h"
 
 #define PEER_ANSWER_TIMEOUT_MS 10000
 
@@ -14,7 +24,7 @@ enum pairing_stage {
 
 static int parse(struct replica *replica, struct command *command, struct settings *settings)
 {
-    *settings = replica->meta.settings;
+    *settings = replica->meta->settings;
     int result =
         command->text != NULL ? settings_parse(settings, command->text, &command->error) : 0;
     return result != 0 ? result : command_needs_serving(replica, command);
@@ -22,7 +32,7 @@ static int parse(struct replica *replica, struct command *command, struct settin
 
 int pair_step(struct replica *replica, struct command *command)
 {
-    struct meta *meta = &replica->meta;
+    const struct meta *meta = replica->meta;
     struct settings settings;
     int result = parse(replica, command, &settings);
     if (result != 0)
@@ -36,29 +46,25 @@ int pair_step(struct replica *replica, struct command *command)
                          meta->peer.address);
     if (!same) {
         session_end(replica, "the peer was replaced");
-        meta->paired = true;
-        meta->peer = (struct replica_peer){0};
-        meta->peer_claimed_address[0] = '\0';
-        text_copy(meta->peer.address, sizeof(meta->peer.address), command->peer_address);
-        replica->peer_seen_ms = replica_now_ms(replica);
-        replica->peer_trouble = (struct error){0};
+        session_forget_peer(replica);
         primary_forget(replica);
-        replica_event(replica, "paired with %s", meta->peer.address);
+        replica_event(replica, "paired with %s", command->peer_address);
     }
-    return replica_adopt_settings(replica, &settings) ? 0
-                                                      : command_report_failure(replica, command);
+    bool saved = same ? copy_adopt_settings(replica, &settings)
+                      : copy_pair(replica, command->peer_address, &settings);
+    return saved ? 0 : command_report_failure(replica, command);
 }
 
 int set_step(struct replica *replica, struct command *command)
 {
-    const struct session *session = &replica->session;
+    const struct session *session = replica->session;
     if (command->stage == STAGE_START) {
         struct settings settings;
         int result = parse(replica, command, &settings);
         if (result != 0)
             return result;
-        bool other_witness = strcmp(settings.witness, replica->meta.settings.witness) != 0;
-        if (!replica_adopt_settings(replica, &settings))
+        bool other_witness = strcmp(settings.witness, replica->meta->settings.witness) != 0;
+        if (!copy_adopt_settings(replica, &settings))
             return command_report_failure(replica, command);
         replica_event(replica, "the settings have changed");
         if (session_established(replica))
@@ -66,10 +72,10 @@ int set_step(struct replica *replica, struct command *command)
         command_enter(replica, command, other_witness ? STAGE_SETTING_WITNESS : STAGE_SETTING,
                       PEER_ANSWER_TIMEOUT_MS);
         command->session = session->number;
-        command->serial = session->update_serial;
+        command->serial = replica->primary->stream.update_serial;
     }
     /* A secondary that is away gets the settings before it can take over again. */
-    bool in_force = session->acked_serial >= command->serial &&
+    bool in_force = replica->primary->stream.acked_serial >= command->serial &&
                     (command->stage == STAGE_SETTING || replica_state(replica) != STATE_IN_SYNC ||
                      failover_is_settled(replica));
     bool done =
@@ -79,36 +85,18 @@ int set_step(struct replica *replica, struct command *command)
 
 bool unpair_locally(struct replica *replica)
 {
-    struct meta *meta = &replica->meta;
-    struct settings settings = meta->settings;
     bool keeps_identity = replica_is_serving(replica);
-    if (replica->failed)
+    if (replica->copy->failed)
         return false;
     session_end(replica, "the directory was unpaired");
-    meta->paired = false;
-    meta->peer = (struct replica_peer){0};
-    meta->peer_claimed_address[0] = settings.witness[0] = settings.spare[0] = '\0';
-    replica->peer_trouble = (struct error){0};
-    replica->full = false;
+    session_forget_peer(replica);
+    session_note_outcome(replica, 0);
+    secondary_forget_full(replica);
     primary_forget(replica);
-    replica->outcome = 0;
     changemap_stop(replica->store);
-
-    /* The other copy may be serving, so this one must not pass for it with clients or a witness. */
-    if (!keeps_identity) {
-        replica_set_front_ends(replica, false);
-        meta->directory = host_new_id(replica->config.host);
-        settings.cluster_ip[0] = '\0';
-    }
-    meta->settings = settings;
-    role_witness_changed(&replica->role);
-    if (keeps_identity)
-        replica_event(replica, "unpaired");
-    else if (!meta_is_whole(meta))
-        role_step_down(replica_role(replica), false, "unpaired: this copy is not whole");
-    else
-        role_separate(replica_role(replica));
-    return replica_adopt_settings(replica, &settings);
+    if (!keeps_identity)
+        serving_stop(replica);
+    return copy_unpair(replica, keeps_identity);
 }
 
 /* A primary may be about to serve, as after a reset or a restart. If it left the directory then,
@@ -117,14 +105,14 @@ int unpair_step(struct replica *replica, struct command *command)
 {
     bool primary = replica_is_primary(replica), serving = replica_is_serving(replica);
     if (command->stage == STAGE_START) {
-        if (!replica->meta.paired)
+        if (!replica->meta->paired)
             return command_refuse_unpaired(command);
         command_enter(replica, command, STAGE_SEPARATING,
-                      2 * replica->meta.settings.peer_timeout_ms);
+                      2 * replica->meta->settings.peer_timeout_ms);
     }
-    if (!replica->meta.paired)
+    if (!replica->meta->paired)
         return 0;
-    if (replica->stopping)
+    if (replica->transition->stopping)
         return command_refuse_stopping(command);
     if (command->stage == STAGE_SEPARATING && primary && (serving || session_established(replica)))
         command_enter(replica, command, STAGE_UNPAIRING, PEER_ANSWER_TIMEOUT_MS);
@@ -132,7 +120,7 @@ int unpair_step(struct replica *replica, struct command *command)
     if (command->stage == STAGE_SEPARATING) {
         if (primary && !command_is_overdue(replica, command))
             return COMMAND_PENDING;
-    } else if (!primary || replica->failed) {
+    } else if (!primary || replica->copy->failed) {
         return error_set(&command->error, -EBUSY, "this node has stopped serving; nothing changed");
     } else if (!serving || role_has_ticket(&replica->role)) {
         /* While this command is pending, the role state asks the ticket back, or claims it. */

@@ -1,12 +1,24 @@
-/* Markers: records that change nothing, and give both copies one OSN to act at. */
+#include "repl/commit/marker.h"
+
 #include <stdlib.h>
 
-#include "repl/internal.h"
+#include "repl/standby.h"
+#include "repl/tick.h"
 
 struct marker_request {
     struct fs_request request;
     struct list link;
 };
+
+static struct markers *own(struct replica *replica)
+{
+    return (struct markers *)replica->markers;
+}
+
+void markers_init(struct replica *replica)
+{
+    list_init(&own(replica)->submitted);
+}
 
 static void marked(struct fs_request *request)
 {
@@ -20,7 +32,7 @@ void marker_submit(struct replica *replica, enum marker kind, uint64_t tag)
     struct marker_request *marker = xzalloc(sizeof(*marker));
     marker->request = (struct fs_request){
         .op = FS_MARK, .caller.permitted = true, .flags = kind, .offset = tag, .done = marked};
-    list_append(&replica->markers, &marker->link);
+    list_append(&own(replica)->submitted, &marker->link);
     replica->service.fs.submit(&replica->service.fs, &marker->request);
 }
 
@@ -42,6 +54,6 @@ void marker_applied(struct replica *replica, uint64_t osn, struct bytes change)
 
 void markers_free(struct replica *replica)
 {
-    while (!list_empty(&replica->markers))
-        free(container_of(list_shift(&replica->markers), struct marker_request, link));
+    while (!list_empty(&own(replica)->submitted))
+        free(container_of(list_shift(&own(replica)->submitted), struct marker_request, link));
 }

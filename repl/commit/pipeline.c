@@ -515,12 +515,17 @@ void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn)
     pipeline->log_retry = true;
 }
 
+void pipeline_retry_apply(struct pipeline *pipeline)
+{
+    pipeline->apply_waits = false;
+}
+
 void pipeline_store_destaged(struct pipeline *pipeline)
 {
     /* The end of a resync renumbers the store before the log starts over. */
     nvlog_release(pipeline->config.log,
                   MIN(store_destaged_osn(pipeline->config.store), pipeline->applied));
-    pipeline->apply_waits = false;
+    pipeline_retry_apply(pipeline);
     pipeline->log_retry = true;
     pipeline->store_full_since_us = 0;
 }

@@ -104,6 +104,8 @@ int pipeline_restart(struct pipeline *pipeline, struct error *error);
 int pipeline_receive(struct pipeline *pipeline, uint8_t type, struct reader *body);
 void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn);
 void pipeline_store_destaged(struct pipeline *pipeline);
+/* The same, while the log is not to be touched. */
+void pipeline_retry_apply(struct pipeline *pipeline);
 
 /* Applies and answers what is committed. */
 void pipeline_advance(struct pipeline *pipeline);

@@ -510,6 +510,21 @@ void service_start_on_snapshot(struct service *service, struct store *store,
     service->snapshot = kind;
 }
 
+void service_set_epoch(struct service *service, uint64_t epoch)
+{
+    service->epoch = epoch;
+}
+
+void service_skip_ids(struct service *service, file_id first_free_id)
+{
+    service->first_free_id = MAX(service->first_free_id, first_free_id);
+}
+
+void service_allow_caching(struct service *service, bool allow)
+{
+    service->no_caching = !allow;
+}
+
 static void end_all(struct service *service, struct list *queue)
 {
     while (!list_empty(queue))

@@ -30,9 +30,9 @@ struct service {
     struct store *store;         /* NULL while stopped */
     struct pipeline *pipeline;   /* NULL if it serves a snapshot */
     enum snapshot_kind snapshot;
-    uint64_t epoch; /* the owner keeps these two current */
+    uint64_t epoch;
     file_id first_free_id;
-    bool no_caching;          /* set before a handover */
+    bool no_caching;
     uint64_t cached_until_ms; /* no front end holds an answer beyond this */
     struct list queries, changes, misses;
     struct list starved; /* changes that wait for the space of deleted files, or the reply cache */
@@ -56,6 +56,12 @@ void service_start_on_snapshot(struct service *service, struct store *store,
                                enum snapshot_kind kind);
 /* Ends every request with FS_NOT_SERVING, now and until the next start. */
 void service_stop(struct service *service);
+/* The epoch of the records that it proposes from now on. */
+void service_set_epoch(struct service *service, uint64_t epoch);
+/* New files get no FileId below this one. */
+void service_skip_ids(struct service *service, file_id first_free_id);
+/* Whether front ends may cache its answers. Before a handover they may not. */
+void service_allow_caching(struct service *service, bool allow);
 /* Runs the requests that were waiting, as far as they may now. */
 void service_resume(struct service *service);
 /* Frees files without a link that were let go. Calls are far apart, so that they share a record. */

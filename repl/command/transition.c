@@ -1,6 +1,16 @@
-/* The commands that move the primary role: switchover, promote and stop. */
+#include "repl/command/transition.h"
+
 #include "fs/snapshot.h"
-#include "repl/internal.h"
+#include "repl/command/commands.h"
+#include "repl/content.h"
+#include "repl/copy.h"
+#include "repl/failover.h"
+#include "repl/peer/primary.h"
+#include "repl/peer/session.h"
+#include "repl/serving.h"
+#include "repl/standby.h"
+#include "repl/tick.h"
+#include "resync/progress.h"
 
 #define SWITCHOVER_TIMEOUT_MS 10000
 #define STOP_HANDOVER_TIMEOUT_MS 4000
@@ -25,19 +35,31 @@ enum role_stage {
     STAGE_FORCED,
 };
 
+static struct transition *own(struct replica *replica)
+{
+    return (struct transition *)replica->transition;
+}
+
+void transition_reset(struct replica *replica)
+{
+    struct transition *transition = own(replica);
+    transition->offering = transition->paused = transition->handing_over = false;
+    transition->promoting = false;
+    service_allow_caching(&replica->service, true);
+}
+
 static bool can_hand_over(struct replica *replica)
 {
     return replica_is_serving(replica) && replica_role(replica)->inputs.peer_current &&
-           !replica->role.record.wrote_alone && !error_is_set(&replica->session.ending);
+           !replica->role.record.wrote_alone && !error_is_set(&replica->session->ending);
 }
 
-/* Each stage that asks for a state ack ends only when the peer has shown that it is still there.
- */
+/* A stage that asks for a state ack ends only when the peer has shown that it is still there. */
 static void advance(struct replica *replica, struct command *command, enum role_stage stage)
 {
     command->stage = stage;
     command->staged_ms = replica_now_ms(replica);
-    command->session = replica->session.number;
+    command->session = replica->session->number;
     command->serial = primary_ask_ack(replica);
 }
 
@@ -51,7 +73,7 @@ static void step_handover(struct replica *replica, struct command *command)
     uint64_t now_ms = role->inputs.now_ms;
     bool witness_is_late = now_ms >= command->staged_ms + WITNESS_WAIT_MS;
     bool may_swap = role->inputs.peer_adopts && role_peer_holds_ticket(role);
-    bool answered = replica->session.acked_serial >= command->serial;
+    bool answered = replica->primary->stream.acked_serial >= command->serial;
     bool drained = pipeline->applied == pipeline->last && pipeline->peer_durable >= pipeline->last;
 
     if (command->stage == STAGE_OFFERING && answered &&
@@ -66,21 +88,22 @@ static void step_handover(struct replica *replica, struct command *command)
     } else if (command->stage == STAGE_YIELDING && answered) {
         role_step_down(role, true, "handing over to the peer");
     }
-    replica->offering = replica->service.no_caching = true;
-    replica->paused |= command->stage >= STAGE_DRAINING;
-    replica->handing_over |=
-        command->stage == STAGE_SWAPPING && replica->session.acked_serial >= command->serial;
+    service_allow_caching(&replica->service, false);
+    own(replica)->offering = true;
+    own(replica)->paused |= command->stage >= STAGE_DRAINING;
+    own(replica)->handing_over |= command->stage == STAGE_SWAPPING &&
+                                  replica->primary->stream.acked_serial >= command->serial;
 }
 
 static int await_takeover(struct replica *replica, struct command *command)
 {
     command->stage = STAGE_HANDED_OVER;
-    if (session_established(replica) && !replica->session.as_primary)
+    if (session_established(replica) && !replica->session->as_primary)
         return 0;
     if (replica_is_primary(replica))
         return error_set(&command->error, -ETIMEDOUT,
                          "the peer did not take over, so this node goes on");
-    if (command_is_overdue(replica, command) || replica->failed)
+    if (command_is_overdue(replica, command) || replica->copy->failed)
         return error_set(&command->error, -ETIMEDOUT, "the peer has not taken over yet");
     return COMMAND_PENDING;
 }
@@ -90,11 +113,11 @@ static int hand_over(struct replica *replica, struct command *command)
     if (!replica_is_primary(replica) || command->stage == STAGE_HANDED_OVER)
         return await_takeover(replica, command);
     /* A node that stops leaves its clients nothing, so any peer that stays is better. */
-    const struct fitness_report *peer = &replica->session.peer_fitness;
+    const struct fitness_report *peer = &replica->failover->reports.peer;
     const char *unfit = fitness_why_not_serve(peer);
-    if (unfit != NULL && (!replica->stopping || peer->stopping))
+    if (unfit != NULL && (!replica->transition->stopping || peer->stopping))
         return error_set(&command->error, -EBUSY, "the peer cannot serve: %s", unfit);
-    if (!can_hand_over(replica) || command->session != replica->session.number ||
+    if (!can_hand_over(replica) || command->session != replica->session->number ||
         command_is_overdue(replica, command))
         return error_set(&command->error, -EBUSY, "the peer did not stay in sync; nothing changed");
     step_handover(replica, command);
@@ -110,24 +133,18 @@ static void begin_handover(struct replica *replica, struct command *command, uin
 int switchover_step(struct replica *replica, struct command *command)
 {
     if (command->stage == STAGE_START) {
-        if (!replica->meta.paired)
+        if (!replica->meta->paired)
             return command_refuse_unpaired(command);
         if (!can_hand_over(replica))
             return command_refuse_out_of_sync(replica, command, "a switchover");
         begin_handover(replica, command, SWITCHOVER_TIMEOUT_MS);
     }
-    if (replica->stopped)
+    if (replica->transition->stopped)
         return command_refuse_stopping(command);
     return hand_over(replica, command);
 }
 
 /* Stopping */
-
-static bool storage_idle(const struct replica *replica)
-{
-    return replica->store == NULL || (store_idle(replica->store) && nvlog_idle(replica->log) &&
-                                      integrity_idle(replica->integrity));
-}
 
 /* The primary hears that this node stops, takes its ticket back and hangs up. It then needs no
  * witness to go on. */
@@ -135,25 +152,25 @@ static bool is_returning_ticket(const struct replica *replica, const struct comm
 {
     return session_established(replica) && !replica_is_primary(replica) &&
            session_has_feature(replica, FEATURE_FITNESS) &&
-           command->session == replica->session.number && !command_is_overdue(replica, command);
+           command->session == replica->session->number && !command_is_overdue(replica, command);
 }
 
 int stop_step(struct replica *replica, struct command *command)
 {
     if (command->stage == STAGE_START) {
-        if (replica->stopping)
+        if (replica->transition->stopping)
             command->stage = STAGE_STOPPED;
         else if (can_hand_over(replica))
             begin_handover(replica, command, STOP_HANDOVER_TIMEOUT_MS);
         else
             command_enter(replica, command, STAGE_HANDED_OVER, 0);
-        replica->stopping = true;
+        own(replica)->stopping = true;
     }
     if (command->stage < STAGE_RETURNING_TICKET) {
         if (hand_over(replica, command) == COMMAND_PENDING)
             return COMMAND_PENDING;
         command->error = (struct error){0};
-        command->session = replica->session.number;
+        command->session = replica->session->number;
         command_enter(replica, command, STAGE_RETURNING_TICKET, RETURN_TICKET_TIMEOUT_MS);
     }
     if (command->stage == STAGE_RETURNING_TICKET) {
@@ -161,8 +178,8 @@ int stop_step(struct replica *replica, struct command *command)
             return COMMAND_PENDING;
         command->stage = STAGE_STOPPED;
     }
-    if (!replica->stopped) {
-        replica->stopped = true;
+    if (!replica->transition->stopped) {
+        own(replica)->stopped = true;
         replica_attend(replica);
         return COMMAND_PENDING;
     }
@@ -171,14 +188,15 @@ int stop_step(struct replica *replica, struct command *command)
             session_say_goodbye(replica, GOODBYE_STOPPING);
         session_end(replica, "this node is stopping");
         command->stage = STAGE_DESTAGING;
-        if (!replica->failed) {
+        if (!replica->copy->failed) {
             integrity_stop(replica->integrity);
             store_destage(replica->store);
         }
     }
     if (replica->store != NULL && !nvlog_idle(replica->log))
         nvlog_flush(replica->log);
-    return storage_idle(replica) && fitness_idle(&replica->fitness) && commands_only_stop(replica)
+    return content_idle(replica) && fitness_idle(&replica->failover->fitness) &&
+                   commands_only_stop(replica)
                ? 0
                : COMMAND_PENDING;
 }
@@ -188,9 +206,9 @@ int stop_step(struct replica *replica, struct command *command)
 static int refuse_promotion(struct replica *replica, struct command *command)
 {
     const char *why = "the peer may have acknowledged operations that this copy lacks";
-    if (replica->meta.partial)
+    if (replica->meta->partial)
         why = "a resync has not finished, so this copy would go back to its state before it";
-    else if (replica->meta.damaged)
+    else if (replica->meta->damaged)
         why = "this copy's log has lost records";
     else if (role_has_ticket(&replica->role) && !role_witness_reachable(&replica->role))
         why = "neither the peer nor the witness answers, so the peer may be serving";
@@ -201,9 +219,9 @@ static int refuse_promotion(struct replica *replica, struct command *command)
 static int start_promotion(struct replica *replica, struct command *command)
 {
     bool from_standby = (command->flags & COMMAND_FROM_STANDBY) != 0;
-    if (from_standby && !replica->standby.shown)
+    if (from_standby && !replica->standby->shown)
         return error_set(&command->error, -EBUSY, "this node has no standby view");
-    if (from_standby && replica->meta.partial)
+    if (from_standby && replica->meta->partial)
         return error_set(&command->error, -EBUSY, "a resync has not finished");
     if (replica_is_serving(replica) && !from_standby)
         return 0;
@@ -219,7 +237,7 @@ static int start_promotion(struct replica *replica, struct command *command)
     bool hopeful = replica_role(replica)->inputs.has_witness &&
                    (replica_is_primary(replica) || role_has_ticket(&replica->role));
     command_enter(replica, command, STAGE_AWAITING_WITNESS,
-                  hopeful ? 2 * replica->meta.settings.peer_timeout_ms : 0);
+                  hopeful ? 2 * replica->meta->settings.peer_timeout_ms : 0);
     return COMMAND_PENDING;
 }
 
@@ -229,7 +247,7 @@ static int restore(struct replica *replica, enum snapshot_kind kind, uint64_t os
     int result = snapshot_restore(replica->store, kind, osn, error);
     /* A restore that has begun and cannot end has failed the store. A refusal changes nothing. */
     if (result == 0 && (result = pipeline_restart(&replica->pipeline, error)) != 0)
-        replica_fail(replica, error);
+        copy_fail(replica, error);
     return result;
 }
 
@@ -244,7 +262,7 @@ static int restore_older_copy(struct replica *replica, struct error *error)
     progress_load(replica->store, &progress);
     progress_save(replica->store, &(struct progress){0});
     int result = restore(replica, SNAPSHOT_RESYNC, older.osn, error);
-    if (result != 0 && !replica->failed)
+    if (result != 0 && !replica->copy->failed)
         progress_save(replica->store, &progress);
     return result;
 }
@@ -259,14 +277,12 @@ static int restore_standby_view(struct replica *replica, struct error *error)
         snapshot_drop(replica->store, SNAPSHOT_STANDBY);
         return error_set(error, -EBUSY, "the standby view has ended: %s", view.cause.text);
     }
-    replica->meta.promoting_osn = replica->pipeline.last + 1;
-    if (!replica_save(replica))
-        return error_set(error, -EIO, "%s", replica->failure.text);
-    int result = restore(replica, SNAPSHOT_STANDBY, replica->meta.promoting_osn, error);
-    if (result != 0 && !replica->failed) {
+    if (!copy_set_promoting_osn(replica, replica->pipeline.last + 1))
+        return error_set(error, -EIO, "%s", replica->copy->failure.text);
+    int result = restore(replica, SNAPSHOT_STANDBY, replica->meta->promoting_osn, error);
+    if (result != 0 && !replica->copy->failed) {
         standby_end(replica, error);
-        replica->meta.promoting_osn = 0;
-        replica_save(replica);
+        copy_set_promoting_osn(replica, 0);
     }
     return result;
 }
@@ -279,30 +295,30 @@ static int force(struct replica *replica, struct command *command)
         return 0;
 
     session_end(replica, "this copy is being promoted");
-    replica->promoting = true;
+    own(replica)->promoting = true;
     if (from_standby) {
         /* This node may have taken over by itself; then its clients go first. */
-        if (replica->front_ends_up)
+        if (replica->serving->front_ends_up)
             return COMMAND_PENDING;
         pipeline_hold(pipeline);
         standby_hide(replica);
-        replica_track_changes(replica);
+        content_track_changes(replica);
         pipeline_commit(pipeline, pipeline->last);
     }
-    bool restores = from_standby || replica->meta.partial;
-    if (replica->log_void ||
-        (restores && (!storage_idle(replica) || pipeline->applied < pipeline->last)))
+    bool restores = from_standby || replica->meta->partial;
+    if (replica->content->log_void ||
+        (restores && (!content_idle(replica) || pipeline->applied < pipeline->last)))
         return COMMAND_PENDING;
 
     int result = 0;
     if (from_standby)
         result = restore_standby_view(replica, &command->error);
-    else if (replica->meta.partial)
+    else if (replica->meta->partial)
         result = restore_older_copy(replica, &command->error);
     if (result != 0)
         return result;
     role_force(replica_role(replica));
-    replica->promoting = false;
+    own(replica)->promoting = false;
     command->stage = STAGE_FORCED;
     return COMMAND_PENDING;
 }
@@ -327,9 +343,9 @@ int promote_step(struct replica *replica, struct command *command)
         if (result != COMMAND_PENDING)
             return result;
     }
-    if (replica->failed)
+    if (replica->copy->failed)
         return command_report_failure(replica, command);
-    if (replica->stopping)
+    if (replica->transition->stopping)
         return command_refuse_stopping(command);
     if (command->stage != STAGE_FORCING && replica_is_serving(replica))
         return 0;
