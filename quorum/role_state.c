@@ -384,6 +384,7 @@ static void step_primary(struct role_state *role)
 
 void role_lead(struct role_state *role, struct ticket ticket)
 {
+    ASSERT(role->record.primary);
     role->confirmed = true;
     role->await_peer_until_ms = role->serve_after_ms = 0;
     role->peer_ticket = no_ticket;
@@ -408,6 +409,7 @@ struct ticket role_offer(const struct role_state *role)
 
 void role_offer_taken(struct role_state *role, struct ticket ticket)
 {
+    ASSERT(role->record.primary);
     if (!role_has_ticket(role) || !ticket_equal(ticket, role_offer(role)))
         return;
     bool routine = ticket_equal(role->record.ticket, role->retired) || role->inputs.parting;
@@ -446,11 +448,13 @@ static void step_secondary(struct role_state *role)
 
 bool role_hold(struct role_state *role, struct ticket ticket)
 {
+    ASSERT(!role->record.primary);
     return set_ticket(role, ticket, NULL);
 }
 
 bool role_follow(struct role_state *role, struct rank rank)
 {
+    ASSERT(!role->record.primary);
     struct role_record next = {.rank = rank, .ticket = role->record.ticket};
     if (rank_compare(rank, role->record.rank) != 0)
         next.ticket = no_ticket;

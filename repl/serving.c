@@ -104,6 +104,7 @@ static void make_root(struct replica *replica)
 static void act_alone(struct replica *replica)
 {
     struct pipeline *pipeline = &replica->pipeline;
+    ASSERT(replica->meta->role.wrote_alone && !role_has_ticket(&replica->role));
     content_track_changes(replica);
     if (replica->session->phase <= SESSION_WAITING)
         changemap_set_unseen(replica->store, pipeline->last);

@@ -8,6 +8,7 @@
 #include "repl/content.h"
 #include "repl/copy.h"
 #include "repl/failover.h"
+#include "repl/invariants.h"
 #include "repl/peer/primary.h"
 #include "repl/peer/secondary.h"
 #include "repl/peer/session.h"
@@ -112,6 +113,7 @@ static void step(struct replica *replica)
     standby_watch(replica);
     commands_step(replica);
     serving_step(replica);
+    invariants_check(replica);
 }
 
 uint32_t replica_tick(struct replica *replica)

@@ -93,6 +93,7 @@ static bool can_compare(const struct replica *replica)
 
 static void start(struct replica *replica, bool deep, struct command *command)
 {
+    ASSERT(replica_is_primary(replica));
     struct verify_job *job = xzalloc(sizeof(*job));
     *job = (struct verify_job){{.deep = deep,
                                 .rate_bytes = replica->meta->settings.deep_verify_rate_bytes,

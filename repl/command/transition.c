@@ -244,6 +244,7 @@ static int start_promotion(struct replica *replica, struct command *command)
 static int restore(struct replica *replica, enum snapshot_kind kind, uint64_t osn,
                    struct error *error)
 {
+    ASSERT(replica->session->phase == SESSION_DOWN && !replica->serving->front_ends_up);
     int result = snapshot_restore(replica->store, kind, osn, error);
     /* A restore that has begun and cannot end has failed the store. A refusal changes nothing. */
     if (result == 0 && (result = pipeline_restart(&replica->pipeline, error)) != 0)

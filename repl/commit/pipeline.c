@@ -110,6 +110,7 @@ static struct buffer pop(struct pipeline *pipeline)
 
 static void drop_after(struct pipeline *pipeline, uint64_t osn)
 {
+    ASSERT(osn >= pipeline->applied);
     while (pipeline->last > osn) {
         struct buffer change = pop(pipeline);
         buffer_free(&change);
@@ -194,6 +195,7 @@ void pipeline_advance(struct pipeline *pipeline)
 
 void pipeline_commit(struct pipeline *pipeline, uint64_t osn)
 {
+    ASSERT(osn <= pipeline->last);
     pipeline->commit = MAX(pipeline->commit, osn);
 }
 
@@ -213,6 +215,7 @@ static int replay(void *context, const struct nvlog_record *entry)
 
 int pipeline_recover(struct pipeline *pipeline, struct error *error)
 {
+    ASSERT(pipeline->mode == PIPELINE_HELD && pipeline->last == pipeline->applied);
     error_set(error, 0, "a record cannot be replayed");
     return nvlog_recover(pipeline->config.log, pipeline->applied, replay, pipeline, error);
 }
@@ -232,6 +235,7 @@ int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *c
                      struct fs_request *request)
 {
     ASSERT(pipeline->mode == PIPELINE_ALONE || pipeline->mode == PIPELINE_LEAD);
+    ASSERT(pipeline->logged == pipeline->last && pipeline->last >= pipeline->pull_until);
     int result = push(pipeline, epoch, change, STAGE_CHECKED);
     if (result != 0)
         return result;
@@ -430,6 +434,7 @@ static int receive_ack(struct pipeline *pipeline, struct reader *body)
 
 int pipeline_receive(struct pipeline *pipeline, uint8_t type, struct reader *body)
 {
+    ASSERT(pipeline->mode == PIPELINE_LEAD || pipeline->mode == PIPELINE_FOLLOW);
     if (type == MESSAGE_RECORD)
         return receive_record(pipeline, body);
     if (type == MESSAGE_ACK)
@@ -505,6 +510,7 @@ void pipeline_flush(struct pipeline *pipeline)
 
 void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn)
 {
+    ASSERT(osn <= pipeline->logged);
     uint64_t now = now_us(pipeline);
     while (pipeline->durable < osn) {
         struct pipeline_record *record = record_at(pipeline, ++pipeline->durable);

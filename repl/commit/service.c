@@ -431,6 +431,7 @@ bool service_waits(const struct service *service)
 static void submit(struct fs *fs, struct fs_request *request)
 {
     struct service *service = container_of(fs, struct service, fs);
+    ASSERT(request->done != NULL);
     request->retries = 0;
     request->refusal = 0;
     request->replayed = false;
@@ -494,6 +495,7 @@ void service_destroy(struct service *service)
 
 void service_start(struct service *service, struct pipeline *pipeline)
 {
+    ASSERT(service->store == NULL && !service_waits(service));
     service->store = pipeline->config.store;
     service->pipeline = pipeline;
     service->replies = reply_cache_new();
@@ -506,6 +508,7 @@ void service_start(struct service *service, struct pipeline *pipeline)
 void service_start_on_snapshot(struct service *service, struct store *store,
                                enum snapshot_kind kind)
 {
+    ASSERT(service->store == NULL && !service_waits(service));
     service->store = store;
     service->snapshot = kind;
 }

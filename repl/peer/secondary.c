@@ -40,6 +40,7 @@ static void start_streaming(struct replica *replica)
 
 static void start_receiving(struct replica *replica)
 {
+    ASSERT(replica->meta->partial && replica->pipeline.mode == PIPELINE_HELD);
     session_enter(replica, SESSION_RESYNCING);
     receiver_start(&own(replica)->receiver, replica->config.host, replica->store,
                    replica->config.wire);
