@@ -165,6 +165,12 @@ bool role_witness_reachable(const struct role_state *role)
     return role->heard && !role_witness_lost(role);
 }
 
+bool role_witness_is_another(const struct role_state *role)
+{
+    return role->heard && role_has_ticket(role) &&
+           !id_equal(role->latest.ticket.witness, role->record.ticket.witness);
+}
+
 /* Reads the register, or swaps it if `members` is given. A lost reply needs no care: every reply
  * shows the whole register, and every decision is made from that. */
 static void ask(struct role_state *role, struct ticket expected, const struct members *members)
@@ -382,13 +388,18 @@ static void step_primary(struct role_state *role)
         step_without_ticket(role);
 }
 
-void role_lead(struct role_state *role, struct ticket ticket)
+void role_lead(struct role_state *role, const struct role_record *peer)
 {
+    const struct role_record *own = &role->record;
+    /* A session may have ended halfway through a renewal. The peer can adopt this ticket still. */
+    bool may_adopt = role->inputs.peer_adopts && rank_compare(own->rank, peer->rank) == 0 &&
+                     is_successor(own->ticket, peer->ticket);
     ASSERT(role->record.primary);
     role->confirmed = true;
     role->await_peer_until_ms = role->serve_after_ms = 0;
     role->peer_ticket = no_ticket;
-    role->recalling = role_has_ticket(role) && !ticket_equal(ticket, role->record.ticket);
+    role->recalling =
+        role_has_ticket(role) && !ticket_equal(peer->ticket, own->ticket) && !may_adopt;
 }
 
 void role_peer_lost(struct role_state *role)

@@ -92,13 +92,15 @@ void role_witness_replied(struct role_state *role, const struct witness_reply *r
 void role_witness_changed(struct role_state *role);
 bool role_witness_lost(const struct role_state *role);
 bool role_witness_reachable(const struct role_state *role);
+/* Whether the witness that answers is not the one that issued the ticket. */
+bool role_witness_is_another(const struct role_state *role);
 /* Whether the secondary holds a ticket that the witness would honour, or can get none for now. */
 bool role_failover_is_settled(const struct role_state *role);
 
 /* The two copies are connected, with no session yet: settles which of them is the primary. */
 void role_meet(struct role_state *role, const struct peer_role *peer);
-/* The peer accepts this primary, and holds `ticket`. */
-void role_lead(struct role_state *role, struct ticket ticket);
+/* The peer accepts this primary. `peer` is what it said of itself. */
+void role_lead(struct role_state *role, const struct role_record *peer);
 /* A session has ended, so there is no point in waiting for the peer. */
 void role_peer_lost(struct role_state *role);
 /* The peer is about to be back, so the primary waits this long before it goes on alone. */

@@ -41,7 +41,7 @@ struct fitness_report failover_own_report(const struct replica *replica)
                                     .offering = replica->transition->offering};
     fitness_describe(&replica->failover->fitness, &report);
     if (role_witness_reachable(&replica->role))
-        report.witness = WITNESS_REACHED;
+        report.witness = role_witness_is_another(&replica->role) ? WITNESS_LOST : WITNESS_REACHED;
     else if (replica->role.inputs.has_witness && role_witness_lost(&replica->role))
         report.witness = WITNESS_LOST;
     return report;

@@ -116,7 +116,7 @@ void replica_command(struct replica *replica, struct command *command)
         return;
     }
     /* Promoting a secondary whose primary is there, with nothing lost, is a switchover. */
-    bool following = session_established(replica) && !replica_is_primary(replica);
+    bool following = session_is_following(replica);
     if (following && command->kind == COMMAND_PROMOTE &&
         (command->flags & COMMAND_FROM_STANDBY) == 0)
         command->kind = COMMAND_SWITCHOVER;

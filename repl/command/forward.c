@@ -32,7 +32,7 @@ void forward_init(struct replica *replica)
 
 void forward_command(struct replica *replica, struct command *command)
 {
-    ASSERT(session_established(replica) && command_is_forwarded(command->kind));
+    ASSERT(session_is_following(replica) && command_is_forwarded(command->kind));
     command->stage = STAGE_FORWARDED;
     command->serial = ++own(replica)->serial;
     command->session = replica->session->number;
@@ -60,7 +60,7 @@ int forward_step(struct replica *replica, struct command *command)
     /* A verify that finds a difference ends the session too; asking again tells what it found. */
     if ((command->kind == COMMAND_SWITCHOVER || command->kind == COMMAND_VERIFY) &&
         !replica->transition->stopping && !command_is_overdue(replica, command)) {
-        if (session_established(replica) && !replica_is_primary(replica) &&
+        if (session_is_following(replica) &&
             (command->kind == COMMAND_VERIFY || replica_state(replica) == STATE_IN_SYNC)) {
             command->deadline_ms = 0;
             forward_command(replica, command);

@@ -71,10 +71,13 @@ static void step_handover(struct replica *replica, struct command *command)
     const struct pipeline *pipeline = &replica->pipeline;
     struct role_state *role = replica_role(replica);
     uint64_t now_ms = role->inputs.now_ms;
-    bool witness_is_late = now_ms >= command->staged_ms + WITNESS_WAIT_MS;
     bool may_swap = role->inputs.peer_adopts && role_peer_holds_ticket(role);
     bool answered = replica->primary->stream.acked_serial >= command->serial;
     bool drained = pipeline->applied == pipeline->last && pipeline->peer_durable >= pipeline->last;
+    /* The witness is asked only after the peer's answer. A slow peer is no reason to rely on it. */
+    if (command->stage == STAGE_SWAPPING && !answered)
+        command->staged_ms = now_ms;
+    bool witness_is_late = now_ms >= command->staged_ms + WITNESS_WAIT_MS;
 
     if (command->stage == STAGE_OFFERING && answered &&
         now_ms >= replica->service.cached_until_ms + CACHE_MARGIN_MS &&

@@ -62,7 +62,6 @@ static void send_plan(struct replica *replica, uint8_t type, struct recovery rec
 
 void primary_meet(struct replica *replica)
 {
-    struct primary_stream *stream = &own(replica)->stream;
     ASSERT(replica_is_primary(replica) && replica->session->as_primary);
     if (decide(replica).outcome == OUTCOME_PRIMARY_BEHIND) {
         session_note_outcome(replica, OUTCOME_PRIMARY_BEHIND);
@@ -71,11 +70,9 @@ void primary_meet(struct replica *replica)
                        "this copy has lost");
         return;
     }
-    stream->progress = replica->session->hello.progress;
-    progress_unbind(&stream->progress, &replica->meta->history, replica->store);
     session_establish(replica, host_new_id(replica->config.host));
     pace_begin_session(&own(replica)->pace, replica->session->since_ms);
-    role_lead(replica_role(replica), replica->session->hello.role.record.ticket);
+    role_lead(replica_role(replica), &replica->session->hello.role.record);
     send_plan(replica, MESSAGE_RECOVERY_PLAN, (struct recovery){0});
 }
 
@@ -166,13 +163,22 @@ static void start_streaming(struct replica *replica, uint64_t peer_last)
     replica_attend(replica);
 }
 
+/* Not worked out at the meeting: a primary that was restored from a backup tells its own history
+ * from the lost one only once it has begun an epoch, which it does before any resync. */
+static struct progress peer_progress(const struct replica *replica)
+{
+    struct progress progress = replica->session->hello.progress;
+    progress_unbind(&progress, &replica->meta->history, replica->store);
+    return progress;
+}
+
 static bool map_will_do(struct replica *replica, uint64_t keep_osn)
 {
     const struct hello *hello = &replica->session->hello;
-    if (hello->position.partial && replica->primary->stream.progress.map == 0 &&
-        keep_osn != hello->position.last_osn)
+    if (hello->position.partial && hello->progress.map == 0 && keep_osn != hello->position.last_osn)
         return false;
-    return map_covers(replica->store, keep_osn, &replica->primary->stream.progress);
+    struct progress progress = peer_progress(replica);
+    return map_covers(replica->store, keep_osn, &progress);
 }
 
 /* Whether the secondary's data may be ahead of its checksums where no mark or digest points: from a
@@ -180,8 +186,7 @@ static bool map_will_do(struct replica *replica, uint64_t keep_osn)
 static bool may_hide_damage(struct replica *replica, uint64_t keep_osn)
 {
     const struct hello *hello = &replica->session->hello;
-    bool has_checksums =
-        hello->position.applied_osn > 0 || replica->primary->stream.progress.map != 0;
+    bool has_checksums = hello->position.applied_osn > 0 || hello->progress.map != 0;
     return hello->position.damaged ||
            (hello->position.partial && has_checksums && !map_will_do(replica, keep_osn));
 }
@@ -252,8 +257,8 @@ static void plan(struct replica *replica)
     if (may_hide_damage(replica, recovery.keep_osn))
         integrity_demand_deep(replica->integrity);
     session_enter(replica, SESSION_RESYNCING);
-    sender_start(replica->sender, recovery.outcome != OUTCOME_SNAPSHOT_RESYNC,
-                 &replica->primary->stream.progress);
+    struct progress progress = peer_progress(replica);
+    sender_start(replica->sender, recovery.outcome != OUTCOME_SNAPSHOT_RESYNC, &progress);
 }
 
 uint32_t primary_run_resync(struct replica *replica)

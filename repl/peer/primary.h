@@ -3,7 +3,6 @@
 
 #include "repl/parts.h"
 #include "repl/peer/pace.h"
-#include "resync/progress.h"
 
 /* What the operator has asked for. */
 enum forced_resync {
@@ -15,8 +14,7 @@ enum forced_resync {
 
 /* Cleared when a session ends. */
 struct primary_stream {
-    struct progress progress; /* from the secondary's hello, unbound */
-    uint64_t catch_up_osn;    /* the logs match once both durably hold this */
+    uint64_t catch_up_osn; /* the logs match once both durably hold this */
     bool caught_up, verified;
     /* Of state updates: the last one sent, the first with the present ticket, the last answered. */
     uint64_t update_serial, offer_serial, acked_serial;

@@ -41,6 +41,13 @@ static inline bool session_established(const struct replica *replica)
     return replica->session->phase >= SESSION_WAITING;
 }
 
+/* A role may change a moment before the session ends for it, so this asks for both. */
+static inline bool session_is_following(const struct replica *replica)
+{
+    return session_established(replica) && !replica->session->as_primary &&
+           !replica_is_primary(replica);
+}
+
 bool session_has_feature(const struct replica *replica, uint32_t feature);
 /* What this copy would say of its log in a hello. */
 void session_position(const struct replica *replica, struct position *position);

@@ -12,7 +12,7 @@ import chart
 from results import Results
 
 SCENARIOS = ["writes", "reads", "nfs", "reply_cache", "metadata", "delay", "resync", "failover",
-             "nfs_stalls", "verify", "standby", "scaling"]
+             "short_timeout", "nfs_stalls", "verify", "standby", "scaling"]
 
 
 class Plan:

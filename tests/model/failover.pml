@@ -208,7 +208,9 @@ end:
         :: else
         fi;
         peer.epoch = me.epoch; peer.wrote_alone = false; peer.yielded = false;
-        me.confirmed = true; me.recalling = me.ticket != NONE && me.ticket != peer.ticket;
+        me.confirmed = true;
+        me.recalling = me.ticket != NONE && me.ticket != peer.ticket &&
+            !(peer.ticket != NONE && me.ticket == peer.ticket + 1 && !me.released && !peer.released);
         covered = covered && !me.recalling;
         me.in_session = true; peer.in_session = true }
 

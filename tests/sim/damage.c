@@ -435,9 +435,13 @@ void restored_primary_resumes_its_old_map(struct sim *sim)
         EXPECT(sim->world.now_us < end_us);
         sim_run_turns(sim, 10, 1);
     }
-    fault_crash(primary, CRASH_POWER, 3 * SECOND);
+    /* Either it goes on alone first, or it meets a secondary that is too slow to be planned for. */
+    bool meets_first = sim_chance(sim, 50);
+    fault_crash(primary, CRASH_POWER, (meets_first ? 25 : 3) * SECOND);
     box_assign(&primary->box, &sim->backup);
-    fault_cut(sim, 0, 1, NEVER);
+    fault_cut(sim, 0, meets_first ? WITNESS : 1, NEVER);
+    if (meets_first)
+        fault_crawl(secondary, 3 * SECOND, 40 * SECOND);
     sim_await(sim, a_serves, "the backup to serve");
     EXPECT(node_status(secondary)->partial && node_reads(secondary, file, OTHER_FILL));
     for (unsigned count = 0; count < 3; count++)

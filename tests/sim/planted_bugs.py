@@ -7,6 +7,7 @@ is built in FOLDER and linked ahead of the library, so the tree itself is never 
 
 import collections
 import pathlib
+import re
 import shlex
 import subprocess
 import sys
@@ -19,7 +20,7 @@ BUGS = [
     Bug("an acknowledgement before the flush", "repl/commit/pipeline.c",
         "pipeline->acked = pipeline->durable;", "pipeline->acked = pipeline->logged;"),
     Bug("a takeover before the lease ends", "quorum/role_state.c",
-        "inputs->hung || !promise_has_ended(role))", "inputs->hung)"),
+        "!promise_has_ended(role))", "false)"),
     Bug("a primary that serves without a lease", "quorum/role_state.c",
         "? lease_held_until_ms(role->config.lease) : UINT64_MAX", "? UINT64_MAX : UINT64_MAX"),
     Bug("a commit that does not wait for the secondary", "repl/commit/pipeline.c",
@@ -44,6 +45,9 @@ BUGS = [
         "report.witness = WITNESS_LOST;", "report.witness = WITNESS_REACHED;"),
     Bug("a handover that gives up its ticket", "repl/command/transition.c",
         "may_swap ? STAGE_SWAPPING : STAGE_YIELDING", "STAGE_YIELDING"),
+    Bug("a handover that relies on a slow peer", "repl/command/transition.c",
+        "STAGE_SWAPPING && !answered", "STAGE_SWAPPING && false",
+        "slow-peer-dies-during-a-switchover"),
     Bug("a ticket that is recalled to be renewed", "quorum/role_state.c",
         "if (!inputs->peer_adopts) {", "if (true) {", "node-dies-as-the-ticket-is-replaced"),
     Bug("a damaged copy that counts as current", "repl/serving.c",
@@ -67,17 +71,20 @@ def build(bug, folder, compile_command, link_inputs):
 
 
 def hunt(program, sound_program, scenario):
-    """Returns the promise that was broken. A crash does not count: it shows no check at work."""
+    """Returns the promise that was broken.
+
+    A crash shows no check at work, and counts only if an invariant has caused it."""
     script = ["--scenario", scenario]
     run = subprocess.run([program, *script, "--seeds", str(SEEDS), "--failures", "1"],
                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, check=False)
     lines = run.stdout.splitlines()
     for line, following in zip(lines, lines[1:]):
-        if " BROKEN " in line:
+        broken = re.search(r" BROKEN (.*)|bug: (repl/invariants.c.*)", line)
+        if broken:
             seed = following.split("--first ")[1].split()[0]
             subprocess.run([sound_program, *script, "--first", seed], stdout=subprocess.DEVNULL,
                            check=True)
-            return f"seed {seed}: {line.split(' BROKEN ')[1].strip()}"
+            return f"seed {seed}: {(broken[1] or broken[2]).strip()}"
     raise ValueError(f"no promise was broken:\n{run.stdout}")
 
 

@@ -394,6 +394,7 @@ const struct scenario scenarios[] = {
     {"large-packets-are-lost", large_packets_are_lost},
     {"secondary-loses-the-witness", secondary_loses_the_witness},
     {"peer-dies-during-a-clean-stop", peer_dies_during_a_clean_stop},
+    {"slow-peer-dies-during-a-switchover", slow_peer_dies_during_a_switchover},
     {"witness-and-a-node-are-stopped", witness_and_a_node_are_stopped},
     {"both-are-stopped-at-once", both_are_stopped_at_once},
     {"node-dies-as-the-ticket-is-replaced", node_dies_as_the_ticket_is_replaced},

@@ -213,6 +213,23 @@ void peer_dies_during_a_clean_stop(struct sim *sim)
     EXPECT(liveness_is_served_within(sim, 10 * SECOND));
 }
 
+/* It stalls at any step of the handover, for longer than the witness is waited for. */
+void slow_peer_dies_during_a_switchover(struct sim *sim)
+{
+    struct sim_node *primary = start_ok(sim), *secondary = &sim->nodes[1];
+    rest(sim);
+    operator_command(primary, COMMAND_SWITCHOVER, 0, "");
+    for (uint64_t turns = sim_between(sim, 0, 16); turns > 0 && a_serves(sim); turns--)
+        sim_run_turns(sim, SECOND, 1);
+    fault_stall(secondary, 1500 * MS);
+    for (uint64_t end_us = sim->world.now_us + 5 * SECOND;
+         node_status(primary)->primary && sim->world.now_us < end_us;)
+        sim_run_turns(sim, SECOND, 1);
+    fault_crash(secondary, CRASH_POWER, NEVER);
+    sim->clients_rest = false;
+    EXPECT(liveness_is_served_within(sim, 10 * SECOND));
+}
+
 void witness_and_a_node_are_stopped(struct sim *sim)
 {
     start_ok(sim);

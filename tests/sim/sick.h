@@ -16,6 +16,7 @@ void strict_pair_waits_for_a_slow_secondary(struct sim *sim);
 void large_packets_are_lost(struct sim *sim);
 void secondary_loses_the_witness(struct sim *sim);
 void peer_dies_during_a_clean_stop(struct sim *sim);
+void slow_peer_dies_during_a_switchover(struct sim *sim);
 void witness_and_a_node_are_stopped(struct sim *sim);
 void both_are_stopped_at_once(struct sim *sim);
 void node_dies_as_the_ticket_is_replaced(struct sim *sim);
