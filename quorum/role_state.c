@@ -71,6 +71,7 @@ static bool become(struct role_state *role, struct role_record next, const char 
     if (!ticket_equal(next.ticket, now->ticket)) {
         role->ticket_ms = role->inputs.now_ms;
         role->ticket_osn = role->inputs.last_osn;
+        role->contested = false;
     }
     if (new_epoch || !next.primary)
         role->confirmed = role->epoch_fresh = next.primary;
@@ -156,7 +157,7 @@ bool role_failover_is_settled(const struct role_state *role)
 {
     if (!role_has_ticket(role))
         return role_witness_lost(role);
-    return role_peer_holds_ticket(role) && role->heard &&
+    return role_peer_holds_ticket(role) && !role->contested && role->heard &&
            ticket_equal(role->latest.ticket, role->record.ticket);
 }
 
@@ -288,7 +289,8 @@ static void step_with_ticket(struct role_state *role)
     struct members next = both(role, !inputs->handing_over);
     if (!inputs->streaming && !inputs->hung && !inputs->giving_way && done_awaiting_peer(role))
         claim(role);
-    else if ((inputs->handing_over || role->renewals_due > 0) && may_replace_ticket(role))
+    else if ((inputs->handing_over || role->renewals_due > 0 || role->contested) &&
+             may_replace_ticket(role))
         ask(role, role->record.ticket, &next);
     else
         ask(role, no_ticket, NULL);
@@ -400,6 +402,7 @@ void role_lead(struct role_state *role, const struct role_record *peer)
     role->peer_ticket = no_ticket;
     role->recalling =
         role_has_ticket(role) && !ticket_equal(peer->ticket, own->ticket) && !may_adopt;
+    role->contested = role_has_ticket(role) && role->inputs.peer_adopts;
 }
 
 void role_peer_lost(struct role_state *role)

@@ -63,6 +63,7 @@ struct role_state {
     uint64_t started_ms, await_peer_until_ms, serve_after_ms, claim_after_ms;
     uint64_t ticket_ms, ticket_osn; /* when the ticket was issued */
     unsigned renewals_due;
+    bool contested; /* a claim from before this session may still be on its way to the witness */
     struct ticket retired; /* recalled for its age, and never to be issued again */
 
     bool heard; /* whether `latest` is from the present witness */

@@ -87,6 +87,7 @@ bool failover_peer_is_ready(const struct replica *replica)
 {
     const struct fitness_report *peer = &replica->failover->reports.peer;
     return session_established(replica) && role_peer_holds_ticket(&replica->role) &&
+           !replica->role.contested &&
            (!session_has_feature(replica, FEATURE_FITNESS) ||
             (peer->witness == WITNESS_REACHED && fitness_why_not_take_over(peer) == NULL));
 }

@@ -177,6 +177,22 @@ static void kill_either(struct sim *sim, enum coverage coverage)
         story_fail("both nodes said ok, and the loss of one was not survived");
 }
 
+/* False if the rules allow nobody to serve. The bound counts from when they do: a primary that
+ * crawls may take long to make its peer current. */
+static bool await_service(struct sim *sim)
+{
+    uint64_t start_us = now_us(sim), allowed_us = start_us;
+    while (!liveness_is_served_within(sim, SECOND)) {
+        if (!someone_may_serve(sim))
+            allowed_us = now_us(sim);
+        if (allowed_us > start_us + SERVED_WITHIN_US)
+            return false;
+        if (now_us(sim) > allowed_us + SERVED_WITHIN_US)
+            story_fail("the rules allow a node to serve, and clients are not served");
+    }
+    return true;
+}
+
 static void check_lasting_faults(struct sim *sim)
 {
     for (uint64_t count = sim_between(sim, 1, 2); count > 0; count--) {
@@ -184,12 +200,7 @@ static void check_lasting_faults(struct sim *sim)
         strike_for_good(sim);
     }
     uint64_t struck_us = now_us(sim);
-    if (liveness_is_served_within(sim, SERVED_WITHIN_US))
-        story_count(COVER_SERVED_AMID_FAULTS);
-    else if (someone_may_serve(sim))
-        story_fail("the rules allow a node to serve, and clients are not served");
-    else
-        story_count(COVER_EXCUSED);
+    story_count(await_service(sim) ? COVER_SERVED_AMID_FAULTS : COVER_EXCUSED);
 
     /* Release 0.1.0 does not report its fitness, so its "ok" promises less. */
     if (now_us(sim) < struck_us + NOTICED_WITHIN_US)
