@@ -27,7 +27,7 @@ $(RELEASE)/Makefile:
 previous-release: $(RELEASE)/Makefile
 	@$(MAKE) --no-print-directory -C $(RELEASE) BUILD=build all
 
-torture:: $(SYSTEM_TOOLS) previous-release
+torture:: $(SYSTEM_TOOLS) previous-release | $(GUEST_KERNEL)
 	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
 
 # The system tests of `make test` again, on programs that are built with a sanitizer.

@@ -151,7 +151,7 @@ def test_a_primary_is_restored_from_a_backup_taken_during_an_outage(cluster, res
     pair.verify("--deep")  # it destages, so the backup has the map
     backup, older = take_backup(a), describe_tree(a.path())
     write_random(image, 8 * MIB)
-    newer = describe_tree(a.path())
+    newer, last_osn = describe_tree(a.path()), a.status()["osn"]
 
     pair.set("resync-rate=2MiB" if resync == "half done" else "resync-rate=0")
     b.start()
@@ -165,7 +165,15 @@ def test_a_primary_is_restored_from_a_backup_taken_during_an_outage(cluster, res
         pair.wait_protected() if witness else pair.wait_in_sync()
         cluster.power_cut(a, b)
     restore(a, backup)
+    if resync == "half done" and witness:
+        # Once it has passed the OSNs that it lost, numbers alone no longer give it away.
+        while a.wait_status(serving=True)["osn"] <= last_osn + 10:
+            write_random(a.wait_serving() / "since the restore", 4 * KIB)
+        older = describe_tree(a.path())
     b.start()
+    if resync == "done" and not witness:
+        says(b, "this node has the newer")
+        b.ctl("promote", "vms", "--accept-data-loss")
     pair.wait_in_sync()
     pair.verify("--deep")
     for node in pair.nodes:

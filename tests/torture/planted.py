@@ -13,7 +13,7 @@ from pathlib import Path
 import checker
 from fault_run import FaultRun
 from harness import Cluster, run, sandbox
-from plan import STEADY, Step, Strike
+from plan import SICK, STEADY, Step, Strike
 from planted_bugs import BUGS, Bug, build
 from rig import show
 
@@ -40,17 +40,21 @@ NO_ANSWERS = Bug("a repeated NFS call that runs again", "fs/nfs/v3/nfs3.c",
                  "#define once false\n#define PROCEDURE(arguments, results, run, unused)")
 NO_FINGERPRINTS = Bug("a late copy of a write that runs again", "fs/nfs/v3/nfs3.c",
                       "call->request.retry_id = rpc_fingerprint(&call->rpc);", ";")
+NO_HANDOVER = Bug("a primary that keeps its role without a link to the clients", "repl/fitness.c",
+                  "return fitness->link.sick && fitness->link_is_down;", "return false;")
 
 TRIALS = [
     Trial("a log that is not flushed", without_flush, "blackout", 3, checker.LOST),
     Trial(NO_LEASE.name, patched(NO_LEASE), "isolation", 3, checker.TWO_SERVERS),
     Trial(NO_ANSWERS.name, patched(NO_ANSWERS), "lost_replies", 20, checker.REFUSED_EFFECT),
     Trial(NO_FINGERPRINTS.name, patched(NO_FINGERPRINTS), "switchover", 2, checker.LOST),
+    Trial(NO_HANDOVER.name, patched(NO_HANDOVER), "pulled_cable", 1, checker.NO_SERVICE),
 ]
 
 
 def hunt(trial, prepare):
-    episodes = ([Step(STEADY, [Strike(trial.fault, "primary", 0.5, seed)], 2.5)]
+    aim = SICK if trial.promise == checker.NO_SERVICE else STEADY
+    episodes = ([Step(aim, [Strike(trial.fault, "primary", 0.5, seed)], 2.5)]
                 for seed in itertools.count())
     with Cluster() as cluster:
         return FaultRun(cluster, SEED, trial.count, prepare=prepare).run(episodes)
