@@ -5,7 +5,7 @@
 
 #include "base/channel.h"
 
-#define DIALS_AT_ONCE (LISTENER_STRANGERS_MAX / 2)
+#define DIALS_AT_ONCE (LISTENER_PENDING_MAX / 2)
 #define LIFE_MS 120000
 
 static struct loop *loop;
