@@ -316,14 +316,18 @@ START_TEST(a_primary_whose_peer_never_came_gives_the_witness_one_timeout_to_obje
 }
 END_TEST
 
-START_TEST(a_quick_restart_of_the_primary_keeps_the_ticket_and_the_epoch)
+START_TEST(a_quick_restart_keeps_the_epoch_and_voids_a_claim_that_is_still_on_its_way)
 {
     roles_begin_in_sync();
     struct role_record before = a->stored;
     restart(a);
-    roles_await(roles_protected(a), MOMENT_MS);
-    ck_assert(ticket_equal(roles.ticket, before.ticket));
+    roles_await(role_failover_is_settled(&a->role), MOMENT_MS);
     ck_assert_uint_eq(a->stored.rank.epoch, before.rank.epoch);
+
+    struct witness_request claim = {
+        .swap = true, .expected = before.ticket, .members = {before.rank, b->self}};
+    ck_assert(!witness_execute(&roles.ticket, &roles.members, &claim, &(struct witness_reply){0}));
+    roles_await(roles_protected(a), MOMENT_MS);
 }
 END_TEST
 
@@ -715,7 +719,7 @@ UNIT_MAIN(
     a_restarted_secondary_can_start_without_its_primary,
     a_primary_that_was_alone_restarts_on_the_word_of_the_witness_in_a_new_epoch,
     a_primary_whose_peer_never_came_gives_the_witness_one_timeout_to_object,
-    a_quick_restart_of_the_primary_keeps_the_ticket_and_the_epoch,
+    a_quick_restart_keeps_the_epoch_and_voids_a_claim_that_is_still_on_its_way,
     a_handover_by_swap_leaves_both_nodes_a_ticket_throughout,
     a_former_primary_claims_if_its_heir_does_not_show_up,
     an_heir_learns_of_the_handover_from_the_witness_alone,
