@@ -79,6 +79,7 @@ static int load_label(struct nvlog *log, struct error *error)
 
 int nvlog_open(const struct nvlog_config *config, struct nvlog **log, struct error *error)
 {
+    ASSERT(config->read_only || (config->durable != NULL && config->failed != NULL));
     struct file *file;
     unsigned flags = FILE_DIRECT | (config->read_only ? FILE_READ_ONLY : FILE_EXCLUSIVE);
     int result = config->disk->ops->open(config->disk, config->name, flags, &file);
@@ -119,6 +120,23 @@ static struct log_batch *open_batch(struct nvlog *log)
     return &log->batches[(log->oldest + log->flushing) % BATCH_COUNT];
 }
 
+/* What holds between any two calls, while the log is in use. */
+static void check_invariants(struct nvlog *log)
+{
+    if (!log->ready || log->failed)
+        return;
+    ASSERT(log->writes_in_flight <= log->flushing && log->flushing <= IN_FLIGHT_MAX);
+    /* Each record that is not yet durable is in exactly one batch. */
+    uint64_t in_flight = 0;
+    for (unsigned i = 0; i < log->flushing; i++)
+        in_flight += log->batches[(log->oldest + i) % BATCH_COUNT].header.count;
+    ASSERT(log->flushed_osn - log->durable_osn == in_flight);
+    ASSERT(log->last_osn - log->flushed_osn == open_batch(log)->header.count);
+    /* No write can land on a record that the store may still need. */
+    uint64_t unneeded = MIN(log->released_osn, log->durable_osn);
+    ASSERT(unneeded >= log->flushed_osn || ring_holds(&log->ring, unneeded + 1));
+}
+
 static void free_released(struct nvlog *log)
 {
     ring_release(&log->ring, MIN(log->released_osn, log->durable_osn), log->flushed_osn);
@@ -145,6 +163,7 @@ static int continue_after(struct nvlog *log, uint64_t osn, struct error *error)
     log->durable_osn = log->flushed_osn = log->last_osn = osn;
     ring_truncate(&log->ring, osn);
     free_released(log);
+    check_invariants(log);
     return result;
 }
 
@@ -211,6 +230,7 @@ static void on_written(struct durable_write *write, int result)
 {
     struct log_batch *batch = container_of(write, struct log_batch, write);
     struct nvlog *log = batch->log;
+    ASSERT(log->writes_in_flight > 0 && !batch->written);
     log->writes_in_flight--;
     if (log->failed)
         return;
@@ -233,6 +253,7 @@ static void on_written(struct durable_write *write, int result)
         log->flushing--;
     }
     free_released(log);
+    check_invariants(log);
     log->config.durable(log->config.context, log->durable_osn);
 }
 
@@ -245,6 +266,9 @@ void nvlog_flush(struct nvlog *log)
                                  .first_osn = log->flushed_osn + 1};
     bool placed = ring_place(&log->ring, extent.size, &extent.offset);
     ASSERT(placed);
+    /* A recovery would take any other batch for a torn one. */
+    ASSERT(extent.size <= batch_span_max(&log->label));
+    ASSERT(extent.offset % DISK_ALIGNMENT == 0 && extent.offset + extent.size <= log->ring.size);
     ring_push(&log->ring, extent);
 
     batch->header.incarnation = label_incarnation(&log->label)->number;
@@ -261,6 +285,7 @@ void nvlog_flush(struct nvlog *log)
     log->flushed_osn = log->last_osn;
     log->flushing++;
     log->writes_in_flight++;
+    check_invariants(log);
     log->file->ops->write_durable(log->file, &batch->write);
 }
 
@@ -277,10 +302,13 @@ static void shed_unused_memory(struct nvlog *log)
 
 void nvlog_release(struct nvlog *log, uint64_t osn)
 {
+    /* Records that were appended later would count as released from the start. */
+    ASSERT(!log->ready || log->failed || osn <= log->last_osn);
     shed_unused_memory(log);
     log->released_osn = MAX(log->released_osn, osn);
     if (log->ready)
         free_released(log);
+    check_invariants(log);
 }
 
 bool nvlog_idle(const struct nvlog *log)

@@ -21,7 +21,7 @@ struct nvlog_config {
     struct disk *disk;
     const char *name;
     struct id owner; /* a log of another copy is refused */
-    bool read_only;
+    bool read_only;  /* then it can only be recovered, and needs no callbacks */
     void *context;
     /* Every record up to `osn` is durable. Never called from within an nvlog function. */
     void (*durable)(void *context, uint64_t osn);
@@ -41,21 +41,24 @@ int nvlog_open(const struct nvlog_config *config, struct nvlog **log, struct err
 /* Only when idle, or when the disk will complete no further write. */
 void nvlog_close(struct nvlog *log);
 
-/* Visits the records after `destaged` in order, and leaves the log ready for the next OSN. All
- * that was visited is durable, and a torn tail can never come back. A result of `visit` other than
- * zero ends the recovery. -EBADMSG: a record after `destaged` that was once durable is damaged or
- * gone; those before it were visited, and the log must be reset before it is used. */
+/* Needs an idle log. Visits the records after `destaged` in order, and leaves the log ready for the
+ * next OSN. All that was visited is durable, and a torn tail can never come back. A result of
+ * `visit` other than zero ends the recovery. -EBADMSG: a record after `destaged` that was once
+ * durable is damaged or gone; those before it were visited, and the log must be reset before it is
+ * used. */
 int nvlog_recover(struct nvlog *log, uint64_t destaged,
                   int (*visit)(void *context, const struct nvlog_record *record), void *context,
                   struct error *error);
 
 /* Copies the next record into the open batch. False, and nothing done, if the ring or the batch
- * has no room: try again after `durable` or nvlog_release. */
+ * has no room: try again after `durable` or nvlog_release. The log has been recovered or reset, the
+ * OSN is the next one, and the payload is within the limits above: the caller checks a peer's. */
 bool nvlog_append(struct nvlog *log, const struct nvlog_record *record);
 /* Starts writing the open batch, if there is one and the device may take another. Call it at the
  * end of every round of events. */
 void nvlog_flush(struct nvlog *log);
-/* The store holds everything up to `osn` durably, so that space may be reused. Does not block. */
+/* The store holds everything up to `osn` durably, so that space may be reused. `osn` is not past
+ * the last record. Does not block. */
 void nvlog_release(struct nvlog *log, uint64_t osn);
 
 /* Whether no write is in flight and, unless the log has failed, no record waits for one. */
@@ -64,7 +67,7 @@ bool nvlog_idle(const struct nvlog *log);
 unsigned nvlog_used_percent(const struct nvlog *log);
 
 /* These two block, need an idle log, and are atomic and durable. The next OSN is `osn` + 1. */
-/* Drops the records after `osn`, which is not below what was released. */
+/* Drops the records after `osn`, which lies between what was released and the last record. */
 int nvlog_truncate(struct nvlog *log, uint64_t osn, struct error *error);
 /* Drops all records. */
 int nvlog_reset(struct nvlog *log, uint64_t osn, struct error *error);

@@ -126,6 +126,7 @@ static int visit_batch(struct log_recovery *recovery, const struct candidate *ca
                              osn);
         if (osn <= recovery->last_osn)
             continue;
+        ASSERT(osn == recovery->last_osn + 1);
         int result = recovery->visit(recovery->context, &record);
         if (result != 0)
             return result;

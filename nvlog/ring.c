@@ -36,6 +36,7 @@ bool ring_place(const struct ring *ring, uint64_t size, uint64_t *offset)
 
 void ring_push(struct ring *ring, struct ring_extent extent)
 {
+    ASSERT(extent.size > 0 && extent.offset + extent.size <= ring->size);
     if (ring->count == ring->capacity) {
         ring->capacity = MAX(FIRST_CAPACITY, 2 * ring->count);
         ring->extents = xrealloc(ring->extents, ring->capacity * sizeof(extent));
@@ -58,6 +59,11 @@ void ring_truncate(struct ring *ring, uint64_t osn)
 {
     while (ring->count > 0 && extent_at(ring, ring->count - 1)->first_osn > osn)
         ring->count--;
+}
+
+bool ring_holds(const struct ring *ring, uint64_t osn)
+{
+    return ring->count > 0 && extent_at(ring, 0)->first_osn <= osn;
 }
 
 uint64_t ring_used(const struct ring *ring)

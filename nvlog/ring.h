@@ -18,10 +18,13 @@ struct ring {
 void ring_free(struct ring *ring);
 /* Where the next `size` bytes would go. False if there is no room. */
 bool ring_place(const struct ring *ring, uint64_t size, uint64_t *offset);
+/* Adds the newest batch, which lies within the ring. */
 void ring_push(struct ring *ring, struct ring_extent extent);
 /* Frees the batches that hold nothing after `osn`. The newest batch ends at `last_osn`. */
 void ring_release(struct ring *ring, uint64_t osn, uint64_t last_osn);
 /* Frees the batches that start after `osn`. */
 void ring_truncate(struct ring *ring, uint64_t osn);
+/* Whether no batch from the one with `osn` on has been freed. */
+bool ring_holds(const struct ring *ring, uint64_t osn);
 /* With what was skipped at the end of the ring. */
 uint64_t ring_used(const struct ring *ring);
