@@ -16,7 +16,8 @@ void changemap_set_unseen(struct store *store, uint64_t osn);
 /* Withdraws the promise, before anything is sent. So do starting the map and opening the store. */
 void changemap_set_seen(struct store *store);
 
-/* These mark by hand, with the applied OSN as the stamp. A range of any length costs little. */
+/* These mark by hand, with the applied OSN as the stamp. The key is one of the namespace: the
+ * caller checks a peer's. A range of any length costs little. */
 void changemap_mark_row(struct store *store, struct bytes key);
 void changemap_mark_blocks(struct store *store, file_id file, uint64_t block, uint64_t count);
 

@@ -15,8 +15,8 @@ enum snapshot_kind {
     SNAPSHOT_KINDS,
 };
 
-/* Of the committed state. Replaces a snapshot of the same kind. `limit_bytes` bounds the space of
- * one that is not durable; zero means what the disk allows. */
+/* Of the committed state of a store that is not read-only. Replaces a snapshot of the same kind.
+ * `limit_bytes` bounds the space of one that is not durable; zero means what the disk allows. */
 void snapshot_take(struct store *store, enum snapshot_kind kind, uint64_t limit_bytes);
 /* Does nothing if there is none. */
 void snapshot_drop(struct store *store, enum snapshot_kind kind);

@@ -26,7 +26,8 @@ struct store_config {
 int store_open(const struct store_config *config, struct store **opened, struct error *error);
 /* Whether no job of the store is running. */
 bool store_idle(const struct store *store);
-/* Only when idle, or when the host will run no further job. Does not destage. */
+/* Only when idle, or when the host will run no further job, and with no view pinned. Does not
+ * destage. */
 void store_close(struct store *store);
 
 /* What has been applied. */
@@ -35,6 +36,7 @@ struct view *store_committed(struct store *store);
 struct view *store_staged(struct store *store);
 /* The committed rows and digests as they are now, in constant time. It cannot read blocks. */
 struct view *store_pin(struct store *store);
+/* Frees a view that store_pin gave. */
 void store_unpin(struct view *pinned);
 
 enum stage_mode {
@@ -46,9 +48,10 @@ enum stage_mode {
  * are borrowed until it is applied or unstaged. A change that takes no new space, or that deletes
  * or punches, passes on a full disk. */
 int store_stage(struct store *store, struct bytes change, enum stage_mode mode);
-/* Forgets the newest staged change. */
+/* Forgets the newest staged change. There must be one. */
 void store_unstage(struct store *store);
-/* Applies the oldest staged change, as `osn`. -EAGAIN, with nothing applied, while blocks that a
+/* Applies the oldest staged change, which must exist, as `osn`: the next OSN, or the applied one
+ * again for a change that has none of its own. -EAGAIN, with nothing applied, while blocks that a
  * snapshot needs are not yet durable: the store preserves them for all staged changes, destages,
  * and the caller tries again after `destaged`. The same if other programs have taken the space
  * that the change needs. Any other error has failed the store. */
@@ -56,7 +59,7 @@ int store_apply(struct store *store, uint64_t osn);
 
 uint64_t store_applied_osn(const struct store *store);
 uint64_t store_destaged_osn(const struct store *store);
-/* Renumbers the applied state, at the end of a resync. */
+/* Renumbers the applied state, at the end of a resync. Nothing may be staged. */
 void store_set_applied_osn(struct store *store, uint64_t osn);
 
 /* Makes all that was done so far durable, in the background: syncs the data files, then commits
@@ -67,6 +70,7 @@ uint64_t store_destage(struct store *store);
 /* Call it after each round of events. A destage or an apply that found the disk full does not fail
  * the store, but is tried again from here. Returns the milliseconds until that, or UINT32_MAX. */
 uint32_t store_tick(struct store *store);
+/* `number` is zero, or one that store_destage gave since the store was opened. */
 bool store_is_destaged(const struct store *store, uint64_t number);
 /* Whether a destage is under way. */
 bool store_destaging(const struct store *store);
@@ -89,6 +93,7 @@ enum store_slot {
 
 /* Empty if never set. */
 struct bytes store_slot_get(struct store *store, enum store_slot slot);
+/* Copies the value, which has at most ROW_VALUE_MAX bytes. */
 void store_slot_set(struct store *store, enum store_slot slot, struct bytes value);
 
 /* The caller owns this until `done`. */

@@ -69,6 +69,7 @@ static bool is_unseen(const struct store *store, uint64_t osn)
 
 void changemap_mark_row(struct store *store, struct bytes key)
 {
+    ASSERT(key.size > 0 && key.data[0] >= TABLE_NAMESPACE);
     struct long_key room;
     put_pair(store, key_nest(&room, TABLE_MARKED_ROWS, key), store->applied_osn, NOT_NEW);
     destage_if_heavy(store);
@@ -134,6 +135,8 @@ static bool extent_around(struct store *store, file_id file, uint64_t chunk,
 
 static void put_extent(struct store *store, struct marked_extent extent)
 {
+    ASSERT(extent.bits != 0);
+    ASSERT(extent.first == extent.last || (extent.first < extent.last && extent.bits == ALL_BITS));
     uint8_t value[EXTENT_SIZE];
     store_be64(value, extent.first);
     store_be64(value + 8, extent.stamp);
@@ -155,6 +158,7 @@ static void split_at(struct store *store, file_id file, uint64_t chunk)
 static void set_in_chunk(struct store *store, file_id file, uint64_t block, uint64_t count,
                          bool marked)
 {
+    ASSERT(count > 0 && count <= CHUNK_BLOCKS - block % CHUNK_BLOCKS);
     uint64_t chunk = block / CHUNK_BLOCKS;
     chunk_bits mask = chunk_mask(block, count);
     struct marked_extent extent;
@@ -219,6 +223,7 @@ void changemap_mark_blocks(struct store *store, file_id file, uint64_t block, ui
 
 void changemap_clear_blocks(struct store *store, const struct marked_blocks *marked)
 {
+    ASSERT(marked->count > 0 && marked->block + marked->count <= FILE_BLOCKS_MAX);
     forget_birth(store, marked->file);
     set_blocks(store, marked->file, marked->block, marked->count, false);
     destage_if_heavy(store);

@@ -50,6 +50,8 @@ int destage_load(struct store *store, struct error *error)
 
 static int commit_rows(struct destage *destage)
 {
+    /* Rows that name unsynced data would, after a power cut, call it damaged. */
+    ASSERT(destage->synced);
     struct database *database = destage->database;
     int result = database->ops->begin(database);
     if (result < 0)
@@ -107,6 +109,9 @@ static bool conclude(struct destage *destage)
     uint64_t osn = destage->osn;
     int result = destage->result;
     bool synced = destage->synced;
+    /* Only what this destage wrote may be forgotten. */
+    ASSERT(state->finished < state->started && state->layer_count == destage->layers.sealed_count);
+    ASSERT(layers_start_with(&store->committed.layers, &destage->layers));
     destage_free(destage);
     if (synced && destage_waits_for_room(store, result)) {
         state->retry_us = now_us(store) + RETRY_DELAY_US;
@@ -155,6 +160,8 @@ static void destage_finish(struct store_task *task, bool abandoned)
 
 static struct destage *seal(struct store *store)
 {
+    /* Two at once could commit in either order. */
+    ASSERT(!store_destaging(store) && !store->config.read_only);
     uint8_t value[STATE_SIZE];
     store_be32(value, STORE_FORMAT);
     store_be64(value + 4, store->applied_osn);
@@ -175,6 +182,7 @@ static struct destage *seal(struct store *store)
     store->destaging.layer_count = destage->layers.sealed_count;
     store->destaging.dirty = store->destaging.wanted = false;
     store->destaging.started++;
+    ASSERT(store_destaging(store));
     return destage;
 }
 
@@ -222,6 +230,7 @@ uint32_t store_tick(struct store *store)
 
 bool store_is_destaged(const struct store *store, uint64_t number)
 {
+    ASSERT(number <= store->destaging.started + 1 || number == UINT64_MAX);
     return store->destaging.finished >= number;
 }
 

@@ -153,6 +153,15 @@ void layers_copy(struct layers *layers, struct layers *copy)
     }
 }
 
+bool layers_start_with(const struct layers *layers, const struct layers *copy)
+{
+    bool same =
+        copy->base_reader == layers->base_reader && copy->sealed_count <= layers->sealed_count;
+    for (size_t i = 0; same && i < copy->sealed_count; i++)
+        same = copy->sealed[i] == layers->sealed[i];
+    return same;
+}
+
 /* Level 0 is the database, and the top layer is the highest. */
 static const struct layer *layer_at(const struct layers *layers, size_t level)
 {
@@ -241,6 +250,8 @@ int layers_seek(const struct layers *layers, struct bytes from, struct row *row)
 
 static void layer_put(struct layer *layer, struct bytes key, struct bytes value)
 {
+    /* A destage may be reading a shared layer on another thread. */
+    ASSERT(layer->references == 1);
     struct treap *node = treap_find(layer->rows, key);
     if (node != NULL && value.size <= entry_of(node)->capacity)
         entry_set(entry_of(node), key.size, value);
@@ -323,6 +334,7 @@ static int layer_write(const struct layer *layer, struct database *database)
 
 int layers_write(const struct layers *layers, struct database *database)
 {
+    ASSERT(layers->top->load.bytes == 0);
     int result = 0;
     for (size_t i = 0; i < layers->sealed_count && result == 0; i++)
         result = layer_write(layers->sealed[i], database);
@@ -331,6 +343,7 @@ int layers_write(const struct layers *layers, struct database *database)
 
 int layers_rebase(struct layers *layers, struct database *database, size_t count)
 {
+    ASSERT(count <= layers->sealed_count);
     struct base_reader *base_reader;
     int result = base_reader_open(database, &base_reader);
     if (result < 0)

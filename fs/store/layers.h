@@ -20,6 +20,9 @@ void layers_close(struct layers *layers);
 /* Seals the top layer, and makes `copy` a state that later changes do not reach. */
 void layers_copy(struct layers *layers, struct layers *copy);
 
+/* Whether the state is still the copy's, with only newer layers on top. */
+bool layers_start_with(const struct layers *layers, const struct layers *copy);
+
 /* Rows stay valid until the next change. -ENOENT, or an error of the database. */
 int layers_get(const struct layers *layers, struct bytes key, struct bytes *value);
 int layers_seek(const struct layers *layers, struct bytes from, struct row *row);
@@ -31,7 +34,7 @@ int layers_erase(struct layers *layers, struct bytes from, struct bytes to);
 /* Merges the sealed layers into one. Copies keep theirs. */
 void layers_merge(struct layers *layers);
 
-/* Puts the sealed layers into the database's open write. Any thread. */
+/* Puts a copy that has not changed into the database's open write. Any thread. */
 int layers_write(const struct layers *layers, struct database *database);
 /* Forgets the oldest `count` layers, which the database now holds. */
 int layers_rebase(struct layers *layers, struct database *database, size_t count);

@@ -317,7 +317,7 @@ static void write_item(struct snapshot *snapshot, const struct staged_item *stag
 
 int snapshot_write(struct store *store, enum snapshot_kind kind, struct bytes change)
 {
-    struct snapshot *snapshot = &store->snapshots.of[kind];
+    struct snapshot *snapshot = snapshot_of_kind(store, kind);
     if (!snapshot_is_usable(snapshot))
         return -ESTALE;
     if (snapshot_is_durable(snapshot) || store->config.read_only)

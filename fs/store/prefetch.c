@@ -63,6 +63,7 @@ static bool read_early(struct prefetch_task *fetch)
 
 void store_prefetch(struct view *view, struct prefetch *prefetch)
 {
+    ASSERT(prefetch->done != NULL);
     struct prefetch_task *fetch = xmalloc(sizeof(*fetch));
     *fetch = (struct prefetch_task){
         .task = {.work = prefetch_work, .finish = prefetch_finish},

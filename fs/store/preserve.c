@@ -287,6 +287,14 @@ int preserve_for_apply(struct store *store)
     return waits ? -EAGAIN : 0;
 }
 
+bool preserve_is_durable(const struct store *store, const struct staged_change *change)
+{
+    const struct preservation *state = &change->preservation;
+    return state->generation == store->snapshots.generation &&
+           state->step == DURABLE_KINDS * change->item_count &&
+           store_is_destaged(store, state->gate);
+}
+
 uint64_t preserve_estimate(struct snapshot *snapshot, const struct item *item)
 {
     if (!replaces_blocks(item) || !shares_data_file(snapshot, item->file) ||

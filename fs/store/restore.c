@@ -146,12 +146,16 @@ static void set_blocking(struct store *store, bool blocking)
 
 int restore_finish(struct snapshot *snapshot, struct error *error)
 {
+    ASSERT(snapshot->restoring && snapshot->info.exists);
     struct store *store = snapshot->view.store;
     set_blocking(store, true);
     store_destage(store);
+    /* A crash from here on must find the intent, or the store would stay half restored. */
+    ASSERT(store->failure < 0 || !store_dirty(store));
     walk(snapshot, false);
     snapshot_drop(store, snapshot->kind);
     store_destage(store);
+    ASSERT(store->failure < 0 || !store_dirty(store));
     set_blocking(store, false);
     if (store->failure < 0)
         return error_set(error, store->failure, "cannot restore the snapshot: %s",
@@ -162,7 +166,7 @@ int restore_finish(struct snapshot *snapshot, struct error *error)
 int snapshot_restore(struct store *store, enum snapshot_kind kind, uint64_t osn,
                      struct error *error)
 {
-    struct snapshot *snapshot = &store->snapshots.of[kind];
+    struct snapshot *snapshot = snapshot_of_kind(store, kind);
     ASSERT(list_empty(&store->staged.changes) && !store_destaging(store));
     if (store->config.read_only)
         return error_set(error, -EROFS, "the store is open for reading only");

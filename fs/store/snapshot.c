@@ -19,6 +19,12 @@ void snapshots_free(struct store *store)
     sweeps_free(store);
 }
 
+struct snapshot *snapshot_of_kind(struct store *store, enum snapshot_kind kind)
+{
+    ASSERT(kind < SNAPSHOT_KINDS);
+    return &store->snapshots.of[kind];
+}
+
 static bool is_recorded(const struct snapshot *snapshot)
 {
     return snapshot->info.exists && (snapshot_is_durable(snapshot) || snapshot->restoring);
@@ -95,6 +101,7 @@ int snapshots_load(struct store *store, struct error *error)
 /* Gives up the rows and the files. What is recorded keeps its files until its end is durable. */
 static void discard(struct snapshot *snapshot)
 {
+    ASSERT(snapshot_is_usable(snapshot));
     struct store *store = snapshot->view.store;
     uint64_t gate = 0;
     if (is_recorded(snapshot)) {
@@ -110,7 +117,7 @@ static void discard(struct snapshot *snapshot)
 
 void snapshot_drop(struct store *store, enum snapshot_kind kind)
 {
-    struct snapshot *snapshot = &store->snapshots.of[kind];
+    struct snapshot *snapshot = snapshot_of_kind(store, kind);
     if (snapshot_is_usable(snapshot))
         discard(snapshot);
     snapshot->info = (struct snapshot_info){0};
@@ -119,7 +126,8 @@ void snapshot_drop(struct store *store, enum snapshot_kind kind)
 
 void snapshot_take(struct store *store, enum snapshot_kind kind, uint64_t limit_bytes)
 {
-    struct snapshot *snapshot = &store->snapshots.of[kind];
+    struct snapshot *snapshot = snapshot_of_kind(store, kind);
+    ASSERT(!store->config.read_only);
     snapshot_drop(store, kind);
     /* Random, so that no file that an earlier run left behind can pass for one of its own. */
     snapshot->view.snapshot = load_be64(host_new_id(store->config.host).bytes) | 1;
@@ -133,12 +141,12 @@ void snapshot_take(struct store *store, enum snapshot_kind kind, uint64_t limit_
 
 void snapshot_describe(struct store *store, enum snapshot_kind kind, struct snapshot_info *info)
 {
-    *info = store->snapshots.of[kind].info;
+    *info = snapshot_of_kind(store, kind)->info;
 }
 
 struct view *snapshot_view(struct store *store, enum snapshot_kind kind)
 {
-    return &store->snapshots.of[kind].view;
+    return &snapshot_of_kind(store, kind)->view;
 }
 
 int snapshot_trouble(struct snapshot *snapshot, int code, const char *what)

@@ -49,6 +49,7 @@ static inline unsigned snapshot_files_table(const struct snapshot *snapshot)
 }
 
 /* snapshot.c: taking, recording and dropping them. */
+struct snapshot *snapshot_of_kind(struct store *store, enum snapshot_kind kind);
 void snapshots_init(struct store *store);
 int snapshots_load(struct store *store, struct error *error);
 /* Updates the rows that describe them, before a destage. */
@@ -83,6 +84,8 @@ void overlay_set_kept(struct snapshot *snapshot, file_id file, uint64_t chunk, c
 /* preserve.c: preserving what changes would replace. */
 /* Call it right before the oldest staged change is applied. -EAGAIN as for store_apply. */
 int preserve_for_apply(struct store *store);
+/* Whether no power cut can take from a durable snapshot what this change replaces. */
+bool preserve_is_durable(const struct store *store, const struct staged_change *change);
 /* Gives a data file that is about to be removed to the snapshot that wants it, if there is one.
  * After an error the file must stay: the disk is full, or the store has failed. */
 int preserve_by_moving(struct store *store, file_id file);

@@ -295,6 +295,8 @@ int space_reserve(struct store *store, struct staged_change *change)
 void space_release(struct store *store, struct staged_change *change, bool used)
 {
     struct space *space = &store->space;
+    ASSERT(space->reserved.bytes >= change->reservation.bytes &&
+           space->reserved.files >= change->reservation.files);
     space->reserved.bytes -= change->reservation.bytes;
     space->reserved.files -= change->reservation.files;
     if (used) {

@@ -265,6 +265,8 @@ int staged_item_write(const struct staged_item *staged, struct datafiles *files,
                       struct data_name name, uint64_t block, uint64_t end)
 {
     const struct item *item = &staged->item;
+    ASSERT(item->kind == ITEM_WRITE);
+    ASSERT(item->block <= block && block < end && end <= item->block + item->count);
     bool has_tail = staged->tail != NULL && end == item->block + item->count;
     uint64_t whole = end - block - has_tail;
     int result =
@@ -361,4 +363,7 @@ void staged_remove(struct staged *staged, struct staged_change *change)
     }
     list_remove(&change->link);
     staged_change_free(change);
+    /* The indexes borrow the bytes of changes, which their owners now free. */
+    ASSERT(!list_empty(&staged->changes) ||
+           (staged->rows == NULL && staged->chunks == NULL && staged->punches == NULL));
 }

@@ -43,6 +43,7 @@ struct store {
     struct marking marking;
     struct snapshots snapshots;
     uint64_t applied_osn;
+    size_t pin_count;
     bool opened;   /* before that, failures go to the caller of store_open */
     bool blocking; /* destages run in place, and no job is started */
     int failure;

@@ -58,6 +58,7 @@ bool store_idle(const struct store *store)
 
 void store_close(struct store *store)
 {
+    ASSERT(store->pin_count == 0);
     tasks_abandon(&store->tasks);
     list_each (link, &store->staged.changes)
         staged_remove(&store->staged, staged_change_of(link));
@@ -95,6 +96,9 @@ static void retire(struct store *store, struct staged_change *change, bool appli
 {
     space_release(store, change, applied);
     staged_remove(&store->staged, change);
+    /* Space that is not given back would in the end refuse every write. */
+    ASSERT(!list_empty(&store->staged.changes) ||
+           (store->space.reserved.bytes == 0 && store->space.reserved.files == 0));
 }
 
 void store_unstage(struct store *store)
@@ -218,6 +222,12 @@ static void apply_rows(struct store *store, const struct staged_item *staged)
     }
 }
 
+static void set_applied_osn(struct store *store, uint64_t osn)
+{
+    store->applied_osn = osn;
+    store->destaging.dirty = true;
+}
+
 int store_apply(struct store *store, uint64_t osn)
 {
     if (store->failure < 0)
@@ -225,13 +235,15 @@ int store_apply(struct store *store, uint64_t osn)
     if (store->config.read_only)
         return -EROFS;
     ASSERT(!list_empty(&store->staged.changes));
+    ASSERT(osn == store->applied_osn || osn == store->applied_osn + 1);
     struct staged_change *change = staged_change_of(store->staged.changes.next);
     int result = preserve_for_apply(store);
+    ASSERT(result != 0 || preserve_is_durable(store, change));
     for (size_t i = 0; i < change->item_count && result == 0; i++)
         result = apply_data(store, &change->items[i]);
     if (result < 0)
         return store->failure < 0 ? store->failure : result;
-    store_set_applied_osn(store, osn);
+    set_applied_osn(store, osn);
     for (size_t i = 0; i < change->item_count; i++) {
         changemap_note(store, &change->items[i].item);
         apply_rows(store, &change->items[i]);
@@ -248,8 +260,8 @@ uint64_t store_applied_osn(const struct store *store)
 
 void store_set_applied_osn(struct store *store, uint64_t osn)
 {
-    store->applied_osn = osn;
-    store->destaging.dirty = true;
+    ASSERT(list_empty(&store->staged.changes));
+    set_applied_osn(store, osn);
 }
 
 int store_repair(struct store *store, file_id file, uint64_t block, const void *data)

@@ -50,6 +50,7 @@ static void total_add(struct view *view, struct bytes key, struct total change)
 int sums_locate(struct view *view, file_id file, uint64_t block, uint64_t count,
                 struct block_ref *refs)
 {
+    ASSERT(count <= CHUNK_BLOCKS - block % CHUNK_BLOCKS);
     struct bytes row = NO_BYTES;
     int result = view->ops->get(view, PART_KEY(TABLE_BLOCK_SUMS, file, block / CHUNK_BLOCKS), &row);
     if (result < 0 && result != -ENOENT)

@@ -114,25 +114,29 @@ static int pinned_locate(struct view *view, file_id file, uint64_t block, uint64
     return result;
 }
 
+static const struct view_ops pinned_ops = {
+    .get = layered_get,
+    .seek = layered_seek,
+    .locate = pinned_locate,
+    .next_chunk = sums_next_chunk,
+    .is_full = sums_is_full,
+    .used_bytes = sums_used_bytes,
+};
+
 struct view *store_pin(struct store *store)
 {
-    static const struct view_ops ops = {
-        .get = layered_get,
-        .seek = layered_seek,
-        .locate = pinned_locate,
-        .next_chunk = sums_next_chunk,
-        .is_full = sums_is_full,
-        .used_bytes = sums_used_bytes,
-    };
     struct layered_view *pinned = xmalloc(sizeof(*pinned));
-    pinned->view = (struct view){.ops = &ops, .store = store};
+    pinned->view = (struct view){.ops = &pinned_ops, .store = store};
     layers_copy(&store->committed.layers, &pinned->layers);
+    store->pin_count++;
     destage_if_heavy(store);
     return &pinned->view;
 }
 
 void store_unpin(struct view *pinned)
 {
+    ASSERT(pinned->ops == &pinned_ops && pinned->store->pin_count > 0);
+    pinned->store->pin_count--;
     layers_close(layers_of(pinned));
     free(container_of(pinned, struct layered_view, view));
 }

@@ -8,6 +8,7 @@ static void task_work(struct job *job)
 
 void task_end(struct store_task *task)
 {
+    ASSERT(!list_empty(&task->link));
     list_remove(&task->link);
     task->finish(task, false);
 }

@@ -89,7 +89,7 @@ START_TEST(a_huge_punch_is_preserved_in_steps)
     ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
     uint64_t written = bed.disk->written_bytes;
     for (int result = -EAGAIN; result != 0; world_settle(&bed.world)) {
-        result = store_apply(bed.store, 100);
+        result = store_apply(bed.store, store_applied_osn(bed.store) + 1);
         ck_assert(result == 0 || result == -EAGAIN);
         ck_assert_uint_le(bed.disk->written_bytes - written, 33 * MIB);
         written = bed.disk->written_bytes;
