@@ -106,13 +106,16 @@ struct lock_table;
 /* Call it when serving starts, before the front ends. Requests wait until the replicated locks
  * have been loaded. */
 struct lock_table *lock_table_new(struct fs *fs);
-/* Call it when serving has stopped, after the front ends. Requests that remain end with
- * FS_NOT_SERVING. */
+/* Call it when serving has stopped, after the front ends, and not from a request's `done`. Requests
+ * that remain end with FS_NOT_SERVING. */
 void lock_table_free(struct lock_table *table);
 
+/* The request has what its op needs, and `first` is not past `last`. Only LOCK_OP_SET may wait or
+ * have a refusal. A remote owner is no flock, and its id has 32 bits. */
 void lock_submit(struct lock_table *table, struct lock_request *request);
 /* Ends the request with -EINTR before returning true, unless it is being replicated. */
 bool lock_cancel(struct lock_table *table, struct lock_request *request);
+/* Whether the offer is yet to be accepted, refused or cancelled. */
 bool lock_offer_stands(struct lock_table *table, file_id file, uint64_t offer);
 
 static inline bool lock_is_remote(const struct lock *lock)

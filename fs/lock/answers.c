@@ -56,6 +56,8 @@ void lock_answers_clear(struct lock_answers *answers)
 
 static void insert(struct lock_answers *answers, struct lock_answer fields)
 {
+    /* The notes are encoded, and expire, in this order. */
+    ASSERT(fields.number > answers->last_number);
     if (answers->buckets == NULL)
         answers->buckets = xzalloc(BUCKETS * sizeof(void *));
     struct lock_answer *answer = xmalloc(sizeof(*answer)), **bucket = bucket_of(answers, fields.id);

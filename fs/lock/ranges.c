@@ -54,6 +54,7 @@ void ranges_clear(struct ranges *ranges)
 
 struct range *ranges_add(struct ranges *ranges, const struct range *range)
 {
+    ASSERT(range->lock.type != LOCK_TYPE_NONE && range->lock.first <= range->lock.last);
     struct range *copy = xmalloc(sizeof(*copy));
     *copy = *range;
     list_append(bucket_of(ranges, range->lock.file), &copy->link);
@@ -125,6 +126,11 @@ struct range *ranges_offer(struct ranges *ranges, file_id file, uint64_t serial)
     return NULL;
 }
 
+static bool edit_is_empty(const struct edit *edit)
+{
+    return edit->removed.size == 0 && edit->added.size == 0;
+}
+
 static struct range *edit_add(struct edit *edit, const struct lock *lock, uint64_t first,
                               uint64_t last)
 {
@@ -145,6 +151,7 @@ static bool merges(const struct lock *held, const struct lock *wanted)
 
 static void plan_replacing(struct ranges *ranges, const struct lock *wanted, struct edit *edit)
 {
+    ASSERT(edit_is_empty(edit));
     uint64_t first = wanted->first, last = wanted->last;
     if (ranges_hold(ranges, wanted))
         return;
@@ -189,12 +196,14 @@ int ranges_plan(struct ranges *ranges, const struct lock *wanted, struct edit *e
 
 int ranges_plan_offer(struct ranges *ranges, const struct lock *wanted, struct edit *edit)
 {
+    ASSERT(edit_is_empty(edit) && lock_is_remote(wanted));
     edit_add(edit, wanted, wanted->first, wanted->last)->offered = true;
     return check_limits(ranges, wanted->file, edit);
 }
 
 void ranges_plan_accept(struct ranges *ranges, struct range *offer, struct edit *edit)
 {
+    ASSERT(offer->offered);
     plan_replacing(ranges, &offer->lock, edit);
     edit_remove(edit, offer);
 }
@@ -240,6 +249,7 @@ void ranges_number(struct ranges *ranges, struct edit *edit)
 
 void ranges_apply(struct ranges *ranges, const struct edit *edit)
 {
+    ASSERT(edit_removed_count(edit) <= ranges->count);
     for (size_t i = 0; i < edit_removed_count(edit); i++) {
         struct range *range = edit_removed(edit, i);
         list_remove(&range->link);
@@ -262,6 +272,7 @@ size_t edit_removed_count(const struct edit *edit)
 
 struct range *edit_removed(const struct edit *edit, size_t index)
 {
+    ASSERT(index < edit_removed_count(edit));
     return ((struct range **)edit->removed.data)[index];
 }
 
@@ -272,6 +283,7 @@ size_t edit_added_count(const struct edit *edit)
 
 struct range *edit_added(const struct edit *edit, size_t index)
 {
+    ASSERT(index < edit_added_count(edit));
     return (struct range *)edit->added.data + index;
 }
 

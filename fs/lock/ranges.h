@@ -34,6 +34,7 @@ bool locks_equal(const struct lock *left, const struct lock *right);
 
 void ranges_init(struct ranges *ranges);
 void ranges_clear(struct ranges *ranges);
+/* Adds a copy. It is a lock, not an unlock, and is not checked against the others. */
 struct range *ranges_add(struct ranges *ranges, const struct range *range);
 /* Another owner's lock that stands in the way, or NULL. */
 const struct lock *ranges_conflict(struct ranges *ranges, const struct lock *wanted);
@@ -50,6 +51,7 @@ int ranges_plan_offer(struct ranges *ranges, const struct lock *wanted, struct e
 void ranges_plan_accept(struct ranges *ranges, struct range *offer, struct edit *edit);
 /* Gives the added ranges their serials and aliases. */
 void ranges_number(struct ranges *ranges, struct edit *edit);
+/* The ranges must not have changed since the edit was planned. */
 void ranges_apply(struct ranges *ranges, const struct edit *edit);
 
 void edit_remove(struct edit *edit, struct range *range);

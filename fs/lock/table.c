@@ -46,6 +46,7 @@ static struct lock_request *request_of(struct list *link)
 static void finish(struct lock_table *table, struct lock_request *request, int result)
 {
     list_remove(&request->link);
+    ASSERT(!(request->state & HAS_WAITED) || table->waiter_count > 0);
     if (request->state & HAS_WAITED)
         table->waiter_count--;
     request->state = 0;
@@ -128,6 +129,7 @@ static void end_waits(struct lock_table *table, struct lock_request *request,
 /* A client that asks again keeps its place in the line. */
 static void start_waiting(struct lock_table *table, struct lock_request *request)
 {
+    ASSERT(request->wait && !(request->state & HAS_WAITED));
     struct lock_request *earlier = find_wait(&table->waiting, request);
     list_append(earlier != NULL ? &earlier->link : &table->waiting, &request->link);
     request->state |= HAS_WAITED;
@@ -140,6 +142,9 @@ static void start_waiting(struct lock_table *table, struct lock_request *request
 
 static void conclude(struct lock_table *table, struct lock_request *request, int outcome)
 {
+    /* No other lock has come in the way while the edit was being replicated. */
+    ASSERT(request->op != LOCK_OP_SET || outcome != 0 ||
+           ranges_conflict(&table->ranges, &request->lock) == NULL);
     if (request->op == LOCK_OP_RELEASE || request->op == LOCK_OP_BREAK)
         request->count += edit_removed_count(&table->edit);
     if (edit_added_count(&table->edit) > 0 && edit_added(&table->edit, 0)->offered)
@@ -180,6 +185,7 @@ static void settle_edit(struct lock_table *table, struct lock_request *request, 
 static void on_replicated(struct fs_request *notes)
 {
     struct lock_table *table = container_of(notes, struct lock_table, request);
+    ASSERT(table->busy);
     struct lock_request *request = table->current;
     table->current = NULL;
     if (request != NULL)
@@ -199,6 +205,7 @@ static void submit_notes(struct lock_table *table)
 /* Replicates the edit and the new answers. False if there is nothing to replicate. */
 static bool replicate(struct lock_table *table, struct lock_request *request)
 {
+    ASSERT(table->loaded && !table->busy && table->current == NULL);
     table->notes.size = 0;
     lock_notes_encode(&table->edit, &table->notes);
     lock_answers_encode(&table->answers, &table->notes);
@@ -468,11 +475,13 @@ void lock_table_free(struct lock_table *table)
 {
     if (table == NULL)
         return;
+    ASSERT(!table->running);
     table->busy = true;
     if (table->current != NULL)
         finish(table, table->current, FS_NOT_SERVING);
     list_splice(&table->queue, &table->waiting);
     finish_all(table, &table->queue, FS_NOT_SERVING);
+    ASSERT(table->waiter_count == 0);
     ranges_clear(&table->ranges);
     lock_answers_clear(&table->answers);
     lock_loader_free(&table->loader);
@@ -521,9 +530,24 @@ static void cancel_ahead(struct lock_table *table, struct lock_request *cancel)
     }
 }
 
+/* A front end has turned what its client sent into such a request, or has refused it. */
+static void check_request(const struct lock_request *request)
+{
+    enum lock_op op = request->op;
+    const struct lock *lock = &request->lock;
+    ASSERT(op < ARRAY_SIZE(runners) && request->done != NULL);
+    ASSERT(lock->first <= lock->last);
+    ASSERT(!lock_is_remote(lock) || (!lock->owner.flock && lock->owner.id <= UINT32_MAX));
+    ASSERT(op == LOCK_OP_SET || (!request->wait && request->refusal == 0));
+    ASSERT(request->refusal <= 0);
+    ASSERT(!id_is_set(request->retry_id) || request->host != NULL);
+    ASSERT((op != LOCK_OP_LIST && op != LOCK_OP_RELEASE) || request->each != NULL);
+    ASSERT(op != LOCK_OP_BREAK || request->client != NULL);
+}
+
 void lock_submit(struct lock_table *table, struct lock_request *request)
 {
-    ASSERT(request->lock.first <= request->lock.last);
+    check_request(request);
     request->state = 0;
     request->count = 0;
     list_init(&request->link);
