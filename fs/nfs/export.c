@@ -323,6 +323,7 @@ void export_free(struct nfs_export *export)
     clients_stop(&export->clients);
     /* The calls on their way back still point to the export. */
     loop_call(export->server->rpc.loop, NULL, NULL);
+    ASSERT(export->stopping && list_empty(&export->inbox) && list_empty(&export->unrepeatable));
 
     loop_watch(export->loop, &export->wakeup, 0);
     close(export->wakeup.fd);

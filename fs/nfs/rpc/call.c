@@ -29,6 +29,7 @@ struct rpc_call *rpc_call_new(struct rpc_server *server, const struct ends *ends
 
 void rpc_call_free(struct rpc_call *call)
 {
+    ASSERT(call->returned == NULL);
     if (call->reply != call->small_reply)
         free(call->reply);
     free(call->record);
@@ -37,6 +38,7 @@ void rpc_call_free(struct rpc_call *call)
 
 void rpc_reserve(struct rpc_call *call, size_t size)
 {
+    ASSERT(rpc_on_own_thread(call->server) && !call->ended);
     size_t capacity = REPLY_HEAD_SIZE + roundup(size, BYTES_PER_XDR_UNIT);
     ASSERT(call->reply == call->small_reply);
     if (capacity <= call->reply_capacity)
@@ -62,6 +64,8 @@ struct id rpc_fingerprint(const struct rpc_call *call)
 
 void rpc_deliver(struct rpc_call *call)
 {
+    ASSERT(rpc_on_own_thread(call->server) && call->returned == NULL);
+    ASSERT(call->ended && (call->unserved || call->reply_size > RECORD_MARK_SIZE));
     if (call->connection != NULL)
         connection_deliver(call);
     else
@@ -70,6 +74,8 @@ void rpc_deliver(struct rpc_call *call)
 
 void rpc_lend(struct rpc_call *call, void (*returned)(struct rpc_call *call))
 {
+    ASSERT(rpc_on_own_thread(call->server) && call->returned == NULL);
+    call->ended = false;
     call->returned = returned;
 }
 
@@ -83,6 +89,8 @@ static void on_returned(struct task *task)
 
 static void end(struct rpc_call *call)
 {
+    ASSERT(!call->ended);
+    call->ended = true;
     if (call->returned == NULL) {
         rpc_deliver(call);
         return;
@@ -229,6 +237,7 @@ bool rpc_decode(struct rpc_call *call, xdrproc_t routine, void *arguments)
 
 void rpc_call_start(struct rpc_call *call)
 {
+    ASSERT((call->connection == NULL) != (call->listener == NULL));
     struct reader head = reader_of((struct bytes){call->record->data, call->record->size});
     call->xid = get_u32(&head);
     uint32_t direction = get_u32(&head), rpc_version = get_u32(&head);

@@ -47,6 +47,7 @@ struct rpc_call {
     /* The rest belongs to the thread that has the call. */
     struct task task;
     void (*returned)(struct rpc_call *call); /* NULL unless it is lent */
+    bool ended;
     bool unserved;  /* no reply: the client must try again, perhaps on the other node */
     uint8_t *reply; /* starts with room for the record mark */
     size_t reply_size, reply_capacity;
@@ -58,13 +59,14 @@ struct rpc_record *rpc_record_new(size_t size);
 /* Takes over the record. The program's part of the call is zeroed. */
 struct rpc_call *rpc_call_new(struct rpc_server *server, const struct ends *ends,
                               struct rpc_record *record);
+/* Not while it is lent. */
 void rpc_call_free(struct rpc_call *call);
 /* Decodes the header, and gives the call to its program or ends it. On the server's thread. */
 void rpc_call_start(struct rpc_call *call);
 /* What `arguments` then points to lies in the call's record. False if they are malformed, which has
  * ended the call. */
 bool rpc_decode(struct rpc_call *call, xdrproc_t routine, void *arguments);
-/* Makes room for results of this size. On the server's thread. */
+/* Makes room for results of this size. Once at most, and on the server's thread. */
 void rpc_reserve(struct rpc_call *call, size_t size);
 /* An id for a request's `retry_id`: the same for a call and its retransmission, from whatever port
  * and with whatever stamp in its credentials, and different for any other call. It covers the
@@ -76,10 +78,12 @@ struct id rpc_fingerprint(const struct rpc_call *call);
  * on the server's thread, and delivers the call or lends it again. */
 void rpc_lend(struct rpc_call *call, void (*returned)(struct rpc_call *call));
 
-/* Each of these ends the call, on the thread that has it. */
+/* Each of these ends the call, on the thread that has it, which must not touch it again. The
+ * results must fit REPLY_SMALL_SIZE or what was reserved. */
 void rpc_reply(struct rpc_call *call, xdrproc_t routine, void *results);
 void rpc_reply_void(struct rpc_call *call);
-/* For a procedure whose results are a list: ends the list, replies, and frees the buffer. */
+/* For a procedure whose results are a list: ends the list, replies, and frees the buffer. It
+ * reserves, so the call is not lent. */
 void rpc_reply_list(struct rpc_call *call, struct buffer *items);
 void rpc_reject(struct rpc_call *call, enum accept_stat reason);
 void rpc_leave_unserved(struct rpc_call *call);

@@ -23,8 +23,8 @@ struct capture {
     struct watch watch;
 };
 
-/* Replaces the connections, and skips those of another family. With none it holds no resources.
- * Without CAP_NET_RAW it sees nothing. */
+/* Replaces the connections, CAPTURE_CONNECTIONS_MAX at most, and skips those of another family.
+ * With none it holds no resources. Without CAP_NET_RAW it sees nothing. */
 void capture_set(struct capture *capture, const struct ends *const *connections, size_t count);
 /* False unless the packet starts with an IP header and a TCP header. */
 bool capture_parse(struct bytes packet, struct captured_segment *segment);

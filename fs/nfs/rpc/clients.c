@@ -82,6 +82,7 @@ static void put_note(struct buffer *notes, const struct ends *ends, bool present
 
 static void submit(struct clients *clients)
 {
+    ASSERT(!clients->busy);
     clients->busy = true;
     clients->request.caller.permitted = true;
     clients->request.data = buffer_bytes(&clients->notes);
@@ -115,6 +116,8 @@ static void write_notes(struct clients *clients)
     clients->notes.size = 0;
     list_each (link, &clients->all) {
         struct known_client *client = client_of(link);
+        /* A tickle could end a connection that is in use. */
+        ASSERT(client->connection_count == 0 || !client->target.active);
         bool wanted = client->connection_count > 0 || client->target.active;
         if (count == NOTES_PER_CHANGE)
             break;

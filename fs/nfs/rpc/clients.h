@@ -24,7 +24,9 @@ struct clients {
 /* Loads the list, and tickles those on it whose server address is ours. */
 void clients_start(struct clients *clients, struct loop *loop, struct fs *fs,
                    struct rpc_server *server);
+/* Its request to `fs` must have ended. */
 void clients_stop(struct clients *clients);
+/* A connection has first used the directory, or such a one has closed. */
 void clients_update(struct clients *clients, const struct ends *ends, bool connected);
 /* Starts the rounds of tickles afresh. */
 void clients_tickle(struct clients *clients);

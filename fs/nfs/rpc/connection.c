@@ -40,6 +40,8 @@ static void attach(struct rpc_connection *connection, struct rpc_call *call)
 static void detach(struct rpc_call *call)
 {
     struct rpc_connection *connection = call->connection;
+    ASSERT(connection->call_count > 0 && connection->charged_bytes >= call->cost);
+    ASSERT(connection->server->charged_bytes >= connection->charged_bytes);
     connection->call_count--;
     connection->charged_bytes -= call->cost;
     connection->server->charged_bytes -= call->cost;
@@ -64,6 +66,7 @@ static void settle(struct rpc_connection *connection)
     if (is_open(connection)) {
         loop_defer(connection->server->loop, &connection->flush);
     } else if (connection->call_count == 0) {
+        ASSERT(connection->charged_bytes == 0);
         connection->server->connection_count--;
         free(connection);
     }
@@ -80,6 +83,7 @@ bool connection_has_used(const struct rpc_connection *connection, uint64_t expor
 
 bool connection_use(struct rpc_connection *connection, uint64_t export)
 {
+    ASSERT(rpc_on_own_thread(connection->server));
     if (!is_open(connection) || connection_has_used(connection, export))
         return false;
     put_u64(&connection->exports, export);
@@ -94,6 +98,7 @@ static void count_unadmitted_bytes(struct rpc_connection *connection, size_t byt
 
 void connection_close(struct rpc_connection *connection)
 {
+    ASSERT(rpc_on_own_thread(connection->server) && is_open(connection));
     struct rpc_server *server = connection->server;
     loop_watch(server->loop, &connection->watch, 0);
     loop_timer_stop(server->loop, &connection->disconnect);
@@ -162,6 +167,8 @@ static void drop_orphaned_copies(struct rpc_call *original)
 void connection_merge(struct rpc_call *original, struct rpc_call *copy)
 {
     struct rpc_connection *former = original->connection, *present = copy->connection;
+    ASSERT(former != NULL && present != NULL);
+    ASSERT(original->returned != NULL && copy->returned == NULL && copy->copy == NULL);
     drop_orphaned_copies(original);
     if (is_open(former)) {
         copy->copy = original->copy;
@@ -195,6 +202,7 @@ static void count_stall(struct rpc_connection *connection, bool stalled)
 /* Starts the calls that there is room for, and watches for what can happen next. */
 static void proceed(struct rpc_connection *connection, bool send_blocked)
 {
+    ASSERT(is_open(connection));
     count_stall(connection, false);
     while (!list_empty(&connection->backlog) && has_room(connection)) {
         struct rpc_record *record =
@@ -242,6 +250,7 @@ static int send_output(struct rpc_connection *connection)
             drop(call);
         }
     }
+    ASSERT(connection->sent_bytes == 0);
     return 0;
 }
 
@@ -262,6 +271,7 @@ static uint8_t *fragment_gap(struct rpc_connection *connection)
 
 static void fragment_advance(struct rpc_connection *connection, size_t size)
 {
+    ASSERT(size <= connection->fragment_left);
     connection->fragment_left -= size;
     if (connection->fragment_left > 0)
         return;
@@ -276,6 +286,7 @@ static void fragment_advance(struct rpc_connection *connection, size_t size)
 
 static int fragment_begin(struct rpc_connection *connection)
 {
+    ASSERT(connection->mark_size == RECORD_MARK_SIZE && connection->fragment_left == 0);
     size_t size = load_be32(connection->mark) & ~LAST_FRAGMENT;
     size_t total = size + (connection->record != NULL ? connection->record->size : 0);
     if (total > RECORD_MAX)

@@ -38,13 +38,14 @@ struct rpc_connection {
 /* Takes over the descriptor. */
 void connection_open(struct rpc_server *server, int fd, const union address *peer,
                      bool portmap_only);
-/* Resets it, so that neither side keeps anything that would hinder a new one. */
+/* Resets an open one, so that neither side keeps anything that would hinder a new one. */
 void connection_close(struct rpc_connection *connection);
+/* Counts more memory against the call's connection, until the call is freed. */
 void connection_charge(struct rpc_call *call, size_t bytes);
 /* Sends the reply of a call that has ended, and frees the call. */
 void connection_deliver(struct rpc_call *call);
-/* The client has sent a call again that is still in flight. Both get its reply, unless the
- * original's connection has closed. Takes over the copy. */
+/* The client has sent a call again that is still lent. Both came by TCP. Both get its reply, unless
+ * the original's connection has closed. Takes over the copy. */
 void connection_merge(struct rpc_call *original, struct rpc_call *copy);
 
 /* Notes that the connection uses the export with this serial. True if it is open and that is new:

@@ -82,6 +82,7 @@ static bool is_needed(struct rpc_server *server, const union address *address, b
 
 uint16_t rpc_port_at(struct rpc_server *server, const union address *local)
 {
+    ASSERT(rpc_on_own_thread(server));
     uint16_t port = 0;
     list_each (link, &server->addresses) {
         union address wanted = address_at(link, false);
@@ -177,6 +178,7 @@ static void settle(struct rpc_listener *listener)
 void rpc_listener_deliver(struct rpc_call *call)
 {
     struct rpc_listener *listener = call->listener;
+    ASSERT(listener->call_count > 0);
     if (listener->datagrams.fd >= 0 && !call->unserved)
         send_datagram(listener->datagrams.fd, call);
     rpc_call_free(call);
@@ -378,6 +380,7 @@ static void remove_address(void *context)
 
 int rpc_listen(struct rpc_server *server, const char *address, struct error *error)
 {
+    ASSERT(!rpc_on_own_thread(server));
     struct endpoint endpoint;
     union address found[NET_ADDRESSES_MAX];
     int result = endpoint_parse(address, server->config.default_port, &endpoint, error);
@@ -408,6 +411,7 @@ static void try_address(void *context)
 
 int rpc_check_listen(struct rpc_server *server, const union address *address, struct error *error)
 {
+    ASSERT(!rpc_on_own_thread(server));
     struct listen_request request = {server, .address = *address, .error = error};
     address_set_port(&request.address, server->config.default_port);
     loop_call(server->loop, try_address, &request);
@@ -416,6 +420,7 @@ int rpc_check_listen(struct rpc_server *server, const union address *address, st
 
 void rpc_unlisten(struct rpc_server *server, const char *address)
 {
+    ASSERT(!rpc_on_own_thread(server));
     loop_call(server->loop, remove_address, &(struct listen_request){server, .text = address});
 }
 
@@ -435,6 +440,7 @@ static void find_connection(void *context)
 
 bool rpc_is_connected(struct rpc_server *server, const struct ends *ends)
 {
+    ASSERT(!rpc_on_own_thread(server));
     struct connection_search search = {server, .ends = ends};
     loop_call(server->loop, find_connection, &search);
     return search.found;
@@ -447,6 +453,7 @@ void rpc_listeners_close(struct rpc_server *server)
     list_init(&server->addresses);
     loop_timer_stop(server->loop, &server->portmap_check);
     close_unneeded(server);
+    ASSERT(list_empty(&server->listeners));
     list_each (link, &server->connections)
         connection_close(container_of(link, struct rpc_connection, link));
 }

@@ -221,6 +221,7 @@ void registration_want(struct registration *registration, uint16_t port)
 
 void registration_end(struct registration *registration)
 {
+    ASSERT(registration->closing && !registration->busy);
     registration->next_port = 0;
     if (registration->port != 0)
         work(&registration->job);

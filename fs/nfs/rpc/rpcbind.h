@@ -39,8 +39,9 @@ struct registration {
 
 /* A port of zero withdraws the registration. */
 void registration_want(struct registration *registration, uint16_t port);
+/* Does nothing while one is under way. */
 void registration_refresh(struct registration *registration);
-/* Withdraws it and waits. Call it once the host has finished its jobs. */
+/* Withdraws it and waits. Set `closing` first, and let the host finish its jobs. */
 void registration_end(struct registration *registration);
 /* Whether an rpcbind runs, with or without port 111. Does not block. */
 bool rpcbind_is_running(void);

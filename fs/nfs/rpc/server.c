@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "base/workers.h"
 #include "fs/nfs/rpc/listener.h"
+#include "fs/nfs/rpc/portmap_xdr.h"
 
 static void *run_thread(void *context)
 {
@@ -13,9 +14,21 @@ static void *run_thread(void *context)
     return NULL;
 }
 
+static void check_config(const struct rpc_config *config)
+{
+    ASSERT(config->call_size >= sizeof(struct rpc_call) && config->default_port != 0);
+    for (const struct rpc_program *const *each = config->programs; *each != NULL; each++) {
+        const struct rpc_program *program = *each, *next = each[1];
+        ASSERT(program->version > 0 && program->serve != NULL);
+        ASSERT(program->number == PORTMAP_PROGRAM || program->problem_if_taken != NULL);
+        ASSERT(next == NULL || next->number != program->number || next->version > program->version);
+    }
+}
+
 int rpc_server_start(struct rpc_server *server, const struct rpc_config *config,
                      struct error *error)
 {
+    check_config(config);
     server->config = *config;
     list_init(&server->addresses);
     list_init(&server->listeners);
@@ -43,9 +56,12 @@ static void shut_down(void *context)
 
 void rpc_server_stop(struct rpc_server *server)
 {
+    ASSERT(!rpc_on_own_thread(server));
     loop_call(server->loop, shut_down, server);
     loop_stop(server->loop);
     pthread_join(server->thread, NULL);
+    ASSERT(server->connection_count == 0 && server->charged_bytes == 0);
+    ASSERT(server->unadmitted_bytes == 0);
     loop_free(server->loop);
     registration_end(&server->registration);
 }

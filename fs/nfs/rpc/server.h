@@ -44,6 +44,11 @@ struct rpc_server {
     uint8_t received[RECEIVE_SIZE]; /* scratch space for one read */
 };
 
+static inline bool rpc_on_own_thread(const struct rpc_server *server)
+{
+    return pthread_equal(pthread_self(), server->thread);
+}
+
 /* `server` is zeroed, and stays where it is. It listens nowhere at first. */
 int rpc_server_start(struct rpc_server *server, const struct rpc_config *config,
                      struct error *error);

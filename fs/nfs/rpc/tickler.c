@@ -118,6 +118,7 @@ static void capture_latest(struct tickler *tickler)
 
 static void run_round(struct tickler *tickler, struct tickle_target *target)
 {
+    ASSERT(target->active);
     /* Many firewalls drop an unasked SYN-ACK on its way out, and do no harm by that. */
     if (target->round >= FIRST_SYN_ACK_ROUND && target->round % 2 == 0)
         tickle_send_syn_ack(&target->ends);
