@@ -67,6 +67,11 @@ void commits_fill_disk(struct commit_node *node)
     ck_assert_uint_eq(space.free_bytes, 0);
 }
 
+void commits_make_room(struct commit_node *node)
+{
+    node->box.data->capacity_bytes += GIB;
+}
+
 void commits_damage_block(struct commit_node *node, file_id file, uint64_t block)
 {
     char name[32];
@@ -154,7 +159,7 @@ static void create_node(struct commit_node *node)
     node->box.data->keep_percent = node->box.log->keep_percent = 0;
     node->wire.send = queue_message;
     ck_assert_int_eq(
-        nvlog_create(&node->box.log->disk, BOX_LOG_NAME, (struct id){0}, COMMIT_LOG_BYTES, &error),
+        nvlog_create(&node->box.log->disk, BOX_LOG_NAME, (struct id){0}, commits.log_bytes, &error),
         0);
     open_node(node);
 }
@@ -223,7 +228,7 @@ static void fetch_block(struct commit_node *node)
     uint8_t data[FS_BLOCK_SIZE];
     int result = view_read(store_committed(peer_of(node)->store), at.file, at.block, 1, data,
                            READ_BLOCKING, NULL);
-    if (result == 0)
+    if (result == 0 && !node->heals_in_vain)
         result = store_repair(node->store, at.file, at.block, data);
     node->heal.done = NULL;
     done(node->heal.context, result);
@@ -265,6 +270,8 @@ uint64_t commits_now_ms(void)
 
 void commits_begin(void)
 {
+    if (commits.log_bytes == 0)
+        commits.log_bytes = COMMIT_LOG_BYTES;
     world_init(&commits.world, 1);
     create_node(&commits.a);
     create_node(&commits.b);

@@ -13,8 +13,9 @@ struct commit_node {
     /* Tests may set these at any time. */
     bool mute; /* what it sends waits in `outbox` */
     uint64_t serve_until_ms;
-    bool paused;     /* the service may propose nothing */
-    bool heals_wait; /* the peer does not answer a request for a block */
+    bool paused;        /* the service may propose nothing */
+    bool heals_in_vain; /* a repair is reported, and the block stays damaged */
+    bool heals_wait;    /* the peer does not answer a request for a block */
 
     struct box box;
     struct store *store;
@@ -33,6 +34,7 @@ struct commit_node {
 };
 
 struct commit_rig {
+    uint64_t log_bytes; /* COMMIT_LOG_BYTES, unless it is set before the beginning */
     struct world world;
     struct commit_node a, b;
 };
@@ -59,4 +61,5 @@ void commits_hang_store(struct commit_node *node, bool hang);
 void commits_destage(struct commit_node *node);
 /* Leaves the data disk no free space. */
 void commits_fill_disk(struct commit_node *node);
+void commits_make_room(struct commit_node *node);
 void commits_damage_block(struct commit_node *node, file_id file, uint64_t block);

@@ -137,6 +137,31 @@ START_TEST(a_secondary_that_may_not_be_left_is_kept_until_it_counts_as_hung)
 }
 END_TEST
 
+START_TEST(a_secondary_whose_disk_is_slow_is_not_caught_up)
+{
+    begin();
+    begin_session(false);
+    inputs.disk = DISK_SLOW;
+    run(60000);
+    ck_assert(!inputs.sending);
+    inputs.disk = DISK_CALM;
+    assert_about(run(60000), 0);
+}
+END_TEST
+
+START_TEST(a_secondary_that_was_left_behind_waits_until_the_primary_is_alone)
+{
+    begin();
+    stalled = true;
+    run(60000);
+    inputs.alone = false;
+    run(60000);
+    ck_assert(!inputs.sending);
+    inputs.alone = true;
+    assert_about(run(60000), 0);
+}
+END_TEST
+
 START_TEST(a_primary_that_stood_still_does_not_blame_its_secondary)
 {
     begin();
@@ -209,6 +234,8 @@ UNIT_MAIN("pace", a_secondary_whose_waits_stay_within_the_grace_keeps_up,
           a_secondary_that_stalls_is_left_behind_and_then_tried_with_less_patience,
           the_pause_doubles_with_each_setback_until_the_operator_forgives,
           a_secondary_that_may_not_be_left_is_kept_until_it_counts_as_hung,
+          a_secondary_whose_disk_is_slow_is_not_caught_up,
+          a_secondary_that_was_left_behind_waits_until_the_primary_is_alone,
           a_primary_that_stood_still_does_not_blame_its_secondary,
           a_path_that_drops_large_packets_is_named_and_not_used_until_it_is_repaired,
           a_peer_that_is_silent_is_not_taken_for_such_a_path,

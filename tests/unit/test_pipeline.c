@@ -5,6 +5,7 @@
 #define EPOCH 1
 #define FILE_ID 7
 #define LARGE_BLOCKS 16
+#define LARGE_BYTES ((uint64_t)LARGE_BLOCKS * FS_BLOCK_SIZE)
 #define UNANSWERED 1
 
 static struct commit_node *const a = &commits.a, *const b = &commits.b;
@@ -50,10 +51,10 @@ static struct fs_request *add_row(struct commit_node *node, uint64_t row)
     return propose(node, row_change(row, EXPECT_ABSENT));
 }
 
-static struct buffer large_change(uint64_t place, uint64_t stamp)
+static struct buffer large_change(uint64_t place)
 {
     struct buffer change = {0};
-    copy_add_write(&change, FILE_ID, place * LARGE_BLOCKS, LARGE_BLOCKS, stamp);
+    copy_add_write(&change, FILE_ID, place * LARGE_BLOCKS, LARGE_BLOCKS, 1);
     return change;
 }
 
@@ -152,6 +153,20 @@ START_TEST(a_full_window_takes_nothing_more_and_is_answered_in_order)
     for (size_t i = 0; i < PIPELINE_WINDOW_RECORDS; i++)
         ck_assert(requests[i].result == 0 && requests[i].offset == i + 1);
     ck_assert(pipeline_has_room(&a->pipeline));
+}
+END_TEST
+
+START_TEST(the_window_is_bounded_in_bytes_too)
+{
+    commits.log_bytes = 2 * PIPELINE_WINDOW_BYTES;
+    begin_paired();
+    a->mute = true;
+    for (uint64_t bytes = 0; bytes < PIPELINE_WINDOW_BYTES; bytes += LARGE_BYTES) {
+        propose(a, large_change(0));
+        commits_run(1);
+    }
+    commits_settle();
+    ck_assert(!pipeline_has_room(&a->pipeline));
 }
 END_TEST
 
@@ -295,6 +310,23 @@ START_TEST(a_primary_pulls_the_records_that_it_lost_before_it_takes_new_ones)
 }
 END_TEST
 
+START_TEST(a_full_disk_does_not_make_a_primary_refuse_a_pulled_record)
+{
+    begin_paired();
+    commits_hang_log(a, true);
+    propose(a, large_change(0));
+    commits_settle();
+    commits_power_cut(a);
+    commits_fill_disk(a);
+    commits_connect(a);
+    commits_settle();
+    ck_assert_int_eq(a->refusal, 0);
+    commits_make_room(a);
+    commits_run(5 * SECOND_MS);
+    ck_assert_uint_eq(a->pipeline.applied, 1);
+}
+END_TEST
+
 START_TEST(truncated_records_stay_gone_after_a_power_cut)
 {
     begin_paired();
@@ -356,6 +388,24 @@ START_TEST(recovery_applies_what_the_log_shows_committed_and_holds_back_the_rest
 }
 END_TEST
 
+START_TEST(a_bad_block_shows_that_the_record_which_replaces_it_was_committed)
+{
+    begin_paired();
+    propose(a, large_change(0));
+    commits_settle();
+    b->mute = true;
+    propose(a, large_change(0));
+    add_row(a, 3);
+    commits_settle();
+    commits_disconnect();
+    ck_assert(!pipeline_commit_traced(&b->pipeline, 1, 3));
+    commits_damage_block(b, FILE_ID, 5);
+    ck_assert(pipeline_commit_traced(&b->pipeline, 1, 3));
+    commits_settle();
+    ck_assert_uint_eq(b->pipeline.applied, 2);
+}
+END_TEST
+
 START_TEST(a_restart_drops_the_log_and_goes_on_from_the_number_of_the_store)
 {
     begin_paired();
@@ -386,9 +436,9 @@ START_TEST(a_full_log_refuses_a_change_untouched_until_a_destage_makes_room)
     struct buffer change;
     int result = 0;
     for (uint64_t place = 0; result == 0; place++) {
-        ck_assert_uint_le(place * LARGE_BLOCKS * FS_BLOCK_SIZE, COMMIT_LOG_BYTES);
+        ck_assert_uint_le(place * LARGE_BYTES, COMMIT_LOG_BYTES);
         commits_settle();
-        change = large_change(place, 1);
+        change = large_change(place);
         result = pipeline_propose(&a->pipeline, EPOCH, &change, NULL);
     }
     ck_assert_int_eq(result, -EAGAIN);
@@ -399,7 +449,7 @@ START_TEST(a_full_log_refuses_a_change_untouched_until_a_destage_makes_room)
 
     commits_hang_store(a, false);
     commits_settle();
-    ck_assert_uint_gt(change.size, LARGE_BLOCKS * FS_BLOCK_SIZE);
+    ck_assert_uint_gt(change.size, LARGE_BYTES);
     struct fs_request *request = propose(a, change);
     commits_settle();
     ck_assert_int_eq(request->result, 0);
@@ -409,13 +459,54 @@ END_TEST
 static struct fs_request *write_until_one_waits(void)
 {
     for (uint64_t place = 0;; place++) {
-        ck_assert_uint_le(place * LARGE_BLOCKS * FS_BLOCK_SIZE, COMMIT_LOG_BYTES);
-        struct fs_request *request = propose(a, large_change(place, 1));
+        ck_assert_uint_le(place * LARGE_BYTES, COMMIT_LOG_BYTES);
+        struct fs_request *request = propose(a, large_change(place));
         commits_settle();
         if (request->result == UNANSWERED)
             return request;
     }
 }
+
+static void fill_log(void)
+{
+    for (int result = 0; result == 0;) {
+        ck_assert_uint_le(a->pipeline.last * LARGE_BYTES, 2 * COMMIT_LOG_BYTES);
+        struct buffer change = large_change(a->pipeline.last);
+        result = pipeline_propose(&a->pipeline, EPOCH, &change, NULL);
+        buffer_free(&change);
+        commits_settle();
+    }
+}
+
+START_TEST(the_log_keeps_what_was_applied_while_a_destage_ran)
+{
+    begin_alone();
+    commits_hang_store(a, true);
+    fill_log();
+    commits_hang_store(a, false);
+    for (unsigned ms = 0; ms < SETTLE_MS && store_destaged_osn(a->store) == 0; ms++)
+        commits_run(1);
+    commits_hang_store(a, true);
+    ck_assert_uint_gt(store_destaged_osn(a->store), 0);
+    fill_log();
+    uint64_t last = a->pipeline.last;
+    commits_power_cut(a);
+    ck_assert_uint_eq(a->pipeline.last, last);
+}
+END_TEST
+
+START_TEST(a_record_that_the_store_cannot_take_yet_is_answered_after_the_destage)
+{
+    begin_alone();
+    propose(a, large_change(0));
+    commits_settle();
+    snapshot_take(a->store, SNAPSHOT_DIVERGED, 0);
+    commits_destage(a);
+    struct fs_request *request = propose(a, large_change(0));
+    commits_settle();
+    ck_assert_int_eq(request->result, 0);
+}
+END_TEST
 
 START_TEST(a_secondary_with_a_full_log_makes_the_primary_wait)
 {
@@ -443,7 +534,7 @@ START_TEST(a_secondary_with_a_full_disk_votes_no_and_the_primary_commits_alone)
 {
     begin_paired();
     commits_fill_disk(b);
-    struct fs_request *request = propose(a, large_change(0, 1));
+    struct fs_request *request = propose(a, large_change(0));
     commits_settle();
     ck_assert_int_eq(b->refusal, -ENOSPC);
     ck_assert_uint_eq(b->pipeline.last, 0);
@@ -521,6 +612,21 @@ START_TEST(a_commit_point_counts_only_for_records_that_are_durable_here)
     commits_hang_log(b, false);
     commits_settle();
     ck_assert(has_applied(b, 1) && holds_back(b, 2));
+    commits_power_cut(b);
+    ck_assert(has_applied(b, 1) && holds_back(b, 2));
+}
+END_TEST
+
+START_TEST(a_commit_point_goes_with_the_record_that_is_dropped)
+{
+    begin_paired();
+    ck_assert_int_eq(receive(b, MESSAGE_RECORD, record(1, 1, 9)), 0);
+    commits_disconnect();
+    commits_connect(a);
+    commits_hang_log(a, true);
+    add_row(a, 1);
+    commits_settle();
+    ck_assert(holds_back(b, 1));
 }
 END_TEST
 
@@ -579,7 +685,7 @@ UNIT_MAIN("pipeline", no_answer_comes_before_the_log_of_the_secondary_is_durable
           no_answer_comes_before_the_log_of_the_primary_is_durable,
           what_was_answered_survives_a_power_cut_of_both_nodes,
           a_full_window_takes_nothing_more_and_is_answered_in_order,
-          alone_a_change_waits_for_its_own_log_only,
+          the_window_is_bounded_in_bytes_too, alone_a_change_waits_for_its_own_log_only,
           a_held_pipeline_commits_nothing_until_it_goes_on_alone,
           an_answer_decided_from_records_in_flight_waits_for_them,
           abandoned_requests_are_answered_once_and_their_records_stay,
@@ -587,16 +693,21 @@ UNIT_MAIN("pipeline", no_answer_comes_before_the_log_of_the_secondary_is_durable
           a_lost_acknowledgement_is_repeated_in_the_next_session,
           an_acknowledgement_does_not_outlive_its_session,
           a_primary_pulls_the_records_that_it_lost_before_it_takes_new_ones,
+          a_full_disk_does_not_make_a_primary_refuse_a_pulled_record,
           truncated_records_stay_gone_after_a_power_cut,
           a_record_that_reuses_a_truncated_osn_is_not_taken_for_durable,
           recovery_applies_what_the_log_shows_committed_and_holds_back_the_rest,
+          a_bad_block_shows_that_the_record_which_replaces_it_was_committed,
           a_restart_drops_the_log_and_goes_on_from_the_number_of_the_store,
           a_full_log_refuses_a_change_untouched_until_a_destage_makes_room,
+          the_log_keeps_what_was_applied_while_a_destage_ran,
+          a_record_that_the_store_cannot_take_yet_is_answered_after_the_destage,
           a_secondary_with_a_full_log_makes_the_primary_wait,
           a_secondary_forgets_what_it_had_not_logged_when_the_session_ends,
           a_secondary_with_a_full_disk_votes_no_and_the_primary_commits_alone,
           a_secondary_whose_row_is_not_as_expected_votes_no,
           a_commit_point_counts_only_for_records_that_are_durable_here,
+          a_commit_point_goes_with_the_record_that_is_dropped,
           a_message_out_of_turn_is_refused_and_changes_nothing,
           a_malformed_message_is_refused_and_changes_nothing,
           a_primary_that_ignores_the_window_is_refused_before_memory_runs_out)

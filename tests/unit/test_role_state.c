@@ -205,6 +205,19 @@ START_TEST(a_secondary_that_is_partial_or_hung_does_not_claim)
 }
 END_TEST
 
+START_TEST(a_secondary_that_follows_again_does_not_claim_before_the_first_heartbeat)
+{
+    roles_begin_in_sync();
+    roles_crash(a);
+    a->cut_from_witness = b->cut_from_witness = roles.heartbeats_lost = true;
+    roles_run(LONG_MS);
+    roles_start(a);
+    b->cut_from_witness = false;
+    roles_run(TIMEOUT_MS / 2);
+    ck_assert(b->in_session && !b->stored.primary);
+}
+END_TEST
+
 START_TEST(an_unfit_primary_leaves_the_witness_to_its_peer)
 {
     roles_begin_in_sync();
@@ -376,6 +389,8 @@ START_TEST(an_heir_learns_of_the_handover_from_its_peer_alone)
     roles_begin_in_sync();
     a->handing_over = b->cut_from_witness = true;
     roles_await(roles_serves(b), MOMENT_MS);
+    roles_run(MOMENT_MS);
+    ck_assert(has_ticket(a) && has_ticket(b));
 }
 END_TEST
 
@@ -398,7 +413,19 @@ START_TEST(the_peer_of_a_node_that_yields_serves_with_no_witness)
     cut_witness(true);
     ck_assert(role_step_down(&a->role, true, NULL));
     ck_assert(!roles_serves(a));
-    roles_await(roles_serves(b), MOMENT_MS);
+    uint64_t epoch = a->stored.rank.epoch;
+    roles_await(b->streaming, MOMENT_MS);
+    ck_assert(roles_serves(b));
+    ck_assert_uint_eq(b->stored.rank.epoch, epoch + 1); /* it never went on alone */
+}
+END_TEST
+
+START_TEST(a_yielded_role_is_taken_back_from_a_peer_that_is_not_whole)
+{
+    roles_begin_in_sync();
+    b->partial = true;
+    ck_assert(role_step_down(&a->role, true, NULL));
+    roles_await(roles_protected(a), LONG_MS);
 }
 END_TEST
 
@@ -596,6 +623,26 @@ START_TEST(a_forced_promotion_outranks_any_number_of_epochs)
 }
 END_TEST
 
+START_TEST(a_forced_promotion_outranks_an_earlier_one_that_the_witness_shows)
+{
+    roles_begin_in_sync();
+    roles.link_cut = true;
+    ck_assert(role_force(&a->role));
+    roles_run(LONG_MS);
+    roles_crash(a);
+    ck_assert(role_force(&b->role));
+    ck_assert_uint_eq(b->stored.rank.forced, a->stored.rank.forced + 1);
+}
+END_TEST
+
+START_TEST(a_secondary_drops_its_ticket_as_it_follows_a_primary_of_another_rank)
+{
+    roles_begin_in_sync();
+    ck_assert(role_follow(&b->role, b->stored.rank) && has_ticket(b));
+    ck_assert(role_follow(&b->role, (struct rank){.forced = 1}) && !has_ticket(b));
+}
+END_TEST
+
 START_TEST(of_two_primaries_of_one_rank_exactly_one_stays)
 {
     roles.no_witness = true;
@@ -632,6 +679,33 @@ START_TEST(a_backup_from_before_a_renewal_cannot_win_the_witness)
     roles.link_cut = true;
     restore(a, &backup_a);
     restore(b, &backup_b);
+    nobody_serves_for(LONG_MS);
+}
+END_TEST
+
+START_TEST(a_backup_does_not_take_a_later_recall_for_a_win_of_its_own)
+{
+    roles_begin_in_sync();
+    struct role_node backup = *a;
+    roles_write(a);
+    roles_run(TICKET_LIFE_MS);
+    a->parting = true;
+    roles_await(!id_is_set(roles.members.secondary), MOMENT_MS);
+    roles_crash(b);
+    restore(a, &backup);
+    nobody_serves_for(LONG_MS);
+}
+END_TEST
+
+START_TEST(a_backup_from_before_a_handover_cannot_win_the_witness)
+{
+    roles_begin_in_sync();
+    struct role_node backup = *b;
+    a->handing_over = true;
+    roles_run(POLL_MS);
+    roles_write(b);
+    roles_crash(a);
+    restore(b, &backup);
     nobody_serves_for(LONG_MS);
 }
 END_TEST
@@ -684,6 +758,14 @@ START_TEST(a_failed_primary_that_wrote_alone_is_not_replaced)
 }
 END_TEST
 
+START_TEST(a_failed_primary_that_still_holds_a_ticket_of_a_former_witness_is_not_replaced)
+{
+    roles_begin_in_sync();
+    roles.no_witness = a->failed = true;
+    nobody_serves_for(LONG_MS);
+}
+END_TEST
+
 START_TEST(with_a_witness_a_failed_primary_is_replaced_only_by_a_ticket)
 {
     roles_begin_in_sync();
@@ -711,6 +793,7 @@ UNIT_MAIN(
     the_primary_wins_when_only_the_link_fails, a_race_goes_to_the_primary_if_its_swap_is_first,
     a_race_goes_to_the_secondary_if_its_swap_is_first,
     a_secondary_that_is_partial_or_hung_does_not_claim,
+    a_secondary_that_follows_again_does_not_claim_before_the_first_heartbeat,
     an_unfit_primary_leaves_the_witness_to_its_peer,
     a_reply_that_is_late_or_was_never_asked_for_is_ignored,
     a_wiped_witness_issues_a_new_ticket_that_works, a_wiped_witness_honours_no_ticket_of_its_past,
@@ -726,6 +809,7 @@ UNIT_MAIN(
     an_heir_learns_of_the_handover_from_its_peer_alone,
     a_role_is_taken_back_from_an_heir_that_is_not_whole,
     the_peer_of_a_node_that_yields_serves_with_no_witness,
+    a_yielded_role_is_taken_back_from_a_peer_that_is_not_whole,
     a_node_that_has_yielded_needs_its_peer_to_serve_again, a_copy_that_wrote_alone_cannot_yield,
     an_old_ticket_is_renewed_twice_and_never_leaves_a_gap,
     a_secondary_adopts_the_successor_that_it_was_never_given,
@@ -739,9 +823,14 @@ UNIT_MAIN(
     a_ticket_that_cannot_be_dropped_is_not_given_back,
     a_promoted_node_gives_a_running_primary_one_timeout_to_step_down,
     a_forced_promotion_outranks_any_number_of_epochs,
+    a_forced_promotion_outranks_an_earlier_one_that_the_witness_shows,
+    a_secondary_drops_its_ticket_as_it_follows_a_primary_of_another_rank,
     of_two_primaries_of_one_rank_exactly_one_stays,
     a_backup_from_before_a_renewal_cannot_win_the_witness,
+    a_backup_does_not_take_a_later_recall_for_a_win_of_its_own,
+    a_backup_from_before_a_handover_cannot_win_the_witness,
     a_backup_from_an_outage_steps_down_at_a_later_state_of_its_epoch,
     with_no_witness_only_a_primary_that_says_it_has_failed_is_replaced,
     a_failed_primary_that_wrote_alone_is_not_replaced,
+    a_failed_primary_that_still_holds_a_ticket_of_a_former_witness_is_not_replaced,
     with_a_witness_a_failed_primary_is_replaced_only_by_a_ticket)

@@ -131,6 +131,26 @@ START_TEST(nothing_is_answered_or_changed_without_the_right_to_serve)
 }
 END_TEST
 
+START_TEST(the_reply_cache_makes_no_change_without_the_right_to_serve)
+{
+    begin();
+    uint64_t osn = a->pipeline.last;
+    a->serve_until_ms = 0;
+    ck_assert(waits(write_file('b', 1)));
+    ck_assert_uint_eq(a->pipeline.last, osn);
+}
+END_TEST
+
+START_TEST(new_files_get_no_id_that_another_primary_may_have_used)
+{
+    begin();
+    service_skip_ids(&a->service, 5000);
+    struct call *created = on_name(FS_CREATE, "new", 0);
+    ck_assert_int_eq(result_of(created), 0);
+    ck_assert_uint_ge(created->request.attr.id, 5000);
+}
+END_TEST
+
 START_TEST(a_pause_holds_changes_back_and_lets_reads_through)
 {
     begin();
@@ -325,6 +345,17 @@ START_TEST(a_block_with_no_good_copy_gives_eio_until_it_is_overwritten)
 }
 END_TEST
 
+START_TEST(a_block_that_no_repair_helps_gives_eio_in_the_end)
+{
+    begin();
+    commits_damage_block(a, file, 0);
+    a->heals_in_vain = true;
+    struct call *query = read_file();
+    commits_run(SECOND_MS);
+    ck_assert_int_eq(result_of(query), -EIO);
+}
+END_TEST
+
 START_TEST(a_node_that_has_lost_its_lease_does_not_say_that_a_block_is_lost)
 {
     begin();
@@ -347,8 +378,13 @@ START_TEST(a_write_to_a_full_disk_waits_only_while_space_may_come_back)
     a->service.fs.released(&a->service.fs);
     struct call *early = write_at(MIB, FS_BLOCK_SIZE, 'b', 0);
     ck_assert(waits(early));
-    service_reap(&a->service);
+    commits_run(3 * SECOND_MS);
     ck_assert_int_eq(result_of(early), -ENOSPC);
+
+    struct call *late = write_at(MIB, FS_BLOCK_SIZE, 'b', 0);
+    ck_assert(waits(late));
+    service_reap(&a->service);
+    ck_assert_int_eq(result_of(late), -ENOSPC);
 }
 END_TEST
 
@@ -418,7 +454,7 @@ START_TEST(a_copy_of_a_write_that_met_a_full_disk_fails_too)
     service_reap(&a->service);
     commits_fill_disk(a);
     ck_assert_int_eq(result_of(write_at(MIB, FS_BLOCK_SIZE, 'b', 1)), -ENOSPC);
-    a->box.data->capacity_bytes = GIB;
+    commits_make_room(a);
     ck_assert_int_eq(result_of(write_at(MIB, FS_BLOCK_SIZE, 'c', 2)), 0);
     ck_assert_int_eq(result_of(write_at(MIB, FS_BLOCK_SIZE, 'b', 1)), -ENOSPC);
 }
@@ -429,9 +465,13 @@ START_TEST(a_call_is_forgotten_in_time_but_not_while_its_copy_is_kept_waiting)
     begin();
     ck_assert_int_eq(result_of(write_file('b', 1)), 0);
     ck_assert_int_eq(result_of(write_file('c', 2)), 0);
+    commits_run(MINUTE_MS);
+    a->serve_until_ms = 0; /* the copy may be waiting in a socket */
+    commits_run(REPLY_FORGOTTEN_MS);
+    a->serve_until_ms = FOR_EVER;
     a->paused = true;
     struct call *copy = write_file('b', 1);
-    commits_run(2 * REPLY_FORGOTTEN_MS);
+    commits_run(REPLY_FORGOTTEN_MS);
     a->paused = false;
     ck_assert_int_eq(result_of(copy), 0);
     ck_assert_int_eq(content(), 'c');
@@ -463,6 +503,8 @@ START_TEST(a_change_to_a_served_snapshot_stays_in_the_snapshot)
 END_TEST
 
 UNIT_MAIN("service", nothing_is_answered_or_changed_without_the_right_to_serve,
+          the_reply_cache_makes_no_change_without_the_right_to_serve,
+          new_files_get_no_id_that_another_primary_may_have_used,
           a_pause_holds_changes_back_and_lets_reads_through,
           changes_that_find_the_log_full_wait_and_keep_their_order,
           a_read_sees_only_what_is_committed,
@@ -475,6 +517,7 @@ UNIT_MAIN("service", nothing_is_answered_or_changed_without_the_right_to_serve,
           a_cold_block_is_read_in_the_background_while_others_are_served,
           a_damaged_block_is_healed_for_a_read_and_for_a_partial_write,
           a_block_with_no_good_copy_gives_eio_until_it_is_overwritten,
+          a_block_that_no_repair_helps_gives_eio_in_the_end,
           a_node_that_has_lost_its_lease_does_not_say_that_a_block_is_lost,
           a_write_to_a_full_disk_waits_only_while_space_may_come_back,
           a_late_copy_of_a_write_does_not_undo_a_later_one,
