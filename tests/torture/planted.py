@@ -22,8 +22,13 @@ Trial = collections.namedtuple("Trial", "name plant fault count promise")
 
 
 def patched(bug):
+    """With no invariants, which would end the daemon before its clients saw the bug."""
     def plant(folder, compile_command, link_inputs):
-        program = build(bug, folder, compile_command, link_inputs).rename(folder / "replicad")
+        unchecked = folder / "unchecked.c"
+        unchecked.write_text('#include "repl/invariants.h"\n'
+                             "void invariants_check(struct replica *replica) {}\n")
+        program = build(bug, folder, compile_command, [unchecked, *link_inputs])
+        program = program.rename(folder / "replicad")
         return lambda node: setattr(node, "PROGRAM", program)
     return plant
 
