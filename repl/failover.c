@@ -117,8 +117,12 @@ bool failover_must_give_way(struct replica *replica)
 
 void failover_session_ends(struct replica *replica)
 {
+    const struct fitness *fitness = &replica->failover->fitness;
+    /* The cause for which an earlier session gave way may have passed. */
+    if (!fitness->link_is_down && !fitness->disk.sick)
+        own(replica)->give_way_until_ms = 0;
     if (failover_must_give_way(replica) ||
-        (replica->failover->fitness.link_is_down && failover_peer_is_ready(replica)))
+        (fitness->link_is_down && failover_peer_is_ready(replica)))
         own(replica)->give_way_until_ms =
             replica_now_ms(replica) + GIVE_WAY_TIMEOUTS * replica->meta->settings.peer_timeout_ms;
     own(replica)->reports = (struct fitness_reports){0};

@@ -63,6 +63,9 @@ static void close_session(struct replica *replica, const char *reason)
             replica_event(replica, "the session with the peer has ended: %s", cause.text);
         lease_take_part(&replica->lease, LEASE_IDLE, (struct id){0}, 0);
         role_peer_lost(&replica->role);
+        /* Both nodes dial, so a session that ends at once has probably been replaced. */
+        if (session->peer_seen_ms < session->since_ms + REPLACEMENT_GRACE_MS)
+            role_await_peer(replica_role(replica), REPLACEMENT_GRACE_MS);
         primary_session_ended(replica);
         secondary_session_ended(replica);
         standby_session_ended(replica);
