@@ -97,7 +97,6 @@ static bool begin_epoch(struct role_state *role, uint64_t step, bool alone, cons
 static bool begin_epoch_with(struct role_state *role, struct ticket ticket, const char *reason)
 {
     struct rank rank = {role->record.rank.forced, role->record.rank.epoch + 1};
-    role->renewals_due = RENEWALS_TO_VOID - 1;
     return become(role, (struct role_record){.primary = true, .rank = rank, .ticket = ticket},
                   reason);
 }
@@ -289,8 +288,7 @@ static void step_with_ticket(struct role_state *role)
     struct members next = both(role, !inputs->handing_over);
     if (!inputs->streaming && !inputs->hung && !inputs->giving_way && done_awaiting_peer(role))
         claim(role);
-    else if ((inputs->handing_over || role->renewals_due > 0 || role->contested) &&
-             may_replace_ticket(role))
+    else if ((inputs->handing_over || role->renewals_due > 0) && may_replace_ticket(role))
         ask(role, role->record.ticket, &next);
     else
         ask(role, no_ticket, NULL);
@@ -403,6 +401,9 @@ void role_lead(struct role_state *role, const struct role_record *peer)
     role->recalling =
         role_has_ticket(role) && !ticket_equal(peer->ticket, own->ticket) && !may_adopt;
     role->contested = role_has_ticket(role) && role->inputs.peer_adopts;
+    /* The successor counts as a new ticket, so it must also be out of a backup's reach. */
+    if (role->contested)
+        role->renewals_due = RENEWALS_TO_VOID;
 }
 
 void role_peer_lost(struct role_state *role)

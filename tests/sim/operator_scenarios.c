@@ -64,7 +64,8 @@ void passing_files_cost_no_resync(struct sim *sim)
         perform(primary, &(struct fs_request){.op = FS_UNLINK, .dir = FS_ROOT, .name = "passing"});
     }
     uint64_t sent = node_status(primary)->counters.resync_sent_bytes;
-    EXPECT(sim_recover(sim)->status.counters.resync_sent_bytes - sent < 2 * KIB);
+    /* Less than any row of theirs would take, also if the resync has to start again. */
+    EXPECT(sim_recover(sim)->status.counters.resync_sent_bytes - sent < (uint64_t)300 * 16);
     sim->clients_rest = false;
 }
 
