@@ -287,6 +287,27 @@ static int lock_exclusively(int fd)
     return -EBUSY;
 }
 
+/* On Btrfs an overwrite would else take new space, and fail on a full disk. Others refuse. */
+static void write_in_place(int fd)
+{
+    int flags;
+    if (ioctl(fd, FS_IOC_GETFLAGS, &flags) == 0 && (flags & FS_NOCOW_FL) == 0) {
+        flags |= FS_NOCOW_FL;
+        ioctl(fd, FS_IOC_SETFLAGS, &flags);
+    }
+}
+
+/* A device with larger sectors than ours gets its I/O through the page cache. */
+static bool go_direct(int fd)
+{
+    struct statx status;
+    if (statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status) == 0 &&
+        (status.stx_mask & STATX_DIOALIGN) != 0 &&
+        MAX(status.stx_dio_mem_align, status.stx_dio_offset_align) > DISK_ALIGNMENT)
+        return false;
+    return fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_DIRECT) == 0;
+}
+
 static int folder_open(struct disk *disk, const char *name, unsigned flags, struct file **file)
 {
     struct real_disk *self = disk_of(disk);
@@ -301,14 +322,15 @@ static int folder_open(struct disk *disk, const char *name, unsigned flags, stru
         close(fd);
         return -EBUSY;
     }
+    if (flags & FILE_IN_PLACE)
+        write_in_place(fd);
 
     struct real_file *opened = xmalloc(sizeof(*opened));
     *opened = (struct real_file){
         .file.ops = &real_file_ops,
         .fd = fd,
         .loop = self->loop,
-        .direct = (flags & FILE_DIRECT) && !self->in_memory &&
-                  fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_DIRECT) == 0,
+        .direct = (flags & FILE_DIRECT) && !self->in_memory && go_direct(fd),
         .in_memory = self->in_memory,
     };
     *file = &opened->file;

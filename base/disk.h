@@ -13,6 +13,7 @@ enum {
     FILE_READ_ONLY = 1 << 1,
     FILE_DIRECT = 1 << 2,    /* past the page cache where possible; all I/O must be aligned */
     FILE_EXCLUSIVE = 1 << 3, /* waits until an earlier such opener, and its last write, is gone */
+    FILE_IN_PLACE = 1 << 4,  /* if it is empty: have the file system not copy on write */
 };
 
 struct file;

@@ -12,7 +12,7 @@ enum item_kind {
     ITEM_DELETE,   /* key, expect */
     ITEM_WRITE,    /* file, block, data; zeros complete the last block; `count` follows from it */
     ITEM_PUNCH,    /* file, block, count; all FILE_BLOCKS_MAX blocks removes the file's data */
-    ITEM_ALLOCATE, /* file, block, count: reserves space, and changes no content */
+    ITEM_ALLOCATE, /* file, block, count: promises space, and changes no content */
     ITEM_LOST,     /* file, block, sum: the block has this checksum; the sender has no good data */
     ITEM_MARKER,   /* marker, tag: a point in the stream that changes nothing */
 };

@@ -1,12 +1,12 @@
-/* Block-preserving snapshots: the store as it was, while changes go on. Taking and dropping one
- * cost constant time; a row or block is copied before its first change. Snapshots are independent
- * of each other, and belong to the store's thread. */
+/* Snapshots: the store as it was, while changes go on. Taking and dropping one
+ * cost constant time; a row is copied before its first change, and holds on to its blocks where
+ * they are. Snapshots are independent of each other, and belong to the store's thread. */
 #pragma once
 
 #include "fs/store.h"
 
 enum snapshot_kind {
-    /* Durable from the next destage on. Their blocks are durable before they are replaced. */
+    /* Durable from the next destage on. */
     SNAPSHOT_RESYNC,   /* a whole, older copy during a resync */
     SNAPSHOT_DIVERGED, /* what this copy held when it lost to a forced promotion */
     /* Gone when the store is closed. Trouble with them ends the snapshot, never the store. */

@@ -11,13 +11,16 @@ struct store;
 
 struct store_config {
     struct host *host;
-    struct database *database; /* borrowed; an empty one makes an empty store at OSN 0 */
-    struct disk *data;         /* borrowed; the folder of data files */
-    bool read_only;            /* then changes can be staged, but not applied */
-    uint64_t reserve_bytes;    /* kept free, so that deleting and destaging work on a full disk */
+    struct database *database;  /* borrowed; an empty one makes an empty store at OSN 0 */
+    struct disk *data;          /* borrowed; the folder of data files */
+    bool read_only;             /* then changes can be staged, but not applied */
+    uint64_t reserve_bytes;     /* kept free, so that deleting and destaging work on a full disk */
+    uint64_t large_write_bytes; /* from this size on, data bypasses the log; zero: never */
     void *context;
     /* A destage has finished. */
     void (*destaged)(void *context);
+    /* The data of more records is durable: see fs/records.h. May be NULL. */
+    void (*written)(void *context);
     /* Called once. From then on nothing is written, and store_close is all that is left to do. */
     void (*failed)(void *context, const struct error *error);
 };
@@ -40,7 +43,8 @@ struct view *store_pin(struct store *store);
 void store_unpin(struct view *pinned);
 
 enum stage_mode {
-    STAGE_CHECKED, /* -EUCLEAN if a row is not as expected; -ENOSPC or -EFBIG if it cannot fit */
+    STAGE_CHECKED, /* -EUCLEAN if a row is not as expected; -ENOSPC if it cannot fit */
+    STAGE_URGENT,  /* the same, but it may use half of the reserve: a lock, or the primary's word */
     STAGE_LOGGED,  /* the change is from the log: too late to refuse it */
 };
 
@@ -51,10 +55,9 @@ int store_stage(struct store *store, struct bytes change, enum stage_mode mode);
 /* Forgets the newest staged change. There must be one. */
 void store_unstage(struct store *store);
 /* Applies the oldest staged change, which must exist, as `osn`: the next OSN, or the applied one
- * again for a change that has none of its own. -EAGAIN, with nothing applied, while blocks that a
- * snapshot needs are not yet durable: the store preserves them for all staged changes, destages,
- * and the caller tries again after `destaged`. The same if other programs have taken the space
- * that the change needs. Any other error has failed the store. */
+ * again for a change that has none of its own. -EAGAIN, with nothing applied, while there
+ * is no place for its blocks: the caller tries again after `destaged`. Any other error has failed
+ * the store. */
 int store_apply(struct store *store, uint64_t osn);
 
 uint64_t store_applied_osn(const struct store *store);
@@ -62,13 +65,14 @@ uint64_t store_destaged_osn(const struct store *store);
 /* Renumbers the applied state, at the end of a resync. Nothing may be staged. */
 void store_set_applied_osn(struct store *store, uint64_t osn);
 
-/* Makes all that was done so far durable, in the background: syncs the data files, then commits
+/* Makes all that was done so far durable, in the background: writes the blocks, then commits
  * the rows with the applied OSN. Returns a number to give to store_is_destaged. The store also
  * destages by itself to bound its memory. With nothing to do, the number is reached at once and
  * `destaged` is not called. */
 uint64_t store_destage(struct store *store);
-/* Call it after each round of events. A destage or an apply that found the disk full does not fail
- * the store, but is tried again from here. Returns the milliseconds until that, or UINT32_MAX. */
+/* Call it after each round of events. It frees space step by step, and tries again what found the
+ * disk full, which does not fail the store. Returns the milliseconds until it has more to do, or
+ * UINT32_MAX. */
 uint32_t store_tick(struct store *store);
 /* `number` is zero, or one that store_destage gave since the store was opened. */
 bool store_is_destaged(const struct store *store, uint64_t number);
@@ -81,7 +85,9 @@ bool store_congested(const struct store *store);
 
 /* `free_bytes` is what new data may still take. */
 int store_space(struct store *store, struct disk_space *space);
-/* Whether the file system may still be freeing the space of a file that was just removed. */
+/* From now on STAGE_CHECKED refuses a change that adds more than this. UINT64_MAX for no limit. */
+void store_limit_room(struct store *store, uint64_t bytes);
+/* Whether the space of what was deleted is still being freed. */
 bool store_regains_space(const struct store *store);
 
 /* Small private values that become durable together with the applied state. */
@@ -107,9 +113,33 @@ void store_prefetch(struct view *view, struct prefetch *prefetch);
 /* Rewrites a damaged block. -ESTALE, and nothing done, unless `data` has the block's committed
  * checksum. */
 int store_repair(struct store *store, file_id file, uint64_t block, const void *data);
-/* Opens a data file for reading past the page cache. The caller closes it. */
-int store_open_data(struct store *store, file_id file, struct file **opened);
+/* Opens a range of a file, as it is placed now, for reading past the page cache on any thread.
+ * Only `read`, of whole blocks at the file's own offsets, and `close` work on it. */
+int store_open_data(struct store *store, struct miss range, struct file **opened);
+
+/* Where in the folder of data files a block is. */
+struct block_home {
+    char name[40];
+    uint64_t offset;
+    bool is_written; /* else the next destage writes it */
+};
+
+/* -ENOENT for a hole, and for a block that is lost or only staged. */
+int store_where(struct view *view, file_id file, uint64_t block, struct block_home *home);
+
 /* Reads every committed row, and names each file whose digests do not follow from its checksums.
  * It blocks. An error means that a row is damaged. */
 int store_check(struct store *store, void (*inconsistent)(void *context, file_id file),
                 void *context);
+
+/* Counts of places in the pool. All but `used` are zero in a sound store. */
+struct pool_audit {
+    uint64_t used;
+    uint64_t leaked;       /* taken, and held by no row */
+    uint64_t used_twice;   /* by different blocks */
+    uint64_t counted_free; /* although a row holds them */
+    bool wrong_promises;   /* the space that fallocate has promised does not add up */
+};
+
+/* Holds the allocator against all rows. It blocks, and takes a bit of memory for each place. */
+int store_audit(struct store *store, struct pool_audit *audit);

@@ -28,7 +28,7 @@ struct nvlog {
     struct log_batch batches[BATCH_COUNT];
     unsigned oldest, flushing, writes_in_flight;
     size_t largest_span; /* since the last release */
-    uint64_t released_osn, durable_osn, flushed_osn, last_osn;
+    uint64_t released_osn, durable_osn, flushed_osn, last_osn, vouched_osn;
     struct ring ring;
     struct label label;
 };
@@ -89,6 +89,7 @@ int nvlog_open(const struct nvlog_config *config, struct nvlog **log, struct err
     struct nvlog *self = xzalloc(sizeof(*self));
     self->config = *config;
     self->file = file;
+    self->vouched_osn = UINT64_MAX;
     /* Opening the superblock syncs the file, so what a recovery then reads is durable. */
     result = load_label(self, error);
     if (result < 0) {
@@ -167,16 +168,15 @@ static int continue_after(struct nvlog *log, uint64_t osn, struct error *error)
     return result;
 }
 
-int nvlog_recover(struct nvlog *log, uint64_t destaged,
-                  int (*visit)(void *context, const struct nvlog_record *record), void *context,
+int nvlog_recover(struct nvlog *log, uint64_t destaged, const struct nvlog_visitor *visitor,
                   struct error *error)
 {
     ASSERT(nvlog_idle(log));
     log->ready = false;
     log->released_osn = destaged;
     ring_free(&log->ring);
-    struct log_recovery recovery = {log->file, &log->label, visit,
-                                    context,   &log->ring,  .last_osn = destaged};
+    struct log_recovery recovery = {log->file, &log->label, visitor, &log->ring,
+                                    .last_osn = destaged};
     int result = recovery_run(&recovery, error);
     if (result != 0 || log->config.read_only)
         return result;
@@ -273,7 +273,7 @@ void nvlog_flush(struct nvlog *log)
 
     batch->header.incarnation = label_incarnation(&log->label)->number;
     batch->header.first_osn = extent.first_osn;
-    batch->header.durable_osn = log->durable_osn;
+    batch->header.durable_osn = MIN(log->durable_osn, log->vouched_osn);
     batch_seal(&log->label, extent.offset, &batch->header, batch->data);
     batch->write = (struct durable_write){
         .data = batch->data,
@@ -287,6 +287,11 @@ void nvlog_flush(struct nvlog *log)
     log->writes_in_flight++;
     check_invariants(log);
     log->file->ops->write_durable(log->file, &batch->write);
+}
+
+void nvlog_vouch_up_to(struct nvlog *log, uint64_t osn)
+{
+    log->vouched_osn = osn;
 }
 
 static void shed_unused_memory(struct nvlog *log)

@@ -41,13 +41,21 @@ int nvlog_open(const struct nvlog_config *config, struct nvlog **log, struct err
 /* Only when idle, or when the disk will complete no further write. */
 void nvlog_close(struct nvlog *log);
 
+struct nvlog_visitor {
+    void *context;
+    /* Sees each record before any is visited, and whether the log shows that it was durable.
+     * -ENODATA, for one that is not proven so: it is torn, and the log ends before it. May be NULL.
+     */
+    int (*check)(void *context, const struct nvlog_record *record, bool proven);
+    int (*visit)(void *context, const struct nvlog_record *record);
+};
+
 /* Needs an idle log. Visits the records after `destaged` in order, and leaves the log ready for the
- * next OSN. All that was visited is durable, and a torn tail can never come back. A result of
- * `visit` other than zero ends the recovery. -EBADMSG: a record after `destaged` that was once
+ * next OSN. All that was visited is durable, and a torn tail can never come back. Any other result
+ * of the visitor than zero ends the recovery. -EBADMSG: a record after `destaged` that was once
  * durable is damaged or gone; those before it were visited, and the log must be reset before it is
  * used. */
-int nvlog_recover(struct nvlog *log, uint64_t destaged,
-                  int (*visit)(void *context, const struct nvlog_record *record), void *context,
+int nvlog_recover(struct nvlog *log, uint64_t destaged, const struct nvlog_visitor *visitor,
                   struct error *error);
 
 /* Copies the next record into the open batch. False, and nothing done, if the ring or the batch
@@ -57,6 +65,9 @@ bool nvlog_append(struct nvlog *log, const struct nvlog_record *record);
 /* Starts writing the open batch, if there is one and the device may take another. Call it at the
  * end of every round of events. */
 void nvlog_flush(struct nvlog *log);
+/* Records after `osn` have data elsewhere that is not durable yet, so no batch may say that they
+ * are durable. At first, and with UINT64_MAX, there is no such limit. */
+void nvlog_vouch_up_to(struct nvlog *log, uint64_t osn);
 /* The store holds everything up to `osn` durably, so that space may be reused. `osn` is not past
  * the last record. Does not block. */
 void nvlog_release(struct nvlog *log, uint64_t osn);

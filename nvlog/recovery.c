@@ -18,6 +18,8 @@ struct ring_scan {
     bool damaged_header;
     uint64_t unreadable[UNREADABLE_MAX];
     size_t unreadable_count;
+    bool checking;    /* this is the first pass */
+    uint64_t end_osn; /* the second pass goes no further */
 };
 
 /* What stands where the next record should be. */
@@ -112,13 +114,17 @@ static int by_first_osn(const void *left, const void *right)
     return (a->first_osn > b->first_osn) - (a->first_osn < b->first_osn);
 }
 
-static int visit_batch(struct log_recovery *recovery, const struct candidate *candidate,
-                       const struct batch_header *header, const uint8_t *batch, struct error *error)
+static int visit_batch(struct log_recovery *recovery, const struct ring_scan *scan,
+                       const struct candidate *candidate, const struct batch_header *header,
+                       const uint8_t *batch, struct error *error)
 {
     struct reader reader = reader_of((struct bytes){batch + BATCH_HEADER_SIZE, header->body_size});
-    ring_push(recovery->ring,
-              (struct ring_extent){candidate->offset, candidate->span, candidate->first_osn});
-    for (uint64_t osn = candidate->first_osn; osn <= candidate->last_osn; osn++) {
+    const struct nvlog_visitor *visitor = recovery->visitor;
+    if (!scan->checking)
+        ring_push(recovery->ring,
+                  (struct ring_extent){candidate->offset, candidate->span, candidate->first_osn});
+    for (uint64_t osn = candidate->first_osn; osn <= MIN(candidate->last_osn, scan->end_osn);
+         osn++) {
         struct nvlog_record record = {.osn = osn};
         record_decode(&reader, &record);
         if (reader.failed)
@@ -127,7 +133,9 @@ static int visit_batch(struct log_recovery *recovery, const struct candidate *ca
         if (osn <= recovery->last_osn)
             continue;
         ASSERT(osn == recovery->last_osn + 1);
-        int result = recovery->visit(recovery->context, &record);
+        int result = scan->checking
+                         ? visitor->check(visitor->context, &record, osn <= scan->proven_osn)
+                         : visitor->visit(visitor->context, &record);
         if (result != 0)
             return result;
         recovery->last_osn = osn;
@@ -187,6 +195,8 @@ static int follow_chain(struct log_recovery *recovery, struct ring_scan *scan, u
     uint64_t head = 0;
     for (size_t i = 0; i < count && candidates[i].first_osn <= recovery->last_osn + 1; i++) {
         const struct candidate *candidate = &candidates[i];
+        if (recovery->last_osn == scan->end_osn)
+            return 0;
         struct batch_header header;
         int result = read_ring(recovery, batch, candidate->span, candidate->offset, error);
         if (result < 0)
@@ -194,23 +204,42 @@ static int follow_chain(struct log_recovery *recovery, struct ring_scan *scan, u
         if (!batch_header_decode(recovery->label, candidate->offset, batch, &header) ||
             header.first_osn != candidate->first_osn || !batch_is_whole(&header, batch))
             return judge_end(recovery, scan, FOUND_BROKEN, error);
-        result = visit_batch(recovery, candidate, &header, batch, error);
+        result = visit_batch(recovery, scan, candidate, &header, batch, error);
         if (result != 0)
             return result;
         head = candidate->offset + candidate->span;
     }
+    if (recovery->last_osn == scan->end_osn)
+        return 0;
     if (may_hide_next(recovery, scan, head))
         return report_unreadable(recovery, error);
     return judge_end(recovery, scan, FOUND_NOTHING, error);
 }
 
+/* What ends the first pass is reported after the second, which visits all that came before it. */
+static int follow_twice(struct log_recovery *recovery, struct ring_scan *scan, uint8_t *batch,
+                        struct error *error)
+{
+    struct log_recovery first = *recovery;
+    struct error cause = {"a record cannot be replayed"};
+    scan->checking = true;
+    int checked = follow_chain(&first, scan, batch, &cause);
+    scan->checking = false;
+    scan->end_osn = first.last_osn;
+    int result = follow_chain(recovery, scan, batch, error);
+    if (result != 0 || checked == 0 || checked == -ENODATA)
+        return result;
+    return error_set(error, checked, "%s", cause.text);
+}
+
 int recovery_run(struct log_recovery *recovery, struct error *error)
 {
-    struct ring_scan scan = {0};
+    struct ring_scan scan = {.end_osn = UINT64_MAX};
     uint8_t *scratch = xaligned(DISK_ALIGNMENT, batch_span_max(recovery->label));
     int result = scan_ring(recovery, &scan, scratch, error);
     if (result == 0)
-        result = follow_chain(recovery, &scan, scratch, error);
+        result = (recovery->visitor->check != NULL ? follow_twice : follow_chain)(recovery, &scan,
+                                                                                  scratch, error);
     recovery->torn = scan.damaged_header || scan.newest_osn > recovery->last_osn;
     free(scratch);
     buffer_free(&scan.candidates);

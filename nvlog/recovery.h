@@ -7,8 +7,7 @@
 struct log_recovery {
     struct file *file;
     const struct label *label;
-    int (*visit)(void *context, const struct nvlog_record *record);
-    void *context;
+    const struct nvlog_visitor *visitor;
     struct ring *ring; /* gains the batches that were visited */
     uint64_t last_osn; /* what is destaged, and then what was visited last */
     bool torn;         /* set if the ring has traces of a batch after that one */

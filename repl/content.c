@@ -30,6 +30,13 @@ static void log_durable(void *context, uint64_t osn)
     replica_wake(replica);
 }
 
+static void data_written(void *context)
+{
+    struct replica *replica = context;
+    pipeline_data_written(&replica->pipeline);
+    replica_wake(replica);
+}
+
 static void log_torn(void *context, uint64_t osn)
 {
     copy_note_tear(context, osn);
@@ -86,8 +93,10 @@ int content_open(struct replica *replica, struct error *error)
                                  storage->database,
                                  storage->data,
                                  .reserve_bytes = storage->reserve_bytes,
+                                 .large_write_bytes = storage->large_write_bytes,
                                  .context = replica,
                                  .destaged = store_destaged,
+                                 .written = data_written,
                                  .failed = storage_failed};
     result = store_open(&store, &replica->store, error);
     if (result != 0) {

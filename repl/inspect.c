@@ -1,6 +1,7 @@
 /* Reading a stopped copy without changing it. */
 #include <stdlib.h>
 
+#include "fs/records.h"
 #include "fs/snapshot.h"
 #include "nvlog/nvlog.h"
 #include "repl/meta.h"
@@ -8,7 +9,7 @@
 
 struct logged_change {
     struct list link;
-    uint8_t bytes[];
+    struct buffer bytes;
 };
 
 static void ignore_failure(void *context, const struct error *error)
@@ -18,16 +19,18 @@ static void ignore_failure(void *context, const struct error *error)
     (void)error;
 }
 
+static int check(void *context, const struct nvlog_record *record, bool proven)
+{
+    struct inspection *inspection = context;
+    return record_claim(inspection->store, record->payload, proven);
+}
+
 static int stage(void *context, const struct nvlog_record *record)
 {
     struct inspection *inspection = context;
-    if (!change_is_valid(record->payload))
-        return -EBADMSG;
-    struct logged_change *change = xmalloc(sizeof(*change) + record->payload.size);
-    memcpy(change->bytes, record->payload.data, record->payload.size);
+    struct logged_change *change = xzalloc(sizeof(*change));
     list_append(&inspection->records, &change->link);
-    return store_stage(inspection->store, (struct bytes){change->bytes, record->payload.size},
-                       STAGE_LOGGED);
+    return record_stage(inspection->store, record->payload, &change->bytes);
 }
 
 /* The newest records may have been acknowledged although no commit point says so: all count. */
@@ -39,8 +42,8 @@ static int stage_log(const struct replica_storage *storage, const struct meta *m
     struct error cause = {"a record cannot be replayed"};
     int result = nvlog_open(&config, &log, &cause);
     if (result == 0) {
-        result =
-            nvlog_recover(log, store_applied_osn(inspection->store), stage, inspection, &cause);
+        result = nvlog_recover(log, store_applied_osn(inspection->store),
+                               &(struct nvlog_visitor){inspection, check, stage}, &cause);
         nvlog_close(log);
     }
     if (result == -EPROTONOSUPPORT)
@@ -100,6 +103,10 @@ void inspection_close(struct inspection *inspection)
     if (inspection->store != NULL)
         store_close(inspection->store);
     inspection->store = NULL;
-    while (!list_empty(&inspection->records))
-        free(container_of(list_shift(&inspection->records), struct logged_change, link));
+    while (!list_empty(&inspection->records)) {
+        struct logged_change *change =
+            container_of(list_shift(&inspection->records), struct logged_change, link);
+        buffer_free(&change->bytes);
+        free(change);
+    }
 }

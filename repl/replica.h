@@ -24,7 +24,7 @@ struct replica_storage {
     const char *log_name;
     struct database *database;   /* NULL if it cannot be opened: the copy then starts as failed */
     struct error database_error; /* why not */
-    uint64_t reserve_bytes;      /* see struct store_config */
+    uint64_t reserve_bytes, large_write_bytes; /* see struct store_config */
 };
 
 /* What a node can do beyond release 0.1.0. A session uses what both have. */

@@ -48,7 +48,7 @@ static int receive_patch(struct receiver *receiver, struct reader *body)
     patch->size = change.size;
     memcpy(patch->change, change.data, change.size);
     int result =
-        store_stage(receiver->store, (struct bytes){patch->change, patch->size}, STAGE_CHECKED);
+        store_stage(receiver->store, (struct bytes){patch->change, patch->size}, STAGE_URGENT);
     if (result != 0) {
         free(patch);
         return result;

@@ -35,6 +35,7 @@ static int open_disks(const char *folder, struct loop *loop, struct replica_stor
     struct disk_space space;
     if (result == 0 && storage->data->ops->space(storage->data, &space) == 0)
         storage->reserve_bytes = storage_reserve_bytes(space.total_bytes);
+    storage->large_write_bytes = 64 * KIB;
     return result;
 }
 

@@ -31,8 +31,8 @@ static void trim_memory(struct mount *mount)
 {
     size_t needed_size = MESSAGE_SIZE_MAX - FS_IO_MAX + mount->largest_transfer;
     mount->largest_transfer = 0;
-    pool_trim(&mount->call_pool, sizeof(struct mount_call));
-    pool_trim(&mount->message_pool, needed_size);
+    buffer_pool_trim(&mount->call_pool, sizeof(struct mount_call));
+    buffer_pool_trim(&mount->message_pool, needed_size);
     if (mount->message != NULL)
         memory_shed(mount->message, MESSAGE_SIZE_MAX, needed_size);
 }
@@ -59,7 +59,7 @@ void calls_init(struct mount *mount)
 bool calls_make_room(struct mount *mount)
 {
     if (mount->message == NULL && mount->message_pool.used < MESSAGES_MAX)
-        mount->message = pool_take(&mount->message_pool);
+        mount->message = buffer_pool_take(&mount->message_pool);
     return mount->message != NULL && mount->call_pool.used < CALLS_MAX;
 }
 
@@ -85,8 +85,8 @@ void calls_abandon(struct mount *mount)
 void calls_free(struct mount *mount)
 {
     free(mount->message);
-    pool_free(&mount->call_pool);
-    pool_free(&mount->message_pool);
+    buffer_pool_free(&mount->call_pool);
+    buffer_pool_free(&mount->message_pool);
 }
 
 static int errno_for(const struct mount_call *call)
@@ -116,8 +116,8 @@ static void answer(struct mount_call *call)
     list_remove(&call->link);
     buffer_free(&call->entries);
     if (call->message != NULL)
-        pool_give(&mount->message_pool, call->message);
-    pool_give(&mount->call_pool, call);
+        buffer_pool_give(&mount->message_pool, call->message);
+    buffer_pool_give(&mount->call_pool, call);
     mount_call_ended(mount);
 }
 
@@ -144,7 +144,7 @@ struct mount_call *call_for(fuse_req_t kernel, enum fs_op op,
                             void (*reply)(struct mount_call *call))
 {
     struct mount *mount = fuse_req_userdata(kernel);
-    struct mount_call *call = pool_take(&mount->call_pool);
+    struct mount_call *call = buffer_pool_take(&mount->call_pool);
     memset(call, 0, offsetof(struct mount_call, names));
     call->mount = mount;
     call->kernel = kernel;

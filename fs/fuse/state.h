@@ -7,7 +7,7 @@
 
 #include "fs/fuse/mount.h"
 #include "fs/fuse/nodes.h"
-#include "fs/fuse/pool.h"
+#include "fs/fuse/buffers.h"
 
 /* Room for the largest write and its headers. */
 #define MESSAGE_SIZE_MAX (FS_IO_MAX + 4 * KIB)
@@ -30,7 +30,7 @@ struct mount {
     struct list calls, gathered;
     unsigned gathered_count;
     bool gathering;
-    struct pool call_pool, message_pool;
+    struct buffer_pool call_pool, message_pool;
     struct timer call_timer;
     size_t largest_transfer; /* since the timer last fired */
 

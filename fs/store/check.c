@@ -13,9 +13,11 @@ static bool adds_up(struct store *store, struct bytes key, uint64_t chunk, uint6
     uint64_t digest = 0, blocks = 0;
     struct bytes to = PART_KEY(TABLE_BLOCK_SUMS, key_file(key), end), value;
     struct row row;
-    int result = table_seek(store, PART_KEY(TABLE_BLOCK_SUMS, key_file(key), chunk), to, &row);
-    for (; result == 0; result = next_row(store, to, &row)) {
-        for (size_t i = 0; i < row.value.size / 8; i++) {
+    struct long_key room;
+    for (struct bytes from = key_copy(&room, PART_KEY(TABLE_BLOCK_SUMS, key_file(key), chunk));
+         sums_seek_live(&store->committed.view, from, to, &row) == 0;
+         from = key_after(&room, row.key)) {
+        for (size_t i = 0; i < chunk_public_part(row.value).size / 8; i++) {
             uint64_t sum = load_be64(row.value.data + i * 8);
             digest += sums_contribution(key_part(row.key) * CHUNK_BLOCKS + i, sum);
             blocks += sum != SUM_HOLE;
@@ -23,6 +25,16 @@ static bool adds_up(struct store *store, struct bytes key, uint64_t chunk, uint6
     }
     return table_get(store, key, &value) == 0 && value.size == 16 &&
            load_be64(value.data) == digest && load_be64(value.data + 8) == blocks;
+}
+
+static bool will_be_reclaimed(struct store *store, file_id file, uint64_t region)
+{
+    struct bytes to = PART_KEY(TABLE_DEAD, file, region + 1);
+    struct row row;
+    int result = table_seek(store, FILE_KEY(TABLE_DEAD, file), to, &row);
+    while (result == 0 && table_get_number(store, row.key) <= region)
+        result = next_row(store, to, &row);
+    return result == 0;
 }
 
 static bool is_consistent(struct store *store, struct bytes key)
@@ -34,9 +46,10 @@ static bool is_consistent(struct store *store, struct bytes key)
         return adds_up(store, key, key_part(key) * REGION_CHUNKS,
                        (key_part(key) + 1) * REGION_CHUNKS);
     default:
-        return table_has(store, FILE_KEY(TABLE_FILE_DIGEST, key_file(key))) &&
-               table_has(store, PART_KEY(TABLE_REGION_DIGEST, key_file(key),
-                                         key_part(key) / REGION_CHUNKS));
+        if (!table_has(store,
+                       PART_KEY(TABLE_REGION_DIGEST, key_file(key), key_part(key) / REGION_CHUNKS)))
+            return will_be_reclaimed(store, key_file(key), key_part(key) / REGION_CHUNKS);
+        return table_has(store, FILE_KEY(TABLE_FILE_DIGEST, key_file(key)));
     }
 }
 

@@ -1,28 +1,31 @@
-/* Making the applied state durable: data files first, then one commit of the rows and the OSN. */
+/* Making the applied state durable: the blocks first, then one commit of the rows and the OSN. */
 #include <stdlib.h>
 
 #include "base/log.h"
 #include "fs/store/state.h"
 
-#define STORE_FORMAT 1
-#define STATE_SIZE 12
+#define STORE_FORMAT 2
 
 #define HEAVY_WEIGHT (24 * MIB)
 /* On a full disk a commit must fit into the room that the database keeps for itself. */
 #define HEAVY_WEIGHT_WHEN_SCARCE MIB
 #define HEAVY_LAYERS 4
+#define HEAVY_UNWRITTEN_BYTES (12 * MIB)
+/* A recovery reads what is pinned, and what is freed is of no use until the destage. */
+#define HEAVY_POOL_BYTES (256 * MIB)
+#define CHANGED_GROUP_WEIGHT (4 * KIB)
 #define RETRY_DELAY_US 200000
 #define QUIET_US 10000000 /* after which a full disk is news again */
 
 struct destage {
     struct store_task task;
     struct store *store;
-    struct disk *disk;
+    const struct poolfiles *files;
     struct database *database;
     struct layers layers;
-    struct unsynced unsynced;
+    struct treap *blocks;
     uint64_t osn;
-    bool synced; /* the data files are */
+    bool synced; /* the blocks are */
     int result;
     struct error error;
 };
@@ -32,6 +35,8 @@ int destage_load(struct store *store, struct error *error)
     struct bytes value;
     struct row row;
     if (table_get(store, META_KEY(META_STATE, 0), &value) < 0) {
+        /* Format 1 writes data files before its first commit. */
+        store->adoption.adopted = adopted_has_files(store->config.data);
         if (table_seek(store, TABLE_KEY(TABLE_META), key_end(), &row) == -ENOENT)
             return 0;
         return error_set(error, -EIO, "the database is damaged: its state row is unreadable");
@@ -43,6 +48,13 @@ int destage_load(struct store *store, struct error *error)
                          "the store has the newer format %u, and this program knows format %u",
                          format, STORE_FORMAT);
     store->applied_osn = store->destaging.osn = get_u64(&reader);
+    store->adoption.adopted = true;
+    if (format == STORE_FORMAT) {
+        store->destaging.started = store->destaging.finished = get_u64(&reader);
+        store->space.promised_blocks = get_u64(&reader);
+        store->adoption.adopted = get_u8(&reader) != 0;
+        store->destaging.format_is_durable = true;
+    }
     if (!reader_done(&reader))
         return error_set(error, -EIO, "the database is damaged: its state row is malformed");
     return 0;
@@ -66,7 +78,7 @@ static int commit_rows(struct destage *destage)
 static void destage_work(struct store_task *task)
 {
     struct destage *destage = container_of(task, struct destage, task);
-    destage->result = unsynced_flush(&destage->unsynced, destage->disk, &destage->error);
+    destage->result = unwritten_flush(destage->blocks, destage->files, &destage->error);
     if (destage->result < 0)
         return;
     destage->synced = true;
@@ -81,26 +93,18 @@ static void destage_free(struct destage *destage)
     free(destage);
 }
 
-static uint64_t now_us(const struct store *store)
+void destage_wait_for_room(struct store *store)
 {
-    return store->config.host->now_us(store->config.host);
-}
-
-bool destage_waits_for_room(struct store *store, int code)
-{
-    if (!is_disk_full(code) || store->blocking)
-        return false;
     struct destaging *state = &store->destaging;
-    if (state->retry_us == 0 || now_us(store) > state->retry_us + QUIET_US)
+    if (state->retry_us == 0 || store_now_us(store) > state->retry_us + QUIET_US)
         log_warn("the disk is full: waiting for room to store what is committed");
     if (!state->wanted)
-        state->retry_us = now_us(store) + RETRY_DELAY_US;
+        state->retry_us = store_now_us(store) + RETRY_DELAY_US;
     state->dirty = state->wanted = true;
-    return true;
 }
 
-/* Returns whether the destage took place. A commit that found no room is simply made again: unlike
- * a failed sync of data, it has lost nothing, because the layers still hold all of it. */
+/* Returns whether the destage took place. One that found no room is simply made again: unlike a
+ * failed sync, it has lost nothing, because memory still holds all of it. */
 static bool conclude(struct destage *destage)
 {
     struct store *store = destage->store;
@@ -113,9 +117,12 @@ static bool conclude(struct destage *destage)
     ASSERT(state->finished < state->started && state->layer_count == destage->layers.sealed_count);
     ASSERT(layers_start_with(&store->committed.layers, &destage->layers));
     destage_free(destage);
-    if (synced && destage_waits_for_room(store, result)) {
-        state->retry_us = now_us(store) + RETRY_DELAY_US;
-        datafiles_drop_ballast(&store->files);
+    if (synced)
+        unwritten_drop_sealed(&store->unwritten);
+    if (is_disk_full(result) && !store->blocking) {
+        destage_wait_for_room(store);
+        state->retry_us = store_now_us(store) + RETRY_DELAY_US;
+        space_drop_ballast(store);
         /* Each try seals one more, and the disk may stay full for days. */
         layers_merge(&store->committed.layers);
         state->layer_count = 0;
@@ -135,6 +142,10 @@ static bool conclude(struct destage *destage)
     }
     state->finished = state->started;
     state->osn = osn;
+    state->format_is_durable = true;
+    if (store->pool.freed.sealed > 0)
+        store->backing.unchecked_groups = store->pool.group_count;
+    pool_destaged(store);
     return true;
 }
 
@@ -148,7 +159,6 @@ static void destage_finish(struct store_task *task, bool abandoned)
     }
     if (!conclude(destage) || store->failure < 0)
         return;
-    sweeps_start_due(store);
     space_hold_ballast(store);
     if (store->destaging.wanted)
         store_destage(store);
@@ -162,22 +172,27 @@ static struct destage *seal(struct store *store)
 {
     /* Two at once could commit in either order. */
     ASSERT(!store_destaging(store) && !store->config.read_only);
-    uint8_t value[STATE_SIZE];
-    store_be32(value, STORE_FORMAT);
-    store_be64(value + 4, store->applied_osn);
-    table_put(store, META_KEY(META_STATE, 0), (struct bytes){value, sizeof(value)});
+    struct buffer value = {0};
+    put_u32(&value, STORE_FORMAT);
+    put_u64(&value, store->applied_osn);
+    put_u64(&value, store->destaging.started + 1);
+    put_u64(&value, store->space.promised_blocks);
+    put_u8(&value, store->adoption.adopted);
+    table_put(store, META_KEY(META_STATE, 0), buffer_bytes(&value));
+    buffer_free(&value);
+    pool_seal(store);
+    unwritten_seal(&store->unwritten);
     snapshots_save(store);
 
     struct destage *destage = xmalloc(sizeof(*destage));
     *destage = (struct destage){
         .task = {.work = destage_work, .finish = destage_finish},
         .store = store,
-        .disk = store->config.data,
+        .files = &store->files,
         .database = store->config.database,
-        .unsynced = store->files.unsynced,
+        .blocks = store->unwritten.sealed,
         .osn = store->applied_osn,
     };
-    store->files.unsynced = (struct unsynced){0};
     layers_copy(&store->committed.layers, &destage->layers);
     store->destaging.layer_count = destage->layers.sealed_count;
     store->destaging.dirty = store->destaging.wanted = false;
@@ -210,7 +225,7 @@ uint64_t store_destage(struct store *store)
         return UINT64_MAX;
     if (!state->dirty || store->config.read_only)
         return state->started;
-    if (store_destaging(store) || (now_us(store) < state->retry_us && !store->blocking)) {
+    if (store_destaging(store) || (store_now_us(store) < state->retry_us && !store->blocking)) {
         state->wanted = true;
         return state->started + 1;
     }
@@ -218,14 +233,17 @@ uint64_t store_destage(struct store *store)
     return state->started;
 }
 
-uint32_t store_tick(struct store *store)
+uint32_t destage_tick(struct store *store)
 {
     struct destaging *state = &store->destaging;
-    if (state->wanted)
+    /* Until then large writes go through the log. */
+    if (!state->format_is_durable && state->started == 0)
+        destage_gate(store);
+    if (state->wanted || (!state->format_is_durable && state->started == 0))
         store_destage(store);
     if (!state->wanted || store_destaging(store) || store->failure < 0)
         return UINT32_MAX;
-    return (uint32_t)howmany(state->retry_us - MIN(state->retry_us, now_us(store)), 1000);
+    return (uint32_t)howmany(state->retry_us - MIN(state->retry_us, store_now_us(store)), 1000);
 }
 
 bool store_is_destaged(const struct store *store, uint64_t number)
@@ -255,13 +273,30 @@ static bool is_heavy(const struct store *store, unsigned times)
     const struct layers *layers = &store->committed.layers;
     size_t taken = store->destaging.layer_count;
     uint64_t weight = store->space.scarce ? HEAVY_WEIGHT_WHEN_SCARCE : HEAVY_WEIGHT;
-    return layers_load(layers, taken).weight >= times * weight ||
-           layers->sealed_count - taken >= (size_t)times * times * HEAVY_LAYERS;
+    const struct pool *pool = &store->pool;
+    uint64_t pinned = pool->pinned.blocks - pool->pinned.sealed_blocks;
+    return layers_load(layers, taken).weight + pool->changed_count * CHANGED_GROUP_WEIGHT >=
+               times * weight ||
+           layers->sealed_count - taken >= (size_t)times * times * HEAVY_LAYERS ||
+           store->unwritten.open_bytes >= times * HEAVY_UNWRITTEN_BYTES ||
+           pinned * FS_BLOCK_SIZE >= times * HEAVY_POOL_BYTES;
+}
+
+/* Freeing is no reason to hold clients back, only to stop freeing. */
+static bool has_freed_much(const struct store *store)
+{
+    const struct waiting_runs *freed = &store->pool.freed;
+    return (freed->blocks - freed->sealed_blocks) * FS_BLOCK_SIZE >= HEAVY_POOL_BYTES;
+}
+
+bool destage_is_behind(const struct store *store)
+{
+    return is_heavy(store, 1) || has_freed_much(store);
 }
 
 void destage_if_heavy(struct store *store)
 {
-    if (!store_destaging(store) && is_heavy(store, 1))
+    if (!store_destaging(store) && destage_is_behind(store))
         store_destage(store);
 }
 
@@ -270,6 +305,8 @@ bool store_congested(const struct store *store)
     /* While no commit finds room, deletions must still get through. */
     if (!store_destaging(store))
         return store->destaging.wanted &&
-               layers_load(&store->committed.layers, 0).weight >= 2 * HEAVY_WEIGHT;
+               (layers_load(&store->committed.layers, 0).weight >= 2 * HEAVY_WEIGHT ||
+                store->unwritten.open_bytes + store->unwritten.sealed_bytes >=
+                    4 * HEAVY_UNWRITTEN_BYTES);
     return is_heavy(store, 2);
 }

@@ -7,12 +7,24 @@
 
 enum private_table {
     TABLE_META = 0x01,          /* enum meta_row, number */
-    TABLE_PREALLOCATED = 0x02,  /* FileId */
+    TABLE_PREALLOCATED = 0x02,  /* FileId; of format 1 */
     TABLE_MARKED_ROWS = 0x03,   /* the row's key */
     TABLE_MARKED_BLOCKS = 0x04, /* FileId, last chunk */
     TABLE_MARKED_BIRTHS = 0x05, /* FileId */
-    TABLE_SNAPSHOTS = 0x08,     /* two tables for each kind */
+    TABLE_OVERLAYS = 0x06,      /* a snapshot's id, the row's key */
+    TABLE_PROMISED = 0x07,      /* FileId; and FileId, the end of a range */
+    TABLE_OLD_OVERLAYS = 0x08,  /* two tables for each kind of snapshot; of format 1 */
+    /* The public tables of file data lie between. */
+    TABLE_DEAD = 0x13,      /* FileId, region */
+    TABLE_BITMAPS = 0x14,   /* group */
+    TABLE_SUMMARIES = 0x15, /* group / SUMMARY_GROUPS */
+    TABLE_OLD_FREED = 0x16, /* FileId; and FileId, chunk */
 };
+
+static inline bool table_is_public(unsigned table)
+{
+    return table >= TABLE_NAMESPACE || (table >= TABLE_FILE_DIGEST && table <= TABLE_BLOCK_SUMS);
+}
 
 enum meta_row {
     META_STATE = 1,
@@ -21,9 +33,10 @@ enum meta_row {
     META_SNAPSHOT,
 };
 
-#define LONG_KEY_MAX (ROW_KEY_MAX + 8)
+#define LONG_KEY_MAX (ROW_KEY_MAX + 16)
 
 #define REGION_BLOCKS ((uint64_t)CHUNK_BLOCKS * REGION_CHUNKS)
+#define FILE_REGIONS howmany(FILE_BLOCKS_MAX, REGION_BLOCKS)
 #define FILE_CHUNKS howmany(FILE_BLOCKS_MAX, CHUNK_BLOCKS)
 
 /* These keys live until the end of the enclosing block. */

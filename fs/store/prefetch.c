@@ -4,39 +4,51 @@
 
 #include "fs/store/state.h"
 
-#define PREFETCH_STEP_BLOCKS 256
 #define PREFETCH_BLOCKS_MAX 4096
+#define RUN_BYTES_MAX MIB
+/* So many reads go to the device side by side, with no thread. */
+#define EARLY_RUNS_MAX 64
+#define EARLY_BYTES_MAX (2 * MIB)
+
+struct prefetch_run {
+    struct source source;
+    struct early_read read;
+    struct prefetch_task *fetch;
+};
 
 struct prefetch_task {
     struct store_task task;
     struct prefetch *prefetch;
-    struct miss range;
-    struct datafile *files[PLACE_MOVED + 1];
-    size_t file_count;
-    struct early_read read;
+    struct buffer runs;
+    size_t count, pending;
+    uint64_t bytes;
+    uint8_t *scratch;
 };
+
+static struct prefetch_run *run_at(const struct prefetch_task *fetch, size_t index)
+{
+    return (struct prefetch_run *)fetch->runs.data + index;
+}
 
 static void prefetch_work(struct store_task *task)
 {
     struct prefetch_task *fetch = container_of(task, struct prefetch_task, task);
-    uint64_t count = MIN(fetch->range.count, PREFETCH_BLOCKS_MAX);
-    void *scratch = xmalloc(MIN(count, PREFETCH_STEP_BLOCKS) * FS_BLOCK_SIZE);
-    for (size_t i = 0; i < fetch->file_count; i++) {
-        struct file *file = fetch->files[i]->file;
-        for (uint64_t done = 0; done < count; done += PREFETCH_STEP_BLOCKS)
-            file->ops->read(file, scratch, MIN(count - done, PREFETCH_STEP_BLOCKS) * FS_BLOCK_SIZE,
-                            (fetch->range.block + done) * FS_BLOCK_SIZE);
+    for (size_t i = 0; i < fetch->count; i++) {
+        const struct prefetch_run *run = run_at(fetch, i);
+        run->source.file->ops->read(run->source.file, fetch->scratch, run->read.size,
+                                    run->source.offset);
     }
-    free(scratch);
 }
 
 static void prefetch_finish(struct store_task *task, bool abandoned)
 {
     struct prefetch_task *fetch = container_of(task, struct prefetch_task, task);
     struct prefetch *prefetch = fetch->prefetch;
-    for (size_t i = 0; i < fetch->file_count; i++)
-        datafile_release(fetch->files[i]);
-    free(fetch->read.data);
+    for (size_t i = 0; i < fetch->count; i++)
+        if (run_at(fetch, i)->source.old != NULL)
+            oldfile_release(run_at(fetch, i)->source.old);
+    buffer_free(&fetch->runs);
+    free(fetch->scratch);
     free(fetch);
     if (!abandoned)
         prefetch->done(prefetch);
@@ -44,39 +56,69 @@ static void prefetch_finish(struct store_task *task, bool abandoned)
 
 static void on_read(struct early_read *read)
 {
-    task_end(&container_of(read, struct prefetch_task, read)->task);
+    struct prefetch_task *fetch = container_of(read, struct prefetch_run, read)->fetch;
+    if (--fetch->pending == 0)
+        task_end(&fetch->task);
 }
 
-/* A client's read is one step in one file, which needs no thread. */
+static void add_run(struct prefetch_task *fetch, struct source source, size_t size)
+{
+    struct prefetch_run *last = fetch->count > 0 ? run_at(fetch, fetch->count - 1) : NULL;
+    fetch->bytes += size;
+    if (last != NULL && last->source.file == source.file &&
+        last->source.offset + last->read.size == source.offset &&
+        last->read.size + size <= RUN_BYTES_MAX) {
+        last->read.size += size;
+        return;
+    }
+    if (source.old != NULL)
+        oldfile_hold(source.old);
+    struct prefetch_run run = {source, {NULL, size, source.offset, on_read}, fetch};
+    put_raw(&fetch->runs, &run, sizeof(run));
+    fetch->count++;
+}
+
+static void find_runs(struct view *view, struct miss range, struct prefetch_task *fetch)
+{
+    uint64_t end = range.block + MIN(range.count, PREFETCH_BLOCKS_MAX);
+    struct block_ref refs[CHUNK_BLOCKS];
+    for (uint64_t at = range.block; at < end; at += chunk_share(at, end)) {
+        uint64_t count = chunk_share(at, end);
+        if (view->ops->locate(view, range.file, at, count, refs) < 0)
+            return;
+        for (uint64_t i = 0, run; i < count; i += run) {
+            struct source source;
+            run = refs_run(refs + i, count - i);
+            if (refs[i].place != PLACE_NOWHERE && refs[i].place != PLACE_MEMORY &&
+                view_source(view, range.file, at + i, refs[i].place, &source) == 0)
+                add_run(fetch, source, run * FS_BLOCK_SIZE);
+        }
+    }
+}
+
+/* Runs that the ring cannot take stay cold. */
 static bool read_early(struct prefetch_task *fetch)
 {
-    if (fetch->file_count != 1 || fetch->range.count > PREFETCH_STEP_BLOCKS)
+    if (fetch->count > EARLY_RUNS_MAX || fetch->bytes > EARLY_BYTES_MAX)
         return false;
-    struct file *file = fetch->files[0]->file;
-    if (file->ops->read_early == NULL)
-        return false;
-    size_t size = fetch->range.count * FS_BLOCK_SIZE;
-    fetch->read =
-        (struct early_read){xmalloc(size), size, fetch->range.block * FS_BLOCK_SIZE, on_read};
-    return file->ops->read_early(file, &fetch->read);
+    for (size_t i = 0, at = 0; i < fetch->count; at += run_at(fetch, i++)->read.size) {
+        struct prefetch_run *run = run_at(fetch, i);
+        struct file *file = run->source.file;
+        run->read.data = fetch->scratch + at;
+        if (file->ops->read_early == NULL || !file->ops->read_early(file, &run->read))
+            break;
+        fetch->pending++;
+    }
+    return fetch->pending > 0;
 }
 
 void store_prefetch(struct view *view, struct prefetch *prefetch)
 {
-    ASSERT(prefetch->done != NULL);
     struct prefetch_task *fetch = xmalloc(sizeof(*fetch));
-    *fetch = (struct prefetch_task){
-        .task = {.work = prefetch_work, .finish = prefetch_finish},
-        .prefetch = prefetch,
-        .range = prefetch->range,
-    };
-    enum data_place last = view->snapshot != 0 ? PLACE_MOVED : PLACE_LIVE;
-    for (enum data_place place = PLACE_LIVE; place <= last; place++) {
-        struct datafile *file;
-        struct data_name name = view_data_name(view, place, prefetch->range.file);
-        if (datafiles_open(&view->store->files, name, false, &file) == 0)
-            fetch->files[fetch->file_count++] = datafile_hold(file);
-    }
+    *fetch = (struct prefetch_task){.task = {.work = prefetch_work, .finish = prefetch_finish},
+                                    .prefetch = prefetch};
+    find_runs(view, prefetch->range, fetch);
+    fetch->scratch = xmalloc(MIN(fetch->bytes, EARLY_BYTES_MAX));
     if (read_early(fetch))
         tasks_add(&view->store->tasks, &fetch->task);
     else

@@ -1,162 +1,117 @@
-/* Making a snapshot the committed state. Once the intent is durable, the differences are applied as
- * ordinary changes. Those leave the snapshot as it is, so after a crash they are made again. */
+/* Making a snapshot the committed state. Once the intent is durable, the committed rows take over
+ * its rows and places. That leaves the snapshot as it is, so after a crash it is done again. */
 #include "fs/store/state.h"
 
-#define BATCH_BYTES (512 * KIB)
-
 struct restore {
-    struct snapshot *snapshot;
     struct store *store;
+    struct view *wanted, *present;
     bool rehearsal;        /* only count */
     uint64_t needed_bytes; /* of new space */
-    struct buffer change;
 };
-
-static void flush(struct restore *restore)
-{
-    struct store *store = restore->store;
-    if (restore->change.size > 0 &&
-        store_stage(store, buffer_bytes(&restore->change), STAGE_LOGGED) == 0) {
-        int result;
-        do
-            result = store_apply(store, store->applied_osn);
-        while (result == -EAGAIN);
-        if (!list_empty(&store->staged.changes))
-            store_unstage(store);
-    }
-    restore->change.size = 0;
-}
 
 static void emit(struct restore *restore, struct item item)
 {
     if (restore->rehearsal)
         return;
-    change_add(&restore->change, &item);
-    if (restore->change.size >= BATCH_BYTES)
-        flush(restore);
+    apply_item(restore->store, &(struct staged_item){.item = item}, false);
+    destage_if_heavy(restore->store);
 }
 
-static void restore_block(struct restore *restore, file_id file, uint64_t block, uint64_t sum)
+/* The files of a snapshot of format 1 go with it, so their blocks are copied. */
+static uint64_t place_for(struct restore *restore, file_id file, uint64_t block, uint64_t place)
 {
+    if (place != PLACE_OLD_KEPT && place != PLACE_OLD_MOVED)
+        return place;
+    restore->needed_bytes += FS_BLOCK_SIZE;
     uint8_t data[FS_BLOCK_SIZE];
-    struct item item = {.kind = ITEM_WRITE, .file = file, .block = block, .sum = sum};
-    item.data = (struct bytes){data, sizeof(data)};
-    int result = view_read(&restore->snapshot->view, file, block, 1, data, READ_BLOCKING, NULL);
-    if (result == -EBADMSG)
-        item.kind = ITEM_LOST;
-    else if (result < 0)
-        snapshot_trouble(restore->snapshot, result, "cannot read the snapshot");
-    emit(restore, item);
+    if (restore->rehearsal)
+        return place;
+    int result = view_read(restore->wanted, file, block, 1, data, READ_BLOCKING, NULL);
+    if (result < 0 && result != -EBADMSG) {
+        struct error error;
+        error_system(&error, result, "cannot read the snapshot");
+        store_fail(restore->store, result, &error);
+    }
+    return result == 0 ? apply_new_block(restore->store, data) : PLACE_NOWHERE;
 }
 
-static unsigned other_durable_snapshots(const struct restore *restore)
+static void restore_chunk(struct restore *restore, file_id file, uint64_t index)
 {
-    unsigned count = 0;
-    for (enum snapshot_kind kind = 0; kind < DURABLE_KINDS; kind++)
-        count += kind != restore->snapshot->kind && restore->store->snapshots.of[kind].info.exists;
-    return count;
-}
-
-static void restore_chunk(struct restore *restore, file_id file, uint64_t chunk, bool emptied)
-{
-    struct view *view = &restore->snapshot->view;
     struct block_ref wanted[CHUNK_BLOCKS], present[CHUNK_BLOCKS];
-    uint64_t first = chunk * CHUNK_BLOCKS, count = chunk_share(first, FILE_BLOCKS_MAX);
-    if (view->ops->locate(view, file, first, count, wanted) < 0 ||
-        sums_locate(&restore->store->committed.view, file, first, count, present) < 0)
+    uint64_t sums[CHUNK_BLOCKS], places[CHUNK_BLOCKS];
+    uint64_t first = index * CHUNK_BLOCKS, count = chunk_share(first, FILE_BLOCKS_MAX);
+    if (sums_locate(restore->wanted, file, first, count, wanted) < 0 ||
+        sums_locate(restore->present, file, first, count, present) < 0)
         return;
-    uint64_t doomed = 0; /* blocks just before this one that must become holes */
-    for (uint64_t i = 0; i <= count; i++) {
-        bool occupied = i < count && !emptied && present[i].sum != SUM_HOLE;
-        bool punch = occupied && wanted[i].sum == SUM_HOLE;
-        bool write = i < count && wanted[i].sum != SUM_HOLE &&
-                     (wanted[i].place != PLACE_LIVE || wanted[i].sum != present[i].sum);
-        if (punch || write)
-            restore->needed_bytes +=
-                (uint64_t)FS_BLOCK_SIZE * (occupied ? other_durable_snapshots(restore) : 1);
-        if (!punch && doomed > 0)
-            emit(restore, (struct item){.kind = ITEM_PUNCH,
-                                        .file = file,
-                                        .block = first + i - doomed,
-                                        .count = doomed});
-        doomed = punch ? doomed + 1 : 0;
-        if (write && !restore->rehearsal)
-            restore_block(restore, file, first + i, wanted[i].sum);
+    for (uint64_t i = 0; i < count; i++) {
+        sums[i] = wanted[i].sum;
+        places[i] = place_for(restore, file, first + i, wanted[i].place);
+        if (!restore->rehearsal && sums[i] != present[i].sum)
+            changemap_note(
+                restore->store,
+                &(struct item){.kind = ITEM_WRITE, .file = file, .block = first + i, .count = 1});
     }
+    if (restore->rehearsal)
+        return;
+    blocks_set(restore->present, file, first, count, sums, places);
+    destage_if_heavy(restore->store);
 }
 
-static void restore_file(struct restore *restore, file_id file)
+static void restore_region(struct restore *restore, file_id file, uint64_t region)
 {
-    struct snapshot *snapshot = restore->snapshot;
-    bool detached = (overlay_flags(snapshot, file) & OVERLAY_DETACHED) != 0;
-    if (detached)
-        emit(restore, (struct item){.kind = ITEM_PUNCH, .file = file, .count = FILE_BLOCKS_MAX});
-    unsigned table = snapshot_rows_table(snapshot);
-    struct long_key from_room, to_room;
-    struct bytes to = key_nest(&to_room, table, PART_KEY(TABLE_BLOCK_SUMS, file, FILE_CHUNKS));
-    for (uint64_t chunk = 0;; chunk++) {
-        struct row row;
-        struct bytes from = key_nest(&from_room, table, PART_KEY(TABLE_BLOCK_SUMS, file, chunk));
-        if (table_seek(restore->store, from, to, &row) < 0)
-            return;
-        chunk = key_part(key_unnest(row.key));
-        restore_chunk(restore, file, chunk, detached);
-    }
+    uint64_t end = MIN((region + 1) * REGION_CHUNKS, FILE_CHUNKS), wanted, present;
+    for (uint64_t index = region * REGION_CHUNKS;
+         sums_next_chunk(restore->wanted, file, index, end, &wanted) == 0 &&
+         sums_next_chunk(restore->present, file, index, end, &present) == 0 &&
+         (index = MIN(wanted, present)) < end;
+         index++)
+        restore_chunk(restore, file, index);
 }
 
-static void restore_namespace(struct restore *restore)
+static void restore_row(struct restore *restore, struct bytes key)
 {
-    unsigned table = snapshot_rows_table(restore->snapshot);
-    struct long_key room;
-    struct bytes from = key_nest(&room, table, TABLE_KEY(TABLE_NAMESPACE));
-    struct row row;
-    while (table_seek(restore->store, from, TABLE_KEY(table + 1), &row) == 0) {
-        struct item item = {.kind = ITEM_PUT, .key = key_unnest(row.key)};
-        if (view_get(&restore->snapshot->view, item.key, &item.value) == -ENOENT)
+    if (key.data[0] == TABLE_FILE_DIGEST && key.size == FILE_KEY_SIZE) {
+        /* That also ends what fallocate has promised to it. */
+        if (sums_used_bytes(restore->wanted, key_file(key)) == 0 ||
+            (adopted_flags(restore->wanted->overlay, key_file(key)) & OLD_DETACHED) != 0)
+            emit(restore, (struct item){
+                              .kind = ITEM_PUNCH, .file = key_file(key), .count = FILE_BLOCKS_MAX});
+    } else if (key.data[0] == TABLE_REGION_DIGEST && key.size == PART_KEY_SIZE) {
+        restore_region(restore, key_file(key), key_part(key));
+    } else if (key.data[0] >= TABLE_NAMESPACE) {
+        struct item item = {.kind = ITEM_PUT, .key = key};
+        if (view_get(restore->wanted, key, &item.value) == -ENOENT)
             item.kind = ITEM_DELETE;
-        restore->needed_bytes += row.key.size + row.value.size;
-        from = key_after(&room, row.key);
+        restore->needed_bytes += key.size + item.value.size;
         emit(restore, item);
     }
 }
 
 static uint64_t walk(struct snapshot *snapshot, bool rehearsal)
 {
-    struct restore restore = {
-        .snapshot = snapshot, .store = snapshot->view.store, .rehearsal = rehearsal};
-    unsigned table = snapshot_files_table(snapshot);
+    struct store *store = snapshot->view.store;
+    struct restore restore = {store, &snapshot->view, &store->committed.view, rehearsal, 0};
+    struct long_key room;
     struct row row;
-    for (file_id file = 0;
-         table_seek(restore.store, FILE_KEY(table, file), TABLE_KEY(table + 1), &row) == 0;
-         file++) {
-        file = key_file(row.key);
-        restore_file(&restore, file);
+    for (struct bytes from = key_copy(&room, TABLE_KEY(TABLE_FILE_DIGEST));
+         overlay_seek_own(snapshot->view.overlay, from, key_end(), &row) == 0;) {
+        struct bytes key = key_copy(&room, row.key);
+        restore_row(&restore, key);
+        from = key.data[0] == TABLE_BLOCK_SUMS ? key_copy(&room, TABLE_KEY(TABLE_NAMESPACE))
+                                               : key_after(&room, key);
     }
-    restore_namespace(&restore);
-    flush(&restore);
-    buffer_free(&restore.change);
     return restore.needed_bytes;
-}
-
-static void set_blocking(struct store *store, bool blocking)
-{
-    store->blocking = blocking;
-    store->files.tasks = blocking ? NULL : &store->tasks;
 }
 
 int restore_finish(struct snapshot *snapshot, struct error *error)
 {
-    ASSERT(snapshot->restoring && snapshot->info.exists);
     struct store *store = snapshot->view.store;
-    set_blocking(store, true);
+    store->blocking = true;
     store_destage(store);
-    /* A crash from here on must find the intent, or the store would stay half restored. */
-    ASSERT(store->failure < 0 || !store_dirty(store));
     walk(snapshot, false);
     snapshot_drop(store, snapshot->kind);
     store_destage(store);
-    ASSERT(store->failure < 0 || !store_dirty(store));
-    set_blocking(store, false);
+    store->blocking = false;
     if (store->failure < 0)
         return error_set(error, store->failure, "cannot restore the snapshot: %s",
                          store->failure_cause.text);
@@ -179,10 +134,6 @@ int snapshot_restore(struct store *store, enum snapshot_kind kind, uint64_t osn,
         return error_set(error, -ENOSPC, "restoring the snapshot needs %llu MiB of free space",
                          (unsigned long long)howmany(needed_bytes, MIB));
     snapshot->restoring = true;
-    store->snapshots.generation++;
-    store->files.unsynced.everything = true;
     store_set_applied_osn(store, osn);
-    int result = restore_finish(snapshot, error);
-    sweeps_start_due(store);
-    return result;
+    return restore_finish(snapshot, error);
 }

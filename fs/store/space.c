@@ -1,24 +1,29 @@
-/* Deciding at staging whether a change fits, so that applying it does not run out of space. While
- * there is plenty, a sum in memory is enough. Otherwise its blocks are allocated there and then. */
+/* Counting space. Staging decides whether a change fits, so that applying it finds room. The room
+ * is what is free in the pool, and what the host's file system has beyond the reserve. While there
+ * is plenty, a change counts at its full size; otherwise at the blocks that it really adds. */
 #include "fs/store/state.h"
 
 #define PLENTY_BYTES (256 * MIB)
-#define PLENTY_FILES 1024
-#define RESERVE_FILES 16
 #define SCARCE_BYTES (16 * MIB)
 #define SPARE_MARGIN_BYTES (64 * MIB)
 #define MEASURE_INTERVAL_US 2000
 /* Rows take more in the database than in a change: pages are part empty, and copied on write. */
 #define ROW_FACTOR 2
 /* A truncate or a punch may rewrite the blocks at its two edges. */
-#define EDGE_BYTES ((uint64_t)2 * FS_BLOCK_SIZE)
-#define RETURN_US 3000000
-#define PROBES_MAX 512
+#define EDGE_BYTES ((int64_t)2 * FS_BLOCK_SIZE)
 #define BALLAST_BYTES_MAX (16 * MIB)
+#define BALLAST_NAME ".ballast"
 
-static uint64_t less(uint64_t amount, uint64_t taken)
+/* How many quarters of the reserve must stay. */
+enum margin {
+    MARGIN_LAST = 1, /* for what is committed already */
+    MARGIN_URGENT = 2,
+    MARGIN_WHOLE = 4,
+};
+
+static int64_t bytes_of(uint64_t blocks)
 {
-    return amount - MIN(amount, taken);
+    return (int64_t)(blocks * FS_BLOCK_SIZE);
 }
 
 /* What the next commit may add to the database. */
@@ -27,26 +32,36 @@ static uint64_t unwritten_row_bytes(const struct store *store)
     return ROW_FACTOR * layers_load(&store->committed.layers, 0).bytes;
 }
 
-static uint64_t available_bytes(const struct store *store, uint64_t reserve_bytes)
+/* Negative if the host lacks some of the margin. */
+static int64_t host_room(const struct store *store, enum margin margin)
 {
-    return less(store->space.disk.free_bytes + store->files.ballast_bytes,
-                reserve_bytes + store->space.reserved.bytes + unwritten_row_bytes(store));
+    uint64_t free_bytes = MIN(store->space.disk.free_bytes, (uint64_t)INT64_MAX / 2);
+    return (int64_t)(free_bytes + store->space.ballast_bytes -
+                     store->config.reserve_bytes / MARGIN_WHOLE * margin -
+                     unwritten_row_bytes(store)) -
+           bytes_of(store->backing.owed_blocks);
 }
 
-static uint64_t room_bytes(const struct store *store)
+static int64_t growth_room(const struct store *store, enum margin margin)
 {
-    return available_bytes(store, store->config.reserve_bytes);
+    return MAX(host_room(store, margin), 0) / (int64_t)SEGMENT_BYTES * (int64_t)SEGMENT_BYTES;
 }
 
-static uint64_t room_files(const struct store *store)
+/* What could be given a place at this moment. */
+static int64_t present_room(const struct store *store, enum margin margin)
 {
-    const struct space *space = &store->space;
-    if (space->disk.total_files == 0)
-        return UINT64_MAX;
-    return less(space->disk.free_files, RESERVE_FILES + space->reserved.files);
+    return growth_room(store, margin) + bytes_of(pool_free_blocks(&store->pool));
 }
 
-static int measure(struct store *store)
+/* What new data may take. Freed places count, since a destage is all that they wait for. */
+static int64_t room(const struct store *store, enum margin margin)
+{
+    return present_room(store, margin) + MIN(host_room(store, margin), 0) +
+           bytes_of(store->pool.freed.blocks + store->backing.returning_blocks) -
+           bytes_of(store->space.promised_blocks) - (int64_t)store->space.reserved_bytes;
+}
+
+int space_measure(struct store *store)
 {
     struct space *space = &store->space;
     struct disk_space measured;
@@ -54,193 +69,158 @@ static int measure(struct store *store)
     if (result < 0)
         return result;
     space->disk = measured;
-    space->measured_us = store->config.host->now_us(store->config.host);
+    space->measured_us = store_now_us(store);
     space->scarce = measured.free_bytes < store->config.reserve_bytes / 2 + SCARCE_BYTES;
     return 0;
 }
 
-static bool leaves_plenty(const struct store *store, struct reservation need)
+bool space_is_ample(const struct store *store)
 {
-    return room_bytes(store) >= need.bytes + PLENTY_BYTES &&
-           room_files(store) >= need.files + PLENTY_FILES;
+    return host_room(store, MARGIN_WHOLE) >= (int64_t)PLENTY_BYTES;
+}
+
+bool space_may_grow(const struct store *store)
+{
+    return growth_room(store, MARGIN_WHOLE) > 0;
+}
+
+bool space_is_short(const struct store *store)
+{
+    return host_room(store, MARGIN_WHOLE) < 0;
+}
+
+static bool leaves_plenty(const struct store *store, uint64_t bytes)
+{
+    return space_is_ample(store) && room(store, MARGIN_WHOLE) >= (int64_t)(bytes + PLENTY_BYTES) &&
+           store->space.peer_room_bytes >= bytes;
 }
 
 /* Measures again, unless a recent figure shows plenty. */
-static int refresh(struct store *store, struct reservation need)
+static int refresh(struct store *store, uint64_t bytes)
 {
-    uint64_t age_us = store->config.host->now_us(store->config.host) - store->space.measured_us;
-    return age_us < MEASURE_INTERVAL_US && leaves_plenty(store, need) ? 0 : measure(store);
+    bool recent = store_now_us(store) < store->space.measured_us + MEASURE_INTERVAL_US;
+    return recent && leaves_plenty(store, bytes) ? 0 : space_measure(store);
 }
 
 int store_space(struct store *store, struct disk_space *space)
 {
-    int result = measure(store);
+    int result = space_measure(store);
     if (result < 0)
         return result;
     *space = store->space.disk;
-    space->free_bytes = room_bytes(store);
-    if (space->total_files != 0)
-        space->free_files = room_files(store);
+    space->free_bytes = MIN((uint64_t)MAX(room(store, MARGIN_WHOLE), 0), space->total_bytes);
     return 0;
 }
 
-void space_expect_return(struct store *store)
+void store_limit_room(struct store *store, uint64_t bytes)
 {
-    store->space.returning_until_us = store->config.host->now_us(store->config.host) + RETURN_US;
+    store->space.peer_room_bytes = bytes;
 }
 
 bool store_regains_space(const struct store *store)
 {
-    return store->config.host->now_us(store->config.host) < store->space.returning_until_us;
-}
-
-void space_hold_ballast(struct store *store)
-{
-    uint64_t bytes = MIN(store->config.reserve_bytes / 4, BALLAST_BYTES_MAX);
-    if (bytes > 0 && store->files.ballast_bytes == 0 && !store->config.read_only &&
-        space_has_room(store, bytes)) {
-        datafiles_hold_ballast(&store->files, bytes);
-        measure(store);
-    }
+    return reclaim_is_due(store) || store->adoption.has_notes || store->adoption.running ||
+           store->adoption.sweep_wanted;
 }
 
 bool space_has_room(struct store *store, uint64_t bytes)
 {
-    return measure(store) == 0 && available_bytes(store, store->config.reserve_bytes / 2) >= bytes;
+    return refresh(store, bytes) == 0 && present_room(store, MARGIN_LAST) >= (int64_t)bytes;
+}
+
+bool space_can_place(const struct store *store, const struct staged_change *change)
+{
+    return present_room(store, MARGIN_WHOLE) >=
+           (int64_t)(store->space.reserved_bytes - change->reserved_bytes) +
+               bytes_of(change->data_blocks);
 }
 
 static bool has_spare(const struct store *store, uint64_t bytes)
 {
     uint64_t margin = MIN(SPARE_MARGIN_BYTES, store->space.disk.total_bytes / 16);
-    return room_bytes(store) >= bytes + margin && room_files(store) > RESERVE_FILES;
+    return room(store, MARGIN_WHOLE) >= (int64_t)(bytes + margin);
 }
 
-bool space_take_spare(struct store *store, uint64_t bytes)
+bool space_has_spare(struct store *store, uint64_t bytes)
 {
-    if (refresh(store, (struct reservation){bytes, 0}) < 0 || !has_spare(store, bytes))
-        return false;
-    store->space.disk.free_bytes -= bytes;
-    return true;
+    return refresh(store, bytes) == 0 && has_spare(store, bytes) &&
+           present_room(store, MARGIN_URGENT) >= (int64_t)bytes;
 }
 
-static bool takes_blocks(const struct item *item)
+/* The ballast */
+
+void space_hold_ballast(struct store *store)
 {
-    return item->kind == ITEM_WRITE || item->kind == ITEM_ALLOCATE;
+    uint64_t bytes = MIN(store->config.reserve_bytes / 4, BALLAST_BYTES_MAX);
+    struct disk *disk = store->config.data;
+    struct file *file;
+    if (bytes == 0 || store->space.ballast_bytes != 0 || store->config.read_only ||
+        space_measure(store) < 0 || host_room(store, MARGIN_URGENT) < (int64_t)bytes ||
+        disk->ops->open(disk, BALLAST_NAME, FILE_CREATE, &file) < 0)
+        return;
+    int result = file->ops->allocate(file, 0, bytes);
+    file->ops->close(file);
+    if (result == 0)
+        store->space.ballast_bytes = bytes;
+    else
+        disk->ops->remove(disk, BALLAST_NAME);
+    space_measure(store);
 }
 
-static struct reservation copies_for(struct store *store, const struct item *item)
+bool space_drop_ballast(struct store *store)
 {
-    struct reservation need = {0};
-    for (enum snapshot_kind kind = 0; kind < DURABLE_KINDS; kind++) {
-        uint64_t blocks = preserve_estimate(&store->snapshots.of[kind], item);
-        need.bytes += blocks * FS_BLOCK_SIZE;
-        need.files += blocks > 0;
-    }
-    return need;
+    store->space.ballast_bytes = 0;
+    return store->config.data->ops->remove(store->config.data, BALLAST_NAME) == 0;
 }
 
-static void add(struct reservation *sum, struct reservation more)
+/* Staging */
+
+static uint64_t unpromised_holes(struct store *store, const struct item *item)
 {
-    sum->bytes += more.bytes;
-    sum->files += more.files;
+    uint64_t end = item->block + item->count;
+    if (staged_is_punched(&store->staged, item->file, item->block, item->count))
+        return item->count;
+    return sums_count_holes(&store->committed.view, item->file, item->block, end) -
+           promises_within(store, item->file, item->block, end);
 }
 
-static bool is_written(struct store *store, file_id file, uint64_t block, uint64_t count)
+/* The blocks that it takes from the room for good. */
+static uint64_t added_blocks(struct store *store, const struct staged_item *staged)
 {
-    uint64_t hole;
-    return view_find(&store->committed.view, file, block, block + count, false, &hole) == 0 &&
-           hole == block + count;
+    const struct item *item = &staged->item;
+    if (item->kind != ITEM_WRITE)
+        return item->kind == ITEM_ALLOCATE ? unpromised_holes(store, item) : 0;
+    if (staged_is_punched(&store->staged, item->file, item->block, item->count))
+        return staged->data_blocks;
+    struct write_needs needs = {0};
+    apply_count_needs(store, staged, false, &needs);
+    return MIN(needs.holes, unpromised_holes(store, item)) + needs.shared;
 }
 
-/* Whether the data file has space for these blocks, and will still have it when they are applied.
- */
-static bool has_space_for(struct store *store, file_id file, uint64_t block, uint64_t count)
-{
-    if (staged_is_punched(&store->staged, file, block, count))
-        return false;
-    if (is_written(store, file, block, count))
-        return true;
-    struct datafile *data;
-    return datafiles_open(&store->files, live_name(file), false, &data) == 0 &&
-           data->file->ops->is_allocated(data->file, block * FS_BLOCK_SIZE, count * FS_BLOCK_SIZE);
-}
-
-/* The more `probes`, the less it overstates for a range that is partly there. */
-static struct reservation new_space_for(struct store *store, const struct item *item,
-                                        uint64_t probes)
-{
-    struct reservation need = {0};
-    uint64_t step = howmany(item->count, probes), end = item->block + item->count;
-    for (uint64_t at = item->block; at < end; at += step)
-        if (!has_space_for(store, item->file, at, MIN(step, end - at)))
-            need.bytes += MIN(step, end - at) * FS_BLOCK_SIZE;
-    struct datafile *data;
-    need.files = need.bytes > 0 &&
-                 datafiles_open(&store->files, live_name(item->file), false, &data) == -ENOENT;
-    return need;
-}
-
-static bool fits(struct store *store, const struct staged_change *change, struct reservation copies,
-                 uint64_t probes)
-{
-    struct reservation need = copies;
-    for (size_t i = 0; i < change->item_count; i++)
-        if (takes_blocks(&change->items[i].item))
-            add(&need, new_space_for(store, &change->items[i].item, probes));
-    if (need.files > room_files(store))
-        return false;
-    if (change->deletes && need.bytes <= EDGE_BYTES)
-        return true;
-    return need.bytes + ROW_FACTOR * change->row_growth_bytes <= room_bytes(store);
-}
-
-/* Takes an item's space from the file system, or adds it to `deferred` where that cannot be. */
-static int allocate(struct store *store, const struct item *item, struct reservation *deferred)
-{
-    int result = 0;
-    if (takes_blocks(item) && !has_space_for(store, item->file, item->block, item->count)) {
-        if (staged_is_punched(&store->staged, item->file, item->block, item->count))
-            add(deferred, (struct reservation){item->count * FS_BLOCK_SIZE, 1});
-        else
-            result =
-                datafiles_allocate(&store->files, live_name(item->file), item->block, item->count);
-    }
-    for (enum snapshot_kind kind = 0; kind < DURABLE_KINDS && result == 0; kind++) {
-        struct snapshot *snapshot = &store->snapshots.of[kind];
-        uint64_t blocks = preserve_estimate(snapshot, item);
-        if (blocks > 0 && blocks < item->count) {
-            add(deferred, (struct reservation){blocks * FS_BLOCK_SIZE, 1});
-        } else if (blocks > 0) {
-            snapshot->must_list = true;
-            result = datafiles_allocate(&store->files,
-                                        view_data_name(&snapshot->view, PLACE_KEPT, item->file),
-                                        item->block, item->count);
-        }
-    }
-    return result;
-}
-
-static int reserve_tightly(struct store *store, const struct staged_change *change,
-                           struct reservation copies, struct reservation *need)
+static int reserve_tightly(struct store *store, struct staged_change *change, enum stage_mode mode)
 {
     if (!has_spare(store, 0))
-        snapshots_yield_space(store);
-    if (!fits(store, change, copies, 1) && !fits(store, change, copies, PROBES_MAX))
+        snapshots_yield_space(store, false);
+    int64_t data = 0, rows = (int64_t)(ROW_FACTOR * change->row_growth_bytes);
+    for (size_t i = 0; i < change->item_count; i++)
+        /* No content depends on a promise, so one that the primary has made is never refused. */
+        if (mode == STAGE_CHECKED || change->items[i].item.kind != ITEM_ALLOCATE)
+            data += bytes_of(added_blocks(store, &change->items[i]));
+    change->reserved_bytes = data + rows;
+    if (data + rows == 0 || (change->deletes && data <= EDGE_BYTES))
+        return 0;
+    /* Rows need room on the host, however much of it is free within the pool. */
+    if (rows > 0 && rows > host_room(store, mode == STAGE_CHECKED ? MARGIN_URGENT : MARGIN_LAST))
         return -ENOSPC;
-    *need = (struct reservation){ROW_FACTOR * change->row_growth_bytes, 0};
-    int result = 0;
-    for (size_t i = 0; i < change->item_count && result == 0; i++)
-        result = allocate(store, &change->items[i].item, need);
-    return result;
-}
-
-/* A disk that cannot be probed has no room for a file, so `allocate` meets the limit instead. */
-static bool is_too_large(struct store *store, const struct item *item)
-{
-    uint64_t *largest = &store->space.largest_file_bytes;
-    if (*largest == 0)
-        *largest = store->config.data->ops->largest_file(store->config.data);
-    return *largest != 0 && item->block + item->count > *largest / FS_BLOCK_SIZE;
+    if (mode != STAGE_CHECKED)
+        return data == 0 ||
+                       data <= room(store, MARGIN_URGENT) + bytes_of(store->space.promised_blocks)
+                   ? 0
+                   : -ENOSPC;
+    return data + rows <= room(store, MARGIN_WHOLE) &&
+                   (uint64_t)(data + rows) <= store->space.peer_room_bytes
+               ? 0
+               : -ENOSPC;
 }
 
 /* A commit that outgrew the database would wait for ever, and deletions behind it. */
@@ -253,54 +233,41 @@ static bool outgrows_database(struct store *store, const struct staged_change *c
     /* New blocks bring rows of checksums. */
     for (size_t i = 0; i < change->item_count; i++) {
         const struct item *item = &change->items[i].item;
-        if (item->kind == ITEM_WRITE && !is_written(store, item->file, item->block, item->count))
+        if (item->kind == ITEM_WRITE &&
+            sums_count_holes(&store->committed.view, item->file, item->block,
+                             item->block + item->count) > 0)
             return true;
     }
     return change->row_growth_bytes > 0;
 }
 
-int space_reserve(struct store *store, struct staged_change *change)
+int space_reserve(struct store *store, struct staged_change *change, enum stage_mode mode)
 {
     if (outgrows_database(store, change))
         return -ENOSPC;
-    struct reservation copies = {0}, need = {ROW_FACTOR * change->row_bytes, 0};
-    for (size_t i = 0; i < change->item_count; i++) {
-        const struct item *item = &change->items[i].item;
-        if (takes_blocks(item) && is_too_large(store, item))
-            return -EFBIG;
-        add(&copies, copies_for(store, item));
-        if (takes_blocks(item))
-            add(&need, (struct reservation){item->count * FS_BLOCK_SIZE, 1});
-    }
-    add(&need, copies);
-    int result = refresh(store, need);
-    if (result == 0 && !leaves_plenty(store, need))
-        result = reserve_tightly(store, change, copies, &need);
-    if (store->failure < 0)
-        return -EIO;
-    if (is_disk_full(result))
-        return -ENOSPC;
-    if (result == -EFBIG || result == -EMFILE || result == -ENFILE)
-        return result;
+    uint64_t bytes = ROW_FACTOR * change->row_bytes + bytes_of(change->data_blocks);
+    for (size_t i = 0; i < change->item_count; i++)
+        if (change->items[i].item.kind == ITEM_ALLOCATE)
+            bytes += bytes_of(change->items[i].item.count);
+    int result = refresh(store, bytes);
     if (result < 0) {
         struct error error;
-        error_system(&error, result, "cannot reserve space for data");
+        error_system(&error, result, "cannot find out how much space is free");
         return store_fail(store, -EIO, &error);
     }
-    change->reservation = need;
-    add(&store->space.reserved, need);
-    return 0;
+    change->reserved_bytes = bytes;
+    if (!leaves_plenty(store, bytes))
+        result = reserve_tightly(store, change, mode);
+    if (result == 0 && store->failure == 0)
+        store->space.reserved_bytes += change->reserved_bytes;
+    else
+        change->reserved_bytes = 0;
+    return store->failure < 0 ? -EIO : result;
 }
 
-void space_release(struct store *store, struct staged_change *change, bool used)
+void space_release(struct store *store, struct staged_change *change)
 {
-    struct space *space = &store->space;
-    ASSERT(space->reserved.bytes >= change->reservation.bytes &&
-           space->reserved.files >= change->reservation.files);
-    space->reserved.bytes -= change->reservation.bytes;
-    space->reserved.files -= change->reservation.files;
-    if (used) {
-        space->disk.free_bytes = less(space->disk.free_bytes, change->reservation.bytes);
-        space->disk.free_files = less(space->disk.free_files, change->reservation.files);
-    }
+    ASSERT(store->space.reserved_bytes >= change->reserved_bytes);
+    store->space.reserved_bytes -= change->reserved_bytes;
+    change->reserved_bytes = 0;
 }

@@ -92,15 +92,22 @@ static int staged_seek(struct view *view, struct bytes from, struct bytes to, st
     }
 }
 
-static struct block_ref ref_of(const struct staged_item *staged, uint64_t block)
+const uint8_t *staged_block(const struct staged_item *staged, uint64_t block)
 {
     const struct item *item = &staged->item;
     uint64_t index = block - item->block;
+    ASSERT(item->kind == ITEM_WRITE && index < item->count);
+    bool tail = staged->tail != NULL && index == item->count - 1;
+    return tail ? staged->tail : item->data.data + index * FS_BLOCK_SIZE;
+}
+
+static struct block_ref ref_of(const struct staged_item *staged, uint64_t block)
+{
+    const struct item *item = &staged->item;
     if (item->kind != ITEM_WRITE)
         return (struct block_ref){item->sum, PLACE_NOWHERE, NULL};
-    bool tail = staged->tail != NULL && index == item->count - 1;
-    return (struct block_ref){staged->sums[index], PLACE_MEMORY,
-                              tail ? staged->tail : item->data.data + index * FS_BLOCK_SIZE};
+    return (struct block_ref){staged->sums[block - item->block], PLACE_MEMORY,
+                              staged_block(staged, block)};
 }
 
 /* Lays a stack over `refs`, wherever it is newer than what `sequences` says is there. */
@@ -185,6 +192,12 @@ bool staged_is_punched(struct staged *staged, file_id file, uint64_t block, uint
 
 static bool staged_is_full(struct view *view, file_id file, uint64_t region)
 {
+    /* A staged write of zeros makes a hole too. */
+    struct treap *write =
+        treap_seek(staged_of(view)->chunks, PART_KEY(0, file, region * REGION_CHUNKS));
+    if (write != NULL && key_file(write->key) == file &&
+        key_part(write->key) / REGION_CHUNKS == region)
+        return false;
     return !staged_is_punched(staged_of(view), file, region * REGION_BLOCKS, REGION_BLOCKS) &&
            sums_is_full(committed(staged_of(view)), file, region);
 }
@@ -208,17 +221,24 @@ void staged_init(struct staged *staged, struct store *store)
     list_init(&staged->changes);
 }
 
+static bool is_zeros(const uint8_t *block)
+{
+    return block[0] == 0 && memcmp(block, block + 1, FS_BLOCK_SIZE - 1) == 0;
+}
+
 static void sum_blocks(struct staged_item *staged)
 {
     const struct item *item = &staged->item;
     size_t whole = item->data.size / FS_BLOCK_SIZE;
-    for (size_t i = 0; i < whole; i++)
-        staged->sums[i] = block_sum(item->data.data + i * FS_BLOCK_SIZE);
     if (whole < item->count) {
         staged->tail = xzalloc(FS_BLOCK_SIZE);
         memcpy(staged->tail, item->data.data + whole * FS_BLOCK_SIZE,
                item->data.size % FS_BLOCK_SIZE);
-        staged->sums[whole] = block_sum(staged->tail);
+    }
+    for (size_t i = 0; i < item->count; i++) {
+        const uint8_t *block = staged_block(staged, item->block + i);
+        staged->sums[i] = is_zeros(block) ? SUM_HOLE : block_sum(block);
+        staged->data_blocks += staged->sums[i] != SUM_HOLE;
     }
 }
 
@@ -236,7 +256,9 @@ struct staged_change *staged_change_new(struct bytes bytes)
     struct staged_change *change =
         xmalloc(sizeof(*change) + items * sizeof(struct staged_item) +
                 versions * sizeof(struct version) + blocks * sizeof(uint64_t));
-    *change = (struct staged_change){.items = (void *)(change + 1), .item_count = items};
+    *change =
+        (struct staged_change){.bytes = bytes, .items = (void *)(change + 1), .item_count = items};
+    list_init(&change->unwritten);
     change->versions = (void *)(change->items + items);
     uint64_t *sums = (void *)(change->versions + versions);
 
@@ -249,6 +271,7 @@ struct staged_change *staged_change_new(struct bytes bytes)
         if (staged->item.kind == ITEM_WRITE) {
             sum_blocks(staged);
             sums += staged->item.count;
+            change->data_blocks += staged->data_blocks;
         }
     }
     return change;
@@ -258,22 +281,9 @@ void staged_change_free(struct staged_change *change)
 {
     for (size_t i = 0; i < change->item_count; i++)
         free(change->items[i].tail);
+    free(change->places);
+    buffer_free(&change->record);
     free(change);
-}
-
-int staged_item_write(const struct staged_item *staged, struct datafiles *files,
-                      struct data_name name, uint64_t block, uint64_t end)
-{
-    const struct item *item = &staged->item;
-    ASSERT(item->kind == ITEM_WRITE);
-    ASSERT(item->block <= block && block < end && end <= item->block + item->count);
-    bool has_tail = staged->tail != NULL && end == item->block + item->count;
-    uint64_t whole = end - block - has_tail;
-    int result =
-        whole > 0 ? datafiles_write(files, name, block, whole, ref_of(staged, block).data) : 0;
-    if (result == 0 && has_tail)
-        result = datafiles_write(files, name, end - 1, 1, staged->tail);
-    return result;
 }
 
 static void add_version(struct staged *staged, struct staged_change *change,

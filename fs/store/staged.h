@@ -1,39 +1,47 @@
 /* The queue of staged changes, and the view that shows them on top of the committed state. */
 #pragma once
 
+#include "base/list.h"
 #include "fs/change.h"
+#include "fs/store/treap.h"
 #include "fs/store/views.h"
 
 struct staged_item {
     struct item item;
-    uint64_t *sums; /* of a write's blocks */
-    uint8_t *tail;  /* its last block, if that had to be completed */
+    /* Of a write's blocks. One of zeros is a hole. */
+    uint64_t *sums;
+    uint64_t data_blocks; /* those that are not */
+    uint64_t *places;     /* NULL if they go through the log */
+    uint8_t *tail;        /* its last block, if that had to be completed */
 };
 
-/* How far the durable snapshots have preserved what a change replaces. */
-struct preservation {
-    uint64_t generation; /* of the snapshots; the rest is void once that moves on */
-    size_t step;         /* counts items, for each kind in turn */
-    uint64_t block;      /* within that item */
-    uint64_t gate;       /* the destage to wait for */
-};
-
-struct reservation {
-    uint64_t bytes, files;
+enum data_state {
+    DATA_QUEUED,
+    DATA_WRITING,
+    DATA_WRITTEN,
 };
 
 struct version;
 
 struct staged_change {
     struct list link;
+    struct bytes bytes;
     struct staged_item *items;
     size_t item_count;
     struct version *versions;
     size_t version_count;
-    uint64_t row_bytes, row_growth_bytes;
-    bool deletes;
-    struct reservation reservation;
-    struct preservation preservation;
+    uint64_t row_bytes, row_growth_bytes, data_blocks;
+    bool deletes, replayed;
+    uint64_t reserved_bytes;
+
+    /* records.c. The places that its record names: one for each block of each write. */
+    uint64_t *places;
+    size_t place_count;
+    bool is_placed;        /* the items have them, and the data is or will be there */
+    struct buffer record;  /* until it is logged */
+    struct list unwritten; /* a link */
+    enum data_state data_state;
+    uint64_t osn;
 };
 
 struct staged {
@@ -59,6 +67,5 @@ static inline struct staged_change *staged_change_of(struct list *link)
 /* Takes apart a change without staging it. NULL if it is malformed. */
 struct staged_change *staged_change_new(struct bytes bytes);
 void staged_change_free(struct staged_change *change);
-/* Writes those blocks of an ITEM_WRITE that lie in [block, end) to a file. */
-int staged_item_write(const struct staged_item *staged, struct datafiles *files,
-                      struct data_name name, uint64_t block, uint64_t end);
+/* The bytes of a block of an ITEM_WRITE. */
+const uint8_t *staged_block(const struct staged_item *staged, uint64_t block);

@@ -1,9 +1,14 @@
-/* The state of a store, shared by the files that implement it. */
+/* The state of a store, shared by the files that implement it. Each part names the file that
+ * changes it. docs/internals/store-format.md has the rules that bind them. */
 #pragma once
 
 #include "fs/store.h"
 #include "fs/store/layers.h"
+#include "fs/store/oldfiles.h"
+#include "fs/store/pool.h"
 #include "fs/store/snapshots.h"
+#include "fs/store/task.h"
+#include "fs/store/unwritten.h"
 
 /* The committed view, or a pinned one. */
 struct layered_view {
@@ -11,22 +16,54 @@ struct layered_view {
     struct layers layers;
 };
 
+/* destage.c */
 struct destaging {
-    uint64_t started, finished; /* their numbers */
+    uint64_t started, finished; /* their numbers, which go on after a restart */
     size_t layer_count;         /* that the running one writes */
     bool dirty, wanted;
-    uint64_t osn;      /* of the last finished one */
-    uint64_t retry_us; /* the disk was full, and none starts before this time */
+    bool format_is_durable; /* release 0.1.0 would now refuse this store */
+    uint64_t osn;           /* of the last finished one */
+    uint64_t retry_us;      /* the disk was full, and none starts before this time */
 };
 
+/* space.c and promises.c */
 struct space {
-    struct disk_space disk; /* as last measured, less what was applied since */
-    uint64_t measured_us, returning_until_us;
-    struct reservation reserved;
-    uint64_t largest_file_bytes; /* zero until it is known */
+    struct disk_space disk; /* as last measured */
+    uint64_t measured_us;
+    uint64_t reserved_bytes; /* for the staged changes */
+    uint64_t ballast_bytes;  /* held now */
+    uint64_t peer_room_bytes;
     bool scarce;
+    bool has_promises;
+    uint64_t promised_blocks;
 };
 
+/* backing.c */
+struct backing {
+    bool running, may_return;
+    struct buffer owed; /* runs that count as backed, and that no job has been given yet */
+    uint64_t owed_blocks, returning_blocks;
+    uint64_t retry_us;
+    uint64_t unchecked_groups; /* for space to give back */
+    uint64_t window_us, taken_before_this, taken_before_last;
+};
+
+/* records.c */
+struct records {
+    struct list unwritten; /* logged changes whose data is not durable, oldest first */
+    bool lane_is_busy[RECORD_LANES];
+    uint64_t retry_us;
+};
+
+/* adopted.c */
+struct adoption {
+    bool adopted; /* it may have data files of format 1 */
+    bool running, has_notes, sweep_wanted;
+    struct long_key last_note;
+    size_t last_note_size;
+};
+
+/* changemap.c */
 struct marking {
     bool active;
     uint64_t unseen_after;
@@ -35,11 +72,17 @@ struct marking {
 struct store {
     struct store_config config;
     struct tasks tasks;
-    struct datafiles files;
     struct layered_view committed;
     struct staged staged;
+    struct pool pool;
+    struct poolfiles files;
+    struct oldfiles old;
+    struct unwritten unwritten;
     struct destaging destaging;
     struct space space;
+    struct backing backing;
+    struct records records;
+    struct adoption adoption;
     struct marking marking;
     struct snapshots snapshots;
     uint64_t applied_osn;
@@ -50,10 +93,19 @@ struct store {
     struct error failure_cause;
 };
 
-/* store.c. Fails the store for good, and returns `code`. */
-int store_fail(struct store *store, int code, const struct error *cause);
+static inline uint64_t store_now_us(const struct store *store)
+{
+    return store->config.host->now_us(store->config.host);
+}
 
-/* tables.c: the committed rows, private ones included. Damage fails the store, and gives -EIO. */
+/* store.c. These fail the store for good, and return `code`, or -EIO. */
+int store_fail(struct store *store, int code, const struct error *cause);
+int store_fail_damaged(struct store *store, const char *what);
+/* Frees the oldest or the newest change, and what it has reserved. */
+void store_retire(struct store *store, struct staged_change *change);
+
+/* tables.c: the committed rows, private ones included. Damage fails the store, and gives -EIO.
+ * Unlike the committed view, these keep nothing for the snapshots. */
 extern const struct view_ops committed_ops;
 int table_get(struct store *store, struct bytes key, struct bytes *value);
 int table_seek(struct store *store, struct bytes from, struct bytes to, struct row *row);
@@ -61,6 +113,44 @@ void table_put(struct store *store, struct bytes key, struct bytes value);
 void table_erase(struct store *store, struct bytes from, struct bytes to);
 void table_delete(struct store *store, struct bytes key);
 bool table_has(struct store *store, struct bytes key);
+/* Zero if there is no such row. */
+uint64_t table_get_number(struct store *store, struct bytes key);
+void table_put_number(struct store *store, struct bytes key, uint64_t number);
+
+/* view.c */
+
+/* Blocks that lie in a row in one file. */
+struct source {
+    struct file *file;
+    struct oldfile *old; /* NULL for the pool */
+    uint64_t offset;
+};
+
+/* How many of `count` blocks lie in a row with the first. */
+uint64_t refs_run(const struct block_ref *refs, uint64_t count);
+struct old_name view_old_name(const struct view *view, uint64_t place, file_id file);
+/* For a place in the pool or in an old file. Valid until the next call, unless `old` is held. */
+int view_source(struct view *view, file_id file, uint64_t block, uint64_t place,
+                struct source *source);
+/* The block's bytes, if the destage has yet to write them. */
+const uint8_t *view_unwritten(struct view *view, file_id file, uint64_t block, uint64_t place);
+
+/* apply.c */
+
+/* Applies an item to the committed state, and marks the change map. */
+void apply_item(struct store *store, const struct staged_item *staged, bool replayed);
+/* Puts a block in a new place, for the destage to write. PLACE_NOWHERE if the store has failed. */
+uint64_t apply_new_block(struct store *store, const void *data);
+
+struct write_needs {
+    uint64_t holes;  /* that it fills, and that have no space yet */
+    uint64_t shared; /* blocks that a durable snapshot has too */
+    uint64_t moved;  /* other blocks that cannot be overwritten where they are at this moment */
+};
+
+/* Adds the new places that a write would take if it were applied now, through the log. */
+void apply_count_needs(struct store *store, const struct staged_item *staged, bool replayed,
+                       struct write_needs *needs);
 
 /* destage.c */
 int destage_load(struct store *store, struct error *error);
@@ -68,22 +158,85 @@ int destage_load(struct store *store, struct error *error);
 uint64_t destage_gate(struct store *store);
 /* Starts a destage if memory asks for one. */
 void destage_if_heavy(struct store *store);
-
-/* If `code` says that the disk is full, has a destage run a little later, so that whoever waits for
- * one tries again. False for other codes, and where nobody can wait. */
-bool destage_waits_for_room(struct store *store, int code);
+/* Whether work that can wait should, so as not to add to what the next destage has to do. */
+bool destage_is_behind(const struct store *store);
+/* Has a destage run a little later, so that whoever waits for room tries again then. */
+void destage_wait_for_room(struct store *store);
+/* Returns the milliseconds until a destage that found no room is tried again, or UINT32_MAX. */
+uint32_t destage_tick(struct store *store);
 
 /* space.c */
-/* Takes the ballast, if it is missing and there is room. */
+int space_measure(struct store *store);
+/* The ballast is space that is held back for when other programs fill the disk. */
 void space_hold_ballast(struct store *store);
-/* A large data file is being removed. */
-void space_expect_return(struct store *store);
-int space_reserve(struct store *store, struct staged_change *change);
-void space_release(struct store *store, struct staged_change *change, bool used);
-/* Takes space for a snapshot that is not durable, if the directory can do without it. */
-bool space_take_spare(struct store *store, uint64_t bytes);
-/* Whether so much can be written now. */
+/* Returns whether there was any. */
+bool space_drop_ballast(struct store *store);
+int space_reserve(struct store *store, struct staged_change *change, enum stage_mode mode);
+void space_release(struct store *store, struct staged_change *change);
+/* Of the host's file system: whether it has plenty beyond the reserve, a segment, or nothing. */
+bool space_is_ample(const struct store *store);
+bool space_may_grow(const struct store *store);
+bool space_is_short(const struct store *store);
+/* Whether a change may have its places now, and leave enough for those that are staged. */
+bool space_can_place(const struct store *store, const struct staged_change *change);
+/* Whether a snapshot that is not durable may take so much. */
+bool space_has_spare(struct store *store, uint64_t bytes);
+/* Whether so much can be written now, with part of the reserve. */
 bool space_has_room(struct store *store, uint64_t bytes);
+
+/* backing.c */
+/* Opens the pool's files. It blocks. */
+int backing_open(struct store *store, struct error *error);
+/* Like pool_take, but the pool grows: for a long run if the host has room, else in any case. */
+struct run backing_take(struct store *store, uint64_t count, bool long_run);
+/* Starts the job that is due. */
+void backing_step(struct store *store);
+
+/* records.c */
+/* Gives back the places of a change that is not applied. Its data must not be on its way. */
+void records_withdraw(struct store *store, struct staged_change *change);
+/* Returns the milliseconds until data that found no room is tried again, or UINT32_MAX. */
+uint32_t records_tick(struct store *store);
+
+/* reclaim.c */
+void reclaim_load(struct store *store);
+void reclaim_note_dead(struct store *store, file_id file, uint64_t region, uint64_t end);
+bool reclaim_is_due(const struct store *store);
+void reclaim_step(struct store *store, unsigned rows);
+
+/* promises.c. Ranges are [block, end), and counts are of the promised holes. */
+void promises_load(struct store *store);
+uint64_t promises_of(struct store *store, file_id file);
+uint64_t promises_within(struct store *store, file_id file, uint64_t block, uint64_t end);
+void promises_add(struct store *store, file_id file, uint64_t block, uint64_t end);
+/* Call it before the blocks are punched. */
+void promises_withdraw(struct store *store, file_id file, uint64_t block, uint64_t end);
+/* Blocks of a chunk have been written, or have become holes. */
+void promises_adjust(struct store *store, file_id file, uint64_t index, chunk_bits filled,
+                     chunk_bits emptied);
+
+/* adopted.c */
+
+/* What a snapshot of format 1 knows of a file. */
+enum {
+    OLD_DETACHED = 1 << 1, /* nothing of the committed file's data shows through */
+    OLD_MAY_MOVE = 1 << 2, /* if there is a file for PLACE_OLD_MOVED, it replaces PLACE_OLD */
+};
+
+bool adopted_has_files(struct disk *disk);
+unsigned adopted_flags(const struct overlay *overlay, file_id file);
+/* Says where such a snapshot really has these blocks of PLACE_OLD. */
+void adopted_resolve(const struct overlay *overlay, file_id file, uint64_t block, uint64_t count,
+                     struct chunk *chunk);
+bool adopted_is_preallocated(struct store *store, file_id file);
+uint64_t adopted_allocated_bytes(struct store *store, file_id file);
+/* Which of these blocks of a chunk have space of their own in the old file, that no row holds. */
+chunk_bits adopted_fillable(struct store *store, file_id file, uint64_t block, uint64_t count,
+                            bool replayed);
+void adopted_note_freed(struct store *store, file_id file, uint64_t index);
+void adopted_note_removed(struct store *store, file_id file);
+/* Starts the job that is due. Returns whether one runs. */
+bool adopted_step(struct store *store);
 
 /* changemap.c. Marks an item, just before it is applied. */
 void changemap_note(struct store *store, const struct item *item);

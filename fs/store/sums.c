@@ -1,13 +1,8 @@
-/* Block checksums, and the region and file digests that follow from them. */
+/* Reading block checksums and places, and the digests that follow from them. */
 #include "base/hash.h"
-#include "fs/store/views.h"
+#include "fs/store/state.h"
 
 #define SUM_SIZE sizeof(uint64_t)
-
-/* The value of a digest row. Both fields add up, modulo 2^64, from blocks to regions to files. */
-struct total {
-    uint64_t digest, blocks;
-};
 
 uint64_t sums_contribution(uint64_t block, uint64_t sum)
 {
@@ -19,52 +14,91 @@ uint64_t sums_contribution(uint64_t block, uint64_t sum)
     return hash_bytes(both, sizeof(both));
 }
 
-static uint64_t word_at(struct bytes value, uint64_t index)
+struct total total_of(struct bytes value)
 {
-    return index < value.size / SUM_SIZE ? load_be64(value.data + index * SUM_SIZE) : 0;
+    struct reader reader = reader_of(value);
+    uint64_t digest = get_u64(&reader);
+    return (struct total){digest, get_u64(&reader)};
 }
 
-static struct total total_of(struct bytes value)
-{
-    return (struct total){word_at(value, 0), word_at(value, 1)};
-}
-
-static struct total total_get(struct view *view, struct bytes key)
+struct total total_get(struct view *view, struct bytes key)
 {
     struct bytes value;
     return view->ops->get(view, key, &value) == 0 ? total_of(value) : (struct total){0};
 }
 
-static void total_add(struct view *view, struct bytes key, struct total change)
+bool sums_are_dead(struct view *view, file_id file, uint64_t region)
 {
-    struct total total = total_get(view, key);
-    uint8_t value[2 * SUM_SIZE];
-    store_be64(value, total.digest + change.digest);
-    store_be64(value + SUM_SIZE, total.blocks + change.blocks);
-    if (total.blocks + change.blocks == 0)
-        view_delete(view, key);
-    else
-        view->ops->put(view, key, (struct bytes){value, sizeof(value)});
+    struct bytes value;
+    return view->may_have_dead_rows &&
+           view->ops->get(view, PART_KEY(TABLE_REGION_DIGEST, file, region), &value) == -ENOENT;
+}
+
+int sums_seek_live(struct view *view, struct bytes from, struct bytes to, struct row *row)
+{
+    for (struct long_key room;;) {
+        int result = view->ops->seek(view, from, to, row);
+        if (result < 0 || row->key.data[0] != TABLE_BLOCK_SUMS || row->key.size != PART_KEY_SIZE)
+            return result;
+        file_id file = key_file(row->key);
+        uint64_t region = key_part(row->key) / REGION_CHUNKS;
+        if (!sums_are_dead(view, file, region))
+            return 0;
+        struct row live;
+        result = view->ops->seek(view, PART_KEY(TABLE_REGION_DIGEST, file, region + 1),
+                                 TABLE_KEY(TABLE_REGION_DIGEST + 1), &live);
+        if (result < 0 && result != -ENOENT)
+            return result;
+        from = key_copy(&room, result < 0 ? TABLE_KEY(TABLE_BLOCK_SUMS + 1)
+                                          : PART_KEY(TABLE_BLOCK_SUMS, key_file(live.key),
+                                                     key_part(live.key) * REGION_CHUNKS));
+    }
+}
+
+int sums_decode(struct store *store, struct bytes row, size_t first, size_t count,
+                struct chunk *chunk)
+{
+    return chunk_decode(row, first, count, chunk)
+               ? 0
+               : store_fail_damaged(store, "a row of checksums is malformed");
+}
+
+static int load_part(struct view *view, file_id file, uint64_t block, uint64_t count,
+                     struct chunk *chunk)
+{
+    struct bytes row = NO_BYTES;
+    int result = view->ops->get(view, PART_KEY(TABLE_BLOCK_SUMS, file, block / CHUNK_BLOCKS), &row);
+    if (result == 0 || result == -ENOENT)
+        result = sums_decode(view->store, row, block % CHUNK_BLOCKS, count, chunk);
+    if (result == 0 && view->overlay != NULL)
+        adopted_resolve(view->overlay, file, block, count, chunk);
+    return result;
+}
+
+int sums_load(struct view *view, file_id file, uint64_t index, struct chunk *chunk)
+{
+    return load_part(view, file, index * CHUNK_BLOCKS, CHUNK_BLOCKS, chunk);
 }
 
 int sums_locate(struct view *view, file_id file, uint64_t block, uint64_t count,
                 struct block_ref *refs)
 {
-    ASSERT(count <= CHUNK_BLOCKS - block % CHUNK_BLOCKS);
-    struct bytes row = NO_BYTES;
-    int result = view->ops->get(view, PART_KEY(TABLE_BLOCK_SUMS, file, block / CHUNK_BLOCKS), &row);
-    if (result < 0 && result != -ENOENT)
-        return result;
-    for (uint64_t i = 0; i < count; i++)
-        refs[i] = (struct block_ref){word_at(row, block % CHUNK_BLOCKS + i), PLACE_LIVE, NULL};
-    return 0;
+    if (sums_are_dead(view, file, block / REGION_BLOCKS)) {
+        memset(refs, 0, count * sizeof(*refs));
+        return 0;
+    }
+    struct chunk chunk;
+    int result = load_part(view, file, block, count, &chunk);
+    for (uint64_t i = 0, at = block % CHUNK_BLOCKS; i < count && result == 0; i++, at++)
+        refs[i] = (struct block_ref){chunk.sums[at], chunk.places[at], NULL};
+    return result;
 }
 
 int sums_next_chunk(struct view *view, file_id file, uint64_t chunk, uint64_t end, uint64_t *found)
 {
     struct row row;
-    int result = view->ops->seek(view, PART_KEY(TABLE_BLOCK_SUMS, file, chunk),
-                                 PART_KEY(TABLE_BLOCK_SUMS, file, end), &row);
+    int result = sums_seek_live(view, PART_KEY(TABLE_BLOCK_SUMS, file, chunk),
+                                PART_KEY(TABLE_BLOCK_SUMS, file, end), &row);
     *found = result == 0 ? key_part(row.key) : end;
     return result == -ENOENT ? 0 : result;
 }
@@ -79,102 +113,31 @@ uint64_t sums_used_bytes(struct view *view, file_id file)
     return total_get(view, FILE_KEY(TABLE_FILE_DIGEST, file)).blocks * FS_BLOCK_SIZE;
 }
 
-/* Without `sums` it makes holes. */
-static void set_in_chunk(struct view *view, file_id file, uint64_t block, uint64_t count,
-                         const uint64_t *sums)
+static uint64_t count_in_region(struct view *view, file_id file, uint64_t block, uint64_t end)
 {
-    struct bytes key = PART_KEY(TABLE_BLOCK_SUMS, file, block / CHUNK_BLOCKS), old = NO_BYTES;
-    int result = view->ops->get(view, key, &old);
-    if (result < 0 && result != -ENOENT)
-        return;
-    uint8_t row[CHUNK_BLOCKS * SUM_SIZE];
-    size_t size = MIN(old.size, sizeof(row));
-    memcpy(row, old.data, size);
-    memset(row + size, 0, sizeof(row) - size);
-
-    struct total change = {0};
-    bool changed = false;
-    for (uint64_t i = 0; i < count; i++) {
-        uint8_t *at = row + (block % CHUNK_BLOCKS + i) * SUM_SIZE;
-        uint64_t before = load_be64(at), after = sums != NULL ? sums[i] : SUM_HOLE;
-        if (before == after)
-            continue;
-        changed = true;
-        change.digest += sums_contribution(block + i, after) - sums_contribution(block + i, before);
-        change.blocks += (uint64_t)(after != SUM_HOLE) - (before != SUM_HOLE);
-        store_be64(at, after);
+    uint64_t written = 0;
+    for (struct block_ref refs[CHUNK_BLOCKS]; block < end; block += chunk_share(block, end)) {
+        if (sums_locate(view, file, block, chunk_share(block, end), refs) < 0)
+            break;
+        for (uint64_t i = 0; i < chunk_share(block, end); i++)
+            written += refs[i].sum != SUM_HOLE;
     }
-    if (!changed)
-        return;
-    size = MAX(size, (block % CHUNK_BLOCKS + count) * SUM_SIZE);
-    while (size >= SUM_SIZE && load_be64(row + size - SUM_SIZE) == SUM_HOLE)
-        size -= SUM_SIZE;
-    if (size == 0)
-        view_delete(view, key);
-    else
-        view->ops->put(view, key, (struct bytes){row, size});
-    total_add(view, PART_KEY(TABLE_REGION_DIGEST, file, block / REGION_BLOCKS), change);
-    total_add(view, FILE_KEY(TABLE_FILE_DIGEST, file), change);
+    return written;
 }
 
-void sums_set(struct view *view, file_id file, uint64_t block, uint64_t count, const uint64_t *sums)
+uint64_t sums_count_holes(struct view *view, file_id file, uint64_t block, uint64_t end)
 {
-    for (uint64_t done = 0, share; done < count; done += share) {
-        share = chunk_share(block + done, block + count);
-        set_in_chunk(view, file, block + done, share, sums + done);
-    }
-}
-
-static void punch_chunks(struct view *view, file_id file, uint64_t block, uint64_t end)
-{
-    uint64_t chunk, end_chunk = howmany(end, CHUNK_BLOCKS);
-    while (block < end &&
-           sums_next_chunk(view, file, block / CHUNK_BLOCKS, end_chunk, &chunk) == 0 &&
-           chunk < end_chunk) {
-        block = MAX(block, chunk * CHUNK_BLOCKS);
-        set_in_chunk(view, file, block, chunk_share(block, end), NULL);
-        block += chunk_share(block, end);
-    }
-}
-
-static void erase_regions(struct view *view, file_id file, uint64_t region, uint64_t end)
-{
-    view->ops->erase(view, PART_KEY(TABLE_REGION_DIGEST, file, region),
-                     PART_KEY(TABLE_REGION_DIGEST, file, end));
-    view->ops->erase(view, PART_KEY(TABLE_BLOCK_SUMS, file, region * REGION_CHUNKS),
-                     PART_KEY(TABLE_BLOCK_SUMS, file, end * REGION_CHUNKS));
-}
-
-static void punch_regions(struct view *view, file_id file, uint64_t region, uint64_t end)
-{
-    struct total change = {0};
+    uint64_t holes = end - block;
+    struct bytes to = PART_KEY(TABLE_REGION_DIGEST, file, howmany(end, REGION_BLOCKS));
     struct row row;
-    for (uint64_t at = region; view->ops->seek(view, PART_KEY(TABLE_REGION_DIGEST, file, at),
-                                               PART_KEY(TABLE_REGION_DIGEST, file, end), &row) == 0;
-         at = key_part(row.key) + 1) {
-        change.digest -= total_of(row.value).digest;
-        change.blocks -= total_of(row.value).blocks;
+    for (uint64_t region = block / REGION_BLOCKS;
+         view->ops->seek(view, PART_KEY(TABLE_REGION_DIGEST, file, region), to, &row) == 0;
+         region++) {
+        region = key_part(row.key);
+        uint64_t from = MAX(block, region * REGION_BLOCKS);
+        uint64_t until = MIN(end, (region + 1) * REGION_BLOCKS);
+        holes -= until - from == REGION_BLOCKS ? total_of(row.value).blocks
+                                               : count_in_region(view, file, from, until);
     }
-    if (change.blocks == 0)
-        return;
-    erase_regions(view, file, region, end);
-    total_add(view, FILE_KEY(TABLE_FILE_DIGEST, file), change);
-}
-
-void sums_punch(struct view *view, file_id file, uint64_t block, uint64_t count)
-{
-    uint64_t end = block + count;
-    uint64_t first_region = howmany(block, REGION_BLOCKS), end_region = end / REGION_BLOCKS;
-    if (sums_used_bytes(view, file) == 0)
-        return;
-    if (count == FILE_BLOCKS_MAX) {
-        erase_regions(view, file, 0, end_region + 1);
-        view_delete(view, FILE_KEY(TABLE_FILE_DIGEST, file));
-    } else if (first_region < end_region) {
-        punch_chunks(view, file, block, first_region * REGION_BLOCKS);
-        punch_regions(view, file, first_region, end_region);
-        punch_chunks(view, file, end_region * REGION_BLOCKS, end);
-    } else {
-        punch_chunks(view, file, block, end);
-    }
+    return holes;
 }

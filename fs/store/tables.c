@@ -69,29 +69,40 @@ void table_erase(struct store *store, struct bytes from, struct bytes to)
 
 void table_delete(struct store *store, struct bytes key)
 {
-    view_delete(&store->committed.view, key);
+    struct long_key room;
+    table_erase(store, key, key_after(&room, key));
+}
+
+uint64_t table_get_number(struct store *store, struct bytes key)
+{
+    struct bytes value;
+    return table_get(store, key, &value) == 0 && value.size == 8 ? load_be64(value.data) : 0;
+}
+
+void table_put_number(struct store *store, struct bytes key, uint64_t number)
+{
+    uint8_t value[8];
+    store_be64(value, number);
+    table_put(store, key, (struct bytes){value, sizeof(value)});
 }
 
 static void committed_put(struct view *view, struct bytes key, struct bytes value)
 {
+    overlays_keep_row(view->store, key);
     table_put(view->store, key, value);
 }
 
 static void committed_erase(struct view *view, struct bytes from, struct bytes to)
 {
+    overlays_keep_range(view->store, from, to);
     table_erase(view->store, from, to);
 }
 
-/* Only the data file knows how much of a preallocation is still unwritten. */
 static uint64_t committed_used_bytes(struct view *view, file_id file)
 {
-    uint64_t size, allocated = 0, written = sums_used_bytes(view, file);
-    struct datafile *data;
-    if (table_has(view->store, FILE_KEY(TABLE_PREALLOCATED, file)) &&
-        datafiles_open(&view->store->files, live_name(file), false, &data) == 0 &&
-        data->file->ops->measure(data->file, &size, &allocated) == 0)
-        return MAX(written, allocated);
-    return written;
+    uint64_t bytes = sums_used_bytes(view, file) + promises_of(view->store, file) * FS_BLOCK_SIZE;
+    uint64_t old_bytes = adopted_allocated_bytes(view->store, file);
+    return MAX(bytes, old_bytes);
 }
 
 const struct view_ops committed_ops = {
@@ -126,7 +137,7 @@ static const struct view_ops pinned_ops = {
 struct view *store_pin(struct store *store)
 {
     struct layered_view *pinned = xmalloc(sizeof(*pinned));
-    pinned->view = (struct view){.ops = &pinned_ops, .store = store};
+    pinned->view = (struct view){.ops = &pinned_ops, .store = store, .may_have_dead_rows = store->committed.view.may_have_dead_rows};
     layers_copy(&store->committed.layers, &pinned->layers);
     store->pin_count++;
     destage_if_heavy(store);

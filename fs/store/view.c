@@ -1,17 +1,20 @@
 /* Reading rows and blocks through any kind of view. */
 #include "fs/store/state.h"
 
-/* A digest row also counts written blocks, in which two equal copies may differ. */
+/* Two equal copies may differ in their places, and in their counts of written blocks. */
 static struct bytes public_value(struct bytes key, struct bytes value)
 {
     if (key.data[0] == TABLE_FILE_DIGEST || key.data[0] == TABLE_REGION_DIGEST)
         value.size = MIN(value.size, sizeof(uint64_t));
-    return value;
+    return key.data[0] == TABLE_BLOCK_SUMS ? chunk_public_part(value) : value;
 }
 
 int view_get(struct view *view, struct bytes key, struct bytes *value)
 {
-    if (key.size == 0 || key.size > ROW_KEY_MAX || key.data[0] < TABLE_FILE_DIGEST)
+    if (key.size == 0 || key.size > ROW_KEY_MAX || !table_is_public(key.data[0]))
+        return -ENOENT;
+    if (key.data[0] == TABLE_BLOCK_SUMS && key.size == PART_KEY_SIZE &&
+        sums_are_dead(view, key_file(key), key_part(key) / REGION_CHUNKS))
         return -ENOENT;
     int result = view->ops->get(view, key, value);
     if (result == 0)
@@ -33,7 +36,9 @@ static int seek_public(struct view *view, struct bytes key, size_t prefix_size, 
     struct bytes first = TABLE_KEY(TABLE_FILE_DIGEST);
     struct bytes from = inclusive ? key : key_after(&from_room, key);
     struct bytes to = key_past(&to_room, (struct bytes){key.data, prefix_size});
-    int result = view->ops->seek(view, bytes_compare(from, first) < 0 ? first : from, to, row);
+    int result = sums_seek_live(view, bytes_compare(from, first) < 0 ? first : from, to, row);
+    if (result == 0 && !table_is_public(row->key.data[0]))
+        result = view->ops->seek(view, TABLE_KEY(TABLE_NAMESPACE), to, row);
     if (result == 0)
         row->value = public_value(row->key, row->value);
     return result;
@@ -55,6 +60,58 @@ void view_delete(struct view *view, struct bytes key)
     view->ops->erase(view, key, key_after(&room, key));
 }
 
+uint64_t refs_run(const struct block_ref *refs, uint64_t count)
+{
+    uint64_t run = 1;
+    while (run < count && place_follows(refs[run - 1].place, refs[run].place) &&
+           refs[run].place % POOL_FILE_BLOCKS != 0)
+        run++;
+    return run;
+}
+
+struct old_name view_old_name(const struct view *view, uint64_t place, file_id file)
+{
+    return (struct old_name){place, place == PLACE_OLD ? 0 : view->overlay->old_id, file};
+}
+
+int view_source(struct view *view, file_id file, uint64_t block, uint64_t place,
+                struct source *source)
+{
+    ASSERT(place != PLACE_NOWHERE && place != PLACE_MEMORY);
+    if (place >= PLACE_POOL) {
+        *source = (struct source){poolfiles_get(&view->store->files, place, LANE_DESTAGE), NULL,
+                                  pool_offset(place)};
+        return source->file != NULL ? 0 : -ENOENT;
+    }
+    struct oldfile *old;
+    int result = oldfiles_open(&view->store->old, view_old_name(view, place, file), &old);
+    if (result == 0)
+        *source = (struct source){old->file, old, block * FS_BLOCK_SIZE};
+    return result;
+}
+
+const uint8_t *view_unwritten(struct view *view, file_id file, uint64_t block, uint64_t place)
+{
+    return place >= PLACE_POOL || place == PLACE_OLD
+               ? unwritten_get(&view->store->unwritten, address_of(place, file, block))
+               : NULL;
+}
+
+int store_where(struct view *view, file_id file, uint64_t block, struct block_home *home)
+{
+    struct block_ref ref;
+    int result = view->ops->locate(view, file, block, 1, &ref);
+    if (result < 0 || ref.place == PLACE_NOWHERE || ref.place == PLACE_MEMORY)
+        return result < 0 ? result : -ENOENT;
+    bool pool = ref.place >= PLACE_POOL;
+    struct name_text name =
+        pool ? pool_file_name(ref.place) : old_name_text(view_old_name(view, ref.place, file));
+    text_copy(home->name, sizeof(home->name), name.text);
+    home->offset = pool ? pool_offset(ref.place) : block * FS_BLOCK_SIZE;
+    home->is_written = view_unwritten(view, file, block, ref.place) == NULL;
+    return 0;
+}
+
 struct reading {
     struct view *view;
     file_id file;
@@ -62,12 +119,16 @@ struct reading {
     uint64_t stopped_at;
 };
 
-static int read_place(const struct reading *reading, enum data_place place, uint64_t block,
-                      uint64_t count, uint8_t *data)
+static int read_place(const struct reading *reading, uint64_t place, uint64_t block, uint64_t count,
+                      uint8_t *data)
 {
-    struct view *view = reading->view;
-    return datafiles_read(&view->store->files, view_data_name(view, place, reading->file), block,
-                          count, data, reading->mode == READ_CACHED);
+    struct source source;
+    int result = view_source(reading->view, reading->file, block, place, &source);
+    if (result < 0)
+        return result;
+    const struct file_ops *ops = source.file->ops;
+    return (reading->mode == READ_CACHED ? ops->read_cached : ops->read)(
+        source.file, data, count * FS_BLOCK_SIZE, source.offset);
 }
 
 static bool blames_the_disk(int code)
@@ -79,18 +140,14 @@ static bool blames_the_disk(int code)
 static int read_run(struct reading *reading, uint64_t block, uint64_t count,
                     const struct block_ref *refs, uint8_t *data)
 {
-    struct view *view = reading->view;
     int whole = read_place(reading, refs->place, block, count, data);
     for (uint64_t i = 0; i < count; i++, data += FS_BLOCK_SIZE) {
         reading->stopped_at = block + i;
         int result = whole;
         if (blames_the_disk(whole) && count > 1)
-            result = read_place(reading, refs->place, block + i, 1, data);
-        if (blames_the_disk(result)) {
-            bool ended =
-                view->ops->unreadable != NULL && view->ops->unreadable(view, refs->place, result);
-            return ended ? -ESTALE : -EBADMSG;
-        }
+            result = read_place(reading, refs[i].place, block + i, 1, data);
+        if (blames_the_disk(result))
+            return -EBADMSG;
         if (result < 0)
             return result;
         if (block_sum(data) != refs[i].sum)
@@ -99,10 +156,31 @@ static int read_run(struct reading *reading, uint64_t block, uint64_t count,
     return 0;
 }
 
+/* Points those that the destage has yet to write at their bytes. */
+static void find_unwritten(const struct reading *reading, uint64_t block, uint64_t count,
+                           struct block_ref *refs)
+{
+    const struct unwritten *unwritten = &reading->view->store->unwritten;
+    for (uint64_t first = 0, run; first < count; first += run) {
+        run = refs_run(refs + first, count - first);
+        if (!unwritten_has(unwritten, address_of(refs[first].place, reading->file, block + first),
+                           run))
+            continue;
+        for (uint64_t i = first; i < first + run; i++) {
+            const uint8_t *data =
+                view_unwritten(reading->view, reading->file, block + i, refs[i].place);
+            if (data != NULL)
+                refs[i] = (struct block_ref){refs[i].sum, PLACE_MEMORY, data};
+        }
+    }
+}
+
 static int read_in_chunk(struct reading *reading, uint64_t block, uint64_t count, uint8_t *data)
 {
     struct block_ref refs[CHUNK_BLOCKS];
     int result = reading->view->ops->locate(reading->view, reading->file, block, count, refs);
+    if (result == 0)
+        find_unwritten(reading, block, count, refs);
     for (uint64_t i = 0, run; i < count && result == 0; i += run) {
         uint8_t *at = data + i * FS_BLOCK_SIZE;
         run = 1;
@@ -114,9 +192,7 @@ static int read_in_chunk(struct reading *reading, uint64_t block, uint64_t count
         } else if (refs[i].place == PLACE_NOWHERE) {
             result = -EBADMSG;
         } else {
-            while (i + run < count && refs[i + run].sum != SUM_HOLE &&
-                   refs[i + run].place == refs[i].place)
-                run++;
+            run = refs_run(refs + i, count - i);
             result = read_run(reading, block + i, run, refs + i, at);
         }
     }

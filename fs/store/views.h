@@ -1,19 +1,23 @@
-/* What each kind of view provides, and the checksum and digest rows that they all share. */
+/* What each kind of view provides, and the checksum and digest rows that they all share.
+ *
+ * A chunk's row counts only while its region has a digest row. So a discard of any size erases the
+ * regions' rows and is done; the chunks' rows are dead from then on, and reclaim.c removes them. */
 #pragma once
 
-#include "fs/store/datafiles.h"
+#include "fs/store/chunk.h"
 #include "fs/store/keys.h"
 #include "fs/view.h"
 
 struct store;
+struct overlay;
 
 struct block_ref {
-    uint64_t sum;
-    enum data_place place;
+    uint64_t sum, place;
     const uint8_t *data; /* for PLACE_MEMORY */
 };
 
 struct view_ops {
+    /* These two show dead rows too. */
     int (*get)(struct view *view, struct bytes key, struct bytes *value);
     /* The first row in [from, to). */
     int (*seek)(struct view *view, struct bytes from, struct bytes to, struct row *row);
@@ -27,57 +31,41 @@ struct view_ops {
     bool (*is_full)(struct view *view, file_id file, uint64_t region);
     uint64_t (*used_bytes)(struct view *view, file_id file);
 
-    /* Only for views that can change. A failure ends the view or fails the store. */
+    /* Only for views that can change. A failure fails the store. */
     void (*put)(struct view *view, struct bytes key, struct bytes value);
     void (*erase)(struct view *view, struct bytes from, struct bytes to);
-    /* Optional: the disk could not read a block. Returns whether that has ended the view. */
-    bool (*unreadable)(struct view *view, enum data_place place, int code);
 };
 
 struct view {
     const struct view_ops *ops;
     struct store *store;
-    uint64_t snapshot; /* the id in the names of its files */
+    struct overlay *overlay; /* of a snapshot that is usable */
+    bool may_have_dead_rows;
 };
-
-static inline struct data_name view_data_name(const struct view *view, enum data_place place,
-                                              file_id file)
-{
-    return (struct data_name){place, place == PLACE_LIVE ? 0 : view->snapshot, file};
-}
-
-/* How many of the blocks [block, end) lie in the chunk of the first. */
-static inline uint64_t chunk_share(uint64_t block, uint64_t end)
-{
-    return MIN(end - block, CHUNK_BLOCKS - block % CHUNK_BLOCKS);
-}
 
 void view_delete(struct view *view, struct bytes key);
 
-/* One bit for each block of a chunk. */
-typedef unsigned __int128 chunk_bits;
-#define CHUNK_BITS_SIZE 16
+/* sums.c: reading */
 
-static inline chunk_bits chunk_mask(uint64_t block, uint64_t count)
-{
-    return count == 0 ? 0 : ~(chunk_bits)0 >> (CHUNK_BLOCKS - count) << block % CHUNK_BLOCKS;
-}
+/* The value of a digest row. Both fields add up, modulo 2^64, from blocks to regions to files. */
+struct total {
+    uint64_t digest, blocks;
+};
 
-static inline chunk_bits load_chunk_bits(const uint8_t *at)
-{
-    return (chunk_bits)load_be64(at) << 64 | load_be64(at + 8);
-}
+struct total total_of(struct bytes value);
+struct total total_get(struct view *view, struct bytes key);
+/* What a block adds to the digests of its region and its file. */
+uint64_t sums_contribution(uint64_t block, uint64_t sum);
 
-static inline void store_chunk_bits(uint8_t *at, chunk_bits bits)
-{
-    store_be64(at, (uint64_t)(bits >> 64));
-    store_be64(at + 8, (uint64_t)bits);
-}
-
-static inline uint64_t chunk_bits_count(chunk_bits bits)
-{
-    return __builtin_popcountll((uint64_t)bits) + __builtin_popcountll((uint64_t)(bits >> 64));
-}
+/* Whether chunks' rows in this region are dead, if it has any. */
+bool sums_are_dead(struct view *view, file_id file, uint64_t region);
+/* Like the view's `seek`, but it passes over dead rows. */
+int sums_seek_live(struct view *view, struct bytes from, struct bytes to, struct row *row);
+/* Decodes a chunk's row, dead or not. One that is malformed fails the store. */
+int sums_decode(struct store *store, struct bytes row, size_t first, size_t count,
+                struct chunk *chunk);
+int sums_load(struct view *view, file_id file, uint64_t index, struct chunk *chunk);
+uint64_t sums_count_holes(struct view *view, file_id file, uint64_t block, uint64_t end);
 
 /* These serve as operations of a view whose rows include the checksums. */
 int sums_locate(struct view *view, file_id file, uint64_t block, uint64_t count,
@@ -86,10 +74,19 @@ int sums_next_chunk(struct view *view, file_id file, uint64_t chunk, uint64_t en
 bool sums_is_full(struct view *view, file_id file, uint64_t region);
 uint64_t sums_used_bytes(struct view *view, file_id file);
 
-/* What a block adds to the digests of its region and its file. */
-uint64_t sums_contribution(uint64_t block, uint64_t sum);
+/* blocks.c: changing. These keep the digests in step, and free each place that no row holds any
+ * more. A place belongs to one block of one file, in whichever views have it. */
 
-/* These keep the digests in step. */
-void sums_set(struct view *view, file_id file, uint64_t block, uint64_t count,
-              const uint64_t *sums);
-void sums_punch(struct view *view, file_id file, uint64_t block, uint64_t count);
+/* Within one chunk. The pool must count the places as used. Without `sums` it makes holes. */
+void blocks_set(struct view *view, file_id file, uint64_t block, uint64_t count,
+                const uint64_t *sums, const uint64_t *places);
+/* It costs at most two regions' chunks, and a row for each written region between. */
+void blocks_punch(struct view *view, file_id file, uint64_t block, uint64_t count);
+/* Removes the row of a chunk whose region is dead. */
+void blocks_purge(struct view *view, file_id file, uint64_t index);
+/* A row that held these places has let go of them. `view` is NULL for a dropped snapshot. */
+void blocks_release(struct store *store, struct view *view, file_id file, uint64_t index,
+                    const uint64_t *places, chunk_bits released);
+/* Which of these blocks have their place in any row, dead or not, committed or of a snapshot. */
+chunk_bits blocks_held(struct store *store, file_id file, uint64_t index, const uint64_t *places,
+                       chunk_bits wanted);

@@ -1,5 +1,6 @@
 #include "repl/command/transition.h"
 
+#include "fs/records.h"
 #include "fs/snapshot.h"
 #include "repl/command/commands.h"
 #include "repl/content.h"
@@ -196,8 +197,10 @@ int stop_step(struct replica *replica, struct command *command)
             store_destage(replica->store);
         }
     }
-    if (replica->store != NULL && !nvlog_idle(replica->log))
+    if (replica->store != NULL) {
+        records_flush(replica->store);
         nvlog_flush(replica->log);
+    }
     return content_idle(replica) && fitness_idle(&replica->failover->fitness) &&
                    commands_only_stop(replica)
                ? 0

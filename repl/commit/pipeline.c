@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "fs/records.h"
+
 #define DESTAGE_AT_PERCENT 40
 #define UNTOLD_BYTES_MAX (2 * MIB)
 /* More than a peer may send. */
@@ -10,6 +12,7 @@
 struct pipeline_record {
     uint64_t epoch;
     struct buffer change;
+    struct staged_change *staged;
     struct fs_request *request;
     struct list dependents; /* requests that were answered from this record's effects */
     uint64_t created_us, offered_us, durable_us, acked_us, remote_log_us;
@@ -35,7 +38,7 @@ static void record_free(struct pipeline_record *record)
 static void start_after(struct pipeline *pipeline, uint64_t osn)
 {
     pipeline->applied = pipeline->commit = pipeline->durable = osn;
-    pipeline->logged = pipeline->last = osn;
+    pipeline->log_durable = pipeline->logged = pipeline->last = osn;
 }
 
 void pipeline_init(struct pipeline *pipeline, const struct pipeline_config *config)
@@ -64,23 +67,28 @@ static void grow(struct pipeline *pipeline)
     pipeline->slot_count = count;
 }
 
-/* Stages the change as the next record, and takes its bytes if that succeeds. */
-static int push(struct pipeline *pipeline, uint64_t epoch, struct buffer *change,
-                enum stage_mode mode)
+/* Makes the change that was staged last the next record, and takes its bytes. */
+static void push_staged(struct pipeline *pipeline, uint64_t epoch, struct buffer *change)
 {
     if (pipeline->last - pipeline->applied == pipeline->slot_count)
         grow(pipeline);
-    int result = store_stage(pipeline->config.store, buffer_bytes(change), mode);
-    if (result != 0)
-        return result;
     struct pipeline_record *record = xmalloc(sizeof(*record));
     uint64_t now = now_us(pipeline);
-    *record = (struct pipeline_record){epoch, *change, .created_us = now, .offered_us = now};
+    *record = (struct pipeline_record){epoch, *change, store_newest(pipeline->config.store),
+                                       .created_us = now, .offered_us = now};
     list_init(&record->dependents);
     *change = (struct buffer){0};
     pipeline->slots[++pipeline->last & (pipeline->slot_count - 1)] = record;
     pipeline->bytes += record->change.size;
-    return 0;
+}
+
+static int push(struct pipeline *pipeline, uint64_t epoch, struct buffer *change,
+                enum stage_mode mode)
+{
+    int result = store_stage(pipeline->config.store, buffer_bytes(change), mode);
+    if (result == 0)
+        push_staged(pipeline, epoch, change);
+    return result;
 }
 
 static int push_copy(struct pipeline *pipeline, uint64_t epoch, struct bytes bytes,
@@ -116,8 +124,10 @@ static void drop_after(struct pipeline *pipeline, uint64_t osn)
         buffer_free(&change);
     }
     pipeline->logged = MIN(pipeline->logged, osn);
+    pipeline->log_durable = MIN(pipeline->log_durable, osn);
     pipeline->durable = MIN(pipeline->durable, osn);
     pipeline->commit = MIN(pipeline->commit, osn);
+    nvlog_vouch_up_to(pipeline->config.log, records_written_osn(pipeline->config.store));
 }
 
 static bool log_next(struct pipeline *pipeline)
@@ -125,7 +135,7 @@ static bool log_next(struct pipeline *pipeline)
     const struct pipeline_record *record = record_at(pipeline, pipeline->logged + 1);
     struct nvlog_record entry = {record->epoch, pipeline->logged + 1,
                                  MIN(pipeline->commit, pipeline->logged),
-                                 buffer_bytes(&record->change)};
+                                 record_payload(pipeline->config.store, record->staged)};
     pipeline->log_retry = false;
     if (!nvlog_append(pipeline->config.log, &entry)) {
         if (pipeline->log_full_since_us == 0)
@@ -133,7 +143,8 @@ static bool log_next(struct pipeline *pipeline)
         return false;
     }
     pipeline->log_full_since_us = 0;
-    pipeline->logged++;
+    record_logged(pipeline->config.store, record->staged, ++pipeline->logged);
+    nvlog_vouch_up_to(pipeline->config.log, records_written_osn(pipeline->config.store));
     return true;
 }
 
@@ -199,15 +210,25 @@ void pipeline_commit(struct pipeline *pipeline, uint64_t osn)
     pipeline->commit = MAX(pipeline->commit, osn);
 }
 
+static int claim(void *context, const struct nvlog_record *entry, bool proven)
+{
+    struct pipeline *pipeline = context;
+    return record_claim(pipeline->config.store, entry->payload, proven);
+}
+
 static int replay(void *context, const struct nvlog_record *entry)
 {
     struct pipeline *pipeline = context;
     if (entry->osn != pipeline->last + 1 || entry->commit >= entry->osn)
         return -EBADMSG;
-    int result = push_copy(pipeline, entry->epoch, entry->payload, STAGE_LOGGED);
-    if (result != 0)
-        return result == -EPROTO ? -EBADMSG : result;
-    pipeline->logged = pipeline->durable = entry->osn;
+    struct buffer change = {0};
+    int result = record_stage(pipeline->config.store, entry->payload, &change);
+    if (result != 0) {
+        buffer_free(&change);
+        return result;
+    }
+    push_staged(pipeline, entry->epoch, &change);
+    pipeline->logged = pipeline->log_durable = pipeline->durable = entry->osn;
     pipeline_commit(pipeline, entry->commit);
     pipeline_advance(pipeline);
     return 0;
@@ -217,7 +238,8 @@ int pipeline_recover(struct pipeline *pipeline, struct error *error)
 {
     ASSERT(pipeline->mode == PIPELINE_HELD && pipeline->last == pipeline->applied);
     error_set(error, 0, "a record cannot be replayed");
-    return nvlog_recover(pipeline->config.log, pipeline->applied, replay, pipeline, error);
+    return nvlog_recover(pipeline->config.log, pipeline->applied,
+                         &(struct nvlog_visitor){pipeline, claim, replay}, error);
 }
 
 /* Requests */
@@ -236,7 +258,9 @@ int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *c
 {
     ASSERT(pipeline->mode == PIPELINE_ALONE || pipeline->mode == PIPELINE_LEAD);
     ASSERT(pipeline->logged == pipeline->last && pipeline->last >= pipeline->pull_until);
-    int result = push(pipeline, epoch, change, STAGE_CHECKED);
+    /* A guest that cannot lock its image does not start, however full the datastore is. */
+    bool urgent = request != NULL && request->op == FS_SET_NOTES;
+    int result = push(pipeline, epoch, change, urgent ? STAGE_URGENT : STAGE_CHECKED);
     if (result != 0)
         return result;
     if (!log_next(pipeline)) {
@@ -408,7 +432,7 @@ static int receive_record(struct pipeline *pipeline, struct reader *body)
     if (body->failed || osn != pipeline->last + 1 || !(following || osn <= pipeline->pull_until) ||
         pipeline->last - pipeline->logged >= UNLOGGED_RECORDS_MAX)
         return -EPROTO;
-    int result = push_copy(pipeline, epoch, change, following ? STAGE_CHECKED : STAGE_LOGGED);
+    int result = push_copy(pipeline, epoch, change, following ? STAGE_URGENT : STAGE_LOGGED);
     if (result == 0 && following)
         pipeline_commit(pipeline, MIN(commit, osn));
     return result;
@@ -495,6 +519,7 @@ void pipeline_flush(struct pipeline *pipeline)
         pipeline_tell_commit(pipeline);
     /* The way through the peer's log is the longer one, so it starts first. */
     wire_flush(pipeline->config.wire);
+    records_flush(store);
     nvlog_flush(pipeline->config.log);
 
     if (!store_destaging(store) && store_destaged_osn(store) < pipeline->applied &&
@@ -511,7 +536,21 @@ void pipeline_flush(struct pipeline *pipeline)
 void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn)
 {
     ASSERT(osn <= pipeline->logged);
-    uint64_t now = now_us(pipeline);
+    pipeline->log_durable = osn;
+    pipeline_data_written(pipeline);
+}
+
+bool pipeline_is_idle(const struct pipeline *pipeline)
+{
+    return nvlog_idle(pipeline->config.log) &&
+           records_written_osn(pipeline->config.store) == UINT64_MAX;
+}
+
+void pipeline_data_written(struct pipeline *pipeline)
+{
+    uint64_t now = now_us(pipeline), written = records_written_osn(pipeline->config.store);
+    uint64_t osn = MIN(pipeline->log_durable, written);
+    nvlog_vouch_up_to(pipeline->config.log, written);
     while (pipeline->durable < osn) {
         struct pipeline_record *record = record_at(pipeline, ++pipeline->durable);
         record->durable_us = now;

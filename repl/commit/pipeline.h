@@ -45,6 +45,7 @@ struct pipeline {
     struct pipeline_config config;
     enum pipeline_mode mode;
     uint64_t applied, commit, durable, logged, last;
+    uint64_t log_durable;           /* a record is durable once its data is too */
     uint64_t bytes;                 /* of the records after `applied` */
     struct pipeline_record **slots; /* by OSN; it outgrows the window only while applying lags */
     uint64_t slot_count;
@@ -94,7 +95,7 @@ void pipeline_commit(struct pipeline *pipeline, uint64_t osn);
 bool pipeline_commit_traced(struct pipeline *pipeline, uint64_t osn, uint64_t last_osn);
 /* Writes the records that are logged but not applied into a snapshot of the committed state. */
 void pipeline_write_logged(struct pipeline *pipeline, enum snapshot_kind kind);
-/* These two need a held pipeline and an idle log. */
+/* These two need a pipeline that is held and idle. */
 /* Drops the records after `osn`, which is not below `applied`. */
 int pipeline_truncate(struct pipeline *pipeline, uint64_t osn, struct error *error);
 /* Drops all records, and goes on after the store's applied OSN, which must be destaged. */
@@ -103,6 +104,9 @@ int pipeline_restart(struct pipeline *pipeline, struct error *error);
 /* MESSAGE_RECORD, _ACK or _COMMIT. -ENOSPC and -EUCLEAN are no votes; -EPROTO is a bad message. */
 int pipeline_receive(struct pipeline *pipeline, uint8_t type, struct reader *body);
 void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn);
+void pipeline_data_written(struct pipeline *pipeline);
+/* Whether no record, and no data of one, is on its way to the disk. */
+bool pipeline_is_idle(const struct pipeline *pipeline);
 void pipeline_store_destaged(struct pipeline *pipeline);
 /* The same, while the log is not to be touched. */
 void pipeline_retry_apply(struct pipeline *pipeline);

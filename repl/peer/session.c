@@ -171,7 +171,7 @@ static void greet(struct replica *replica)
     /* A secondary's log must stand still: the plan may cut it. */
     if ((session->greeted && session->as_primary == primary) ||
         (!primary && !replica->copy->failed &&
-         (replica->content->log_void || !nvlog_idle(replica->log))))
+         (replica->content->log_void || !pipeline_is_idle(&replica->pipeline))))
         return;
 
     /* The peer may take over at the word of such a copy, so its cached answers expire first. */

@@ -114,7 +114,9 @@ static void piece_done(struct job *job)
 /* A data file that is gone or broken is damage. Running out of descriptors is not. */
 static int open_data(struct piece *piece)
 {
-    int result = store_open_data(piece->integrity->config.store, piece->fetch.file, &piece->data);
+    int result = store_open_data(piece->integrity->config.store,
+                                 (struct miss){piece->fetch.file, piece->fetch.block, PIECE_BLOCKS},
+                                 &piece->data);
     if (result != 0)
         piece->data = NULL;
     return result == -EMFILE || result == -ENFILE || result == -ENOMEM ? result : 0;

@@ -5,7 +5,6 @@
 
 #include "fs/posix.h"
 #include "fs/snapshot.h"
-#include "fs/store/datafiles.h"
 #include "nvlog/format.h"
 #include "resync/progress.h"
 #include "tests/sim/script.h"
@@ -87,11 +86,18 @@ static file_id make_file(struct sim *sim, bool witness)
     return create.attr.id;
 }
 
+static void rot_block(struct sim_node *node, file_id file)
+{
+    struct block_home home;
+    EXPECT(store_where(store_committed(replica_store(node->replica)), file, 0, &home) == 0);
+    EXPECT(home.is_written && memory_disk_rot(node->box.data, home.name, home.offset));
+}
+
 /* The same, and the block has rotted on the primary. */
 static file_id make_rotten_file(struct sim *sim, bool witness)
 {
     file_id file = make_file(sim, witness);
-    EXPECT(memory_disk_rot(sim->nodes[0].box.data, data_name_text(live_name(file)).text, 0));
+    rot_block(&sim->nodes[0], file);
     return file;
 }
 

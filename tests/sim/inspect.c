@@ -3,6 +3,18 @@
 #include "fs/snapshot.h"
 #include "tests/sim/sim.h"
 
+static void inspect_space(struct sim_node *node, struct store *store)
+{
+    struct pool_audit audit;
+    if (store_audit(store, &audit) != 0)
+        story_fail("the rows of %s cannot be read", node->name);
+    if (audit.leaked + audit.used_twice + audit.counted_free > 0 || audit.wrong_promises)
+        story_fail("the pool of %s has %llu places leaked, %llu used twice and %llu counted as free%s",
+                   node->name, (unsigned long long)audit.leaked, (unsigned long long)audit.used_twice,
+                   (unsigned long long)audit.counted_free,
+                   audit.wrong_promises ? ", and wrong promises" : "");
+}
+
 /* Opens what the node's storage would hold after a power cut now. */
 static bool inspect(struct sim_node *node, struct inspection *inspection)
 {
@@ -18,6 +30,7 @@ static bool inspect(struct sim_node *node, struct inspection *inspection)
     if (inspection->log_damage.text[0] != '\0')
         story_fail("a power cut damages the log of %s: %s", node->name,
                    inspection->log_damage.text);
+    inspect_space(node, inspection->store);
     return inspection->view != NULL;
 }
 
@@ -96,6 +109,8 @@ void inspect_equal(struct sim_node *primary, struct sim_node *secondary)
     oracle_expect(primary->tenure, views[0], "the primary");
     oracle_expect(primary->tenure, views[1], "the secondary");
     expect_equal_rows(views[0], views[1]);
+    inspect_space(primary, replica_store(primary->replica));
+    inspect_space(secondary, replica_store(secondary->replica));
     expect_on_disk(primary, primary->tenure);
     expect_on_disk(secondary, primary->tenure);
 }

@@ -1,6 +1,7 @@
 #include "tests/support/box.h"
 
 #define RESERVE_BYTES (64 * KIB)
+#define LARGE_WRITE_BYTES (12 * KIB)
 
 void box_init(struct box *box, struct world *world)
 {
@@ -26,5 +27,6 @@ struct replica_storage box_storage(struct box *box)
                                     .log = &box->log->disk,
                                     .log_name = BOX_LOG_NAME,
                                     .database = &box->database->database,
-                                    .reserve_bytes = RESERVE_BYTES};
+                                    .reserve_bytes = RESERVE_BYTES,
+                                    .large_write_bytes = LARGE_WRITE_BYTES};
 }

@@ -1,11 +1,11 @@
-#include "fs/fuse/pool.h"
+#include "fs/fuse/buffers.h"
 
 #include <stdlib.h>
 
 #include "base/memory.h"
 #include "base/util.h"
 
-static void *take_spare(struct pool *pool)
+static void *take_spare(struct buffer_pool *pool)
 {
     void **block = pool->spare;
     pool->spare = *block;
@@ -14,13 +14,13 @@ static void *take_spare(struct pool *pool)
     return block;
 }
 
-void *pool_take(struct pool *pool)
+void *buffer_pool_take(struct buffer_pool *pool)
 {
     pool->used++;
     return pool->spare != NULL ? take_spare(pool) : xmalloc(pool->block_size);
 }
 
-void pool_give(struct pool *pool, void *block)
+void buffer_pool_give(struct buffer_pool *pool, void *block)
 {
     *(void **)block = pool->spare;
     pool->spare = block;
@@ -28,7 +28,7 @@ void pool_give(struct pool *pool, void *block)
     pool->used--;
 }
 
-void pool_trim(struct pool *pool, size_t needed_size)
+void buffer_pool_trim(struct buffer_pool *pool, size_t needed_size)
 {
     for (unsigned count = pool->unneeded; count > 0; count--)
         free(take_spare(pool));
@@ -37,7 +37,7 @@ void pool_trim(struct pool *pool, size_t needed_size)
         memory_shed(block, pool->block_size, MAX(needed_size, sizeof(*block)));
 }
 
-void pool_free(struct pool *pool)
+void buffer_pool_free(struct buffer_pool *pool)
 {
     while (pool->spare != NULL)
         free(take_spare(pool));

@@ -1,0 +1,60 @@
+/* The files that hold the pool. They stay open as long as the store. */
+#pragma once
+
+#include "base/disk.h"
+#include "fs/store/chunk.h"
+
+#define POOL_FILE_BLOCKS ((uint64_t)1 << 28)
+#define POOL_FILES_MAX (PLACE_END / POOL_FILE_BLOCKS)
+#define RECORD_LANES 2
+
+/* Linux reports a failed write once to each descriptor. So jobs that may run side by side each sync
+ * through their own, and none can take the error away from another. */
+enum lane {
+    LANE_DESTAGE = RECORD_LANES, /* also for reading, and for taking and returning space */
+    LANES,
+};
+
+struct pool_file {
+    struct file *lanes[LANES];
+};
+
+struct poolfiles {
+    struct disk *disk;
+    bool read_only;
+    struct pool_file *files[POOL_FILES_MAX]; /* each is set before a job gets one of its places */
+};
+
+struct name_text {
+    char text[40];
+};
+
+struct name_text pool_file_name(uint64_t place);
+
+static inline uint64_t pool_offset(uint64_t place)
+{
+    return place % POOL_FILE_BLOCKS * FS_BLOCK_SIZE;
+}
+
+/* Opens the file of a place, unless it is open, and makes it and all in it durable. It blocks. */
+int poolfiles_open(struct poolfiles *files, uint64_t place, bool create);
+void poolfiles_close(struct poolfiles *files);
+/* NULL if it is not open. */
+struct file *poolfiles_get(const struct poolfiles *files, uint64_t place, unsigned lane);
+
+/* One job's writes. Any thread. */
+struct pool_writer {
+    const struct poolfiles *files;
+    unsigned lane;
+    uint64_t touched[POOL_FILES_MAX / 64];
+};
+
+/* The run must lie in one file. */
+int pool_write(struct pool_writer *writer, uint64_t place, uint64_t count, const void *data);
+/* Makes them durable. An error is never one to try again: the kernel may have dropped the pages. */
+int pool_sync(const struct pool_writer *writer, struct error *error);
+
+static inline bool is_disk_full(int code)
+{
+    return code == -ENOSPC || code == -EDQUOT || code == -EFBIG;
+}
