@@ -23,6 +23,7 @@ enum message_type {
     MESSAGE_RECORD = 16,
     MESSAGE_ACK,
     MESSAGE_COMMIT,
+    MESSAGE_ROOM, /* needs FEATURE_ROOM */
 
     MESSAGE_RESYNC_READY = 32,
     MESSAGE_PATCH,

@@ -23,7 +23,8 @@ uint64_t records_written_osn(const struct store *store);
 /* A recovery goes through the log twice, before the first store_tick. */
 
 /* The first pass keeps a record's places from being taken. Unless the log has `proven` that the
- * record was durable, it also reads the data: -ENODATA if that is torn. -EBADMSG: a bad record. */
+ * record was durable, it also checks the data, and makes it durable: -ENODATA if it is torn.
+ * -EBADMSG: a bad record. */
 int record_claim(struct store *store, struct bytes payload, bool proven);
 /* The second makes the change again in the empty `change`, and stages it. Blocks that have rotted
  * become ITEM_LOST, and are healed from the peer. These block. */

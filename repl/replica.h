@@ -31,7 +31,8 @@ struct replica_storage {
 enum {
     FEATURE_FITNESS = 1 << 0,   /* it reports its fitness, and answers probes */
     FEATURE_SUCCESSOR = 1 << 1, /* it adopts a ticket's successor */
-    FEATURES_ALL = FEATURE_FITNESS | FEATURE_SUCCESSOR,
+    FEATURE_ROOM = 1 << 2,      /* as a primary it heeds the room that its secondary reports */
+    FEATURES_ALL = FEATURE_FITNESS | FEATURE_SUCCESSOR | FEATURE_ROOM,
 };
 
 struct replica_peer {

@@ -82,6 +82,8 @@ static uint32_t tend_storage(struct replica *replica)
     service_reap(&replica->service);
     verify_schedule_step(replica);
     pipeline_tell_commit(&replica->pipeline);
+    if (session_has_feature(replica, FEATURE_ROOM))
+        pipeline_tell_room(&replica->pipeline);
     uint32_t retry_ms = store_tick(replica->store),
              integrity_ms = integrity_tick(replica->integrity);
     return MIN(retry_ms, integrity_ms);

@@ -36,6 +36,9 @@ struct progress {
     struct cursor cursor;
 };
 
+/* No map has this identity, bound or not, since those are odd. */
+#define MAP_UNKNOWN 2
+
 void put_progress(struct buffer *buffer, const struct progress *progress);
 void get_progress(struct reader *reader, struct progress *progress);
 void progress_load(struct store *store, struct progress *progress);

@@ -2,10 +2,13 @@
 
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include "base/textfile.h"
 #include "cmd/common/layout.h"
+
+#define LARGE_WRITE_BYTES (64 * KIB)
 
 struct path storage_log_path(const char *folder)
 {
@@ -18,6 +21,20 @@ struct path storage_log_path(const char *folder)
 uint64_t storage_reserve_bytes(uint64_t total_bytes)
 {
     return MIN(MAX(total_bytes / 32, 4 * MIB), 256 * MIB);
+}
+
+static bool log_has_its_own_device(const char *folder)
+{
+    struct stat log, data;
+    return stat(storage_log_path(folder).text, &log) == 0 &&
+           stat(path_of("%s/" COPY_DATA, folder).text, &data) == 0 && log.st_dev != data.st_dev;
+}
+
+uint64_t storage_large_write_bytes(const char *folder, enum large_writes choice)
+{
+    bool logged =
+        choice == LARGE_WRITES_AUTO ? log_has_its_own_device(folder) : choice == LARGE_WRITES_LOG;
+    return logged ? 0 : LARGE_WRITE_BYTES;
 }
 
 static int open_disks(const char *folder, struct loop *loop, struct replica_storage *storage,
@@ -35,7 +52,6 @@ static int open_disks(const char *folder, struct loop *loop, struct replica_stor
     struct disk_space space;
     if (result == 0 && storage->data->ops->space(storage->data, &space) == 0)
         storage->reserve_bytes = storage_reserve_bytes(space.total_bytes);
-    storage->large_write_bytes = 64 * KIB;
     return result;
 }
 

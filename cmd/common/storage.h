@@ -21,3 +21,12 @@ void storage_close(struct replica_storage *storage);
 struct path storage_log_path(const char *folder);
 /* What a copy keeps free on a disk of this size. */
 uint64_t storage_reserve_bytes(uint64_t total_bytes);
+
+enum large_writes {
+    LARGE_WRITES_AUTO, /* through a log on a device of its own, which is there to be the faster */
+    LARGE_WRITES_ONCE,
+    LARGE_WRITES_LOG,
+};
+
+/* See struct store_config. */
+uint64_t storage_large_write_bytes(const char *folder, enum large_writes choice);

@@ -62,6 +62,23 @@ static void digest_problem(void *survey, file_id file)
     add_problem(survey, "digest", place_of(survey, file), "its digests do not match its checksums");
 }
 
+static int check_space(struct check_survey *survey, struct store *store)
+{
+    struct pool_audit audit;
+    struct error text;
+    int result = store_audit(store, &audit);
+    error_set(&text, 0,
+              "the pool's accounts are wrong: %llu blocks are leaked, %llu used twice, and %llu in "
+              "use count as free",
+              (unsigned long long)audit.leaked, (unsigned long long)audit.used_twice,
+              (unsigned long long)audit.counted_free);
+    if (result == 0 && audit.leaked + audit.used_twice + audit.counted_free > 0)
+        add_problem(survey, "space", NULL, text.text);
+    if (result == 0 && audit.wrong_promises)
+        add_problem(survey, "space", NULL, "the space that fallocate has promised does not add up");
+    return result;
+}
+
 static void data_problem(struct check_survey *survey, struct miss damaged)
 {
     if (damaged.count > 0)
@@ -137,6 +154,8 @@ static void check_copy(struct check_survey *survey, const char *name,
                              &(struct posix_checker){survey, namespace_problem, check_file});
     if (result == 0)
         result = store_check(inspection->store, digest_problem, survey);
+    if (result == 0)
+        result = check_space(survey, inspection->store);
     if (result != 0)
         add_problem(survey, "database", NULL,
                     "the database " COPY_ROWS " is damaged: a row fails its checksum or cannot be "

@@ -211,6 +211,8 @@ static void recover(void *argument)
     struct error error;
     int result = storage_open(directory->folder.text, STORAGE_READ_WRITE, directory->thread.loop,
                               &directory->storage, &error);
+    directory->storage.large_write_bytes =
+        storage_large_write_bytes(directory->folder.text, directory->node->large_writes);
     struct replica_config config = {.host = loop_host(directory->thread.loop),
                                     .storage = directory->storage,
                                     .wire = &directory->link.wire,

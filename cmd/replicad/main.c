@@ -26,7 +26,7 @@
 
 static struct {
     const char *name, *state, *listen, *key, *mount_root, *nfs_listen, *http_listen;
-    const char *nvlog, *nvlog_size;
+    const char *nvlog, *nvlog_size, *large_writes;
 } flags = {
     .state = NODE_STATE_DEFAULT,
     .listen = "0.0.0.0:7400",
@@ -70,6 +70,22 @@ static int check_log_size(const char *value, struct error *error)
     return result;
 }
 
+static int parse_large_writes(const char *value, enum large_writes *choice, struct error *error)
+{
+    static const char *const names[] = {
+        [LARGE_WRITES_AUTO] = "auto", [LARGE_WRITES_ONCE] = "once", [LARGE_WRITES_LOG] = "log"};
+    for (*choice = 0; *choice < ARRAY_SIZE(names); (*choice)++)
+        if (words_match(value, names[*choice]))
+            return 0;
+    return error_set(error, -EINVAL, "'%s' is not auto, once or log", value);
+}
+
+static int check_large_writes(const char *value, struct error *error)
+{
+    enum large_writes choice;
+    return parse_large_writes(value, &choice, error);
+}
+
 static const struct option_spec options[] = {
     {"name", "NODE", "what the status calls this node", &flags.name, .check = node_name_check},
     {"state", "DIR", "where the copies are kept", .value = &flags.state},
@@ -83,6 +99,8 @@ static const struct option_spec options[] = {
     {"nvlog", "DIR", "keep the logs of new copies here, on a fast device", .value = &flags.nvlog},
     {"nvlog-size", "SIZE", "of a new copy's log (default: 256MiB, less on a small disk)",
      &flags.nvlog_size, .check = check_log_size},
+    {"large-writes", "HOW", "once, or through the log (default: auto, by the log's device)",
+     &flags.large_writes, .check = check_large_writes},
     {0},
 };
 
@@ -112,6 +130,8 @@ static void read_flags(int argc, char **argv)
         node.log_folder = path_absolute(flags.nvlog);
     if (flags.nvlog_size != NULL)
         size_parse(flags.nvlog_size, &node.log_size, NULL);
+    if (flags.large_writes != NULL)
+        parse_large_writes(flags.large_writes, &node.large_writes, NULL);
     node.log_size -= node.log_size % MIB;
 }
 

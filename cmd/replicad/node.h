@@ -7,6 +7,7 @@
 
 #include "base/key.h"
 #include "cmd/common/placement.h"
+#include "cmd/common/storage.h"
 #include "cmd/replicad/events.h"
 #include "cmd/replicad/loop_thread.h"
 #include "cmd/replicad/mounts.h"
@@ -24,6 +25,7 @@ struct node {
     struct path mount_root; /* empty: no FUSE mounts */
     struct path log_folder; /* empty: each log lies with its copy */
     uint64_t log_size;      /* zero: by the size of the disk */
+    enum large_writes large_writes;
     struct placement state_placement, log_placement;
     struct mounts mounts;
     char address[ADDRESS_TEXT_SIZE];

@@ -119,15 +119,15 @@ static int write_range(struct change_plan *plan, const struct inode *inode, uint
     return result;
 }
 
-/* The store learns of new blocks only when the change is applied, so `added_bytes` is a guess. */
-static void finish_change(struct change_plan *plan, struct inode *inode, uint64_t added_bytes)
+/* The space that the file then takes is known only once the change is applied. */
+static void finish_change(struct change_plan *plan, struct inode *inode)
 {
     struct fs_request *request = plan->request;
     plan_drop_privileges(plan, inode);
     inode_modified(inode, plan->context->now_ns);
     inode_put(plan->change, inode);
     request->attr = inode->attr;
-    request->attr.used_bytes = request->before.used_bytes + added_bytes;
+    request->attr.used_bytes = request->before.used_bytes;
 }
 
 int plan_write(struct change_plan *plan)
@@ -149,11 +149,8 @@ int plan_write(struct change_plan *plan)
     result = write_range(plan, &inode, offset, request->data);
     if (result != 0)
         return result;
-    uint64_t end = offset + request->data.size;
-    uint64_t first_new = MAX(howmany(inode.attr.size, FS_BLOCK_SIZE), offset / FS_BLOCK_SIZE);
-    uint64_t end_block = MAX(howmany(end, FS_BLOCK_SIZE), first_new);
-    inode.attr.size = MAX(inode.attr.size, end);
-    finish_change(plan, &inode, (end_block - first_new) * FS_BLOCK_SIZE);
+    inode.attr.size = MAX(inode.attr.size, offset + request->data.size);
+    finish_change(plan, &inode);
     return 0;
 }
 
@@ -223,7 +220,7 @@ int plan_fallocate(struct change_plan *plan)
                    howmany(end, FS_BLOCK_SIZE));
     if (!keep_size)
         inode.attr.size = MAX(inode.attr.size, end);
-    finish_change(plan, &inode, 0);
+    finish_change(plan, &inode);
     return 0;
 }
 

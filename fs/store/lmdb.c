@@ -469,6 +469,9 @@ static int open_environment(struct lmdb_call *call)
 {
     struct lmdb *lmdb = call->lmdb;
     unsigned flags = MDB_NOSUBDIR | MDB_NOTLS;
+    /* A cold row is read on the directory's thread. Only a reader of all rows gains from more. */
+    if (call->mode != DATABASE_READ_ONLY)
+        flags |= MDB_NORDAHEAD;
     /* Nobody writes meanwhile, so a reader needs no lock file, nor a disk that it can write to. */
     if (call->mode == DATABASE_READ_ONLY)
         flags |= MDB_RDONLY | MDB_NOLOCK;

@@ -1,7 +1,6 @@
 /* Making changes again from their records, after a restart. */
 #include <stdlib.h>
 
-#include "base/memory.h"
 #include "fs/records.h"
 #include "fs/store/record_format.h"
 #include "fs/store/state.h"
@@ -15,29 +14,24 @@ static uint64_t run_from(const struct record_part *part, uint64_t first)
     return refs_run(refs, count);
 }
 
-/* Past the page cache, which may hold what a failed write never stored. */
 static int read_run(struct store *store, uint64_t place, uint64_t count, uint8_t *data)
 {
-    struct disk *disk = store->config.data;
-    struct file *file;
-    int result =
-        disk->ops->open(disk, pool_file_name(place).text, FILE_READ_ONLY | FILE_DIRECT, &file);
+    int result = poolfiles_open(&store->files, place, false);
     if (result < 0)
         return result;
+    struct file *file = poolfiles_get(&store->files, place, LANE_DESTAGE);
     result = file->ops->read(file, data, count * FS_BLOCK_SIZE, pool_offset(place));
     for (uint64_t i = 0; result < 0 && i < count; i++)
         if (file->ops->read(file, data + i * FS_BLOCK_SIZE, FS_BLOCK_SIZE, pool_offset(place + i)) <
             0)
             memset(data + i * FS_BLOCK_SIZE, 0, FS_BLOCK_SIZE);
-    file->ops->close(file);
     return result;
 }
 
 /* Returns the write's blocks, in which what cannot be read is zeros, and so fails its checksum. */
 static uint8_t *read_part(struct store *store, const struct record_part *part, int *trouble)
 {
-    uint8_t *data = xaligned(DISK_ALIGNMENT, part->count * FS_BLOCK_SIZE);
-    memset(data, 0, part->count * FS_BLOCK_SIZE);
+    uint8_t *data = xzalloc(part->count * FS_BLOCK_SIZE);
     for (uint64_t first = 0, count; first < part->count; first += count) {
         uint64_t place = record_block(part, first).place;
         count = run_from(part, first);
@@ -70,6 +64,27 @@ static bool is_torn(struct store *store, struct reader reader)
     return torn && trouble == 0;
 }
 
+/* After a failed sync the page cache shows what the disk never got, and no later sync writes it. */
+static int write_again(struct store *store, struct reader reader)
+{
+    struct pool_writer writer = {&store->files, .lane = LANE_DESTAGE};
+    int result = 0, trouble = 0;
+    for (struct record_part part; result == 0 && record_next_part(&reader, &part);) {
+        uint8_t *data = part.count > 0 ? read_part(store, &part, &trouble) : NULL;
+        for (uint64_t i = 0; i < part.count && result == 0; i++) {
+            uint64_t place = record_block(&part, i).place;
+            if (place != PLACE_NOWHERE && is_good(&part, data, i))
+                result = pool_write(&writer, place, 1, data + i * FS_BLOCK_SIZE);
+        }
+        free(data);
+    }
+    struct error error;
+    error_system(&error, result, "cannot write the data of a record again");
+    if (result == 0)
+        result = pool_sync(&writer, &error);
+    return result < 0 ? store_fail(store, -EIO, &error) : 0;
+}
+
 static bool is_well_formed(struct reader reader)
 {
     size_t size = 0;
@@ -97,11 +112,13 @@ int record_claim(struct store *store, struct bytes payload, bool proven)
         return -EBADMSG;
     if (!proven && is_torn(store, reader))
         return -ENODATA;
+    struct reader data_parts = reader;
     int result = 0;
     for (struct record_part part; record_next_part(&reader, &part);)
         for (uint64_t i = 0; i < part.count && result == 0; i++)
             result = claim(store, record_block(&part, i).place);
-    return result;
+    return result != 0 || proven || store->config.read_only ? result
+                                                            : write_again(store, data_parts);
 }
 
 /* Returns whether all its blocks are good. */

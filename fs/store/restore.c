@@ -130,7 +130,7 @@ int snapshot_restore(struct store *store, enum snapshot_kind kind, uint64_t osn,
     if (!snapshot->info.exists)
         return error_set(error, -ESTALE, "there is no snapshot to restore");
     uint64_t needed_bytes = walk(snapshot, true);
-    if (store->failure == 0 && !space_has_room(store, needed_bytes))
+    if (store->failure == 0 && !space_host_has_room(store, needed_bytes))
         return error_set(error, -ENOSPC, "restoring the snapshot needs %llu MiB of free space",
                          (unsigned long long)howmany(needed_bytes, MIB));
     snapshot->restoring = true;

@@ -16,7 +16,8 @@
 
 /* How many quarters of the reserve must stay. */
 enum margin {
-    MARGIN_LAST = 1, /* for what is committed already */
+    MARGIN_NONE,
+    MARGIN_LAST, /* for what is committed already */
     MARGIN_URGENT = 2,
     MARGIN_WHOLE = 4,
 };
@@ -128,6 +129,11 @@ bool space_has_room(struct store *store, uint64_t bytes)
     return refresh(store, bytes) == 0 && present_room(store, MARGIN_LAST) >= (int64_t)bytes;
 }
 
+bool space_host_has_room(struct store *store, uint64_t bytes)
+{
+    return space_measure(store) == 0 && host_room(store, MARGIN_LAST) >= (int64_t)bytes;
+}
+
 bool space_can_place(const struct store *store, const struct staged_change *change)
 {
     return present_room(store, MARGIN_WHOLE) >=
@@ -210,7 +216,7 @@ static int reserve_tightly(struct store *store, struct staged_change *change, en
     if (data + rows == 0 || (change->deletes && data <= EDGE_BYTES))
         return 0;
     /* Rows need room on the host, however much of it is free within the pool. */
-    if (rows > 0 && rows > host_room(store, mode == STAGE_CHECKED ? MARGIN_URGENT : MARGIN_LAST))
+    if (rows > 0 && rows > host_room(store, mode == STAGE_CHECKED ? MARGIN_URGENT : MARGIN_NONE))
         return -ENOSPC;
     if (mode != STAGE_CHECKED)
         return data == 0 ||

@@ -183,6 +183,8 @@ bool space_can_place(const struct store *store, const struct staged_change *chan
 bool space_has_spare(struct store *store, uint64_t bytes);
 /* Whether so much can be written now, with part of the reserve. */
 bool space_has_room(struct store *store, uint64_t bytes);
+/* The same outside the pool, as rows need it. */
+bool space_host_has_room(struct store *store, uint64_t bytes);
 
 /* backing.c */
 /* Opens the pool's files. It blocks. */

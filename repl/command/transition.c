@@ -264,7 +264,9 @@ static int restore_older_copy(struct replica *replica, struct error *error)
     struct snapshot_info older;
     snapshot_describe(replica->store, SNAPSHOT_RESYNC, &older);
     if (!older.exists)
-        return error_set(error, -EBUSY, "this copy was never complete: its first sync did not end");
+        return error_set(error, -EBUSY,
+                         "this copy is not complete: its first sync did not end, or its resync had "
+                         "no room to keep the older copy");
     struct progress progress;
     progress_load(replica->store, &progress);
     progress_save(replica->store, &(struct progress){0});

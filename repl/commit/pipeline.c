@@ -258,6 +258,7 @@ int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *c
 {
     ASSERT(pipeline->mode == PIPELINE_ALONE || pipeline->mode == PIPELINE_LEAD);
     ASSERT(pipeline->logged == pipeline->last && pipeline->last >= pipeline->pull_until);
+    store_limit_room(pipeline->config.store, room_left_bytes(&pipeline->room));
     /* A guest that cannot lock its image does not start, however full the datastore is. */
     bool urgent = request != NULL && request->op == FS_SET_NOTES;
     int result = push(pipeline, epoch, change, urgent ? STAGE_URGENT : STAGE_CHECKED);
@@ -267,7 +268,9 @@ int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *c
         *change = pop(pipeline);
         return -EAGAIN;
     }
-    record_at(pipeline, pipeline->last)->request = request;
+    struct pipeline_record *record = record_at(pipeline, pipeline->last);
+    record->request = request;
+    pipeline->room.stream_bytes += record->change.size;
     return 0;
 }
 
@@ -294,6 +297,7 @@ void pipeline_hold(struct pipeline *pipeline)
     pipeline->mode = PIPELINE_HELD;
     pipeline->pull_until = pipeline->peer_durable = pipeline->log_full_since_us = 0;
     pipeline->peer_acked = false;
+    pipeline->room = (struct pair_room){0};
     drop_after(pipeline, pipeline->logged);
 }
 
@@ -336,6 +340,8 @@ void pipeline_lead(struct pipeline *pipeline, uint64_t peer_last)
 {
     start_stream(pipeline, PIPELINE_LEAD, peer_last);
     pipeline->pull_until = peer_last;
+    for (uint64_t osn = pipeline->last; osn > peer_last; osn--)
+        pipeline->room.stream_bytes += record_at(pipeline, osn)->change.size;
 }
 
 void pipeline_follow(struct pipeline *pipeline, uint64_t peer_last)
@@ -433,8 +439,10 @@ static int receive_record(struct pipeline *pipeline, struct reader *body)
         pipeline->last - pipeline->logged >= UNLOGGED_RECORDS_MAX)
         return -EPROTO;
     int result = push_copy(pipeline, epoch, change, following ? STAGE_URGENT : STAGE_LOGGED);
-    if (result == 0 && following)
+    if (result == 0 && following) {
         pipeline_commit(pipeline, MIN(commit, osn));
+        pipeline->room.stream_bytes += change.size;
+    }
     return result;
 }
 
@@ -463,6 +471,8 @@ int pipeline_receive(struct pipeline *pipeline, uint8_t type, struct reader *bod
         return receive_record(pipeline, body);
     if (type == MESSAGE_ACK)
         return receive_ack(pipeline, body);
+    if (type == MESSAGE_ROOM)
+        return pipeline->mode == PIPELINE_LEAD ? room_receive(&pipeline->room, body) : -EPROTO;
     uint64_t commit = get_u64(body);
     if (!reader_done(body) || pipeline->mode != PIPELINE_FOLLOW || commit > pipeline->last)
         return -EPROTO;
@@ -482,6 +492,21 @@ void pipeline_tell_commit(struct pipeline *pipeline)
     wire_send(pipeline->config.wire, MESSAGE_COMMIT, &body);
     pipeline->told_commit = pipeline->commit;
     pipeline->untold_bytes = 0;
+}
+
+void pipeline_tell_room(struct pipeline *pipeline)
+{
+    if (pipeline->mode == PIPELINE_FOLLOW)
+        room_tell(&pipeline->room, pipeline->config.store, pipeline->config.wire,
+                  now_us(pipeline) / 1000);
+}
+
+int pipeline_space(const struct pipeline *pipeline, struct disk_space *space)
+{
+    int result = store_space(pipeline->config.store, space);
+    if (result == 0 && pipeline->mode == PIPELINE_LEAD)
+        room_limit_space(&pipeline->room, space);
+    return result;
 }
 
 static void flush_follower(struct pipeline *pipeline)

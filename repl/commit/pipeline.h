@@ -11,6 +11,7 @@
 #include "fs/request.h"
 #include "fs/snapshot.h"
 #include "nvlog/nvlog.h"
+#include "repl/commit/room.h"
 
 /* What a primary has in flight. A secondary also holds what waits to be applied. */
 #define PIPELINE_WINDOW_RECORDS 1024
@@ -59,6 +60,7 @@ struct pipeline {
     uint64_t peer_durable, sent, told_commit, untold_bytes, acked;
     uint64_t pull_until; /* a leader still lacks the secondary's records up to here */
     uint64_t remote_log_us;
+    struct pair_room room;
     struct buffer head;
     struct pipeline_times times;
 };
@@ -72,7 +74,7 @@ int pipeline_recover(struct pipeline *pipeline, struct error *error);
 /* Whether a proposal is worth trying now. */
 bool pipeline_has_room(const struct pipeline *pipeline);
 /* Gives the change the next OSN and takes its bytes. `request` may be NULL, and is answered once
- * the change is applied. -EAGAIN: no room in the log yet. -ENOSPC: none in the store. */
+ * the change is applied. -EAGAIN: no room in the log yet. -ENOSPC: none in either store. */
 int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *change,
                      struct fs_request *request);
 /* Answers with `result` once all that is in flight is applied, since it was decided from that. */
@@ -101,7 +103,8 @@ int pipeline_truncate(struct pipeline *pipeline, uint64_t osn, struct error *err
 /* Drops all records, and goes on after the store's applied OSN, which must be destaged. */
 int pipeline_restart(struct pipeline *pipeline, struct error *error);
 
-/* MESSAGE_RECORD, _ACK or _COMMIT. -ENOSPC and -EUCLEAN are no votes; -EPROTO is a bad message. */
+/* MESSAGE_RECORD, _ACK, _COMMIT or _ROOM. -ENOSPC and -EUCLEAN are no votes; -EPROTO is a bad
+ * message. */
 int pipeline_receive(struct pipeline *pipeline, uint8_t type, struct reader *body);
 void pipeline_log_durable(struct pipeline *pipeline, uint64_t osn);
 void pipeline_data_written(struct pipeline *pipeline);
@@ -117,6 +120,11 @@ void pipeline_advance(struct pipeline *pipeline);
 void pipeline_flush(struct pipeline *pipeline);
 /* Sends the commit point now, if no record has carried it. */
 void pipeline_tell_commit(struct pipeline *pipeline);
+
+/* Tells a primary that heeds it how much room this secondary has. Call it at each tick. */
+void pipeline_tell_room(struct pipeline *pipeline);
+/* What clients have: while records are streamed, the less of the two copies. */
+int pipeline_space(const struct pipeline *pipeline, struct disk_space *space);
 
 /* How long the oldest change has waited for this node's disk; and for the secondary, since it
  * became durable here. */

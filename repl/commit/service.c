@@ -109,22 +109,32 @@ static bool handle_miss(struct service *service, struct fs_request *request,
     return true;
 }
 
+static struct view *readable_view(struct service *service)
+{
+    return service->pipeline != NULL ? store_committed(service->store)
+                                     : snapshot_view(service->store, service->snapshot);
+}
+
 static struct posix_context context_for(struct service *service, const struct fs_request *request)
 {
-    struct view *view =
-        fs_op_changes(request->op) ? store_staged(service->store) : store_committed(service->store);
-    if (service->pipeline == NULL)
-        view = snapshot_view(service->store, service->snapshot);
+    bool plans = fs_op_changes(request->op) && service->pipeline != NULL;
+    struct view *view = plans ? store_staged(service->store) : readable_view(service);
     return (struct posix_context){.view = view,
                                   .read_mode = request->retries == 0 ? READ_CACHED : READ_BLOCKING,
                                   .first_free_id = service->first_free_id,
                                   .observers = &service->observers};
 }
 
+static int measure_space(const struct service *service, struct disk_space *space)
+{
+    return service->pipeline != NULL ? pipeline_space(service->pipeline, space)
+                                     : store_space(service->store, space);
+}
+
 static void run_query(struct service *service, struct fs_request *request)
 {
     if (request->op == FS_STATFS) {
-        finish(service, request, store_space(service->store, &request->space));
+        finish(service, request, measure_space(service, &request->space));
         return;
     }
     /* A snapshot starts with no locks and no clients: those in it belong to the directory. */
@@ -161,7 +171,9 @@ static bool awaits_space(struct service *service, const struct fs_request *reque
 {
     struct host *host = service->config.host;
     return host->now_us(host) < request->submitted_us + SPACE_TIMEOUT_US &&
-           (service->reap_wanted || service->reaping || store_regains_space(service->store));
+           (service->reap_wanted || service->reaping || store_regains_space(service->store) ||
+            room_may_come(&service->pipeline->room,
+                          request->data.size + 2 * (uint64_t)FS_BLOCK_SIZE));
 }
 
 static void retry_starved(struct service *service)
@@ -296,8 +308,13 @@ static struct fs_request *admit(struct service *service, struct list *queue)
 static void changed(struct fs_observer *observer, const struct fs_request *request)
 {
     struct service *service = container_of(observer, struct service, observer);
-    allow_caching(service, (struct fs_request *)request, host_now_ms(service->config.host),
+    struct fs_request *answered = (struct fs_request *)request;
+    allow_caching(service, answered, host_now_ms(service->config.host),
                   service->config.serve_until_ms(service->config.context));
+    /* Only the store knows which holes it has filled, and which blocks are zeros. */
+    if ((request->op == FS_WRITE || request->op == FS_FALLOCATE) && request->attr.id != 0 &&
+        (request->flags & FS_NO_USED_BYTES) == 0 && service->store != NULL)
+        answered->attr.used_bytes = view_used_bytes(readable_view(service), request->attr.id);
 }
 
 static bool has_waited_long(const struct fs_request *request, uint64_t now_us)
@@ -370,7 +387,7 @@ static bool run_upkeep(struct service *service)
         return false;
     struct buffer change = {0};
     struct disk_space space;
-    bool full = store_space(service->store, &space) != 0 || space.free_bytes < FULL_DISK_BYTES;
+    bool full = measure_space(service, &space) != 0 || space.free_bytes < FULL_DISK_BYTES;
     int result = reply_cache_plan_upkeep(service->replies, store_staged(service->store), &change);
     if (result == 0)
         result = pipeline_propose(service->pipeline, service->epoch, &change, NULL);

@@ -25,7 +25,7 @@ static int receive_goodbye(struct replica *replica, struct reader *body)
 
 static bool is_for_pipeline(uint8_t type)
 {
-    return type >= MESSAGE_RECORD && type <= MESSAGE_COMMIT;
+    return type >= MESSAGE_RECORD && type <= MESSAGE_ROOM;
 }
 
 static int route(struct replica *replica, uint8_t type, struct reader *body)

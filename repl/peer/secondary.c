@@ -239,11 +239,30 @@ static uint64_t free_bytes(struct replica *replica)
     return space.free_bytes;
 }
 
+/* Progress that names no map is saved first: with none at all, a copy that lacks its older copy
+ * would pass for one that has restored it. */
+static void give_up_older_copy(struct replica *replica)
+{
+    struct snapshot_info older;
+    struct progress progress;
+    snapshot_describe(replica->store, SNAPSHOT_RESYNC, &older);
+    progress_load(replica->store, &progress);
+    if (!older.exists)
+        return;
+    if (progress.map == 0 && replica->meta->partial)
+        progress_save(replica->store, &(struct progress){.map = MAP_UNKNOWN});
+    snapshot_drop(replica->store, SNAPSHOT_RESYNC);
+    replica_event(replica, "there is no room to keep the older copy, so the resync goes on without "
+                           "it: until that ends, this copy cannot be promoted");
+    own(replica)->full_until_ms = replica_now_ms(replica);
+}
+
 void secondary_note_full(struct replica *replica)
 {
     own(replica)->full = true;
     own(replica)->full_free_bytes = free_bytes(replica);
     own(replica)->full_until_ms = replica_now_ms(replica) + FULL_RETRY_MS;
+    give_up_older_copy(replica);
 }
 
 void secondary_forget_full(struct replica *replica)
@@ -253,7 +272,8 @@ void secondary_forget_full(struct replica *replica)
 
 void secondary_watch_space(struct replica *replica)
 {
-    if (!replica->secondary->full || replica->copy->failed)
+    if (!replica->secondary->full || replica->copy->failed ||
+        (store_regains_space(replica->store) && !replica_is_primary(replica)))
         return;
     uint64_t free_now = free_bytes(replica);
     own(replica)->full_free_bytes = MIN(replica->secondary->full_free_bytes, free_now);

@@ -172,7 +172,7 @@ static void rot(struct sim_node *node)
     story_expects_rot = true;
     for (unsigned count = 0; count < 4; count++) {
         const char *name = names->items[sim_between(sim, 0, names->count - 1)].text;
-        uint64_t offset = sim_between(sim, 0, 64 * KIB);
+        uint64_t offset = sim_between(sim, 0, memory_disk_used_bytes(node->box.data) + MIB / 4);
         if (memory_disk_rot(node->box.data, name, offset))
             story(node->name, "has %s rot at %" PRIu64, name, offset);
     }

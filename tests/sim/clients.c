@@ -223,8 +223,9 @@ static struct tree_answer answer_of(const struct fs_request *fs)
 static bool is_excused(struct sim_node *node, int result)
 {
     const struct disk_fault *fault = &node->box.data->fault;
+    const struct sim_node *peer = node_peer(node);
     if (result == -ENOSPC)
-        return node->ran_out_of_space;
+        return node->ran_out_of_space || (peer != NULL && peer->ran_out_of_space);
     return result == -EIO && (story_expects_rot || (fault->struck > 0 && fault->error == -EIO));
 }
 

@@ -189,9 +189,18 @@ static void let_data_run_ahead(struct sim *sim, file_id file)
         EXPECT(sim->world.now_us < end_us);
         sim_run_turns(sim, 10, 1);
     }
+    struct store *store = replica_store(sim->nodes[1].replica);
+    struct block_home home;
+    box->database->commit_error = -ENOSPC;
+    box->machine.host.jobs_hang_until_us = 0;
+    store_destage(store);
+    while (store_where(store_committed(store), file, 0, &home) != 0 || !home.is_written) {
+        EXPECT(sim->world.now_us < end_us);
+        sim_run(sim, MS);
+    }
     box->machine.host.jobs_hang_until_us = NEVER;
+    box->database->commit_error = 0;
     box->data->keep_percent = 0;
-    EXPECT(box->data->disk.ops->sync_all(&box->data->disk) == 0);
 }
 
 static file_id resync_the_other_content(struct sim *sim)

@@ -1,0 +1,61 @@
+#include "repl/commit/room.h"
+
+#define MEASURE_INTERVAL_MS 100
+/* The primary counts each change at its full size until the next report, overwrites too. */
+#define UNCOUNTED_SHARE 8
+
+void room_tell(struct pair_room *room, struct store *store, struct wire *wire, uint64_t now_ms)
+{
+    uint64_t uncounted = room->stream_bytes - room->counted_bytes;
+    struct disk_space space;
+    if ((room->reported && now_ms < room->measured_ms + MEASURE_INTERVAL_MS &&
+         uncounted <= room->free_bytes / UNCOUNTED_SHARE) ||
+        store_space(store, &space) != 0)
+        return;
+    bool regains = store_regains_space(store);
+    room->measured_ms = now_ms;
+    if (room->reported && uncounted == 0 && space.free_bytes == room->free_bytes &&
+        space.total_bytes == room->total_bytes && regains == room->regains)
+        return;
+    *room =
+        (struct pair_room){room->stream_bytes, true,  regains, space.total_bytes, space.free_bytes,
+                           room->stream_bytes, now_ms};
+    struct buffer body = {0};
+    put_u64(&body, room->counted_bytes);
+    put_u64(&body, room->free_bytes);
+    put_u64(&body, room->total_bytes);
+    put_u8(&body, room->regains);
+    wire_send(wire, MESSAGE_ROOM, &body);
+}
+
+int room_receive(struct pair_room *room, struct reader *body)
+{
+    struct pair_room told = {room->stream_bytes, .reported = true};
+    told.counted_bytes = get_u64(body);
+    told.free_bytes = get_u64(body);
+    told.total_bytes = get_u64(body);
+    told.regains = get_u8(body) != 0;
+    if (!reader_done(body) || told.counted_bytes > room->stream_bytes)
+        return -EPROTO;
+    *room = told;
+    return 0;
+}
+
+uint64_t room_left_bytes(const struct pair_room *room)
+{
+    uint64_t uncounted = room->stream_bytes - room->counted_bytes;
+    return room->reported ? room->free_bytes - MIN(room->free_bytes, uncounted) : UINT64_MAX;
+}
+
+bool room_may_come(const struct pair_room *room, uint64_t bytes)
+{
+    return room_left_bytes(room) < bytes && (room->regains || room->free_bytes >= bytes);
+}
+
+void room_limit_space(const struct pair_room *room, struct disk_space *space)
+{
+    if (!room->reported)
+        return;
+    space->free_bytes = MIN(space->free_bytes, room_left_bytes(room));
+    space->total_bytes = MAX(MIN(space->total_bytes, room->total_bytes), space->free_bytes);
+}
