@@ -232,6 +232,9 @@ static void write_item(struct view *view, const struct staged_item *staged)
 {
     const struct item *item = &staged->item;
     uint64_t sum;
+    /* So that a restore finds the file, and ends its promises, even if it has no data. */
+    if (item->kind == ITEM_PUNCH && item->count == FILE_BLOCKS_MAX)
+        overlays_keep_row(view->store, FILE_KEY(TABLE_FILE_DIGEST, item->file));
     if (item->kind == ITEM_PUT)
         view->ops->put(view, item->key, item->value);
     else if (item->kind == ITEM_DELETE)
