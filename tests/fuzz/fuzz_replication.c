@@ -2,12 +2,14 @@
  * script replaces their messages or adds its own. The seeds are recorded conversations. */
 #include <stdlib.h>
 
+#include "fs/store/chunk.h"
 #include "tests/fuzz/fuzz.h"
 #include "tests/fuzz/rig.h"
 
 #define TIMEOUT_US (150 * MS)
 #define BEAT_US (100 * MS)
 #define RECORDED_SIZE_MAX 700
+#define ROTTEN_PLACES 30
 #define EVENTS_MAX 20000 /* of a run; beyond that, time stands still */
 
 /* Those from DO_INJECT on start with the number of a node. */
@@ -184,7 +186,8 @@ static void forge_witness_reply(struct fuzzed_node *node, struct bytes bytes)
 
 static int rot_file(void *disk, const char *name)
 {
-    memory_disk_rot(disk, name, 0);
+    for (uint64_t place = PLACE_POOL; place < PLACE_POOL + ROTTEN_PLACES; place += 3)
+        memory_disk_rot(disk, name, place * FS_BLOCK_SIZE);
     return 0;
 }
 

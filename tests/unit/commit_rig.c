@@ -1,10 +1,10 @@
 #include "tests/unit/commit_rig.h"
 
-#include <stdio.h>
-
+#include "tests/support/rot.h"
 #include "tests/unit/unit.h"
 
 #define ROUND_US 1000
+#define FILLER_FILE 1000000
 
 struct commit_rig commits;
 
@@ -31,6 +31,11 @@ static void store_destaged(void *context)
     pipeline_store_destaged(&((struct commit_node *)context)->pipeline);
 }
 
+static void data_written(void *context)
+{
+    pipeline_data_written(&((struct commit_node *)context)->pipeline);
+}
+
 static void open_store(struct commit_node *node)
 {
     struct replica_storage storage = box_storage(&node->box);
@@ -38,8 +43,10 @@ static void open_store(struct commit_node *node)
                                   .database = storage.database,
                                   .data = storage.data,
                                   .reserve_bytes = storage.reserve_bytes,
+                                  .large_write_bytes = commits.large_write_bytes,
                                   .context = node,
                                   .destaged = store_destaged,
+                                  .written = data_written,
                                   .failed = storage_failed};
     struct error error;
     ck_assert_msg(store_open(&config, &node->store, &error) == 0, "%s", error.text);
@@ -57,14 +64,23 @@ void commits_hang_store(struct commit_node *node, bool hang)
     node->box.machine.host.jobs_hang_until_us = hang ? UINT64_MAX : 0;
 }
 
+static void fill_block(struct commit_node *node, uint64_t block)
+{
+    struct buffer change = {0};
+    memset(change_add_write(&change, FILLER_FILE, block, FS_BLOCK_SIZE), 1, FS_BLOCK_SIZE);
+    ck_assert_int_eq(store_stage(node->store, buffer_bytes(&change), STAGE_LOGGED), 0);
+    ck_assert_int_eq(store_apply(node->store, store_applied_osn(node->store)), 0);
+    buffer_free(&change);
+}
+
 void commits_fill_disk(struct commit_node *node)
 {
     struct disk_space space;
     commits_destage(node);
-    ck_assert_int_eq(store_space(node->store, &space), 0);
-    node->box.data->capacity_bytes -= space.free_bytes;
-    ck_assert_int_eq(store_space(node->store, &space), 0);
-    ck_assert_uint_eq(space.free_bytes, 0);
+    node->box.data->capacity_bytes = memory_disk_used_bytes(node->box.data);
+    /* No other program can take what is free within the pool. */
+    for (uint64_t block = 0; store_space(node->store, &space) == 0 && space.free_bytes > 0; block++)
+        fill_block(node, block);
 }
 
 void commits_make_room(struct commit_node *node)
@@ -74,10 +90,8 @@ void commits_make_room(struct commit_node *node)
 
 void commits_damage_block(struct commit_node *node, file_id file, uint64_t block)
 {
-    char name[32];
-    snprintf(name, sizeof(name), "%016llx", (unsigned long long)file);
     commits_destage(node);
-    ck_assert(memory_disk_rot(node->box.data, name, block * FS_BLOCK_SIZE));
+    ck_assert(rot_file_block(node->box.data, store_committed(node->store), file, block));
 }
 
 /* What the parts call back */

@@ -1,5 +1,6 @@
 #include "tests/unit/copy.h"
 
+#include "tests/support/rot.h"
 #include "tests/unit/unit.h"
 
 static void destaged(void *context)
@@ -53,6 +54,11 @@ void copy_destage(struct copy *copy)
     uint64_t number = store_destage(copy->store);
     while (!store_is_destaged(copy->store, number))
         ck_assert(world_step(copy->machine.host.world, UINT64_MAX));
+}
+
+void copy_rot(struct copy *copy, file_id file, uint64_t block)
+{
+    ck_assert(rot_file_block(copy->data, store_committed(copy->store), file, block));
 }
 
 void copy_apply(struct copy *copy, struct bytes change)

@@ -22,6 +22,9 @@ void copy_restart(struct copy *copy);
 /* Returns once all is durable. */
 void copy_destage(struct copy *copy);
 
+/* Damages a block that is destaged. */
+void copy_rot(struct copy *copy, file_id file, uint64_t block);
+
 void copy_apply(struct copy *copy, struct bytes change);
 void copy_change(struct copy *copy, const struct item *item);
 void copy_put(struct copy *copy, struct bytes key, struct bytes value);

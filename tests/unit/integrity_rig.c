@@ -1,7 +1,5 @@
 #include "tests/unit/integrity_rig.h"
 
-#include <inttypes.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 
@@ -225,16 +223,10 @@ file_id rig_create(const char *name, uint64_t blocks)
     return request.attr.id;
 }
 
-const char *rig_data_name(file_id file)
-{
-    static char name[32];
-    (void)snprintf(name, sizeof(name), "%016" PRIx64, file);
-    return name;
-}
-
 void rig_rot(struct side *side, file_id file, uint64_t block)
 {
-    ck_assert(memory_disk_rot(side->copy.data, rig_data_name(file), block * FS_BLOCK_SIZE + 100));
+    copy_destage(&side->copy);
+    copy_rot(&side->copy, file, block);
 }
 
 int rig_read(struct side *side, file_id file, uint64_t block, uint64_t count)

@@ -39,7 +39,6 @@ void rig_write(file_id file, uint64_t block, uint64_t count, uint64_t stamp);
 /* A file in the root. It returns once both have it. */
 file_id rig_create(const char *name, uint64_t blocks);
 
-const char *rig_data_name(file_id file);
 void rig_rot(struct side *side, file_id file, uint64_t block);
 int rig_read(struct side *side, file_id file, uint64_t block, uint64_t count);
 struct integrity_status rig_status(const struct side *side);

@@ -1,5 +1,9 @@
 #include "tests/unit/store_bed.h"
 
+#define ROUND_MS 50
+#define APPLY_TIMEOUT_MS 3000
+#define REST_SECONDS 10
+
 static void on_failed(void *context, const struct error *error)
 {
     struct bed *bed = context;
@@ -66,14 +70,66 @@ void bed_destage(struct bed *bed)
     require(store_is_destaged(bed->store, number));
 }
 
+void bed_run(struct bed *bed, uint64_t duration_ms)
+{
+    while (duration_ms > 0) {
+        uint64_t wait_ms = store_tick(bed->store);
+        wait_ms = MIN(MAX(wait_ms, 1), MIN(duration_ms, ROUND_MS));
+        world_run(&bed->world, wait_ms * 1000);
+        duration_ms -= wait_ms;
+    }
+}
+
+void bed_rest(struct bed *bed)
+{
+    for (unsigned second = 0; second < REST_SECONDS; second++) {
+        store_destage(bed->store);
+        bed_run(bed, 1000);
+    }
+    require(!store_regains_space(bed->store) && !store_dirty(bed->store));
+}
+
+void bed_others_fill_the_disk(struct bed *bed)
+{
+    world_settle(&bed->world);
+    bed->disk->capacity_bytes = memory_disk_used_bytes(bed->disk);
+    /* The store trusts a measurement for a moment. */
+    world_run(&bed->world, 10000);
+}
+
+static void on_inconsistent(void *context, file_id file)
+{
+    (void)context;
+    ck_abort_msg("the digests of file %llu are wrong", (unsigned long long)file);
+}
+
+uint64_t bed_audit(struct bed *bed)
+{
+    struct pool_audit audit;
+    require(store_check(bed->store, on_inconsistent, NULL) == 0);
+    require(store_audit(bed->store, &audit) == 0);
+    require(audit.leaked == 0);
+    require(audit.used_twice == 0);
+    require(audit.counted_free == 0);
+    require(!audit.wrong_promises);
+    return audit.used;
+}
+
+struct block_home bed_home(struct bed *bed, file_id file, uint64_t block)
+{
+    struct block_home home;
+    require(store_where(store_committed(bed->store), file, block, &home) == 0);
+    return home;
+}
+
 int bed_apply(struct bed *bed)
 {
-    int result;
-    while ((result = store_apply(bed->store, store_applied_osn(bed->store) + 1)) == -EAGAIN) {
-        require(store_destaging(bed->store));
-        world_settle(&bed->world);
+    for (uint64_t waited_ms = 0;; waited_ms += ROUND_MS) {
+        int result = store_apply(bed->store, store_applied_osn(bed->store) + 1);
+        if (result != -EAGAIN || waited_ms >= APPLY_TIMEOUT_MS)
+            return result;
+        bed_run(bed, ROUND_MS);
     }
-    return result;
 }
 
 static int submit(struct bed *bed, struct buffer *change)
@@ -81,6 +137,8 @@ static int submit(struct bed *bed, struct buffer *change)
     int result = store_stage(bed->store, buffer_bytes(change), STAGE_CHECKED);
     if (result == 0)
         result = bed_apply(bed);
+    if (result == -EAGAIN)
+        store_unstage(bed->store);
     buffer_free(change);
     return result;
 }

@@ -5,6 +5,7 @@
 #include "fs/snapshot.h"
 #include "tests/support/memory_database.h"
 #include "tests/support/memory_disk.h"
+#include "tests/support/rot.h"
 #include "tests/unit/unit.h"
 
 /* Like ck_assert, but it costs nothing when it holds. */
@@ -29,8 +30,17 @@ void bed_crash(struct bed *bed, enum crash crash);
 /* Also checks that the store leaves nothing open. */
 void bed_stop(struct bed *bed);
 void bed_destage(struct bed *bed);
+/* Lets time pass as the daemon would, but with no destage that the store does not ask for. */
+void bed_run(struct bed *bed, uint64_t duration_ms);
+/* Runs and destages until all that was let go is back with the host. */
+void bed_rest(struct bed *bed);
+void bed_others_fill_the_disk(struct bed *bed);
+/* Requires a clean store_check and store_audit. Returns how many places are used. */
+uint64_t bed_audit(struct bed *bed);
+/* Where a block of the committed state is. */
+struct block_home bed_home(struct bed *bed, file_id file, uint64_t block);
 
-/* Applies the oldest staged change as the next OSN, and waits for destages where it must. */
+/* Applies the oldest staged change as the next OSN. -EAGAIN if seconds of waiting find no place. */
 int bed_apply(struct bed *bed);
 /* Stages and applies one item. */
 int bed_item(struct bed *bed, struct item item);

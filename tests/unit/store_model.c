@@ -58,7 +58,8 @@ static void invent_write(struct model *model, struct random *random, struct buff
     if (random_percent(random, 90))
         random_fill(random, data, size);
     for (unsigned i = 0; i < count; i++) {
-        model->sums[file][spot + i] = block_sum(data + i * FS_BLOCK_SIZE);
+        uint64_t sum = block_sum(data + i * FS_BLOCK_SIZE);
+        model->sums[file][spot + i] = block_sums_agree(sum, SUM_HOLE) ? SUM_HOLE : sum;
         model->lost[file][spot + i] = false;
     }
     memcpy(change_add_write(change, file + 1, model_block(spot), size), data, size);

@@ -34,7 +34,9 @@ static int heal(struct side *side, file_id file, uint64_t block)
 static void remove_data(struct side *side, file_id file)
 {
     struct disk *disk = &side->copy.data->disk;
-    ck_assert_int_eq(disk->ops->remove(disk, rig_data_name(file)), 0);
+    struct block_home home;
+    ck_assert_int_eq(store_where(store_committed(side->copy.store), file, 0, &home), 0);
+    ck_assert_int_eq(disk->ops->remove(disk, home.name), 0);
     ck_assert_int_eq(disk->ops->sync_names(disk), 0);
     rig_restart();
 }
@@ -152,7 +154,8 @@ START_TEST(deep_verify_finds_names_and_repairs_on_both_sides)
     file_id first = rig_create("first", 700), second = rig_create("second", 600);
     rig_write(first, 100000, 1, 1);
     rig_create("empty", 0);
-    remove_data(&secondary, second);
+    for (uint64_t block = 0; block < 600; block++)
+        rig_rot(&secondary, second, block);
     rig_rot(&primary, first, 255);
     rig_rot(&primary, first, 256);
     rig_rot(&secondary, first, 100000);

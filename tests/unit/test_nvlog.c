@@ -72,7 +72,7 @@ static int recover(uint64_t destaged)
 {
     visited = destaged;
     torn_osn = 0;
-    return nvlog_recover(nvlog, destaged, check_record, NULL, &error);
+    return nvlog_recover(nvlog, destaged, &(struct nvlog_visitor){.visit = check_record}, &error);
 }
 
 static void start(uint64_t seed, uint64_t size)
@@ -333,7 +333,8 @@ START_TEST(a_payload_cannot_pass_for_a_batch)
         crash(CRASH_POWER);
         unsigned count = 0;
         ck_assert_int_eq(open_log(owner, false), 0);
-        ck_assert_int_eq(nvlog_recover(nvlog, 0, count_record, &count, &error), 0);
+        struct nvlog_visitor visitor = {&count, .visit = count_record};
+        ck_assert_int_eq(nvlog_recover(nvlog, 0, &visitor, &error), 0);
         ck_assert_uint_eq(count, 1);
         finish();
     }

@@ -1,6 +1,4 @@
 #include <fcntl.h>
-#include <inttypes.h>
-#include <stdio.h>
 #include <unistd.h>
 
 #include "tests/unit/scratch.h"
@@ -121,12 +119,10 @@ START_TEST(the_largest_size_is_a_limit)
 START_TEST(damage_is_never_carried_into_a_change)
 {
     start();
-    char name[32];
-    snprintf(name, sizeof(name), "%016" PRIx64, file);
     memset(data, 'x', 2 * BLOCK);
     scratch_write(&space, file, 0, (struct bytes){data, 2 * BLOCK});
     copy_destage(&space.copy);
-    ck_assert(memory_disk_rot(space.copy.data, name, BLOCK + 100));
+    copy_rot(&space.copy, file, 1);
     EXPECT(-EBADMSG, .op = FS_WRITE, .offset = BLOCK, .data = bytes_of("edge"));
     EXPECT(-EBADMSG, .op = FS_SETATTR, .set = FS_SET_SIZE, .values.size = BLOCK + 1);
     EXPECT(-EBADMSG, .op = FS_READ, .offset = BLOCK - 1, .out = data, .out_size = 2);

@@ -110,10 +110,13 @@ static void write_alone(file_id file, uint64_t count, uint64_t stamp)
  * the first content again, so the checksums of the two copies agree. */
 static void change_a_block_and_change_it_back(file_id file)
 {
-    secondary.copy.machine.host.jobs_hang_until_us = UINT64_MAX / 4;
+    secondary.copy.database->commit_error = -ENOSPC;
     secondary.copy.data->keep_percent = 0;
     write_alone(file, 1, 2);
-    ck_assert_int_eq(secondary.copy.data->disk.ops->sync_all(&secondary.copy.data->disk), 0);
+    store_destage(secondary.copy.store);
+    run(50);
+    secondary.copy.machine.host.jobs_hang_until_us = UINT64_MAX / 4;
+    secondary.copy.database->commit_error = 0;
     write_alone(file, 1, 1);
 }
 
@@ -175,7 +178,8 @@ static void delete_a_preallocated_file(bool by_digests)
     rig_replicate(buffer_bytes(&change));
     buffer_free(&change);
     rig_run(1);
-    ck_assert_uint_eq(memory_disk_used_bytes(secondary.copy.data), BLOCKS * FS_BLOCK_SIZE);
+    struct view *view = store_committed(secondary.copy.store);
+    ck_assert_uint_eq(view_used_bytes(view, file), BLOCKS * FS_BLOCK_SIZE);
 
     go_alone();
     struct posix_context context = {.view = store_staged(primary.copy.store)};
@@ -185,7 +189,7 @@ static void delete_a_preallocated_file(bool by_digests)
     if (by_digests)
         go_alone();
     resync(by_digests);
-    ck_assert_uint_eq(memory_disk_used_bytes(secondary.copy.data), 0);
+    ck_assert_uint_eq(view_used_bytes(view, file), 0);
     end();
 }
 

@@ -35,7 +35,7 @@ static int write_to_view(file_id file, uint64_t block, uint64_t count, uint8_t f
     return result;
 }
 
-START_TEST(one_destage_serves_all_staged_changes)
+START_TEST(no_change_waits_for_a_snapshot)
 {
     struct buffer changes[32] = {0};
     start_with_data(1, SNAPSHOT_RESYNC, 0);
@@ -43,27 +43,27 @@ START_TEST(one_destage_serves_all_staged_changes)
         add_filled(&changes[i], 1, 2 * i, 1, 2);
         ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&changes[i]), STAGE_CHECKED), 0);
     }
-    ck_assert_int_eq(store_apply(bed.store, 3), -EAGAIN);
-    ck_assert_int_eq(store_apply(bed.store, 3), -EAGAIN);
-    world_settle(&bed.world);
     for (size_t i = 0; i < ARRAY_SIZE(changes); i++) {
         ck_assert_int_eq(store_apply(bed.store, 3), 0);
         buffer_free(&changes[i]);
     }
-    ck_assert_uint_eq(bed.database->commits, 2);
+    ck_assert(bed.database->commits == 1 && !store_destaging(bed.store));
+    for (uint64_t block = 0; block < 64; block++)
+        require(block_fill(view_of(SNAPSHOT_RESYNC), 1, block) == 1);
     bed_stop(&bed);
 }
 END_TEST
 
-START_TEST(holes_new_files_and_deleted_files_are_not_copied)
+START_TEST(no_block_is_copied)
 {
     start_with_data(1, SNAPSHOT_RESYNC, 0);
     uint64_t written = bed.disk->written_bytes;
     bed_write(&bed, 1, 100, 1, 2);
     bed_write(&bed, 3, 0, 1, 2);
     bed_write(&bed, 3, 0, 1, 3);
-    ck_assert_uint_eq(bed.database->commits, 1);
+    bed_write(&bed, 2, 0, 1, 2);
     bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX);
+    bed_rest(&bed);
     ck_assert_uint_eq(bed.disk->written_bytes - written, 3 * FS_BLOCK_SIZE);
     ck_assert_int_eq(block_fill(view_of(SNAPSHOT_RESYNC), 1, 63), 1);
     ck_assert_int_eq(block_fill(view_of(SNAPSHOT_RESYNC), 1, 100), 0);
@@ -72,7 +72,7 @@ START_TEST(holes_new_files_and_deleted_files_are_not_copied)
 }
 END_TEST
 
-START_TEST(a_huge_punch_is_preserved_in_steps)
+START_TEST(a_huge_punch_leaves_its_blocks_to_the_snapshot)
 {
     enum {
         BLOCKS = 80 * 256
@@ -87,13 +87,11 @@ START_TEST(a_huge_punch_is_preserved_in_steps)
     snapshot_take(bed.store, SNAPSHOT_DIVERGED, 0);
     change_add(&change, &(struct item){.kind = ITEM_PUNCH, .file = 1, .block = 1, .count = GIB});
     ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
+    bed_destage(&bed);
     uint64_t written = bed.disk->written_bytes;
-    for (int result = -EAGAIN; result != 0; world_settle(&bed.world)) {
-        result = store_apply(bed.store, store_applied_osn(bed.store) + 1);
-        ck_assert(result == 0 || result == -EAGAIN);
-        ck_assert_uint_le(bed.disk->written_bytes - written, 33 * MIB);
-        written = bed.disk->written_bytes;
-    }
+    ck_assert_int_eq(store_apply(bed.store, store_applied_osn(bed.store) + 1), 0);
+    bed_rest(&bed);
+    ck_assert(bed.disk->written_bytes == written && bed_audit(&bed) == BLOCKS);
     ck_assert_uint_eq(view_used_bytes(store_committed(bed.store), 1), FS_BLOCK_SIZE);
     for (uint64_t block = 0; block < BLOCKS; block += 97)
         require(block_fill(view_of(SNAPSHOT_DIVERGED), 1, block) == 1);
@@ -105,7 +103,7 @@ END_TEST
 START_TEST(a_damaged_block_stays_damaged)
 {
     start_with_data(1, SNAPSHOT_RESYNC, 0);
-    ck_assert(memory_disk_rot(bed.disk, "0000000000000001", FS_BLOCK_SIZE));
+    ck_assert(rot_file_block(bed.disk, store_committed(bed.store), 1, 1));
     bed_write(&bed, 1, 0, 3, 2);
     ck_assert_int_eq(block_fill(view_of(SNAPSHOT_RESYNC), 1, 1), -EBADMSG);
     ck_assert_int_eq(snapshot_restore(bed.store, SNAPSHOT_RESYNC, 9, NULL), 0);
@@ -123,7 +121,8 @@ static void cut_everywhere(void (*scenario)(uint64_t seed, uint64_t calls, bool 
         uint64_t calls = 0;
         while (reached)
             scenario(seed, calls++, &reached);
-        ck_assert_uint_gt(calls, 5);
+        /* At least a write, a sync and two commits, and the run without a cut. */
+        ck_assert_uint_ge(calls, 5);
     }
 }
 
@@ -134,13 +133,15 @@ static void patch_without_a_log(uint64_t seed, uint64_t calls, bool *reached)
     start_with_data(seed, SNAPSHOT_RESYNC, 0);
     machine_crash_after(&bed.machine, calls, CRASH_POWER);
     bed_write(&bed, 1, 0, 2, 2);
+    bed_destage(&bed);
     bed_punch(&bed, 1, 2, 2);
     bed_punch(&bed, 2, 0, FILE_BLOCKS_MAX);
     bed_write(&bed, 2, 0, 1, 2);
     bed_put(&bed, "a", "new");
+    bed_destage(&bed);
     snapshot_drop(bed.store, SNAPSHOT_RESYNC);
     bed_write(&bed, 1, 4, 1, 2);
-    world_settle(&bed.world);
+    bed_rest(&bed);
     *reached = bed.machine.crashed;
     bed_crash(&bed, CRASH_POWER);
     /* Until the snapshot is durable, the committed state must be the whole older copy. */
@@ -151,7 +152,7 @@ static void patch_without_a_log(uint64_t seed, uint64_t calls, bool *reached)
     require(whole == NULL || row_is(whole, "a", "old"));
     for (uint64_t block = 0; whole != NULL && block < 5; block++)
         require(block_fill(whole, 1, block) == 1 && block_fill(whole, 2, block) == (block < 4));
-    require(info_of(SNAPSHOT_RESYNC).exists || bed_count_files(&bed, "km") == 0);
+    bed_audit(&bed);
     bed_stop(&bed);
 }
 
@@ -169,9 +170,9 @@ static void promote_the_view(uint64_t seed, uint64_t calls, bool *reached)
     bed_punch(&bed, 2, 0, FILE_BLOCKS_MAX);
     bed_write(&bed, 3, 0, 2, 2);
     bed_put(&bed, "a", "new");
+    bed_destage(&bed);
     write_to_view(1, 1, 2, 3);
     write_to_view(3, 1, 1, 3);
-    bed_destage(&bed);
     machine_crash_after(&bed.machine, calls, CRASH_POWER);
     require(snapshot_restore(bed.store, SNAPSHOT_STANDBY, 50, NULL) == 0);
     *reached = bed.machine.crashed;
@@ -182,9 +183,11 @@ static void promote_the_view(uint64_t seed, uint64_t calls, bool *reached)
                                        {{1, 3, 3}, {1, 1, 1}, {0, 3, 0}}};
     struct view *view = store_committed(bed.store);
     require(restored || *reached);
-    require(row_is(view, "a", restored ? "old" : "new") && bed_count_files(&bed, "km") == 0);
+    require(row_is(view, "a", restored ? "old" : "new"));
     for (unsigned at = 0; at < 9; at++)
         require(block_fill(view, at / 3 + 1, at % 3) == fills[restored][at / 3][at % 3]);
+    bed_rest(&bed);
+    require(bed_audit(&bed) == (restored ? 69 : 66));
     bed_stop(&bed);
 }
 
@@ -203,9 +206,10 @@ START_TEST(a_restore_frees_what_was_preallocated_for_files_that_it_removes)
     bed_item(&bed, (struct item){.kind = ITEM_ALLOCATE, .file = 2, .count = 32});
     change_add(&change, &(struct item){.kind = ITEM_PUNCH, .file = 1, .count = FILE_BLOCKS_MAX});
     ck_assert_int_eq(snapshot_write(bed.store, SNAPSHOT_STANDBY, buffer_bytes(&change)), 0);
-    ck_assert_uint_ge(memory_disk_used_bytes(bed.disk), 48 * FS_BLOCK_SIZE);
+    struct view *view = store_committed(bed.store);
+    ck_assert_uint_eq(view_used_bytes(view, 1) + view_used_bytes(view, 2), 48 * FS_BLOCK_SIZE);
     ck_assert_int_eq(snapshot_restore(bed.store, SNAPSHOT_STANDBY, 9, NULL), 0);
-    ck_assert_uint_eq(memory_disk_used_bytes(bed.disk), 0);
+    ck_assert_uint_eq(view_used_bytes(view, 1) + view_used_bytes(view, 2), 0);
     bed_stop(&bed);
     buffer_free(&change);
 }
@@ -225,26 +229,31 @@ START_TEST(a_restore_that_cannot_fit_changes_nothing)
 }
 END_TEST
 
+static const struct database_ops *plain_ops;
+
+static int begin_only_once(struct database *database)
+{
+    static unsigned calls;
+    return calls++ == 0 ? plain_ops->begin(database) : -EIO;
+}
+
 START_TEST(a_restore_that_meets_an_error_is_finished_at_the_next_open)
 {
     struct error error;
     start_with_data(1, SNAPSHOT_STANDBY, 0);
     write_to_view(1, 0, 1, 3);
-    bed.disk->fault = (struct disk_fault){.operations = DISK_WRITE, .error = -EIO};
+    plain_ops = bed.config.database->ops;
+    struct database_ops ops = *plain_ops;
+    ops.begin = begin_only_once;
+    bed.config.database->ops = &ops;
     ck_assert_int_eq(snapshot_restore(bed.store, SNAPSHOT_STANDBY, 9, &error), -EIO);
     ck_assert_uint_eq(bed.failures, 1);
-    bed.disk->fault = (struct disk_fault){0};
+    bed.config.database->ops = plain_ops;
     bed_crash(&bed, CRASH_PROCESS);
     ck_assert_int_eq(block_fill(store_committed(bed.store), 1, 0), 3);
     bed_stop(&bed);
 }
 END_TEST
-
-static void strike(unsigned operations, const char *prefix)
-{
-    bed.disk->fault =
-        (struct disk_fault){.operations = operations, .prefix = prefix, .error = -EIO};
-}
 
 static void expect_ended(int code, const char *cause)
 {
@@ -256,41 +265,26 @@ static void expect_ended(int code, const char *cause)
     ck_assert_int_eq(bed_write(&bed, 1, 0, 1, 7), 0);
     bed_destage(&bed);
     ck_assert_uint_eq(bed.failures, 0);
-    bed.disk->fault = (struct disk_fault){0};
     bed_crash(&bed, CRASH_PROCESS);
     ck_assert_int_eq(block_fill(store_committed(bed.store), 1, 0), 7);
-    ck_assert_uint_eq(bed_count_files(&bed, "km"), 0);
+    ck_assert_uint_eq(bed_audit(&bed), 68);
     bed_stop(&bed);
 }
 
 START_TEST(trouble_ends_the_view_and_not_the_store)
 {
-    start_with_data(1, SNAPSHOT_STANDBY, 0);
-    strike(DISK_WRITE, "k");
-    ck_assert_int_eq(bed_write(&bed, 1, 0, 1, 2), 0);
-    expect_ended(-EIO, "cannot preserve a block");
-
-    start_with_data(1, SNAPSHOT_STANDBY, 0);
-    strike(DISK_WRITE, "k");
-    ck_assert_int_eq(write_to_view(1, 0, 1, 2), -EIO);
-    expect_ended(-EIO, "cannot write to the snapshot's buffer");
-
-    start_with_data(1, SNAPSHOT_STANDBY, 0);
-    write_to_view(1, 0, 1, 2);
-    strike(DISK_READ, "k");
-    ck_assert_int_eq(block_fill(view_of(SNAPSHOT_STANDBY), 1, 0), -ESTALE);
-    expect_ended(-EIO, "cannot read the snapshot's buffer");
-
-    start_with_data(1, SNAPSHOT_STANDBY, 0);
-    write_to_view(1, 0, 1, 2);
-    strike(DISK_NAMES, "k");
-    snapshot_take(bed.store, SNAPSHOT_STANDBY, 0);
-    world_settle(&bed.world);
-    expect_ended(-EIO, "cannot drop the buffers");
-
     start_with_data(1, SNAPSHOT_STANDBY, 8 * FS_BLOCK_SIZE);
     ck_assert_int_eq(bed_write(&bed, 1, 0, 16, 2), 0);
     expect_ended(-EDQUOT, "space limit");
+
+    start_with_data(1, SNAPSHOT_STANDBY, 8 * FS_BLOCK_SIZE);
+    ck_assert_int_eq(write_to_view(1, 0, 16, 2), -EDQUOT);
+    expect_ended(-EDQUOT, "space limit");
+
+    start_with_data(1, SNAPSHOT_STANDBY, 0);
+    bed_others_fill_the_disk(&bed);
+    ck_assert_int_eq(write_to_view(1, 0, 200, 2), -ENOSPC);
+    expect_ended(-ENOSPC, "the disk is too full");
 }
 END_TEST
 
@@ -305,15 +299,14 @@ START_TEST(files_that_come_and_go_in_the_view_do_not_use_up_its_limit)
         ck_assert_int_eq(snapshot_write(bed.store, SNAPSHOT_STANDBY, buffer_bytes(&change)), 0);
         buffer_free(&change);
     }
-    ck_assert_uint_eq(bed_count_files(&bed, "km"), 0);
+    ck_assert_uint_eq(bed_audit(&bed), 68);
     bed_stop(&bed);
 }
 END_TEST
 
-UNIT_MAIN("snapshot", one_destage_serves_all_staged_changes,
-          holes_new_files_and_deleted_files_are_not_copied, a_huge_punch_is_preserved_in_steps,
-          a_damaged_block_stays_damaged, a_durable_snapshot_is_whole_after_any_power_cut,
-          a_restore_is_atomic_across_any_power_cut,
+UNIT_MAIN("snapshot", no_change_waits_for_a_snapshot, no_block_is_copied,
+          a_huge_punch_leaves_its_blocks_to_the_snapshot, a_damaged_block_stays_damaged,
+          a_durable_snapshot_is_whole_after_any_power_cut, a_restore_is_atomic_across_any_power_cut,
           a_restore_frees_what_was_preallocated_for_files_that_it_removes,
           a_restore_that_cannot_fit_changes_nothing,
           a_restore_that_meets_an_error_is_finished_at_the_next_open,

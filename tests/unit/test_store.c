@@ -3,7 +3,7 @@
 
 #include "tests/unit/store_bed.h"
 
-#define FILE_1 "0000000000000001"
+#define POOL "pool-0"
 
 static struct bed bed;
 
@@ -59,11 +59,13 @@ START_TEST(a_destage_covers_what_came_before_it)
 }
 END_TEST
 
-START_TEST(many_files_need_few_descriptors_and_one_sync)
+START_TEST(many_files_need_no_descriptors_and_one_sync)
 {
     bed_start(&bed);
+    unsigned open_files = bed.disk->open_files;
+    bed.disk->syncs = 0;
     for (file_id file = 1; file <= 500; file++)
-        require(bed_write(&bed, file, 0, 1, file % 251) == 0 && bed.disk->open_files <= 64);
+        require(bed_write(&bed, file, 0, 1, file % 251) == 0 && bed.disk->open_files == open_files);
     bed_destage(&bed);
     ck_assert_uint_eq(bed.disk->syncs, 1);
     bed.disk->keep_percent = 0;
@@ -99,7 +101,8 @@ START_TEST(a_damaged_block_is_named_and_mended)
     struct miss miss;
     bed_start(&bed);
     bed_write(&bed, 1, 0, 4, 5);
-    ck_assert(memory_disk_rot(bed.disk, FILE_1, 2 * FS_BLOCK_SIZE + 9));
+    bed_destage(&bed);
+    ck_assert(rot_file_block(bed.disk, committed(), 1, 2));
     ck_assert_int_eq(view_read(committed(), 1, 0, 4, data, READ_BLOCKING, &miss), -EBADMSG);
     ck_assert(miss.file == 1 && miss.block == 2 && miss.count == 1);
     ck_assert_int_eq(store_repair(bed.store, 1, 2, data + 2 * FS_BLOCK_SIZE), -ESTALE);
@@ -112,7 +115,7 @@ START_TEST(a_damaged_block_is_named_and_mended)
     bed.disk->fault = (struct disk_fault){0};
 
     bed_destage(&bed);
-    bed.disk->disk.ops->remove(&bed.disk->disk, FILE_1);
+    bed.disk->disk.ops->remove(&bed.disk->disk, POOL);
     bed_crash(&bed, CRASH_PROCESS);
     ck_assert_int_eq(block_fill(committed(), 1, 1), -EBADMSG);
     ck_assert_int_eq(store_repair(bed.store, 1, 1, data), 0);
@@ -137,6 +140,7 @@ START_TEST(a_cold_read_asks_for_a_prefetch)
     struct prefetch prefetch = {.done = on_prefetched};
     bed_start(&bed);
     bed_write(&bed, 1, 1, 3, 5);
+    bed_destage(&bed);
     bed.disk->uncached_percent = 100;
     ck_assert_int_eq(view_read(committed(), 1, 0, 4, data, READ_CACHED, &prefetch.range), -EAGAIN);
     ck_assert(prefetch.range.block == 1 && prefetch.range.count == 3);
@@ -170,8 +174,11 @@ START_TEST(a_failed_write_sync_or_commit_is_final)
 {
     bed_start(&bed);
     bed.disk->fault = (struct disk_fault){.operations = DISK_WRITE, .error = -EIO};
-    ck_assert_int_eq(bed_write(&bed, 1, 0, 1, 1), -EIO);
-    expect_failed("cannot write data file " FILE_1);
+    bed_write(&bed, 1, 0, 1, 1);
+    store_destage(bed.store);
+    world_settle(&bed.world);
+    ck_assert_uint_eq(bed.database->commits, 0);
+    expect_failed("cannot write data file " POOL);
 
     bed_start(&bed);
     bed_write(&bed, 1, 0, 1, 1);
@@ -179,7 +186,7 @@ START_TEST(a_failed_write_sync_or_commit_is_final)
     store_destage(bed.store);
     world_settle(&bed.world);
     ck_assert_uint_eq(bed.database->commits, 0);
-    expect_failed("cannot sync data file " FILE_1);
+    expect_failed("cannot sync data file " POOL);
 
     bed_start(&bed);
     bed_write(&bed, 1, 0, 1, 1);
@@ -204,7 +211,7 @@ END_TEST
 
 START_TEST(a_newer_format_is_refused)
 {
-    static const uint8_t key[] = {1, 1, 0}, value[] = {0, 0, 0, 2};
+    static const uint8_t key[] = {1, 1, 0}, value[] = {0, 0, 0, 3};
     struct error error;
     bed_init(&bed, 1);
     struct database *database = bed.config.database;
@@ -212,7 +219,7 @@ START_TEST(a_newer_format_is_refused)
     database->ops->put(database, (struct bytes){key, 3}, (struct bytes){value, 4});
     database->ops->commit(database);
     ck_assert_int_eq(store_open(&bed.config, &bed.store, &error), -EPROTONOSUPPORT);
-    assert_contains(error.text, "newer format 2");
+    assert_contains(error.text, "newer format 3");
     bed_stop(&bed);
 }
 END_TEST
@@ -291,26 +298,22 @@ START_TEST(only_what_the_peer_never_saw_leaves_no_mark)
 }
 END_TEST
 
-START_TEST(a_write_after_the_data_file_was_removed_lasts)
+START_TEST(no_write_to_a_pool_that_was_removed_counts_as_durable)
 {
     bed_start(&bed);
-    ck_assert_int_eq(bed_write(&bed, 1, 0, 1, 5), 0);
-    ck_assert_int_eq(bed.disk->disk.ops->remove(&bed.disk->disk, FILE_1), 0);
+    ck_assert_int_eq(bed.disk->disk.ops->remove(&bed.disk->disk, POOL), 0);
     ck_assert_int_eq(bed_write(&bed, 1, 1, 1, 6), 0);
-    bed_destage(&bed);
-    bed_crash(&bed, CRASH_POWER);
-    ck_assert_int_eq(block_fill(committed(), 1, 0), -EBADMSG);
-    ck_assert_int_eq(block_fill(committed(), 1, 1), 6);
-    ck_assert_uint_eq(bed.failures, 0);
-    bed_stop(&bed);
+    store_destage(bed.store);
+    world_settle(&bed.world);
+    ck_assert_uint_eq(bed.database->commits, 0);
+    expect_failed(POOL " was removed");
 }
 END_TEST
 
 UNIT_MAIN("store", an_unexpected_row_refuses_the_whole_change, a_destage_covers_what_came_before_it,
-          many_files_need_few_descriptors_and_one_sync,
-          memory_is_bounded_by_destages_and_congestion, a_damaged_block_is_named_and_mended,
-          a_cold_read_asks_for_a_prefetch, a_failed_write_sync_or_commit_is_final,
-          a_damaged_row_fails_the_store, a_newer_format_is_refused,
-          a_read_only_store_stages_and_writes_nothing, the_change_map_is_durable_and_compact,
-          only_what_the_peer_never_saw_leaves_no_mark,
-          a_write_after_the_data_file_was_removed_lasts)
+          many_files_need_no_descriptors_and_one_sync, memory_is_bounded_by_destages_and_congestion,
+          a_damaged_block_is_named_and_mended, a_cold_read_asks_for_a_prefetch,
+          a_failed_write_sync_or_commit_is_final, a_damaged_row_fails_the_store,
+          a_newer_format_is_refused, a_read_only_store_stages_and_writes_nothing,
+          the_change_map_is_durable_and_compact, only_what_the_peer_never_saw_leaves_no_mark,
+          no_write_to_a_pool_that_was_removed_counts_as_durable)

@@ -62,7 +62,7 @@ static void apply(struct run *run)
     if (run->applied == run->staged)
         return;
     int result = store_apply(run->bed.store, run->applied + 1);
-    require(result == 0 || (result == -EAGAIN && store_destaging(run->bed.store)));
+    require(result == 0 || result == -EAGAIN);
     if (result < 0)
         return;
     struct reader reader = reader_of(buffer_bytes(&run->changes[++run->applied]));

@@ -11,11 +11,6 @@ static void start_small(void)
     bed_open(&bed);
 }
 
-static void others_fill_the_disk(void)
-{
-    bed.disk->capacity_bytes = memory_disk_used_bytes(bed.disk);
-}
-
 static uint64_t fill(file_id file)
 {
     uint64_t block = 0;
@@ -47,8 +42,9 @@ START_TEST(a_full_disk_takes_overwrites_and_deletions)
     uint64_t blocks = fill(1);
     ck_assert(blocks * FS_BLOCK_SIZE > 5 * MIB && blocks * FS_BLOCK_SIZE <= 6 * MIB);
     ck_assert(store_space(bed.store, &space) == 0 && space.free_bytes < FS_BLOCK_SIZE);
+    ck_assert_int_eq(bed_write(&bed, 2, 0, 100, 2), 0);
 
-    others_fill_the_disk();
+    bed_others_fill_the_disk(&bed);
     ck_assert_int_eq(bed_put(&bed, "b", "new"), -ENOSPC);
     ck_assert_int_eq(bed_put(&bed, "a", "new"), 0);
     ck_assert_int_eq(bed_write(&bed, 1, 0, 100, 2), 0);
@@ -57,28 +53,55 @@ START_TEST(a_full_disk_takes_overwrites_and_deletions)
     ck_assert_int_eq(bed_write(&bed, 2, 250, 10, 2), -ENOSPC);
     ck_assert_int_eq(bed_delete(&bed, "a"), 0);
     ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
-    world_settle(&bed.world);
+    bed_run(&bed, 100);
     ck_assert_uint_gt(fill(3) * FS_BLOCK_SIZE, 4 * MIB);
     ck_assert_uint_eq(bed.failures, 0);
     bed_stop(&bed);
 }
 END_TEST
 
-START_TEST(tight_space_is_taken_at_staging)
+START_TEST(staged_changes_count_against_the_room)
+{
+    struct buffer changes[8] = {0};
+    size_t staged = 0;
+    start_small();
+    for (int result = 0; result == 0; staged += result == 0) {
+        ck_assert_uint_lt(staged, ARRAY_SIZE(changes));
+        add_filled(&changes[staged], staged + 1, 0, 256, 1);
+        result = store_stage(bed.store, buffer_bytes(&changes[staged]), STAGE_CHECKED);
+        ck_assert(result == 0 || result == -ENOSPC);
+    }
+    ck_assert_uint_ge(staged, 6);
+    for (size_t i = 0; i < staged; i++)
+        ck_assert_int_eq(store_apply(bed.store, i + 1), 0);
+    bed_destage(&bed);
+    ck_assert_uint_eq(bed_count_files(&bed, "."), 1);
+    bed_stop(&bed);
+    for (size_t i = 0; i < ARRAY_SIZE(changes); i++)
+        buffer_free(&changes[i]);
+}
+END_TEST
+
+START_TEST(an_urgent_change_may_use_half_of_the_reserve)
 {
     struct buffer change = {0};
     start_small();
-    add_filled(&change, 1, 0, 256, 1);
-    ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
-    others_fill_the_disk();
-    ck_assert_int_eq(store_apply(bed.store, 1), 0);
-    ck_assert_uint_eq(bed_count_files(&bed, "."), 1);
+    uint64_t first = fill(1), block = first;
+    for (int result = 0; result == 0; block += result == 0) {
+        change.size = 0;
+        add_filled(&change, 1, block, 1, 1);
+        result = store_stage(bed.store, buffer_bytes(&change), STAGE_URGENT);
+        require(result == 0 ? bed_apply(&bed) == 0 : result == -ENOSPC);
+    }
+    ck_assert_uint_ge((block - first) * FS_BLOCK_SIZE, MIB / 4);
+    bed_destage(&bed);
+    ck_assert_uint_le(memory_disk_used_bytes(bed.disk), 8 * MIB - MIB / 4);
     bed_stop(&bed);
     buffer_free(&change);
 }
 END_TEST
 
-START_TEST(an_apply_without_room_spends_the_ballast_and_then_waits)
+START_TEST(a_store_without_room_spends_the_ballast_and_then_waits)
 {
     struct buffer small = {0}, large = {0};
     bed_init(&bed, 1);
@@ -89,18 +112,19 @@ START_TEST(an_apply_without_room_spends_the_ballast_and_then_waits)
     add_filled(&large, 2, 0, 256, 2);
     ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&small), STAGE_CHECKED), 0);
     ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&large), STAGE_CHECKED), 0);
-    others_fill_the_disk();
     ck_assert_int_eq(store_apply(bed.store, 1), 0);
+    /* Before the job that takes the space from the host has run. */
+    bed.disk->capacity_bytes = memory_disk_used_bytes(bed.disk);
+    world_run(&bed.world, 10000);
+    ck_assert_int_eq(bed_apply(&bed), -EAGAIN);
     ck_assert_uint_eq(bed_count_files(&bed, "."), 0);
-    ck_assert_int_eq(store_apply(bed.store, 2), -EAGAIN);
-    tick();
     ck_assert_uint_eq(store_destaged_osn(bed.store), 1);
     ck_assert(row_is(store_committed(bed.store), "a", NULL));
 
     bed.disk->capacity_bytes = GIB;
     ck_assert_int_eq(store_apply(bed.store, 2), 0);
     ck_assert_int_eq(block_fill(store_committed(bed.store), 2, 255), 2);
-    bed_destage(&bed);
+    bed_rest(&bed);
     ck_assert(bed_count_files(&bed, ".") == 1 && bed.failures == 0);
     bed_stop(&bed);
     buffer_free(&small);
@@ -114,10 +138,9 @@ START_TEST(a_write_that_waits_for_room_leaves_the_old_blocks_readable)
     bed_start(&bed);
     bed_write(&bed, 1, 0, 1, 1);
     bed_write(&bed, 1, 2, 1, 1);
-    add_filled(&change, 1, 0, 5, 2);
+    add_filled(&change, 1, 0, 200, 2);
     ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
-    others_fill_the_disk();
-    bed.disk->capacity_bytes += FS_BLOCK_SIZE;
+    bed_others_fill_the_disk(&bed);
     ck_assert_int_eq(store_apply(bed.store, 3), -EAGAIN);
     for (uint64_t block = 0; block < 5; block++)
         ck_assert_int_eq(block_fill(store_committed(bed.store), 1, block),
@@ -187,7 +210,7 @@ START_TEST(commits_that_keep_finding_no_room_do_not_pile_up)
 }
 END_TEST
 
-START_TEST(a_durable_snapshot_needs_room_for_its_copies)
+START_TEST(a_durable_snapshot_needs_room_for_what_replaces_its_blocks)
 {
     start_small();
     fill(1);
@@ -202,15 +225,15 @@ START_TEST(a_durable_snapshot_needs_room_for_its_copies)
 }
 END_TEST
 
-START_TEST(preserving_without_room_waits)
+START_TEST(overwriting_what_a_durable_snapshot_shares_waits_for_room)
 {
     struct buffer change = {0};
     bed_start(&bed);
-    bed_write(&bed, 1, 0, 4, 1);
+    bed_write(&bed, 1, 0, 200, 1);
     snapshot_take(bed.store, SNAPSHOT_RESYNC, 0);
-    add_filled(&change, 1, 0, 4, 2);
+    add_filled(&change, 1, 0, 200, 2);
     ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
-    others_fill_the_disk();
+    bed_others_fill_the_disk(&bed);
     ck_assert_int_eq(store_apply(bed.store, 2), -EAGAIN);
     bed.disk->capacity_bytes = GIB;
     tick();
@@ -221,30 +244,22 @@ START_TEST(preserving_without_room_waits)
 }
 END_TEST
 
-/* The folder may need a new block for the longer name. */
-START_TEST(moving_a_deleted_file_without_room_waits)
+START_TEST(a_punch_that_a_snapshot_keeps_needs_no_room)
 {
-    struct buffer change = {0};
     bed_start(&bed);
-    bed_write(&bed, 1, 0, 4, 1);
+    bed_write(&bed, 1, 0, 200, 1);
+    bed_write(&bed, 2, 0, 200, 1);
     snapshot_take(bed.store, SNAPSHOT_RESYNC, 0);
-    change_add(&change, &(struct item){.kind = ITEM_PUNCH, .file = 1, .count = FILE_BLOCKS_MAX});
-    ck_assert_int_eq(store_stage(bed.store, buffer_bytes(&change), STAGE_CHECKED), 0);
-    ck_assert_int_eq(store_apply(bed.store, 2), -EAGAIN);
-    world_settle(&bed.world);
-    bed.disk->fault = (struct disk_fault){DISK_NAMES, .error = -ENOSPC};
-    ck_assert_int_eq(store_apply(bed.store, 2), -EAGAIN);
-    ck_assert_int_eq(block_fill(store_committed(bed.store), 1, 3), 1);
-
-    bed.disk->fault = (struct disk_fault){0};
-    tick();
-    ck_assert_int_eq(store_apply(bed.store, 2), 0);
+    bed_others_fill_the_disk(&bed);
+    ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
+    ck_assert_int_eq(bed_punch(&bed, 2, 1, 198), 0);
+    bed_rest(&bed);
     ck_assert_int_eq(block_fill(snapshot_view(bed.store, SNAPSHOT_RESYNC), 1, 3), 1);
+    ck_assert_int_eq(block_fill(snapshot_view(bed.store, SNAPSHOT_RESYNC), 2, 3), 1);
     struct snapshot_info info;
     snapshot_describe(bed.store, SNAPSHOT_RESYNC, &info);
-    ck_assert_uint_eq(info.used_bytes / FS_BLOCK_SIZE, 4);
+    ck_assert(info.used_bytes / FS_BLOCK_SIZE >= 398 && info.used_bytes / FS_BLOCK_SIZE <= 400);
     bed_stop(&bed);
-    buffer_free(&change);
 }
 END_TEST
 
@@ -277,61 +292,51 @@ START_TEST(the_standby_view_gives_way_before_the_disk_is_full)
 }
 END_TEST
 
-static const struct disk_ops *plain_ops;
-
-static int space_with_few_inodes(struct disk *disk, struct disk_space *space)
+START_TEST(neither_the_number_nor_the_size_of_files_shows_on_the_host)
 {
-    int result = plain_ops->space(disk, space);
-    space->total_files = 40;
-    space->free_files = space->total_files - bed_count_files(&bed, "0");
-    return result;
-}
-
-START_TEST(running_out_of_inodes_is_a_full_disk)
-{
+    uint64_t size, allocated;
+    struct file *pool;
     bed_start(&bed);
-    plain_ops = bed.disk->disk.ops;
-    struct disk_ops ops = *plain_ops;
-    ops.space = space_with_few_inodes;
-    bed.disk->disk.ops = &ops;
-    file_id file = 1;
-    while (bed_write(&bed, file, 0, 1, 1) == 0)
-        require(++file < 40);
-    ck_assert_int_eq(bed_write(&bed, file, 0, 1, 1), -ENOSPC);
-    ck_assert_int_eq(bed_write(&bed, 1, 1, 1, 1), 0);
-    ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
-    ck_assert_int_eq(bed_write(&bed, file, 0, 1, 1), 0);
+    for (file_id file = 1; file <= 100; file++)
+        require(bed_write(&bed, file, FILE_BLOCKS_MAX - 1, 1, 1) == 0);
+    bed_destage(&bed);
+    ck_assert_uint_eq(bed_count_files(&bed, "0p"), 1);
+    ck_assert_int_eq(bed.config.data->ops->open(bed.config.data, "pool-0", 0, &pool), 0);
+    ck_assert(pool->ops->measure(pool, &size, &allocated) == 0 && size <= MIB);
+    pool->ops->close(pool);
     bed_stop(&bed);
 }
 END_TEST
 
-static uint64_t one_mebibyte(struct disk *disk)
+START_TEST(zeros_and_promises_take_nothing_from_the_host)
 {
-    (void)disk;
-    return MIB;
-}
-
-START_TEST(blocks_past_the_largest_file_are_refused)
-{
+    struct disk_space before, after;
     bed_start(&bed);
-    struct disk_ops ops = *bed.disk->disk.ops;
-    ops.largest_file = one_mebibyte;
-    bed.disk->disk.ops = &ops;
-    struct item allocation = {.kind = ITEM_ALLOCATE, .file = 1, .block = 256, .count = 1};
-    ck_assert_int_eq(bed_item(&bed, allocation), -EFBIG);
-    ck_assert_int_eq(bed_write(&bed, 1, 255, 2, 1), -EFBIG);
-    ck_assert_int_eq(bed_write(&bed, 1, 255, 1, 1), 0);
-    ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
-    ck_assert_uint_eq(bed.failures, 0);
+    ck_assert_int_eq(store_space(bed.store, &before), 0);
+    struct item promise = {.kind = ITEM_ALLOCATE, .file = 1, .count = 100 * GIB / FS_BLOCK_SIZE};
+    ck_assert_int_eq(bed_item(&bed, promise), 0);
+    ck_assert_int_eq(bed_write(&bed, 1, 0, 256, 0), 0);
+    ck_assert_int_eq(bed_write(&bed, 2, 0, 256, 0), 0);
+    bed_destage(&bed);
+    ck_assert_uint_eq(memory_disk_used_bytes(bed.disk), 0);
+    ck_assert_uint_lt(memory_database_rows(bed.database), 10);
+    bed_crash(&bed, CRASH_POWER);
+    ck_assert_int_eq(store_space(bed.store, &after), 0);
+    ck_assert_uint_eq(before.free_bytes - after.free_bytes, 100 * GIB);
+    ck_assert_uint_eq(view_used_bytes(store_committed(bed.store), 1), 100 * GIB);
+    ck_assert_uint_eq(view_used_bytes(store_committed(bed.store), 2), 0);
     bed_stop(&bed);
 }
 END_TEST
 
 UNIT_MAIN("store space", a_full_disk_takes_overwrites_and_deletions,
-          tight_space_is_taken_at_staging, an_apply_without_room_spends_the_ballast_and_then_waits,
+          staged_changes_count_against_the_room, an_urgent_change_may_use_half_of_the_reserve,
+          a_store_without_room_spends_the_ballast_and_then_waits,
           a_write_that_waits_for_room_leaves_the_old_blocks_readable,
           a_commit_without_room_is_made_again, commits_that_keep_finding_no_room_do_not_pile_up,
-          a_durable_snapshot_needs_room_for_its_copies, preserving_without_room_waits,
-          moving_a_deleted_file_without_room_waits, a_punch_passes_an_exhausted_quota,
-          the_standby_view_gives_way_before_the_disk_is_full, running_out_of_inodes_is_a_full_disk,
-          blocks_past_the_largest_file_are_refused)
+          a_durable_snapshot_needs_room_for_what_replaces_its_blocks,
+          overwriting_what_a_durable_snapshot_shares_waits_for_room,
+          a_punch_that_a_snapshot_keeps_needs_no_room, a_punch_passes_an_exhausted_quota,
+          the_standby_view_gives_way_before_the_disk_is_full,
+          neither_the_number_nor_the_size_of_files_shows_on_the_host,
+          zeros_and_promises_take_nothing_from_the_host)

@@ -1,5 +1,4 @@
 #include <fcntl.h>
-#include <inttypes.h>
 #include <stdio.h>
 #include <unistd.h>
 
@@ -164,11 +163,10 @@ START_TEST(export_names_damage_and_saves_the_rest)
     unit_write_file(unit_path("source/sound"), "sound", 5);
     ck_assert_int_eq(import(), 0);
     copy_destage(&space.copy);
-    char name[32];
-    snprintf(name, sizeof(name), "%016" PRIx64, scratch_find(&space, FS_ROOT, "image"));
+    file_id image = scratch_find(&space, FS_ROOT, "image");
     const off_t damaged[] = {3, 4, 600};
     for (size_t i = 0; i < ARRAY_SIZE(damaged); i++) {
-        ck_assert(memory_disk_rot(space.copy.data, name, damaged[i] * BLOCK));
+        copy_rot(&space.copy, image, damaged[i]);
         memset(data + damaged[i] * BLOCK, 0, BLOCK);
     }
     struct row_key key;
