@@ -4,6 +4,9 @@
 
 #define REGION ((uint64_t)CHUNK_BLOCKS * REGION_CHUNKS)
 #define GROUP_KEYS 8
+#define BULK_FIRST (2 * REGION + CHUNK_BLOCKS - 1)
+#define BULK_BLOCKS (CHUNK_BLOCKS + 2)
+#define BULK_GAP 2 /* the window before it */
 
 struct bytes model_key(unsigned number)
 {
@@ -55,14 +58,56 @@ static void invent_write(struct model *model, struct random *random, struct buff
     size_t size = count * FS_BLOCK_SIZE;
     if (random_percent(random, 20))
         size -= random_below(random, FS_BLOCK_SIZE);
-    if (random_percent(random, 90))
-        random_fill(random, data, size);
+    random_fill(random, data, size);
+    unsigned zero_percent = random_percent(random, 25) ? 60 : 0;
+    for (unsigned i = 0; i < count; i++)
+        if (random_percent(random, zero_percent))
+            memset(data + i * FS_BLOCK_SIZE, 0, FS_BLOCK_SIZE);
     for (unsigned i = 0; i < count; i++) {
         uint64_t sum = block_sum(data + i * FS_BLOCK_SIZE);
         model->sums[file][spot + i] = block_sums_agree(sum, SUM_HOLE) ? SUM_HOLE : sum;
         model->lost[file][spot + i] = false;
     }
     memcpy(change_add_write(change, file + 1, model_block(spot), size), data, size);
+}
+
+static void invent_bulk(struct model *model, struct random *random, struct buffer *change)
+{
+    unsigned file = random_below(random, MODEL_FILES);
+    model->bulk[file] = random_percent(random, 90) ? random_between(random, 1, UINT8_MAX) : 0;
+    add_filled(change, file + 1, BULK_FIRST, BULK_BLOCKS, model->bulk[file]);
+}
+
+static uint64_t gap_first(unsigned window)
+{
+    return model_block(window * MODEL_WINDOW) + MODEL_WINDOW;
+}
+
+/* Items start and end within windows, so a gap is covered as a whole or not at all. */
+static void set_promised(struct model *model, const struct item *item, bool promised)
+{
+    unsigned file = item->file - 1;
+    for (unsigned spot = 0; spot < MODEL_SPOTS; spot++)
+        if (model_block(spot) - item->block < item->count)
+            model->promised[file].spots[spot] = promised;
+    for (unsigned window = 0; window < MODEL_WINDOWS; window++)
+        if (gap_first(window) - item->block < item->count)
+            model->promised[file].gaps[window] = promised;
+    model->promised[file].unknown &= item->count != FILE_BLOCKS_MAX;
+}
+
+static void punch(struct model *model, const struct item *item)
+{
+    unsigned file = item->file - 1;
+    for (unsigned spot = 0; spot < MODEL_SPOTS; spot++) {
+        if (model_item_covers(item, file, spot)) {
+            model->sums[file][spot] = SUM_HOLE;
+            model->lost[file][spot] = false;
+        }
+    }
+    if (BULK_FIRST - item->block < item->count)
+        model->bulk[file] = 0;
+    set_promised(model, item, false);
 }
 
 static void invent_item(struct model *model, struct random *random, struct buffer *change)
@@ -83,21 +128,24 @@ static void invent_item(struct model *model, struct random *random, struct buffe
         item.count += model_block(random_between(random, spot, MODEL_SPOTS - 1)) - item.block;
         if (choice < 84)
             item = (struct item){.kind = ITEM_PUNCH, .file = file + 1, .count = FILE_BLOCKS_MAX};
-        for (unsigned at = 0; at < MODEL_SPOTS; at++) {
-            if (model_item_covers(&item, file, at)) {
-                model->sums[file][at] = SUM_HOLE;
-                model->lost[file][at] = false;
-            }
-        }
-    } else if (choice < 95) {
+        punch(model, &item);
+    } else if (choice < 94) {
         item.kind = ITEM_LOST;
         if (model->sums[file][spot] == SUM_HOLE || random_percent(random, 50)) {
             model->sums[file][spot] = random_next(random) | 1;
             model->lost[file][spot] = true;
         }
         item.sum = model->sums[file][spot];
+    } else if (choice < 99) {
+        /* The gap before the last window is larger than any disk. */
+        unsigned last_window = MODEL_SPOTS - MODEL_WINDOW;
+        unsigned end = spot < last_window ? last_window : MODEL_SPOTS;
+        item.kind = ITEM_ALLOCATE;
+        item.count +=
+            model_block(random_between(random, spot, MIN(spot + 12, end - 1))) - item.block;
+        set_promised(model, &item, true);
     } else {
-        item.kind = choice < 98 ? ITEM_ALLOCATE : ITEM_MARKER;
+        item.kind = ITEM_MARKER;
         item.marker = MARKER_VERIFY;
     }
     change_add(change, &item);
@@ -105,8 +153,66 @@ static void invent_item(struct model *model, struct random *random, struct buffe
 
 void model_invent(struct model *model, struct random *random, struct buffer *change)
 {
-    for (unsigned items = random_between(random, 1, 4); items > 0; items--)
-        invent_item(model, random, change);
+    bool has_bulk = false;
+    for (unsigned items = random_between(random, 1, 4); items > 0; items--) {
+        if (!has_bulk && (has_bulk = random_percent(random, 5)))
+            invent_bulk(model, random, change);
+        else
+            invent_item(model, random, change);
+    }
+}
+
+struct written {
+    size_t count;
+    struct {
+        uint64_t block, sum;
+    } blocks[MODEL_SPOTS + BULK_BLOCKS];
+};
+
+/* In order. */
+static void list_written(const struct model *model, unsigned file, struct written *written)
+{
+    uint8_t data[FS_BLOCK_SIZE];
+    uint64_t bulk_sum = block_sum(memset(data, model->bulk[file], sizeof(data)));
+    written->count = 0;
+    for (unsigned spot = 0; spot < MODEL_SPOTS; spot++) {
+        bool after_bulk = spot == (BULK_GAP + 1) * MODEL_WINDOW && model->bulk[file] != 0;
+        for (uint64_t i = 0; after_bulk && i < BULK_BLOCKS; i++) {
+            written->blocks[written->count].block = BULK_FIRST + i;
+            written->blocks[written->count++].sum = bulk_sum;
+        }
+        if (model->sums[file][spot] != SUM_HOLE) {
+            written->blocks[written->count].block = model_block(spot);
+            written->blocks[written->count++].sum = model->sums[file][spot];
+        }
+    }
+}
+
+static uint64_t count_written(const struct model *model, unsigned file)
+{
+    struct written written;
+    list_written(model, file, &written);
+    return written.count;
+}
+
+static uint64_t count_promised_holes(const struct model *model, unsigned file)
+{
+    uint64_t holes = 0;
+    for (unsigned spot = 0; spot < MODEL_SPOTS; spot++)
+        holes += model->promised[file].spots[spot] && model->sums[file][spot] == SUM_HOLE;
+    for (unsigned window = 0; window + 1 < MODEL_WINDOWS; window++)
+        if (model->promised[file].gaps[window])
+            holes += model_block((window + 1) * MODEL_WINDOW) - gap_first(window) -
+                     (window == BULK_GAP && model->bulk[file] != 0 ? BULK_BLOCKS : 0);
+    return holes;
+}
+
+void model_keep_promises(struct model *restored, const struct model *before)
+{
+    for (unsigned file = 0; file < MODEL_FILES; file++) {
+        restored->promised[file] = before->promised[file];
+        restored->promised[file].unknown |= count_written(restored, file) == 0;
+    }
 }
 
 static void check_rows(const struct model *model, struct view *view)
@@ -139,6 +245,8 @@ static void check_blocks(const struct model *model, struct view *view, unsigned 
         require(view_block_sum(view, file + 1, block, &sum) == 0 && sum == model->sums[file][spot]);
         if (spot % MODEL_WINDOW == MODEL_WINDOW - 1)
             next_hole = block + 1;
+        if (spot == (BULK_GAP + 1) * MODEL_WINDOW - 1 && model->bulk[file] != 0)
+            next_written = BULK_FIRST;
         *(sum != SUM_HOLE ? &next_written : &next_hole) = block;
         require(view_find(view, file + 1, block, FILE_BLOCKS_MAX, true, &found) == 0);
         require(found == next_written);
@@ -164,25 +272,22 @@ static void check_data(const struct model *model, struct view *view, unsigned fi
                 block_sums_agree(block_sum(data + i * FS_BLOCK_SIZE), model->sums[file][spot + i]));
         spot += MIN(good + 1, count);
     }
+    static uint8_t bulk[BULK_BLOCKS * FS_BLOCK_SIZE];
+    require(view_read(view, file + 1, BULK_FIRST, BULK_BLOCKS, bulk, READ_BLOCKING, NULL) == 0);
+    require(bulk[0] == model->bulk[file] && memcmp(bulk, bulk + 1, sizeof(bulk) - 1) == 0);
 }
 
-/* As docs/internals/store-format.md: the row for `file`'s blocks that share `block / span`. */
-static bool expected_digest(const struct model *model, unsigned file, uint64_t block, uint64_t span,
-                            uint64_t *digest)
+/* As docs/internals/store-format.md: of the blocks from `at` on that share `block / span`. */
+static uint64_t take_digest(const struct written *written, size_t *at, uint64_t span)
 {
-    bool written = false;
-    *digest = 0;
-    for (unsigned spot = 0; spot < MODEL_SPOTS; spot++) {
+    uint64_t digest = 0, part = written->blocks[*at].block / span;
+    for (; *at < written->count && written->blocks[*at].block / span == part; ++*at) {
         uint8_t both[16];
-        if (model_block(spot) / span != block / span)
-            continue;
-        store_be64(both, model_block(spot));
-        store_be64(both + 8, model->sums[file][spot]);
-        written |= model->sums[file][spot] != SUM_HOLE;
-        if (!block_sums_agree(model->sums[file][spot], SUM_HOLE))
-            *digest += hash_bytes(both, sizeof(both));
+        store_be64(both, written->blocks[*at].block);
+        store_be64(both + 8, written->blocks[*at].sum);
+        digest += hash_bytes(both, sizeof(both));
     }
-    return written;
+    return digest;
 }
 
 /* Walks a whole table, so that rows which should be gone are found too. */
@@ -191,15 +296,17 @@ static void check_table(const struct model *model, struct view *view, uint8_t ta
     struct row row;
     int result = view_seek(view, (struct bytes){&table, 1}, 1, &row);
     for (unsigned file = 0; file < MODEL_FILES; file++) {
-        for (unsigned spot = 0; spot < MODEL_SPOTS; spot++) {
-            uint64_t block = model_block(spot), digest;
-            if ((spot > 0 && model_block(spot - 1) / span == block / span) ||
-                !expected_digest(model, file, block, span, &digest))
-                continue;
-            require(result == 0 && load_be64(row.key.data + 1) == file + 1);
-            require(table == TABLE_FILE_DIGEST || load_be64(row.key.data + 9) == block / span);
-            require(table == TABLE_BLOCK_SUMS ||
-                    (row.value.size == 8 && load_be64(row.value.data) == digest));
+        struct written written;
+        list_written(model, file, &written);
+        for (size_t at = 0; at < written.count;) {
+            uint64_t part = written.blocks[at].block / span;
+            uint64_t digest = take_digest(&written, &at, span);
+            require(result == 0 && key_file(row.key) == file + 1);
+            require(table == TABLE_FILE_DIGEST || key_part(row.key) == part);
+            if (table == TABLE_BLOCK_SUMS)
+                require(row.value.size == (written.blocks[at - 1].block % span + 1) * 8);
+            else
+                require(row.value.size == 8 && load_be64(row.value.data) == digest);
             result = view_next(view, row.key, 1, &row);
         }
     }
@@ -213,6 +320,9 @@ void model_check(const struct model *model, struct view *view, unsigned checks)
         check_blocks(model, view, file);
         if (checks & CHECK_DATA)
             check_data(model, view, file);
+        if ((checks & CHECK_PROMISES) && !model->promised[file].unknown)
+            require(view_used_bytes(view, file + 1) / FS_BLOCK_SIZE ==
+                    count_written(model, file) + count_promised_holes(model, file));
     }
     if (checks & CHECK_DIGESTS) {
         check_table(model, view, TABLE_FILE_DIGEST, UINT64_MAX);

@@ -3,11 +3,14 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "fs/records.h"
 #include "tests/unit/store_model.h"
 
 #define STEPS 500
 #define PINS 3
 #define ALL (CHECK_DATA | CHECK_DIGESTS)
+#define RESERVE_BYTES MIB
+#define BALLAST_BYTES (RESERVE_BYTES / 4)
 
 struct run {
     struct bed bed;
@@ -15,7 +18,12 @@ struct run {
     /* By OSN: the applied ones, then the staged ones. A restore has an OSN and no change. */
     struct model states[STEPS + 1];
     struct buffer changes[STEPS + 1];
-    uint64_t applied, staged;
+    struct staged_change *handles[STEPS + 1];
+    /* They stand in for the log. Records up to `log_durable` survive a power cut, and those up to
+     * `proven` are known to have had their data durable too. */
+    struct buffer records[STEPS + 1];
+    uint64_t applied, proven, log_durable, logged, staged;
+    bool is_small; /* the disk */
     struct model snapshots[SNAPSHOT_KINDS];
     bool taken[SNAPSHOT_KINDS];
     struct view *pins[PINS];
@@ -29,21 +37,60 @@ static bool is_durable(enum snapshot_kind kind)
     return kind == SNAPSHOT_RESYNC || kind == SNAPSHOT_DIVERGED;
 }
 
+static uint64_t durable_osn(struct run *run)
+{
+    return MIN(run->log_durable, records_written_osn(run->bed.store));
+}
+
+static void log_staged(struct run *run)
+{
+    while (run->logged < run->staged) {
+        uint64_t osn = run->logged + 1;
+        struct bytes payload = record_payload(run->bed.store, run->handles[osn]);
+        /* The log may be full. */
+        if (random_percent(&run->random, 5))
+            return;
+        run->records[osn].size = 0;
+        put_raw(&run->records[osn], payload.data, payload.size);
+        record_logged(run->bed.store, run->handles[osn], ++run->logged);
+    }
+}
+
+static void flush(struct run *run)
+{
+    log_staged(run);
+    records_flush(run->bed.store);
+    run->proven = random_between(&run->random, run->proven, durable_osn(run));
+    run->log_durable = random_between(&run->random, run->log_durable, run->logged);
+}
+
 static void stage(struct run *run)
 {
-    uint64_t osn = ++run->staged;
+    uint64_t osn = run->staged + 1;
     run->states[osn] = run->states[osn - 1];
     run->changes[osn].size = 0;
     model_invent(&run->states[osn], &run->random, &run->changes[osn]);
-    require(store_stage(run->bed.store, buffer_bytes(&run->changes[osn]), STAGE_CHECKED) == 0);
+    int result = store_stage(run->bed.store, buffer_bytes(&run->changes[osn]), STAGE_CHECKED);
+    require(result == 0 || (result == -ENOSPC && run->is_small));
+    if (result < 0)
+        return;
+    run->handles[++run->staged] = store_newest(run->bed.store);
+    if (random_percent(&run->random, 80))
+        log_staged(run);
 }
 
 static void unstage(struct run *run)
 {
-    if (run->staged > run->applied) {
-        store_unstage(run->bed.store);
-        run->staged--;
+    if (run->staged == run->applied)
+        return;
+    if (run->logged == run->staged) {
+        world_settle(&run->bed.world);
+        run->logged--;
+        run->log_durable = MIN(run->log_durable, run->logged);
+        run->proven = MIN(run->proven, run->logged);
     }
+    store_unstage(run->bed.store);
+    run->staged--;
 }
 
 static void mark_item(struct run *run, const struct item *item, uint64_t mark)
@@ -59,15 +106,43 @@ static void mark_item(struct run *run, const struct item *item, uint64_t mark)
 
 static void apply(struct run *run)
 {
-    if (run->applied == run->staged)
+    if (run->applied == durable_osn(run))
         return;
     int result = store_apply(run->bed.store, run->applied + 1);
-    require(result == 0 || result == -EAGAIN);
+    require(result == 0 || (result == -EAGAIN && run->is_small));
     if (result < 0)
         return;
     struct reader reader = reader_of(buffer_bytes(&run->changes[++run->applied]));
     for (struct item item; changemap_active(run->bed.store) && change_next(&reader, &item);)
         mark_item(run, &item, run->applied + 1);
+}
+
+static void take_or_drop_kind(struct run *run, enum snapshot_kind kind, bool take)
+{
+    run->taken[kind] = take;
+    run->snapshots[kind] = run->states[run->applied];
+    if (take)
+        snapshot_take(run->bed.store, kind, 0);
+    else
+        snapshot_drop(run->bed.store, kind);
+}
+
+/* What was staged must find its place in the end. Only a durable snapshot can prevent that: it may
+ * have been taken after the staging. */
+static void drain(struct run *run)
+{
+    for (unsigned waits = 0; run->applied < run->staged;) {
+        uint64_t applied = run->applied;
+        log_staged(run);
+        run->log_durable = run->logged;
+        apply(run);
+        waits = run->applied > applied ? 0 : waits + 1;
+        if (waits > 0)
+            bed_run(&run->bed, waits * waits);
+        for (enum snapshot_kind kind = 0; waits == 15 && is_durable(kind); kind++)
+            take_or_drop_kind(run, kind, false);
+        require(waits < 25);
+    }
 }
 
 static void reset_marks(struct run *run)
@@ -133,11 +208,20 @@ static void check_marks(struct run *run)
     }
 }
 
+/* Those that are not durable give way on a full disk. */
+static bool is_there(struct run *run, enum snapshot_kind kind)
+{
+    struct snapshot_info info;
+    snapshot_describe(run->bed.store, kind, &info);
+    require(info.ended == 0 || (info.ended == -ENOSPC && run->is_small && !is_durable(kind)));
+    return run->taken[kind] && info.ended == 0;
+}
+
 static void check_snapshot(struct run *run, enum snapshot_kind kind)
 {
     struct view *view = snapshot_view(run->bed.store, kind);
     struct bytes value;
-    if (run->taken[kind])
+    if (is_there(run, kind))
         model_check(&run->snapshots[kind], view, ALL);
     else
         require(view_get(view, model_key(0), &value) == -ESTALE);
@@ -150,7 +234,8 @@ static void check(struct run *run)
     if (choice < SNAPSHOT_KINDS)
         check_snapshot(run, choice);
     else if (choice == SNAPSHOT_KINDS)
-        model_check(&run->states[run->applied], store_committed(run->bed.store), ALL);
+        model_check(&run->states[run->applied], store_committed(run->bed.store),
+                    ALL | CHECK_PROMISES);
     else if (choice == SNAPSHOT_KINDS + 1)
         model_check(&run->states[run->staged], store_staged(run->bed.store), CHECK_DATA);
     else if (choice == SNAPSHOT_KINDS + 2)
@@ -177,20 +262,16 @@ static void repin(struct run *run)
 static void take_or_drop(struct run *run)
 {
     enum snapshot_kind kind = random_below(&run->random, SNAPSHOT_KINDS);
-    run->taken[kind] = random_percent(&run->random, 70);
-    run->snapshots[kind] = run->states[run->applied];
-    if (run->taken[kind])
-        snapshot_take(run->bed.store, kind, 0);
-    else
-        snapshot_drop(run->bed.store, kind);
+    take_or_drop_kind(run, kind, random_percent(&run->random, 70));
 }
 
 static void write_to_standby(struct run *run)
 {
     struct buffer change = {0};
     model_invent(&run->snapshots[SNAPSHOT_STANDBY], &run->random, &change);
+    bool was_there = is_there(run, SNAPSHOT_STANDBY);
     int result = snapshot_write(run->bed.store, SNAPSHOT_STANDBY, buffer_bytes(&change));
-    require(result == (run->taken[SNAPSHOT_STANDBY] ? 0 : -ESTALE));
+    require(result == (is_there(run, SNAPSHOT_STANDBY) ? 0 : was_there ? -ENOSPC : -ESTALE));
     buffer_free(&change);
 }
 
@@ -208,32 +289,61 @@ static void reopen(struct run *run)
         run->snapshots[kind] = run->states[info.osn];
         check_snapshot(run, kind);
     }
+    bed_audit(&run->bed);
 }
 
-static void replay(struct run *run)
+/* The log has kept some of the records that were not durable. None up to `durable` may be torn. */
+static void replay(struct run *run, uint64_t durable)
 {
     struct store *store = run->bed.store;
-    for (uint64_t osn = store_applied_osn(store) + 1; osn <= run->applied; osn++)
-        require(store_stage(store, buffer_bytes(&run->changes[osn]), STAGE_LOGGED) == 0);
-    model_check(&run->states[run->applied], store_staged(store), CHECK_DATA);
-    while (store_applied_osn(store) < run->applied)
-        require(bed_apply(&run->bed) == 0);
-    model_check(&run->states[run->applied], store_committed(store), ALL);
-    run->staged = run->applied;
+    uint64_t last = random_between(&run->random, run->log_durable, run->logged);
+    run->applied = store_applied_osn(store);
+    for (uint64_t osn = run->applied + 1; osn <= last; osn++) {
+        int result = record_claim(store, buffer_bytes(&run->records[osn]), osn <= run->proven);
+        require(result == 0 || (result == -ENODATA && osn > durable));
+        if (result < 0)
+            last = osn - 1;
+    }
+    run->proven = MIN(run->proven, last);
+    run->log_durable = run->logged = run->staged = last;
     reset_marks(run);
+    for (uint64_t osn = run->applied + 1; osn <= last; osn++) {
+        struct buffer change = {0};
+        require(record_stage(store, buffer_bytes(&run->records[osn]), &change) == 0);
+        require(bytes_compare(buffer_bytes(&change), buffer_bytes(&run->changes[osn])) == 0);
+        buffer_free(&run->changes[osn]);
+        run->changes[osn] = change;
+        if (run->applied < durable && random_percent(&run->random, 50))
+            apply(run);
+    }
+    model_check(&run->states[last], store_staged(store), CHECK_DATA);
+    bed_audit(&run->bed);
+}
+
+/* The disk may be ahead of the rows, so until then the committed state is not for reading. */
+static void catch_up(struct run *run)
+{
+    drain(run);
+    model_check(&run->states[run->applied], store_committed(run->bed.store), ALL | CHECK_PROMISES);
 }
 
 static void crash(struct run *run)
 {
-    uint64_t destaged = store_destaged_osn(run->bed.store);
-    if (random_percent(&run->random, 50)) {
-        store_destage(run->bed.store);
-        machine_crash_after(&run->bed.machine, random_below(&run->random, 5), CRASH_POWER);
-        world_settle(&run->bed.world);
-    }
-    reopen(run);
-    require(store_applied_osn(run->bed.store) >= destaged);
-    replay(run);
+    uint64_t destaged = store_destaged_osn(run->bed.store), durable = durable_osn(run);
+    /* Now and then the power fails again before the replay is applied. */
+    do {
+        if (random_percent(&run->random, 50)) {
+            store_destage(run->bed.store);
+            store_tick(run->bed.store);
+            machine_crash_after(&run->bed.machine, random_below(&run->random, 12), CRASH_POWER);
+            world_settle(&run->bed.world);
+        }
+        reopen(run);
+        require(store_applied_osn(run->bed.store) >= destaged);
+        replay(run, durable);
+        durable = run->logged;
+    } while (random_percent(&run->random, 25));
+    catch_up(run);
 }
 
 static void check_differences_are_marked(struct run *run, const struct model *before,
@@ -254,7 +364,7 @@ static void check_differences_are_marked(struct run *run, const struct model *be
 static void restore(struct run *run)
 {
     enum snapshot_kind kind = random_below(&run->random, SNAPSHOT_EXPORT);
-    if (!run->taken[kind])
+    if (!is_there(run, kind))
         return;
     while (run->staged > run->applied)
         unstage(run);
@@ -262,18 +372,24 @@ static void restore(struct run *run)
     changemap_start(run->bed.store);
     uint64_t osn = run->applied + 1;
     run->states[osn] = run->snapshots[kind];
-    run->taken[kind] = false;
+    model_keep_promises(&run->states[osn], &run->states[osn - 1]);
     bool crashes = random_percent(&run->random, 60);
     if (crashes)
-        machine_crash_after(&run->bed.machine, random_below(&run->random, 30), CRASH_POWER);
-    require(snapshot_restore(run->bed.store, kind, osn, NULL) == 0);
+        machine_crash_after(&run->bed.machine, random_below(&run->random, 8), CRASH_POWER);
+    int result = snapshot_restore(run->bed.store, kind, osn, NULL);
+    require(result == 0 || (result == -ENOSPC && run->is_small));
+    run->taken[kind] = result < 0;
     if (crashes)
         reopen(run);
     if (store_applied_osn(run->bed.store) == osn) {
         check_differences_are_marked(run, &run->states[osn - 1], &run->states[osn]);
-        run->applied = osn;
+        run->applied = run->proven = run->log_durable = run->logged = run->staged = osn;
     }
-    replay(run);
+    if (crashes)
+        replay(run, run->applied);
+    else
+        reset_marks(run);
+    catch_up(run);
 }
 
 static void start_destage(struct run *run)
@@ -296,46 +412,77 @@ static void run_event(struct run *run)
     world_step(&run->bed.world, UINT64_MAX);
 }
 
+static void tick(struct run *run)
+{
+    store_tick(run->bed.store);
+}
+
+/* Long enough, now and then, for idle space to go back to the host. */
+static void let_time_pass(struct run *run)
+{
+    bed_run(&run->bed, random_percent(&run->random, 30) ? 6500 : 10);
+}
+
 static void take_step(struct run *run)
 {
     static const struct {
         void (*action)(struct run *run);
         unsigned weight;
     } actions[] = {
-        {stage, 44},       {apply, 56},        {unstage, 3},           {run_event, 33},
-        {check, 20},       {repin, 3},         {start_destage, 4},     {reset_marks, 1},
-        {edit_marks, 8},   {crash, 3},         {write_to_standby, 12}, {restore, 3},
-        {take_or_drop, 7}, {fail_a_commit, 3},
+        {stage, 44},        {flush, 40},        {tick, 10},
+        {let_time_pass, 3}, {drain, 7},         {apply, 56},
+        {unstage, 3},       {run_event, 33},    {check, 20},
+        {repin, 3},         {start_destage, 4}, {reset_marks, 1},
+        {edit_marks, 8},    {crash, 3},         {write_to_standby, 12},
+        {restore, 3},       {take_or_drop, 7},  {fail_a_commit, 3},
     };
-    unsigned choice = random_below(&run->random, 200), at = 0;
+    unsigned choice = random_below(&run->random, 260), at = 0;
     for (; choice >= actions[at].weight; at++)
         choice -= actions[at].weight;
     actions[at].action(run);
+    require(run->bed.failures == 0);
+    bed_audit(&run->bed);
 }
 
-static void run_seed(uint64_t seed)
+static void delete_everything(struct run *run)
 {
-    struct run *run = xzalloc(sizeof(*run));
-    run->random.state = ~seed;
-    bed_init(&run->bed, seed);
-    /* A small disk takes the path that allocates at staging. */
-    if (seed % 3 == 0)
-        run->bed.disk->capacity_bytes = 100 * MIB;
-    bed_open(&run->bed);
-    for (unsigned step = 0; step < STEPS; step++)
-        take_step(run);
-
+    drain(run);
     for (enum snapshot_kind kind = 0; kind < SNAPSHOT_KINDS; kind++) {
         check_snapshot(run, kind);
         snapshot_drop(run->bed.store, kind);
     }
-    bed_destage(&run->bed);
-    require(bed_count_files(&run->bed, "km") == 0 && run->bed.failures == 0);
     for (unsigned pin = 0; pin < PINS; pin++)
         unpin(run, pin);
+    for (file_id file = 1; file <= MODEL_FILES; file++)
+        require(bed_punch(&run->bed, file, 0, FILE_BLOCKS_MAX) == 0);
+    bed_rest(&run->bed);
+    require(bed_audit(&run->bed) == 0 && run->bed.failures == 0);
+    require(memory_disk_used_bytes(run->bed.disk) == BALLAST_BYTES);
+    struct disk_space space;
+    require(store_space(run->bed.store, &space) == 0);
+    require(space.free_bytes == space.total_bytes - RESERVE_BYTES);
+}
+
+static void run_seed(uint64_t seed)
+{
+    static const uint64_t large_write_bytes[] = {8 * KIB, 0, 16 * KIB, 4 * KIB, 64 * KIB};
+    struct run *run = xzalloc(sizeof(*run));
+    run->random.state = ~seed;
+    bed_init(&run->bed, seed);
+    run->bed.config.large_write_bytes = large_write_bytes[seed % ARRAY_SIZE(large_write_bytes)];
+    run->bed.config.reserve_bytes = RESERVE_BYTES;
+    run->is_small = seed % 3 == 0;
+    if (run->is_small)
+        run->bed.disk->capacity_bytes = random_between(&run->random, 2, 6) * MIB;
+    bed_open(&run->bed);
+    for (unsigned step = 0; step < STEPS; step++)
+        take_step(run);
+    delete_everything(run);
     bed_stop(&run->bed);
-    for (unsigned osn = 0; osn <= STEPS; osn++)
+    for (unsigned osn = 0; osn <= STEPS; osn++) {
         buffer_free(&run->changes[osn]);
+        buffer_free(&run->records[osn]);
+    }
     free(run);
 }
 
