@@ -209,13 +209,9 @@ static int file_allocate(struct file *file, uint64_t offset, uint64_t size)
 
     /* This file system cannot reserve. The next best is to see that there is room now. */
     struct statfs space;
-    uint64_t file_size = 0;
     if (fstatfs(file_of(file)->fd, &space) < 0)
         return -errno;
-    if (space.f_bavail * (uint64_t)space.f_frsize < size)
-        return -ENOSPC;
-    result = file_measure(file, &file_size, NULL);
-    return result < 0 || file_size >= offset + size ? result : file_resize(file, offset + size);
+    return space.f_bavail * (uint64_t)space.f_frsize < size ? -ENOSPC : 0;
 }
 
 static bool file_is_allocated(struct file *file, uint64_t offset, uint64_t size)
@@ -460,4 +456,9 @@ int disk_open(const char *path, struct loop *loop, struct disk **disk, struct er
     };
     *disk = &self->disk;
     return 0;
+}
+
+void disk_write_in_place(struct disk *disk)
+{
+    write_in_place(disk_of(disk)->fd);
 }

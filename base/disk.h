@@ -53,7 +53,7 @@ struct file_ops {
     /* Starts writing dirty pages back, and promises nothing. */
     void (*write_back)(struct file *file);
     int (*punch)(struct file *file, uint64_t offset, uint64_t size);
-    /* Reserves space, and makes the file long enough to hold it. */
+    /* Reserves space, and makes the file long enough to hold it, if the file system can. */
     int (*allocate)(struct file *file, uint64_t offset, uint64_t size);
     /* Whether the whole range already has space on the device. */
     bool (*is_allocated)(struct file *file, uint64_t offset, uint64_t size);
@@ -98,3 +98,5 @@ int disk_check_kernel(struct error *error);
 /* Opens an existing folder of the machine. `loop` may be NULL if `write_durable` is not used. */
 struct loop;
 int disk_open(const char *path, struct loop *loop, struct disk **disk, struct error *error);
+/* Gives FILE_IN_PLACE to all that is made in that folder from now on, by anyone. */
+void disk_write_in_place(struct disk *disk);

@@ -98,7 +98,7 @@ int superblock_create_with_space(struct disk *disk, const char *name,
     char draft[NAME_MAX + 8];
     snprintf(draft, sizeof(draft), "%s.new", name);
     struct file *file;
-    result = disk->ops->open(disk, draft, FILE_CREATE | FILE_DIRECT, &file);
+    result = disk->ops->open(disk, draft, FILE_CREATE | FILE_IN_PLACE | FILE_DIRECT, &file);
     if (result == 0) {
         result = fill(file, format, value, space);
         file->ops->close(file);

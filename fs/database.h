@@ -35,6 +35,7 @@ struct database_ops {
 
 struct database {
     const struct database_ops *ops;
+    size_t page_bytes; /* the least that a commit writes for a row */
 };
 
 enum database_mode {

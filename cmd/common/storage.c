@@ -91,6 +91,10 @@ int storage_open(const char *folder, enum storage_mode mode, struct loop *loop,
     int result = check_not_placeholder(folder, error);
     if (result == 0)
         result = open_disks(folder, loop, storage, error);
+    if (result == 0 && mode == STORAGE_CREATE) {
+        disk_write_in_place(storage->home);
+        disk_write_in_place(storage->data);
+    }
     /* With no database the copy opens as a failed one, which still tells its peer so. */
     if (result == 0 &&
         (mode != STORAGE_READ_WRITE || check_log_in_place(folder, &storage->database_error) == 0)) {

@@ -1,6 +1,8 @@
 /* Changing the blocks of a view, and freeing the places that they leave. */
 #include "fs/store/state.h"
 
+#define PURGED_AT_ONCE 2048
+
 static bool is_committed(const struct view *view)
 {
     return view == &view->store->committed.view;
@@ -183,10 +185,12 @@ static void punch_regions(struct view *view, file_id file, uint64_t region, uint
         reclaim_note_dead(view->store, file, region, end);
         return;
     }
-    /* What a snapshot has written itself, it gives back at once. */
+    /* A snapshot gives back so many of its own rows at once, and the rest when it is dropped. */
     uint64_t index = region * REGION_CHUNKS;
-    for (; overlay_next_chunk(view->overlay, file, &index) && index < end * REGION_CHUNKS; index++)
-        blocks_purge(view, file, index);
+    for (unsigned left = PURGED_AT_ONCE;
+         left > 0 && overlay_next_chunk(view->overlay, file, &index) && index < end * REGION_CHUNKS;
+         left--)
+        blocks_purge(view, file, index++);
 }
 
 void blocks_punch(struct view *view, file_id file, uint64_t block, uint64_t count)

@@ -13,7 +13,6 @@
 #define HEAVY_UNWRITTEN_BYTES (12 * MIB)
 /* A recovery reads what is pinned, and what is freed is of no use until the destage. */
 #define HEAVY_POOL_BYTES (256 * MIB)
-#define CHANGED_GROUP_WEIGHT (4 * KIB)
 #define RETRY_DELAY_US 200000
 #define QUIET_US 10000000 /* after which a full disk is news again */
 
@@ -275,7 +274,7 @@ static bool is_heavy(const struct store *store, unsigned times)
     uint64_t weight = store->space.scarce ? HEAVY_WEIGHT_WHEN_SCARCE : HEAVY_WEIGHT;
     const struct pool *pool = &store->pool;
     uint64_t pinned = pool->pinned.blocks - pool->pinned.sealed_blocks;
-    return layers_load(layers, taken).weight + pool->changed_count * CHANGED_GROUP_WEIGHT >=
+    return layers_load(layers, taken).weight + pool->changed_count * layers->page_bytes >=
                times * weight ||
            layers->sealed_count - taken >= (size_t)times * times * HEAVY_LAYERS ||
            store->unwritten.open_bytes >= times * HEAVY_UNWRITTEN_BYTES ||

@@ -5,7 +5,6 @@
 #include "fs/store/keys.h"
 #include "fs/store/treap.h"
 
-#define PAGE_BYTES 4096
 #define LARGE_ROW_BYTES 512
 
 /* A row, or a gap: a range in which the lower layers are hidden. A gap's key is its end, and its
@@ -16,10 +15,15 @@ struct layer_entry {
     uint8_t bytes[];
 };
 
+/* A commit is likely to dirty half a page for a small row, and a whole one for a large row. */
+struct layer_load {
+    uint64_t bytes, half_pages;
+};
+
 struct layer {
     unsigned references;
     struct treap *rows, *gaps;
-    struct layers_load load;
+    struct layer_load load;
 };
 
 struct base_reader {
@@ -38,16 +42,16 @@ static struct bytes value_of(struct treap *node)
     return (struct bytes){entry_of(node)->bytes + node->key.size, entry_of(node)->size};
 }
 
-static struct layers_load load_of(struct treap *node)
+static struct layer_load load_of(struct treap *node)
 {
     uint64_t bytes = sizeof(struct layer_entry) + node->key.size + entry_of(node)->capacity;
-    return (struct layers_load){bytes, bytes + PAGE_BYTES / (bytes < LARGE_ROW_BYTES ? 2 : 1)};
+    return (struct layer_load){bytes, bytes < LARGE_ROW_BYTES ? 1 : 2};
 }
 
 static void entry_free(struct layer *layer, struct treap *node)
 {
     layer->load.bytes -= load_of(node).bytes;
-    layer->load.weight -= load_of(node).weight;
+    layer->load.half_pages -= load_of(node).half_pages;
     free(entry_of(node));
 }
 
@@ -73,7 +77,7 @@ static void entry_add(struct layer *layer, struct treap **set, struct bytes key,
     }
     treap_insert(set, &entry->node, (struct bytes){entry->bytes, key.size});
     layer->load.bytes += load_of(&entry->node).bytes;
-    layer->load.weight += load_of(&entry->node).weight;
+    layer->load.half_pages += load_of(&entry->node).half_pages;
 }
 
 static void entries_free(struct layer *layer, struct treap *set)
@@ -119,7 +123,7 @@ static void base_reader_release(struct base_reader *base_reader)
 
 int layers_open(struct layers *layers, struct database *database)
 {
-    *layers = (struct layers){.top = layer_new()};
+    *layers = (struct layers){.top = layer_new(), .page_bytes = database->page_bytes};
     return base_reader_open(database, &layers->base_reader);
 }
 
@@ -145,6 +149,7 @@ void layers_copy(struct layers *layers, struct layers *copy)
         .sealed = xmalloc(layers->sealed_count * sizeof(struct layer *)),
         .sealed_count = layers->sealed_count,
         .top = layer_new(),
+        .page_bytes = layers->page_bytes,
     };
     copy->base_reader->references++;
     for (size_t i = 0; i < layers->sealed_count; i++) {
@@ -362,10 +367,10 @@ int layers_rebase(struct layers *layers, struct database *database, size_t count
 
 struct layers_load layers_load(const struct layers *layers, size_t skip)
 {
-    struct layers_load load = layers->top->load;
+    struct layer_load load = layers->top->load;
     for (size_t i = skip; i < layers->sealed_count; i++) {
         load.bytes += layers->sealed[i]->load.bytes;
-        load.weight += layers->sealed[i]->load.weight;
+        load.half_pages += layers->sealed[i]->load.half_pages;
     }
-    return load;
+    return (struct layers_load){load.bytes, load.bytes + load.half_pages * layers->page_bytes / 2};
 }

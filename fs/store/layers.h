@@ -12,6 +12,7 @@ struct layers {
     struct layer **sealed; /* oldest first */
     size_t sealed_count;
     struct layer *top;
+    size_t page_bytes;
 };
 
 int layers_open(struct layers *layers, struct database *database);

@@ -483,6 +483,9 @@ static int open_environment(struct lmdb_call *call)
         mdb_env_set_maxdbs(lmdb->env, 1);
         mdb_env_set_mapsize(lmdb->env, roundup(map_bytes, MIB));
         code = mdb_env_open(lmdb->env, call->path, flags, 0600);
+        MDB_stat tree;
+        if (code == 0 && (code = mdb_env_stat(lmdb->env, &tree)) == 0)
+            lmdb->database.page_bytes = tree.ms_psize;
         if (code != ENOMEM || map_bytes <= MAP_BYTES_MIN)
             return code;
         close_action(call);

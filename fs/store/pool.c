@@ -8,6 +8,8 @@
 #define SUMMARY_SIZE (4 + CHUNK_BITS_SIZE)
 #define BITMAP_SIZE (GROUP_SEGMENTS * sizeof(uint64_t))
 #define LOADED_GROUPS_MAX 2048
+/* A search for a long run gives up after so many bitmaps, and the next goes on from there. */
+#define LOADS_PER_TAKE 16
 /* More than the pool can grow between two destages. */
 #define NEW_GROUPS_MAX 4096
 
@@ -84,8 +86,12 @@ void pool_set_backed(struct pool *pool, struct pool_group *group, chunk_bits bac
     ASSERT((backed & group->returning) == 0 && (group->index > 0 || !chunk_bits_have(backed, 0)));
     pool->backed_blocks +=
         (chunk_bits_count(backed) - chunk_bits_count(group->backed)) * SEGMENT_BLOCKS;
-    if ((backed & ~group->backed) != 0)
+    if ((backed & ~group->backed) != 0) {
         offer_from(pool, group, 0);
+        /* It is sure to have a long run, and so goes first. */
+        list_remove(&group->with_long);
+        list_append(pool->with_long.next, &group->with_long);
+    }
     group->backed = backed;
     group->doubtful &= ~backed;
 }
@@ -345,13 +351,15 @@ struct run pool_take(struct store *store, uint64_t count, bool long_run)
 {
     struct pool *pool = &store->pool;
     struct list *groups = long_run ? &pool->with_long : &pool->with_free;
+    uint64_t loaded_before = pool->loaded_count;
     for (; !list_empty(groups); list_remove(groups->next)) {
         struct pool_group *group = long_run
                                        ? container_of(groups->next, struct pool_group, with_long)
                                        : container_of(groups->next, struct pool_group, with_free);
         if (group->taken_blocks == chunk_bits_count(group->backed) * SEGMENT_BLOCKS)
             continue;
-        if (pool_bitmaps(store, group) == NULL)
+        if ((group->bits == NULL && pool->loaded_count >= loaded_before + LOADS_PER_TAKE) ||
+            pool_bitmaps(store, group) == NULL)
             break;
         uint32_t *from = long_run ? &group->long_from : &group->free_from;
         struct run run = {.count = find_run(group, from, long_run ? LONG_RUN_BLOCKS : 1, count)};

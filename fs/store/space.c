@@ -11,13 +11,14 @@
 #define ROW_FACTOR 2
 /* A truncate or a punch may rewrite the blocks at its two edges. */
 #define EDGE_BYTES ((int64_t)2 * FS_BLOCK_SIZE)
+#define URGENT_ROW_BYTES MIB
 #define BALLAST_BYTES_MAX (16 * MIB)
 #define BALLAST_NAME ".ballast"
 
 /* How many quarters of the reserve must stay. */
 enum margin {
-    MARGIN_NONE,
-    MARGIN_LAST, /* for what is committed already */
+    MARGIN_NONE, /* for what is committed already: the ballast goes too */
+    MARGIN_LAST,
     MARGIN_URGENT = 2,
     MARGIN_WHOLE = 4,
 };
@@ -45,7 +46,11 @@ static int64_t host_room(const struct store *store, enum margin margin)
 
 static int64_t growth_room(const struct store *store, enum margin margin)
 {
-    return MAX(host_room(store, margin), 0) / (int64_t)SEGMENT_BYTES * (int64_t)SEGMENT_BYTES;
+    int64_t bytes = host_room(store, margin);
+    uint64_t largest = store->space.largest_file_bytes;
+    if (largest != 0 && largest < POOL_FILE_BLOCKS * FS_BLOCK_SIZE)
+        bytes = MIN(bytes, (int64_t)largest - bytes_of(PLACE_POOL + store->pool.backed_blocks));
+    return MAX(bytes, 0) / (int64_t)SEGMENT_BYTES * (int64_t)SEGMENT_BYTES;
 }
 
 /* What could be given a place at this moment. */
@@ -54,11 +59,16 @@ static int64_t present_room(const struct store *store, enum margin margin)
     return growth_room(store, margin) + bytes_of(pool_free_blocks(&store->pool));
 }
 
-/* What new data may take. Freed places count, since a destage is all that they wait for. */
+/* What only waits for a destage, or for a job. */
+static int64_t coming_room(const struct store *store)
+{
+    return bytes_of(store->pool.freed.blocks + store->backing.returning_blocks);
+}
+
+/* What new data may take. */
 static int64_t room(const struct store *store, enum margin margin)
 {
-    return present_room(store, margin) + MIN(host_room(store, margin), 0) +
-           bytes_of(store->pool.freed.blocks + store->backing.returning_blocks) -
+    return present_room(store, margin) + MIN(host_room(store, margin), 0) + coming_room(store) -
            bytes_of(store->space.promised_blocks) - (int64_t)store->space.reserved_bytes;
 }
 
@@ -77,7 +87,7 @@ int space_measure(struct store *store)
 
 bool space_is_ample(const struct store *store)
 {
-    return host_room(store, MARGIN_WHOLE) >= (int64_t)PLENTY_BYTES;
+    return growth_room(store, MARGIN_WHOLE) >= (int64_t)PLENTY_BYTES;
 }
 
 bool space_may_grow(const struct store *store)
@@ -126,7 +136,7 @@ bool store_regains_space(const struct store *store)
 
 bool space_has_room(struct store *store, uint64_t bytes)
 {
-    return refresh(store, bytes) == 0 && present_room(store, MARGIN_LAST) >= (int64_t)bytes;
+    return refresh(store, bytes) == 0 && present_room(store, MARGIN_NONE) >= (int64_t)bytes;
 }
 
 bool space_host_has_room(struct store *store, uint64_t bytes)
@@ -190,43 +200,68 @@ static uint64_t unpromised_holes(struct store *store, const struct item *item)
            promises_within(store, item->file, item->block, end);
 }
 
-/* The blocks that it takes from the room for good. */
-static uint64_t added_blocks(struct store *store, const struct staged_item *staged)
+struct cost {
+    int64_t added;  /* what it takes from the room; what was promised is taken already */
+    int64_t placed; /* the new places that it needs, promised or not */
+};
+
+static void add_write_cost(struct store *store, const struct staged_item *staged, struct cost *cost)
 {
     const struct item *item = &staged->item;
-    if (item->kind != ITEM_WRITE)
-        return item->kind == ITEM_ALLOCATE ? unpromised_holes(store, item) : 0;
-    if (staged_is_punched(&store->staged, item->file, item->block, item->count))
-        return staged->data_blocks;
     struct write_needs needs = {0};
-    apply_count_needs(store, staged, false, &needs);
-    return MIN(needs.holes, unpromised_holes(store, item)) + needs.shared;
+    if (staged_is_punched(&store->staged, item->file, item->block, item->count))
+        needs.holes = staged->data_blocks;
+    else
+        apply_count_needs(store, staged, false, &needs);
+    cost->added += bytes_of(MIN(needs.holes, unpromised_holes(store, item)) + needs.shared);
+    cost->placed += bytes_of(needs.holes + needs.shared);
+}
+
+/* Another program may have taken what was promised. A change that then waited for its places would
+ * hold up every deletion behind it. */
+static bool will_find_places(const struct store *store, int64_t bytes, enum margin margin)
+{
+    return bytes == 0 || bytes <= present_room(store, margin) + coming_room(store) -
+                                      (int64_t)store->space.reserved_bytes;
+}
+
+/* Rows need room on the host, however much of it is free within the pool. Urgent ones may also
+ * have some of the space that the database holds past its end. */
+static bool rows_fit(struct store *store, int64_t bytes, enum stage_mode mode)
+{
+    struct database *database = store->config.database;
+    uint64_t *room_then = &store->space.database_room_bytes,
+             room_now = database->ops->room_bytes(database);
+    bool fits = bytes <= host_room(store, mode == STAGE_CHECKED ? MARGIN_URGENT : MARGIN_LAST);
+    if (fits || *room_then < room_now)
+        *room_then = room_now;
+    return bytes == 0 || fits ||
+           (mode == STAGE_URGENT &&
+            *room_then - room_now + unwritten_row_bytes(store) + bytes <= URGENT_ROW_BYTES);
 }
 
 static int reserve_tightly(struct store *store, struct staged_change *change, enum stage_mode mode)
 {
     if (!has_spare(store, 0))
         snapshots_yield_space(store, false);
-    int64_t data = 0, rows = (int64_t)(ROW_FACTOR * change->row_growth_bytes);
-    for (size_t i = 0; i < change->item_count; i++)
+    struct cost cost = {0};
+    int64_t rows = (int64_t)(ROW_FACTOR * change->row_growth_bytes);
+    for (size_t i = 0; i < change->item_count; i++) {
+        const struct item *item = &change->items[i].item;
+        if (item->kind == ITEM_WRITE)
+            add_write_cost(store, &change->items[i], &cost);
         /* No content depends on a promise, so one that the primary has made is never refused. */
-        if (mode == STAGE_CHECKED || change->items[i].item.kind != ITEM_ALLOCATE)
-            data += bytes_of(added_blocks(store, &change->items[i]));
-    change->reserved_bytes = data + rows;
-    if (data + rows == 0 || (change->deletes && data <= EDGE_BYTES))
-        return 0;
-    /* Rows need room on the host, however much of it is free within the pool. */
-    if (rows > 0 && rows > host_room(store, mode == STAGE_CHECKED ? MARGIN_URGENT : MARGIN_NONE))
-        return -ENOSPC;
-    if (mode != STAGE_CHECKED)
-        return data == 0 ||
-                       data <= room(store, MARGIN_URGENT) + bytes_of(store->space.promised_blocks)
-                   ? 0
-                   : -ENOSPC;
-    return data + rows <= room(store, MARGIN_WHOLE) &&
-                   (uint64_t)(data + rows) <= store->space.peer_room_bytes
-               ? 0
-               : -ENOSPC;
+        else if (item->kind == ITEM_ALLOCATE && mode == STAGE_CHECKED)
+            cost.added += bytes_of(unpromised_holes(store, item));
+    }
+    change->reserved_bytes = MAX(cost.added, cost.placed) + rows;
+    if (change->deletes && cost.added <= EDGE_BYTES)
+        return will_find_places(store, cost.placed, MARGIN_NONE) ? 0 : -ENOSPC;
+    bool fits = will_find_places(store, cost.placed, MARGIN_URGENT) && rows_fit(store, rows, mode);
+    if (mode == STAGE_CHECKED && cost.added + rows > 0)
+        fits &= cost.added + rows <= room(store, MARGIN_WHOLE) &&
+                (uint64_t)(cost.added + rows) <= store->space.peer_room_bytes;
+    return fits ? 0 : -ENOSPC;
 }
 
 /* A commit that outgrew the database would wait for ever, and deletions behind it. */
@@ -262,7 +297,9 @@ int space_reserve(struct store *store, struct staged_change *change, enum stage_
         return store_fail(store, -EIO, &error);
     }
     change->reserved_bytes = bytes;
-    if (!leaves_plenty(store, bytes))
+    if (leaves_plenty(store, bytes))
+        store->space.database_room_bytes = 0;
+    else
         result = reserve_tightly(store, change, mode);
     if (result == 0 && store->failure == 0)
         store->space.reserved_bytes += change->reserved_bytes;

@@ -67,6 +67,8 @@ int store_open(const struct store_config *config, struct store **opened, struct 
         store_close(store);
         return result;
     }
+    if (!config->read_only)
+        store->space.largest_file_bytes = config->data->ops->largest_file(config->data);
     space_measure(store);
     space_hold_ballast(store);
     store->opened = true;

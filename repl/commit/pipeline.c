@@ -270,7 +270,7 @@ int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *c
     }
     struct pipeline_record *record = record_at(pipeline, pipeline->last);
     record->request = request;
-    pipeline->room.stream_bytes += record->change.size;
+    room_count(&pipeline->room, buffer_bytes(&record->change));
     return 0;
 }
 
@@ -341,7 +341,7 @@ void pipeline_lead(struct pipeline *pipeline, uint64_t peer_last)
     start_stream(pipeline, PIPELINE_LEAD, peer_last);
     pipeline->pull_until = peer_last;
     for (uint64_t osn = pipeline->last; osn > peer_last; osn--)
-        pipeline->room.stream_bytes += record_at(pipeline, osn)->change.size;
+        room_count(&pipeline->room, buffer_bytes(&record_at(pipeline, osn)->change));
 }
 
 void pipeline_follow(struct pipeline *pipeline, uint64_t peer_last)
@@ -441,7 +441,7 @@ static int receive_record(struct pipeline *pipeline, struct reader *body)
     int result = push_copy(pipeline, epoch, change, following ? STAGE_URGENT : STAGE_LOGGED);
     if (result == 0 && following) {
         pipeline_commit(pipeline, MIN(commit, osn));
-        pipeline->room.stream_bytes += change.size;
+        room_count(&pipeline->room, change);
     }
     return result;
 }

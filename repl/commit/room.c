@@ -4,6 +4,14 @@
 /* The primary counts each change at its full size until the next report, overwrites too. */
 #define UNCOUNTED_SHARE 8
 
+void room_count(struct pair_room *room, struct bytes change)
+{
+    struct reader reader = reader_of(change);
+    room->stream_bytes += change.size;
+    for (struct item item; change_next(&reader, &item);)
+        room->stream_bytes += item.kind == ITEM_ALLOCATE ? item.count * FS_BLOCK_SIZE : 0;
+}
+
 void room_tell(struct pair_room *room, struct store *store, struct wire *wire, uint64_t now_ms)
 {
     uint64_t uncounted = room->stream_bytes - room->counted_bytes;
@@ -35,7 +43,7 @@ int room_receive(struct pair_room *room, struct reader *body)
     told.free_bytes = get_u64(body);
     told.total_bytes = get_u64(body);
     told.regains = get_u8(body) != 0;
-    if (!reader_done(body) || told.counted_bytes > room->stream_bytes)
+    if (!reader_done(body) || (int64_t)(room->stream_bytes - told.counted_bytes) < 0)
         return -EPROTO;
     *room = told;
     return 0;

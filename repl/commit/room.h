@@ -7,7 +7,7 @@
 
 /* All zero at the start of a stream. */
 struct pair_room {
-    uint64_t stream_bytes; /* of the changes in this stream so far */
+    uint64_t stream_bytes; /* the most that the changes in this stream so far can take */
 
     /* The secondary's last report: sent, or received. */
     bool reported;
@@ -16,6 +16,9 @@ struct pair_room {
     uint64_t counted_bytes; /* its `stream_bytes` then */
     uint64_t measured_ms;
 };
+
+/* Adds a change to the stream. */
+void room_count(struct pair_room *room, struct bytes change);
 
 /* The secondary's part: sends a report if one is due. */
 void room_tell(struct pair_room *room, struct store *store, struct wire *wire, uint64_t now_ms);

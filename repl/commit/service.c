@@ -173,7 +173,8 @@ static bool awaits_space(struct service *service, const struct fs_request *reque
     return host->now_us(host) < request->submitted_us + SPACE_TIMEOUT_US &&
            (service->reap_wanted || service->reaping || store_regains_space(service->store) ||
             room_may_come(&service->pipeline->room,
-                          request->data.size + 2 * (uint64_t)FS_BLOCK_SIZE));
+                          (request->op == FS_FALLOCATE ? request->length : request->data.size) +
+                              2 * (uint64_t)FS_BLOCK_SIZE));
 }
 
 static void retry_starved(struct service *service)

@@ -171,7 +171,9 @@ static void fill_request(struct sim_request *request)
     case ACTION_PUNCH:
         fs->offset = action->offset;
         fs->length = action->size;
-        fs->flags = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE;
+        /* Zeroing a range also promises its space. */
+        fs->flags = (action->serial % 3 == 0 ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE) |
+                    FALLOC_FL_KEEP_SIZE;
         break;
     case ACTION_CREATE:
         fs->caller.uid = action->serial;

@@ -175,15 +175,27 @@ static void switchover_meets_a_reset(struct sim *sim)
 
 /* Resync */
 
+/* A primary of release 0.1.0 hears nothing of its secondary's room, and so loses it. */
 static void secondary_disk_fills(struct sim *sim)
 {
-    start_pair(sim, true);
+    use_defaults(sim, true);
+    sim->profile.released = sim_chance(sim, 50);
+    sim_pair(sim);
+    sim_recover(sim);
+    rest(sim);
+    sim_run(sim, 10 * SECOND);
     fault_fill_disk(&sim->nodes[1], 0, NEVER);
+    sim_run(sim, SECOND);
+    uint64_t refused = story_coverage[COVER_REFUSED];
+    sim->clients_rest = false;
     clients_fill(sim, 1400 * KIB);
     sim_await(sim, clients_are_done, "the writes");
     sim_run(sim, 3 * SECOND);
-    EXPECT(strstr(node_status(&sim->nodes[0])->problem, "full") != NULL);
-    EXPECT(sim->nodes[1].status.state != STATE_FAILED);
+    if (sim->profile.released)
+        EXPECT(strstr(node_status(&sim->nodes[0])->problem, "full") != NULL);
+    else
+        EXPECT(story_coverage[COVER_REFUSED] > refused && sim_is_in_sync(sim));
+    EXPECT(node_status(&sim->nodes[1])->state != STATE_FAILED);
 }
 
 static bool b_destages(struct sim *sim)

@@ -233,7 +233,7 @@ struct memory_database *memory_database_new(struct machine *machine)
 {
     struct memory_database *database = xmalloc(sizeof(*database));
     *database = (struct memory_database){
-        .database = {&database_ops},
+        .database = {&database_ops, .page_bytes = 4096},
         .machine = machine,
         .device = {.crash = crash_database, .restart = restart_database, .free = free_database},
         .committed = set_copy(NULL),
