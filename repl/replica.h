@@ -221,7 +221,7 @@ void replica_command(struct replica *replica, struct command *command);
 /* A stopped copy, opened without changing it. */
 struct inspection {
     struct store *store; /* read-only, with the whole log staged */
-    struct view *view;   /* the newest whole state, or NULL if the first resync never ended */
+    struct view *view;   /* the newest whole state, or NULL if a resync has left none */
     struct id directory;
     struct replica_peer peer;
     bool partial;            /* `view` is then the older copy */

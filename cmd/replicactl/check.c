@@ -212,7 +212,7 @@ static void print(const struct check_survey *survey, const char *name, const cha
 static const char *note_on(const struct inspection *inspection)
 {
     if (inspection->view == NULL)
-        return "the first resync has not ended, so there are no files to check";
+        return "a resync has not ended and there is no older copy, so there are no files to check";
     return inspection->partial ? "a resync has not ended; the files are those from before it"
                                : NULL;
 }

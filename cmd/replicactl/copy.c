@@ -124,7 +124,8 @@ static int export_offline(struct offline *offline, bool diverged, const char *ta
     }
     if (walk.view == NULL)
         return error_set(error, -EBUSY,
-                         "the first resync has not ended, so this node has no whole copy yet");
+                         "a resync has not ended and there is no older copy, so this node has no "
+                         "whole copy yet");
     struct tree_access access = {.context = &walk, .call = query, .problem = show_problem};
     int result = tree_export(&access, target, &walk.totals, error);
     if (result != 0)

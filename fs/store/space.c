@@ -68,7 +68,9 @@ static int64_t coming_room(const struct store *store)
 /* What new data may take. */
 static int64_t room(const struct store *store, enum margin margin)
 {
-    return present_room(store, margin) + MIN(host_room(store, margin), 0) + coming_room(store) -
+    /* The pool will give back whole segments to make up the margin. */
+    int64_t lacking = roundup(MAX(-host_room(store, margin), 0), (int64_t)SEGMENT_BYTES);
+    return present_room(store, margin) - lacking + coming_room(store) -
            bytes_of(store->space.promised_blocks) - (int64_t)store->space.reserved_bytes;
 }
 

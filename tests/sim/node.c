@@ -66,6 +66,8 @@ static void on_event(void *context, const char *text)
     struct sim_node *node = context;
     if (!node->box.machine.crashed)
         story(node->name, "event: %s", text);
+    if (strstr(text, "no room to keep the older copy") != NULL)
+        node->was_whole = false;
     if (strstr(text, "does not keep up") != NULL)
         story_count(COVER_LEFT_BEHIND);
     if (strstr(text, "the peer is fit to serve") != NULL)

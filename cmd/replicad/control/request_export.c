@@ -55,7 +55,9 @@ static void begin(void *argument)
     else if (self->kind == SNAPSHOT_DIVERGED)
         error_set(error, 0, "no diverged copy of '%s' is kept on this node", directory->name);
     else
-        error_set(error, 0, "the first resync has not ended, so this node has no whole copy yet");
+        error_set(error, 0,
+                  "a resync has not ended and there is no older copy, so this node has no whole "
+                  "copy yet");
     directory_wake(directory);
 }
 
