@@ -4,6 +4,8 @@
 #define APPLY_TIMEOUT_MS 3000
 #define REST_SECONDS 10
 
+unsigned long long bed_seed;
+
 static void on_failed(void *context, const struct error *error)
 {
     struct bed *bed = context;
@@ -14,6 +16,7 @@ static void on_failed(void *context, const struct error *error)
 void bed_init(struct bed *bed, uint64_t seed)
 {
     *bed = (struct bed){0};
+    bed_seed = seed;
     world_init(&bed->world, seed);
     machine_init(&bed->machine, &bed->world);
     bed->disk = memory_disk_new(&bed->machine);
@@ -103,16 +106,21 @@ static void on_inconsistent(void *context, file_id file)
     ck_abort_msg("the digests of file %llu are wrong", (unsigned long long)file);
 }
 
-uint64_t bed_audit(struct bed *bed)
+uint64_t require_sound(struct store *store)
 {
     struct pool_audit audit;
-    require(store_check(bed->store, on_inconsistent, NULL) == 0);
-    require(store_audit(bed->store, &audit) == 0);
+    require(store_check(store, on_inconsistent, NULL) == 0);
+    require(store_audit(store, &audit) == 0);
     require(audit.leaked == 0);
     require(audit.used_twice == 0);
     require(audit.counted_free == 0);
     require(!audit.wrong_promises);
     return audit.used;
+}
+
+uint64_t bed_audit(struct bed *bed)
+{
+    return require_sound(bed->store);
 }
 
 struct block_home bed_home(struct bed *bed, file_id file, uint64_t block)

@@ -9,7 +9,11 @@
 #include "tests/unit/unit.h"
 
 /* Like ck_assert, but it costs nothing when it holds. */
-#define require(condition) ((condition) ? (void)0 : ck_abort_msg("%s does not hold", #condition))
+#define require(condition) \
+    ((condition) ? (void)0 : ck_abort_msg("%s does not hold with seed %llu", #condition, bed_seed))
+
+/* Of the last bed_init. */
+extern unsigned long long bed_seed;
 
 struct bed {
     struct world world;
@@ -36,6 +40,7 @@ void bed_run(struct bed *bed, uint64_t duration_ms);
 void bed_rest(struct bed *bed);
 void bed_others_fill_the_disk(struct bed *bed);
 /* Requires a clean store_check and store_audit. Returns how many places are used. */
+uint64_t require_sound(struct store *store);
 uint64_t bed_audit(struct bed *bed);
 /* Where a block of the committed state is. */
 struct block_home bed_home(struct bed *bed, file_id file, uint64_t block);
