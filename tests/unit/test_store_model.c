@@ -457,10 +457,10 @@ static void delete_everything(struct run *run)
         require(bed_punch(&run->bed, file, 0, FILE_BLOCKS_MAX) == 0);
     bed_rest(&run->bed);
     require(bed_audit(&run->bed) == 0 && run->bed.failures == 0);
-    require(memory_disk_used_bytes(run->bed.disk) == BALLAST_BYTES);
+    ck_assert_uint_eq(memory_disk_used_bytes(run->bed.disk), BALLAST_BYTES);
     struct disk_space space;
     require(store_space(run->bed.store, &space) == 0);
-    require(space.free_bytes == space.total_bytes - RESERVE_BYTES);
+    ck_assert_uint_eq(space.free_bytes, space.total_bytes - RESERVE_BYTES);
 }
 
 static void run_seed(uint64_t seed)
@@ -477,6 +477,7 @@ static void run_seed(uint64_t seed)
     bed_open(&run->bed);
     for (unsigned step = 0; step < STEPS; step++)
         take_step(run);
+    fprintf(stderr, "SEED %llu\n", bed_seed);
     delete_everything(run);
     bed_stop(&run->bed);
     for (unsigned osn = 0; osn <= STEPS; osn++) {
@@ -492,21 +493,11 @@ static uint64_t setting(const char *name, uint64_t otherwise)
     return text != NULL ? strtoull(text, NULL, 10) : otherwise;
 }
 
-static uint64_t current_seed;
-
-static void name_failed_seed(void)
-{
-    if (current_seed != 0)
-        fprintf(stderr, "failed with STORE_FIRST_SEED=%llu\n", (unsigned long long)current_seed);
-}
-
 START_TEST(the_store_matches_the_model)
 {
     uint64_t first = setting("STORE_FIRST_SEED", 1);
-    atexit(name_failed_seed);
-    for (current_seed = first; current_seed < first + setting("STORE_SEEDS", 40); current_seed++)
-        run_seed(current_seed);
-    current_seed = 0;
+    for (uint64_t seed = first; seed < first + setting("STORE_SEEDS", 40); seed++)
+        run_seed(seed);
 }
 END_TEST
 
