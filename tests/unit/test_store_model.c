@@ -1,6 +1,5 @@
 /* Everything that a store does, at random, against a plain model. STORE_SEEDS sets how many runs
  * there are, and STORE_FIRST_SEED where they start. */
-#include <stdio.h>
 #include <stdlib.h>
 
 #include "fs/records.h"
@@ -456,11 +455,14 @@ static void delete_everything(struct run *run)
     for (file_id file = 1; file <= MODEL_FILES; file++)
         require(bed_punch(&run->bed, file, 0, FILE_BLOCKS_MAX) == 0);
     bed_rest(&run->bed);
+    /* A ballast that was spent comes back with a destage. */
+    store_slot_set(run->bed.store, SLOT_VERIFY, text_bytes("dirty"));
+    bed_destage(&run->bed);
     require(bed_audit(&run->bed) == 0 && run->bed.failures == 0);
-    ck_assert_uint_eq(memory_disk_used_bytes(run->bed.disk), BALLAST_BYTES);
+    require(memory_disk_used_bytes(run->bed.disk) == BALLAST_BYTES);
     struct disk_space space;
     require(store_space(run->bed.store, &space) == 0);
-    ck_assert_uint_eq(space.free_bytes, space.total_bytes - RESERVE_BYTES);
+    require(space.free_bytes == space.total_bytes - RESERVE_BYTES);
 }
 
 static void run_seed(uint64_t seed)
@@ -477,7 +479,6 @@ static void run_seed(uint64_t seed)
     bed_open(&run->bed);
     for (unsigned step = 0; step < STEPS; step++)
         take_step(run);
-    fprintf(stderr, "SEED %llu\n", bed_seed);
     delete_everything(run);
     bed_stop(&run->bed);
     for (unsigned osn = 0; osn <= STEPS; osn++) {

@@ -60,6 +60,21 @@ START_TEST(a_full_disk_takes_overwrites_and_deletions)
 }
 END_TEST
 
+START_TEST(a_write_to_promised_space_that_others_have_taken_holds_up_no_deletion)
+{
+    start_small();
+    struct item promise = {.kind = ITEM_ALLOCATE, .file = 2, .count = 256};
+    ck_assert_int_eq(bed_item(&bed, promise), 0);
+    fill(1);
+    bed_others_fill_the_disk(&bed);
+    ck_assert_int_eq(bed_write(&bed, 2, 0, 200, 2), -ENOSPC);
+    ck_assert_int_eq(bed_punch(&bed, 1, 0, FILE_BLOCKS_MAX), 0);
+    bed_run(&bed, 100);
+    ck_assert_int_eq(bed_write(&bed, 2, 0, 200, 2), 0);
+    bed_stop(&bed);
+}
+END_TEST
+
 START_TEST(staged_changes_count_against_the_room)
 {
     struct buffer changes[8] = {0};
@@ -330,6 +345,7 @@ START_TEST(zeros_and_promises_take_nothing_from_the_host)
 END_TEST
 
 UNIT_MAIN("store space", a_full_disk_takes_overwrites_and_deletions,
+          a_write_to_promised_space_that_others_have_taken_holds_up_no_deletion,
           staged_changes_count_against_the_room, an_urgent_change_may_use_half_of_the_reserve,
           a_store_without_room_spends_the_ballast_and_then_waits,
           a_write_that_waits_for_room_leaves_the_old_blocks_readable,
