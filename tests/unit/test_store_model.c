@@ -22,6 +22,7 @@ struct run {
      * `proven` are known to have had their data durable too. */
     struct buffer records[STEPS + 1];
     uint64_t applied, proven, log_durable, logged, staged;
+    uint64_t capacity_bytes;
     bool is_small; /* the disk */
     struct model snapshots[SNAPSHOT_KINDS];
     bool taken[SNAPSHOT_KINDS];
@@ -422,18 +423,39 @@ static void let_time_pass(struct run *run)
     bed_run(&run->bed, random_percent(&run->random, 30) ? 6500 : 10);
 }
 
+/* Whatever passes staging after this must still find its place. */
+static void others_take_or_leave(struct run *run)
+{
+    struct memory_disk *disk = run->bed.disk;
+    if (!run->is_small)
+        return;
+    drain(run);
+    if (random_percent(&run->random, 50)) {
+        disk->capacity_bytes = run->capacity_bytes;
+        return;
+    }
+    bed_others_fill_the_disk(&run->bed);
+    disk->capacity_bytes =
+        MIN(disk->capacity_bytes + random_below(&run->random, 4) * RESERVE_BYTES / 4,
+            run->capacity_bytes);
+}
+
 static void take_step(struct run *run)
 {
     static const struct {
         void (*action)(struct run *run);
         unsigned weight;
     } actions[] = {
-        {stage, 44},        {flush, 40},        {tick, 10},
-        {let_time_pass, 3}, {drain, 7},         {apply, 56},
-        {unstage, 3},       {run_event, 33},    {check, 20},
-        {repin, 3},         {start_destage, 4}, {reset_marks, 1},
-        {edit_marks, 8},    {crash, 3},         {write_to_standby, 12},
-        {restore, 3},       {take_or_drop, 7},  {fail_a_commit, 3},
+        {stage, 44},        {flush, 40},
+        {tick, 10},         {let_time_pass, 3},
+        {drain, 4},         {others_take_or_leave, 3},
+        {apply, 56},        {unstage, 3},
+        {run_event, 33},    {check, 20},
+        {repin, 3},         {start_destage, 4},
+        {reset_marks, 1},   {edit_marks, 8},
+        {crash, 3},         {write_to_standby, 12},
+        {restore, 3},       {take_or_drop, 7},
+        {fail_a_commit, 3},
     };
     unsigned choice = random_below(&run->random, 260), at = 0;
     for (; choice >= actions[at].weight; at++)
@@ -455,6 +477,7 @@ static void delete_everything(struct run *run)
     for (file_id file = 1; file <= MODEL_FILES; file++)
         require(bed_punch(&run->bed, file, 0, FILE_BLOCKS_MAX) == 0);
     bed_rest(&run->bed);
+    run->bed.disk->capacity_bytes = run->capacity_bytes;
     /* A ballast that was spent comes back with a destage. */
     store_slot_set(run->bed.store, SLOT_VERIFY, text_bytes("dirty"));
     bed_destage(&run->bed);
@@ -476,6 +499,7 @@ static void run_seed(uint64_t seed)
     run->is_small = seed % 3 == 0;
     if (run->is_small)
         run->bed.disk->capacity_bytes = random_between(&run->random, 2, 6) * MIB;
+    run->capacity_bytes = run->bed.disk->capacity_bytes;
     bed_open(&run->bed);
     for (unsigned step = 0; step < STEPS; step++)
         take_step(run);
