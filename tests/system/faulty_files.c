@@ -1,7 +1,7 @@
 /* Preloaded into replicad, it strikes at chosen calls on chosen files. The file that $FAULTY_FILES
- * names holds "CALL PATTERN SKIP ACTION". CALL is write, sync or remove, and PATTERN matches the
- * file's name. After SKIP such calls, ACTION is to "fail" each with EIO, or to "stop" the process.
- */
+ * names holds "CALL PATTERN SKIP ACTION". CALL is write or sync, and PATTERN matches the file's
+ * name. After SKIP such calls, ACTION is to "fail" each with EIO, to "stop" the process, or to
+ * "skip" a sync and report success. */
 #include <dlfcn.h>
 #include <errno.h>
 #include <fnmatch.h>
@@ -33,7 +33,7 @@ static bool strikes(const char *call, const char *path)
         return false;
     if (strcmp(action, "stop") == 0)
         (void)raise(SIGSTOP);
-    errno = EIO;
+    errno = strcmp(action, "skip") == 0 ? 0 : EIO;
     return true;
 }
 
@@ -54,12 +54,8 @@ ssize_t pwritev2(int fd, const struct iovec *vector, int count, off_t offset, in
 int fdatasync(int fd)
 {
     __typeof__(fdatasync) *real = dlsym(RTLD_NEXT, "fdatasync");
-    return strikes_open_file("sync", fd) ? -1 : real(fd);
-}
-
-int unlinkat(int folder, const char *name, int flags)
-{
-    __typeof__(unlinkat) *real = dlsym(RTLD_NEXT, "unlinkat");
-    return strikes("remove", name) ? -1 : real(folder, name, flags);
+    if (!strikes_open_file("sync", fd))
+        return real(fd);
+    return errno == 0 ? 0 : -1;
 }
 /* NOLINTEND(readability-inconsistent-declaration-parameter-name) */

@@ -76,10 +76,8 @@ int main(int argc, char **argv)
     int result = plan(store, argv + 2, &change);
     if (result == 0)
         result = store_stage(store, buffer_bytes(&change), STAGE_CHECKED);
-    if (result == 0) {
-        while ((result = store_apply(store, store_applied_osn(store))) == -EAGAIN)
-            loop_run(loop);
-    }
+    if (result == 0)
+        result = store_apply(store, store_applied_osn(store));
     if (result != 0) {
         error_system(&error, result, "cannot make the change");
         failed(NULL, &error);

@@ -6,7 +6,7 @@ SYSTEM_TESTS = REPLICAFS_BIN=$(abspath $(BUILD)/bin) REPLICAFS_GUEST=$(abspath $
 
 test-daemons: test-system
 
-SYSTEM_TOOLS := $(BUILD)/tests/system/plant $(BUILD)/tests/system/crowd
+SYSTEM_TOOLS := $(addprefix $(BUILD)/tests/system/,crowd locate plant)
 
 $(SYSTEM_TOOLS): %: %.o $(LIBRARY)
 	$(LINK)

@@ -12,7 +12,7 @@ import pytest
 
 from harness import KIB, MIB, assert_same_tree, describe_tree
 from harness.commands import PATIENCE_SECONDS
-from harness.damage import BLOCK, copy_folder, data_file, flip, flip_matches, log_records, plant
+from harness.damage import BLOCK, StoredFile, copy_folder, flip, flip_matches, log_records, plant
 from harness.files import make_varied_tree
 
 on_each_node = pytest.mark.parametrize("role", ["primary", "secondary"])
@@ -177,14 +177,13 @@ def test_check_passes_a_sound_copy_and_changes_nothing(single):
 
 def test_check_names_paths_and_ranges(single):
     root = single.path()
-    names = [b"rotten", b"short", b"odd \"\n\xff", b"nameless"]
+    names = [b"nameless", b"rotten", b"short", b"odd \"\n\xff"]
     for name in names:
         (root / os.fsdecode(name)).write_bytes(os.urandom(MIB))
-    rotten, short, odd, nameless = ((root / os.fsdecode(name)).stat().st_ino for name in names)
+    nameless, rotten, short, _ = ((root / os.fsdecode(name)).stat().st_ino for name in names)
     single.stop()
-    flip(data_file(single, rotten), 0, BLOCK, 200 * BLOCK)
-    os.truncate(data_file(single, short), 10 * BLOCK + 1)
-    data_file(single, odd).unlink()
+    StoredFile(single, rotten, MIB).rot(0, 1, 200)
+    StoredFile(single, short, MIB).cut_off(10 * BLOCK + 1)  # and all of the next file
     report = check(single, code=4)
     assert [(entry["path"], entry["offset"], entry["length"]) for entry in report["problems"]] == [
         ("/rotten", 0, 2 * BLOCK), ("/rotten", 200 * BLOCK, BLOCK),

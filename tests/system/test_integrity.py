@@ -8,8 +8,8 @@ import os
 import pytest
 
 from harness import MIB, DiskImage, assert_same_tree
-from harness.damage import (BLOCK, BadSector, copy_folder, data_file, flip, flip_beneath_cache,
-                            plant, plant_unnoticed)
+from harness.damage import (BLOCK, BadSector, StoredFile, copy_folder, flip_beneath_cache, plant,
+                            plant_unnoticed, pool_file)
 from harness.resync import resync_fully
 
 NODES = {"primary": "a", "secondary": "b"}
@@ -50,18 +50,22 @@ class Sample:
         self.assert_readable(0, block * BLOCK)
         self.assert_readable((block + 1) * BLOCK)
 
+    def on(self, node):
+        return StoredFile(node, self.id, len(self.content))
+
     def assert_stored(self, *nodes):
         for node in nodes:
-            assert data_file(node, self.id).read_bytes() == self.content
+            self.on(node).wait_for(self.content)
 
     def rot(self, node, *blocks):
-        flip(data_file(node, self.id), *(block * BLOCK + 77 for block in blocks))
+        self.on(node).rot(*blocks)
 
 
 def make_sample(pair, size=MIB):
     """Both nodes have applied it, and neither would replay it from its log."""
     sample = Sample(pair.path, size)
     verify(pair.a, "--deep")
+    sample.assert_stored(*pair.nodes)
     return sample
 
 
@@ -99,10 +103,9 @@ def test_a_read_heals_what_it_meets(pair):
 def test_deep_verify_names_and_repairs_rot_truncation_and_loss(pair, role):
     node = getattr(pair, NODES[role])
     sample = make_sample(pair, 4 * MIB)
-    data = data_file(node, sample.id)
     harms = [(lambda: sample.rot(node, 255, 256), 255 * BLOCK, 2 * BLOCK),
-             (lambda: os.truncate(data, MIB + 100), MIB, 3 * MIB),
-             (data.unlink, 0, 4 * MIB)]
+             (lambda: sample.on(node).cut_off(MIB + 100), MIB, 3 * MIB),
+             (lambda: os.truncate(pool_file(node), 0), 0, 4 * MIB)]
     for harm, offset, length in harms:
         harm()
         assert damage_in(verify(node, "--deep")) == [(role, "/disks/image", offset, length, True)]
@@ -112,12 +115,11 @@ def test_deep_verify_names_and_repairs_rot_truncation_and_loss(pair, role):
     sample.assert_readable()
 
 
-@pytest.mark.parametrize("harm", [os.unlink, lambda path: os.truncate(path, 5000)],
-                         ids=["missing", "truncated"])
-def test_reads_restore_a_data_file(pair, harm):
+@pytest.mark.parametrize("harm", ["missing", "truncated"])
+def test_reads_restore_the_pool(pair, harm):
     sample = make_sample(pair, 16 * MIB)
     pair.a.stop()
-    harm(data_file(pair.a, sample.id))
+    pool_file(pair.a).unlink() if harm == "missing" else sample.on(pair.a).cut_off(5000)
     pair.a.start()
     pair.wait_in_sync()
     if pair.primary is not pair.a:
@@ -131,16 +133,29 @@ def test_reads_restore_a_data_file(pair, harm):
     assert integrity(pair.a)["blocks_repaired"] >= 16 * MIB // BLOCK - 2
 
 
+@on_each_node
+def test_a_pool_that_is_removed_in_use_fails_only_that_copy(pair, role):
+    node = getattr(pair, NODES[role])
+    sample = make_sample(pair)
+    pool_file(node).unlink()
+    sample.write(0, os.urandom(BLOCK))
+    assert "removed by another program" in node.wait_status(state="failed")["problem"]
+    assert (pair.other(node).wait_serving() / "disks/image").read_bytes() == sample.content
+    node.ctl("resync", "vms", "--full")
+    pair.wait_in_sync()
+    sample.assert_stored(node)
+
+
 def test_an_unreadable_block_is_rewritten(cluster):
     sector = BadSector(cluster)
     pair = cluster.standard_pair(environment=sector.environment)
     sample = make_sample(pair)
-    sector.strike(data_file(pair.a, sample.id), 30)
+    sector.strike(*sample.on(pair.a).homes()[30])
     sample.assert_readable()
-    assert not sector.present
+    cluster.wait_until(lambda: not sector.present, "the block to be written")
     assert integrity(pair.a)["blocks_repaired"] == 1
     for role, name in NODES.items():
-        sector.strike(data_file(getattr(pair, name), sample.id), 31)
+        sector.strike(*sample.on(getattr(pair, name)).homes()[31])
         assert damage_in(verify(pair.a, "--deep")) == [
             (role, "/disks/image", 31 * BLOCK, BLOCK, True)]
         assert not sector.present
@@ -150,14 +165,14 @@ def test_a_good_page_in_memory_does_not_hide_a_bad_block(cluster):
     pair = cluster.standard_pair(disk=DiskImage())
     sample = make_sample(pair)
     for node in pair.nodes:
-        flip_beneath_cache(node, data_file(node, sample.id), 9)
+        flip_beneath_cache(node, *sample.on(node).homes()[9])
     sample.assert_stored(*pair.nodes)
     assert damage_in(verify(pair.a, "--deep")) == [
         (role, "/disks/image", 9 * BLOCK, BLOCK, True) for role in NODES]
     assert damage_in(verify(pair.a, "--deep")) == []
 
     pair.b.stop()
-    flip_beneath_cache(pair.b, data_file(pair.b, sample.id), 9)
+    flip_beneath_cache(pair.b, *sample.on(pair.b).homes()[9])
     assert "/disks/image, bytes 36864-40959" in pair.b.ctl("check", "vms", code=4).stdout
 
 
@@ -202,6 +217,8 @@ def test_a_partial_write_gives_damage_no_fresh_checksum(pair, role):
 
 def test_an_unpaired_directory_reports_damage_and_returns_none_of_it(single):
     sample = Sample(single.path())
+    verify(single, "--deep")
+    sample.assert_stored(single)
     sample.rot(single, 5)
     sample.assert_lost(5)
     assert damage_in(verify(single, "--deep", code=4)) == [
@@ -215,12 +232,14 @@ def test_resync_never_copies_damage_over_a_good_block(pair):
     sample.write(0, bytes(sample.content[:10 * BLOCK]))  # marked, but the secondary has them
     sample.write(50 * BLOCK, os.urandom(BLOCK))
     (pair.path / "more than the log holds").write_bytes(os.urandom(20 * MIB))
+    verify(pair.a, "--deep")
+    sample.assert_stored(pair.a)
     sample.rot(pair.a, 5, 50, 100)
     pair.b.start()
     pair.wait_in_sync()
     resync_fully(pair)
 
-    stored = data_file(pair.b, sample.id).read_bytes()
+    stored = sample.on(pair.b).read()
     assert stored[:50 * BLOCK] == sample.content[:50 * BLOCK]
     assert stored[51 * BLOCK:] == sample.content[51 * BLOCK:]
     sample.assert_lost(50)

@@ -13,7 +13,7 @@ import time
 import pytest
 
 from harness import KIB, MIB, DiskImage, assert_same_tree, describe_tree, holds_for, run
-from harness.damage import data_file
+from harness.damage import StoredFile
 from harness.files import write_random
 
 YEAR = 365 * 24 * 3600
@@ -159,7 +159,7 @@ def test_a_primary_is_restored_from_a_backup_taken_during_an_outage(cluster, res
         cluster.wait_until(lambda: (a.status()["resync"] or {}).get("bytes_done", 0) > 4 * MIB,
                            "the later writes to be under way")
         b.stop()
-        assert data_file(b, file_id).read_bytes()[:MIB] == image.read_bytes()[:MIB]
+        assert StoredFile(b, file_id, MIB).read() == image.read_bytes()[:MIB]
         a.power_cut()
     else:
         pair.wait_protected() if witness else pair.wait_in_sync()

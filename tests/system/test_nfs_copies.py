@@ -1,6 +1,7 @@
 """An NFS call takes effect once at most, however often and wherever it is sent."""
 
 import itertools
+import os
 import time
 
 import pytest
@@ -154,7 +155,7 @@ def test_copies_that_wait_together_run_once_and_are_all_answered(cluster):
 
 def test_full_disks_take_overwrites_and_remember_refusals(cluster):
     pair = datastore(cluster, disk=DiskImage("ext4"))
-    (pair.path / "file").write_bytes(bytes(BLOCK))
+    (pair.path / "file").write_bytes(b"0" * BLOCK)
     for node in pair.nodes:
         node.disk.fill()
     client = connect_to_primary(pair)
@@ -167,6 +168,7 @@ def test_full_disks_take_overwrites_and_remember_refusals(cluster):
 
     for node in pair.nodes:
         node.disk.make_room()
+    cluster.wait_until(lambda: os.statvfs(pair.path).f_bavail > 1000, "b to report its room")
     client.ok(*writing(file, b"4", MIB))
     client.ok(*writing(file, b"1"), xid=77)
     assert client.status(*writing(file, b"3", MIB), xid=78) == NOSPC

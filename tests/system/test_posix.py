@@ -107,7 +107,7 @@ def test_rename_and_its_flags(root):
 
 def test_an_unlinked_file_lives_until_it_is_closed_or_the_daemon_dies(single):
     def stored():
-        return len(os.listdir(single.state / "dirs/vms/data"))
+        return (single.state / "dirs/vms/data/pool-0").stat().st_blocks * 512
 
     def open_unlinked():
         file = open(single.path() / "file", "w+b", buffering=0)
@@ -115,18 +115,17 @@ def test_an_unlinked_file_lives_until_it_is_closed_or_the_daemon_dies(single):
         file.write(b"x" * MIB)
         os.fchmod(file.fileno(), 0o600)
         assert os.fstat(file.fileno()).st_nlink == 0 and not os.listdir(single.path())
-        assert os.pread(file.fileno(), 2, MIB - 2) == b"xx" and stored() > at_first
+        assert os.pread(file.fileno(), 2, MIB - 2) == b"xx" and stored() >= MIB
         return file
 
-    at_first = stored()
     open_unlinked().close()
-    wait_until(lambda: stored() == at_first, "the closed file's data to go")
+    wait_until(lambda: stored() == 0, "the closed file's data to go")
     file = open_unlinked()
     single.kill()
     with fails_with(errno.ENOTCONN):
         file.close()
     single.start().wait_serving()
-    wait_until(lambda: stored() == at_first, "the abandoned file's data to go")
+    wait_until(lambda: stored() == 0, "the abandoned file's data to go")
 
 
 def test_permissions_and_the_sticky_bit(root):

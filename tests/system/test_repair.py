@@ -6,7 +6,7 @@ import pytest
 
 from harness import MIB, holds_for
 from harness.commands import LONGER_THAN_A_TAKEOVER_SECONDS
-from harness.damage import (BLOCK, copy_folder, data_file, flip, flip_matches, log_records, plant,
+from harness.damage import (BLOCK, StoredFile, copy_folder, flip_matches, log_records, plant,
                             plant_unnoticed)
 
 REPAIRS = {"verify": ["verify", "vms", "--repair"], "resync": ["resync", "vms"],
@@ -81,7 +81,7 @@ def test_after_a_damaged_log_a_copy_is_current_only_when_verified(cluster, pair,
     blocks, roles = log_records(pair, 20)
     good, damaged = roles["primary"], roles["secondary"]
     flip_matches(copy_folder(damaged) / "nvlog", blocks[10][:32])
-    flip(data_file(damaged, file_id), size - 1)  # as a write would whose record is lost
+    StoredFile(damaged, file_id, size).rot(size // BLOCK - 1)  # as by a write whose record is lost
     good.start().wait_serving()
     pair.set("deep-verify-rate=64KiB")
     damaged.start()

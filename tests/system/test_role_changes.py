@@ -6,15 +6,9 @@ import time
 
 import pytest
 
+from harness.cases import cases
 from harness.commands import PATIENCE_SECONDS
 from harness.release import mixed_pair
-
-TORTURE = pytest.mark.torture
-
-
-def cases(every, quick):
-    """The parameters in `quick` run in `make test`, and the others in `make torture`."""
-    return [pytest.param(*case, marks=() if case in quick else TORTURE) for case in every]
 
 
 def light_load(node):
@@ -106,7 +100,7 @@ def test_a_node_dies_at_any_moment_of_a_switchover(cluster, victim, moments, rel
         later.check(pair.path)
 
 
-@TORTURE
+@pytest.mark.torture
 @pytest.mark.parametrize("released", ["a", "b", "aw", "bw", "w"])
 def test_the_role_moves_both_ways_beside_the_previous_release(cluster, released):
     pair = mixed_pair(cluster, released)

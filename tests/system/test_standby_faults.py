@@ -1,7 +1,6 @@
 """Each way in which a standby view can fail, and what follows."""
 
 import itertools
-from pathlib import Path
 
 import pytest
 
@@ -66,17 +65,30 @@ def test_an_error_in_forwarding_times_a_checkpoint_out_and_leaves_the_view(clust
     assert_same_tree(view, pair.path)
 
 
-def test_an_error_in_preserving_a_block_ends_the_view(cluster, faults):
-    pair, _ = pair_with_view(cluster, faults)
-    faults.strike("write", faults.BUFFER)
+def test_a_disk_too_full_to_keep_the_old_blocks_ends_the_view(cluster, faults):
+    pair, _ = pair_with_view(cluster, faults, disk=DiskImage())
     write_random(pair.path / "image", 64 * KIB)
-    assert_only_the_view_ended(cluster, pair, "cannot preserve a block")
+    pair.verify()  # b has applied it, so the view holds blocks of its own
+    pair.b.disk.fill(leave=48 * MIB)
+    write_random(pair.path / "image", 64 * KIB)
+    assert_only_the_view_ended(cluster, pair, "too full")
 
 
-def test_an_error_on_the_secondarys_store_fails_that_copy_and_its_view(cluster, faults):
-    pair, _ = pair_with_view(cluster, faults)
+def test_a_disk_too_full_for_the_views_own_writes_ends_the_view(cluster, faults):
+    pair, view = pair_with_view(cluster, faults, disk=DiskImage())
+    pair.b.disk.fill(leave=48 * MIB)
+    with pytest.raises(OSError):
+        write_random(view / "image", 64 * KIB)
+    assert_only_the_view_ended(cluster, pair, "too full")
+
+
+@pytest.mark.parametrize("writer", ["a client", "the view"])
+def test_an_error_on_the_secondarys_store_fails_that_copy_and_its_view(cluster, faults, writer):
+    """The view's blocks lie in the same pool as the copy's."""
+    pair, view = pair_with_view(cluster, faults)
+    pair.verify("--deep")  # it destages, so no earlier write meets the error
     faults.strike("write", faults.DATA)
-    write_random(pair.path / "image", 64 * KIB)
+    write_random((view if writer == "the view" else pair.path) / "image", 64 * KIB)
     status = pair.b.wait_status(state="failed")
     assert "Input/output error" in status["problem"] and not status["standby"]["running"]
     cluster.wait_until(lambda: not pair.b.mounted("vms.standby"), "the view to be unmounted")
@@ -85,35 +97,24 @@ def test_an_error_on_the_secondarys_store_fails_that_copy_and_its_view(cluster, 
     pair.b.restart()
 
 
-def test_an_error_in_the_views_buffer_ends_the_view(cluster, faults):
-    pair, view = pair_with_view(cluster, faults)
-    faults.strike("write", faults.BUFFER)
-    with pytest.raises(OSError):
-        write_random(view / "image", 64 * KIB)
-    assert_only_the_view_ended(cluster, pair, "buffer")
-
-
-def test_an_error_in_dropping_the_buffers_ends_the_view(cluster, faults):
-    pair, view = pair_with_view(cluster, faults)
-    write_random(view / "image", 64 * KIB)
-    faults.strike("remove", faults.BUFFER)
-    pair.a.ctl("checkpoint", "vms", code=None)  # the files go in the background, before or after
-    assert_only_the_view_ended(cluster, pair, "cannot drop the buffers")
-
-
-def test_an_error_in_committing_the_buffers_fails_the_copy_until_a_restart(cluster, faults):
+@pytest.mark.parametrize("fault, is_decided", [(("write", FaultyFiles.DATA), False),
+                                               (("sync", "rows.mdb", 1), True)],
+                         ids=["before it is recorded", "after it is recorded"])
+def test_an_error_in_promoting_the_view_fails_the_copy_until_a_restart(cluster, faults, fault,
+                                                                       is_decided):
     pair, view = pair_with_view(cluster, faults, witness=False)
+    pair.verify("--deep")  # it destages, so the next destage is the promotion's
     write_random(view / "image", 64 * KIB)
-    drill = describe_tree(view)
+    expected = describe_tree(view if is_decided else pair.path)
     pair.a.kill()
-    faults.strike("write", faults.DATA)
+    faults.strike(*fault)
     assert "cannot restore" in pair.b.ctl(*PROMOTE, code=1).stderr
     assert pair.b.status()["state"] == "failed" and not pair.b.mounted()
 
     faults.mend()
     pair.b.restart()
     pair.a.start()
-    assert_same_tree(pair.b.wait_serving(), drill)
+    assert_same_tree((pair.b if is_decided else pair.a).wait_serving(), expected)
 
 
 def test_the_space_limit_ends_the_view_and_a_new_one_can_start(cluster, faults):
@@ -126,10 +127,6 @@ def test_the_space_limit_ends_the_view_and_a_new_one_can_start(cluster, faults):
     pair.b.ctl("standby", "vms", "start")
     assert_same_tree(view, pair.path)
     assert pair.b.status()["problem"] is None
-
-
-def is_stopped(node):
-    return Path(f"/proc/{node.process.pid}/stat").read_text().rsplit(")", 1)[1].split()[0] == "T"
 
 
 @pytest.mark.time_limit(300)
@@ -154,9 +151,9 @@ def test_a_power_cut_at_any_sync_of_a_promotion_leaves_one_state_or_the_other(cl
         promotions = b.log().count("by the operator")
         faults.strike("sync", "*", syncs, "stop")
         promotion = cluster.spawn(*b.ctl_command(*PROMOTE))
-        cluster.wait_until(lambda: is_stopped(b) or b.log().count("by the operator") > promotions,
+        cluster.wait_until(lambda: b.is_stopped() or b.log().count("by the operator") > promotions,
                            "the promotion to stop or end")
-        finished = not is_stopped(b)
+        finished = not b.is_stopped()
         b.power_cut()
         promotion.wait()
         faults.mend()

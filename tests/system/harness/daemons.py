@@ -116,9 +116,11 @@ class Daemon:
     def freeze(self):
         self._signal(signal.SIGSTOP)
         self.frozen = True
-        stat = Path(f"/proc/{self.process.pid}/stat")
-        wait_until(lambda: stat.read_text().rsplit(")", 1)[1].split()[0] == "T",
-                   f"{self} to freeze", interval=0.002)
+        wait_until(self.is_stopped, f"{self} to freeze", interval=0.002)
+
+    def is_stopped(self):
+        stat = Path(f"/proc/{self.process.pid}/stat").read_text()
+        return stat.rsplit(")", 1)[1].split()[0] == "T"
 
     def thaw(self):
         self._signal(signal.SIGCONT)

@@ -6,7 +6,7 @@ import os
 import struct
 from pathlib import Path
 
-from .commands import BIN, run
+from .commands import BIN, run, wait_until
 
 BLOCK = 4096
 FIBMAP = 1
@@ -16,8 +16,50 @@ def copy_folder(node, name="vms"):
     return node.state / "dirs" / name
 
 
-def data_file(node, file_id):
-    return copy_folder(node) / "data" / f"{file_id:016x}"
+def pool_file(node):
+    return copy_folder(node) / "data/pool-0"
+
+
+class StoredFile:
+    """The blocks of a file on a node's disk, as its last destage has placed them. See locate.c."""
+
+    def __init__(self, node, file_id, size):
+        self._node, self._id, self._size = node, file_id, size
+
+    def homes(self):
+        """Maps each block that has a place to the path and the offset of that."""
+        folder = copy_folder(self._node)
+        lines = run(BIN.parent / "tests/system/locate", folder, self._id,
+                    -(-self._size // BLOCK)).stdout.splitlines()
+        return {int(block): (folder / "data" / name, int(offset))
+                for block, name, offset in map(str.split, lines)}
+
+    def read(self):
+        """With no regard for checksums."""
+        content = bytearray(self._size)
+        for block, (path, offset) in self.homes().items():
+            with open(path, "rb", buffering=0) as file:
+                data = os.pread(file.fileno(), BLOCK, offset)
+            content[block * BLOCK:block * BLOCK + len(data)] = data
+        return content[:self._size]
+
+    def wait_for(self, content):
+        """Small writes and repairs reach the disk with the next destage."""
+        wait_until(lambda: self.read() == content, f"{self._node} to store the file", interval=0.2)
+        return self
+
+    def rot(self, *blocks):
+        homes = self.homes()
+        for path, offset in (homes[block] for block in blocks):
+            flip(path, offset + 77)
+
+    def cut_off(self, at):
+        """Truncates the pool at this byte of the file, whose later blocks must all lie beyond."""
+        homes = self.homes()
+        path, start = homes[at // BLOCK]
+        assert all((block >= at // BLOCK) == (offset >= start)
+                   for block, (_, offset) in homes.items())
+        os.truncate(path, start + at % BLOCK)
 
 
 def flip(path, *offsets):
@@ -37,12 +79,12 @@ def flip_matches(path, pattern):
     flip(path, *(offset + len(pattern) - 1 for offset in offsets))
 
 
-def flip_beneath_cache(node, path, block):
+def flip_beneath_cache(node, path, offset):
     """Harms a block in the node's disk image, and leaves its good page in memory."""
     with open(path, "rb") as file:
         os.fsync(file.fileno())
-        file.read()
-        sector, = struct.unpack("i", fcntl.ioctl(file, FIBMAP, struct.pack("i", block)))
+        os.pread(file.fileno(), BLOCK, offset)
+        sector, = struct.unpack("i", fcntl.ioctl(file, FIBMAP, struct.pack("i", offset // BLOCK)))
     flip(node.disk.image, sector * BLOCK + 9)
 
 
@@ -104,7 +146,7 @@ class Shim:
 class FaultyFiles(Shim):
     """See faulty_files.c."""
 
-    DATA, BUFFER = "0*", "k*"  # the names of data files, and of what a snapshot keeps
+    DATA = "pool-*"
 
     def __init__(self, cluster):
         super().__init__(cluster, "faulty_files")
@@ -122,8 +164,8 @@ class BadSector(Shim):
     def __init__(self, cluster):
         super().__init__(cluster, "bad_sector")
 
-    def strike(self, path, block):
-        self._control.write_text(f"{path.stat().st_ino} {block * BLOCK}")
+    def strike(self, path, offset):
+        self._control.write_text(f"{path.stat().st_ino} {offset}")
 
     @property
     def present(self):
