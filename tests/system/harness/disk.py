@@ -4,14 +4,16 @@ import errno
 import os
 import threading
 import time
+from pathlib import Path
 
 from .commands import GIB, KIB, run, wait_until
 
 MKFS = {
     "ext4": ["mkfs.ext4", "-q", "-F", "-b", "4096", "-m", "0", "-E", "nodiscard"],
     "xfs": ["mkfs.xfs", "-q", "-f"],
+    "btrfs": ["mkfs.btrfs", "-q", "-f"],
 }
-MOUNT_OPTIONS = {"ext4": "loop,noinit_itable", "xfs": "loop"}
+MOUNT_OPTIONS = {"ext4": "loop,noinit_itable", "xfs": "loop", "btrfs": "loop"}
 
 
 class DiskImage:
@@ -19,11 +21,13 @@ class DiskImage:
 
     A loop device keeps every write that reaches it, flushed or not. With `volatile_cache` its
     image lies on a second file system, whose page cache plays the drive's write cache: a power
-    cut then also loses O_DIRECT writes that were never flushed.
+    cut then also loses O_DIRECT writes that were never flushed. Btrfs always has that cache,
+    since few kernels can shut it down: it dies with the file system beneath it.
     """
 
     def __init__(self, kind="ext4", size=GIB, volatile_cache=False):
-        self.kind, self.size, self.volatile_cache = kind, size, volatile_cache
+        self.kind, self.size = kind, size
+        self.volatile_cache = volatile_cache or kind == "btrfs"
 
 
 class Disk:
@@ -53,7 +57,7 @@ class Disk:
         """Fails all I/O from now on. What was not flushed is lost."""
         if self._cache:
             self._cache.die()
-        if not self.dead:
+        if not self.dead and self._kind != "btrfs":
             result = run("xfs_io", "-x", "-c", "shutdown", self.path, code=None,
                          env={**os.environ, "LC_ALL": "C"})
             # XFS shuts itself down when a write fails beneath it.
@@ -118,4 +122,11 @@ class Disk:
     def make_room(self):
         """The room is still there after a power cut."""
         (self.path / "ballast").unlink(missing_ok=True)
-        run("sync", self.path)
+        # Btrfs counts it as free only after a commit.
+        run("sync", *(["-f"] if self._kind == "btrfs" else []), self.path)
+
+    def written_bytes(self):
+        """All that has reached the device, after a flush of the page cache."""
+        run("sync", "-f", self.path)
+        device = Path(run("findmnt", "-no", "SOURCE", self.path).stdout.strip())
+        return 512 * int(Path(f"/sys/block/{device.name}/stat").read_text().split()[6])
