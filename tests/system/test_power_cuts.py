@@ -8,14 +8,15 @@ from pathlib import Path
 import pytest
 
 from harness import DiskImage, assert_same_tree, run
+from harness.damage import FaultyFiles
 from harness.workload import LostOperation
 
 VICTIMS = ["primary", "secondary", "both"]
 
 
-def cut_under_load(pair, victims):
+def cut_under_load(pair, victims, large):
     """Returns the workload, having checked that each victim's disk alone holds all of it."""
-    load = pair.cluster.workload(pair.path, pause=0.002)
+    load = pair.cluster.workload(pair.path, pause=0.002, large=large)
     time.sleep(random.uniform(0, 1.2))
     for node in victims:
         node.freeze()
@@ -35,7 +36,7 @@ def survive_cuts(pair, who, cuts):
         primary = pair.primary
         victims = {"primary": [primary], "secondary": [pair.other(primary)],
                    "both": random.sample(pair.nodes, 2)}[who]
-        load = cut_under_load(pair, victims)
+        load = cut_under_load(pair, victims, large=number % 3 != 2)
         if who == "both":
             victims.pop().start()
         # Every other time the survivor goes on alone first; otherwise the victim races it.
@@ -61,7 +62,7 @@ def survive_cuts(pair, who, cuts):
 
 
 @pytest.mark.time_limit(600)
-@pytest.mark.parametrize("kind", ["ext4", "xfs"])
+@pytest.mark.parametrize("kind", ["ext4", "xfs", pytest.param("btrfs", marks=pytest.mark.torture)])
 @pytest.mark.parametrize("who", VICTIMS)
 def test_ten_power_cuts(cluster, who, kind):
     survive_cuts(cluster.standard_pair(disk=DiskImage(kind, volatile_cache=True)), who, 10)
@@ -85,11 +86,24 @@ def test_without_the_log_flush_a_power_cut_loses_operations(cluster):
         survive_cuts(pair, "both", 10)
 
 
+def test_without_the_pool_flush_a_power_cut_loses_large_writes(cluster):
+    faults = FaultyFiles(cluster)
+    faults.strike("sync", faults.DATA, action="skip")
+    node = cluster.node("a", disk=DiskImage(volatile_cache=True), environment=faults.environment,
+                        flags=["--large-writes", "once"])
+    load = cluster.workload(node.create(), large=True)
+    load.wait_progress(50)
+    node.power_cut()
+    load.stop()
+    with pytest.raises((LostOperation, OSError)):
+        load.check(node.start().wait_serving())
+
+
 def test_an_unpaired_directory_survives_power_cuts(cluster):
     node = cluster.node("a", disk=DiskImage(volatile_cache=True))
     node.create()
     for _ in range(3):
-        load = cluster.workload(node.path(), pause=0)
+        load = cluster.workload(node.path(), pause=0, large=True)
         time.sleep(random.uniform(0, 1))
         node.power_cut()
         load.stop()

@@ -20,6 +20,8 @@ from registers import CELLS, SLOTS, Registers
 Job = namedtuple("Job", "name role node target host history seed pause writers lifetime")
 
 HOT_CELLS = 32
+# From 32 cells on, the data bypasses the log. Half of all ranges begin in the middle of a block.
+LARGE_COUNTS, LARGE_CHANCE = (31, 32, 33, 48, 65, 131), 0.15
 STATUS_SECONDS = 0.15
 
 
@@ -43,8 +45,9 @@ class Client:
 
     def _range(self):
         """A third of them crowd into a few cells, so that clients race each other."""
-        count = self.dice.choice((1, 1, 2, 3, 4, 8, 24))
-        cells = self.dice.choice((HOT_CELLS, CELLS, CELLS))
+        large = self.dice.random() < LARGE_CHANCE
+        count = self.dice.choice(LARGE_COUNTS if large else (1, 1, 2, 3, 4, 8, 24))
+        cells = self.dice.choice((HOT_CELLS + large * count, CELLS, CELLS))
         return self.dice.randrange(cells - count + 1), count
 
     def _read_something(self):

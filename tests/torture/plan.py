@@ -34,7 +34,7 @@ SETTINGS = ["resync-rate=512KiB", f"deep-verify-rate={DEEP_VERIFY_RATE}", "verif
 
 
 def setup(seed):
-    disk = DiskImage("xfs" if seed % 3 == 0 else "ext4", 400 * MIB, volatile_cache=True)
+    disk = DiskImage(("xfs", "ext4", "btrfs")[seed % 3], 400 * MIB, volatile_cache=True)
     return Setup(disk, 1 if seed % 2 else 0.6, SETTINGS + ["strict=yes"] * (seed % 5 == 0),
                  back_network=seed % 4 != 0)
 

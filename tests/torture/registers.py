@@ -38,8 +38,8 @@ def _cell(stamp, number):
 
 
 def _document(stamp):
-    """From one label to three blocks of them."""
-    return _LABEL.pack(stamp, 0) * (1 + stamp * 7919 % 768)
+    """From one label to three blocks of them. One in eight has 64 KiB more."""
+    return _LABEL.pack(stamp, 0) * (1 + stamp * 7919 % 768 + 4096 * (stamp % 8 == 0))
 
 
 def _stamp_in(data, content_for):

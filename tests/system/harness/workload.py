@@ -17,15 +17,16 @@ class LostOperation(AssertionError):
 class Workload:
     """A writer stops at its first error, as when its node stops serving. It never syncs."""
 
-    def __init__(self, cluster, root, writers=4, pause=0.005):
-        """Each writer rests `pause` seconds between operations: zero is flat out."""
+    def __init__(self, cluster, root, writers=4, pause=0.005, large=False):
+        """Each writer rests `pause` seconds between operations: zero is flat out. With `large`,
+        many writes are unaligned at both ends and long enough to bypass the log."""
         journal = cluster.scratch("load") / "journal"
         self.name = journal.parent.name  # also the seed
-        self._cluster = cluster
+        self._cluster, self._large = cluster, large
         self._journal = Journal(journal, writers)
         self._counters = [self._journal.of(number) for number in range(writers)]
         self._process = cluster.spawn(sys.executable, "-IS", writer.__file__, root / self.name,
-                                      journal, self.name, writers, pause)
+                                      journal, self.name, writers, pause, int(large))
         self.wait_progress()
 
     def _each(self, field):
@@ -79,7 +80,7 @@ class Workload:
                 found = _read_files(root / self.name, number)
             except FileNotFoundError as error:
                 raise LostOperation(str(error)) from error
-            _check_writer(writer.operations(self.name, number), count, found,
+            _check_writer(writer.operations(self.name, number, self._large), count, found,
                           f"{root / self.name}, writer {number}")
 
 

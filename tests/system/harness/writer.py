@@ -2,7 +2,7 @@
 
 Each writer is a thread with a folder of its own and a stripe of one shared image. Its operations
 follow from a seed, so the count of those acknowledged says exactly what must be there.
-It imports nothing from the harness, and runs as: writer.py FOLDER JOURNAL SEED WRITERS PAUSE
+It imports nothing from the harness, and runs as: writer.py FOLDER JOURNAL SEED WRITERS PAUSE LARGE
 """
 
 import mmap
@@ -14,6 +14,7 @@ import time
 
 BLOCK = 4096
 STRIPE_BLOCKS = 256
+WRITE_BLOCKS_MAX = 80
 IMAGE = "image"
 NAMES = [f"f{number}" for number in range(12)]
 LIFETIME_SECONDS = 3600
@@ -40,7 +41,7 @@ class Journal:
         return self._cells[0]
 
 
-def operations(seed, writer):
+def operations(seed, writer, large):
     """Yields (verb, name, arguments...) for ever. A write gives an offset, a stamp and a length."""
     dice = random.Random(f"{seed}/{writer}")
     present = set()
@@ -49,7 +50,10 @@ def operations(seed, writer):
         serial += 1
         stamp = b"%03d:%011d\n" % (writer, serial)
         name, roll = dice.choice(NAMES), dice.random()
-        if roll < 0.3:
+        if large and roll < 0.2:
+            length = dice.randrange(15 * BLOCK, WRITE_BLOCKS_MAX * BLOCK)
+            yield "write", IMAGE, dice.randrange(STRIPE_BLOCKS * BLOCK - length), stamp, length
+        elif roll < 0.3:
             blocks = dice.choice((1, 2, 2, 16))
             first = dice.randrange(STRIPE_BLOCKS - blocks + 1)
             yield "write", IMAGE, first * BLOCK, stamp, blocks * BLOCK
@@ -82,7 +86,7 @@ class Writer:
         self.folder = os.open(f"{root}/{number}", os.O_DIRECTORY)
         self.image = os.open(f"{root}/{IMAGE}", os.O_WRONLY | os.O_DIRECT)
         self.stripe = number * STRIPE_BLOCKS * BLOCK
-        self.aligned = memoryview(mmap.mmap(-1, 16 * BLOCK))
+        self.aligned = memoryview(mmap.mmap(-1, WRITE_BLOCKS_MAX * BLOCK))
 
     def _open(self, name, flags=0):
         descriptor = os.open(name, os.O_WRONLY | flags, 0o644, dir_fd=self.folder)
@@ -130,7 +134,7 @@ def work(writer, sequence, journal, counters, pause):
             time.sleep(pause)
 
 
-def main(root, journal_path, seed, count, pause):
+def main(root, journal_path, seed, count, pause, large):
     count = int(count)
     journal = Journal(journal_path, count)
     os.mkdir(root)
@@ -138,7 +142,7 @@ def main(root, journal_path, seed, count, pause):
         image.truncate(count * STRIPE_BLOCKS * BLOCK)
     writers = [Writer(root, number) for number in range(count)]
     for number, writer in enumerate(writers):
-        threading.Thread(target=work, args=(writer, operations(seed, number), journal,
+        threading.Thread(target=work, args=(writer, operations(seed, number, int(large)), journal,
                                             journal.of(number), float(pause))).start()
 
 
