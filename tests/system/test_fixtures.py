@@ -1,58 +1,82 @@
 """What an earlier version stored opens whole, and what a later one stored is left alone."""
 
 import ctypes
+import itertools
 import json
 import shutil
 import struct
 
 import pytest
 
-from harness import KIB, Pair, assert_same_tree, describe_tree, run
-from harness.stored import FIXTURES, describe_directory, describe_files
+from harness import KIB, MIB, DiskImage, Pair, assert_same_tree, describe_tree, run, wait_until
+from harness.cases import cases
+from harness.control import fetch_status
+from harness.damage import FaultyFiles
+from harness.stored import FIXTURES, assert_goes_on, assert_intact, assert_opens_on_full_disks
 
 ARCHIVES = sorted(FIXTURES.glob("*.tar.xz"))
+RESYNCING = FIXTURES / "0.1.0-resyncing.tar.xz"
 SLOT_SIZE = 16 * KIB
 
 
-def unpack(cluster, archive):
+def unpack(cluster, archive, **node_options):
     """Returns the pair, stopped, and what it must hold. Its hosts get their old addresses."""
     folder = cluster.scratch("fixture")
     run("tar", "--extract", "--file", archive, "-C", folder)
     shutil.copy(folder / "cluster.key", cluster.folder)
-    pair = Pair("vms", *(cluster.node(name, start=False) for name in "ab"),
+    pair = Pair("vms", *(cluster.node(name, start=False, **node_options) for name in "ab"),
                 cluster.witness(start=False))
     for daemon in cluster.daemons:
-        (folder / daemon.name).rename(daemon.state)
+        run("mv", folder / daemon.name, daemon.state)
+    for node in pair.nodes:
+        # An archive has holes where a log has zeros.
+        log = node.state / "dirs/vms/nvlog"
+        log.write_bytes(log.read_bytes())
+        run("sync", "-f", log)
     return pair, json.loads((folder / "expected.json").read_text())
-
-
-def assert_serves(node, expected):
-    """A later version may have more settings, and say more about a lock."""
-    found = describe_directory(node)
-    assert_same_tree(expected["files"], found["files"])
-    assert expected["settings"].items() <= found["settings"].items()
-    assert len(found["locks"]) == len(expected["locks"]) > 0
-    for lock in expected["locks"]:
-        assert any(lock.items() <= other.items() for other in found["locks"])
 
 
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
 def test_a_fixture_opens_whole(cluster, archive):
     pair, expected = unpack(cluster, archive)
-    for node in pair.nodes:
-        node.ctl("check", "vms")
-    assert_same_tree(expected["files"], describe_files(pair.a.export()))
+    assert_intact(pair, expected)
+    assert_goes_on(pair, expected)
 
-    pair.witness.start()
-    cluster.wait_until(lambda: "directories known: 1" in pair.witness.log(), "the witness's state")
-    assert_serves(pair.a.start(), expected)
-    pair.b.start()
-    cluster.pairs.append(pair)
-    pair.wait_protected()
-    assert "snapshot resync" in pair.b.log() and "digest resync" not in pair.b.log()
-    pair.verify("--deep")
-    pair.a.ctl("switchover", "vms")
-    assert_serves(pair.b, expected)
+
+@pytest.mark.parametrize("kind", cases(zip(["ext4", "xfs", "btrfs"]), quick=[("ext4",)]))
+def test_the_first_format_opens_on_a_full_disk(cluster, kind):
+    pair, expected = unpack(cluster, RESYNCING, disk=DiskImage(kind, 400 * MIB))
+    assert_opens_on_full_disks(pair, expected)
+
+
+@pytest.mark.time_limit(600)
+@pytest.mark.parametrize("victim, step", cases([("a", 1), ("b", 1), ("a", 3)], quick=[("a", 3)]))
+def test_a_power_cut_at_any_sync_of_an_upgrade_loses_nothing(cluster, victim, step):
+    faults = FaultyFiles(cluster)
+    pair, expected = unpack(cluster, RESYNCING, disk=DiskImage(volatile_cache=True))
+    node, original = getattr(pair, victim), cluster.folder / "original"
+    run("cp", "-a", node.state, original)
+    node.environment.update(faults.environment)
+    for syncs in itertools.count(0, step):
+        node.wipe()
+        run("cp", "-a", original, node.state)
+        run("sync", "-f", node.state)
+        faults.strike("sync", "*", syncs, "stop")
+        node.start(wait=False)
+        wait_until(lambda: node.is_stopped() or fetch_status(node.state, 1), "a sync or the start")
+        if not node.is_stopped():
+            node.process.terminate()  # it destages as it ends
+        wait_until(lambda: node.process.poll() is not None or node.is_stopped(), "its end")
+        faults.mend()
+        if node.process.poll() is not None:
+            assert node.wait_exit() == 0 and syncs > step
+            break
+        node.power_cut()
+        node.disk.revive()
+        assert_intact(pair, expected)
+        node.start().stop()
+        assert_intact(pair, expected)
+    assert_goes_on(pair, expected)
 
 
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: path.name)
@@ -63,7 +87,8 @@ def test_a_fixture_needs_its_log(cluster, archive):
         log.truncate(2 * SLOT_SIZE)
         log.truncate(size)
     target = pair.a.folder / "out"
-    pair.a.ctl("export", "vms", target, code=1)  # its data files are ahead of its rows
+    # The data files of the first format are ahead of its rows.
+    pair.a.ctl("export", "vms", target, code=1 if archive.name.startswith("0.1.0") else 0)
     assert sorted(path.name for path in target.iterdir()) == ["mapped", "shared"]
 
 
