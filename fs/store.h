@@ -85,8 +85,11 @@ bool store_congested(const struct store *store);
 
 /* `free_bytes` is what new data may still take. */
 int store_space(struct store *store, struct disk_space *space);
-/* From now on STAGE_CHECKED refuses a change that adds more than this. UINT64_MAX for no limit. */
-void store_limit_room(struct store *store, uint64_t bytes);
+/* What new data may take, if fallocate has promised it its space; as of the last store_space. */
+uint64_t store_placeable_bytes(const struct store *store);
+/* From now on STAGE_CHECKED also keeps within these figures of another copy. UINT64_MAX: no limit.
+ */
+void store_limit_room(struct store *store, uint64_t free_bytes, uint64_t placeable_bytes);
 /* Whether the space of what was deleted is still being freed. */
 bool store_regains_space(const struct store *store);
 

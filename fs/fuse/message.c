@@ -13,6 +13,9 @@
 #endif
 
 #define PROTOCOL_MINOR 38
+/* Before Linux 6.9, allowing mmap with direct I/O makes the kernel send direct writes one by one.
+ */
+#define MMAP_MINOR 40
 #define PRUNE_MINOR 45 /* Linux 6.18 */
 /* Asynchronous direct I/O and readahead in flight. */
 #define BACKGROUND_MAX 96
@@ -47,6 +50,8 @@ static void answer_init(struct mount *mount, const struct fuse_init_in *in)
     uint64_t offered = in->flags | (in->flags & FUSE_INIT_EXT ? (uint64_t)in->flags2 << 32 : 0);
     uint64_t locks = mount->config.locks != NULL ? FUSE_POSIX_LOCKS | FUSE_FLOCK_LOCKS : 0;
     mount->features = offered & (FEATURES | locks);
+    if (in->minor < MMAP_MINOR)
+        mount->features &= ~FUSE_DIRECT_IO_ALLOW_MMAP;
     mount->can_prune = in->minor >= PRUNE_MINOR;
     struct fuse_init_out out = {
         .major = FUSE_KERNEL_VERSION,

@@ -125,9 +125,23 @@ int store_space(struct store *store, struct disk_space *space)
     return 0;
 }
 
-void store_limit_room(struct store *store, uint64_t bytes)
+/* Another program may have taken what was promised. A change that then waited for its places would
+ * hold up every deletion behind it. */
+static int64_t placeable(const struct store *store, enum margin margin)
 {
-    store->space.peer_room_bytes = bytes;
+    return MAX(
+        present_room(store, margin) + coming_room(store) - (int64_t)store->space.reserved_bytes, 0);
+}
+
+uint64_t store_placeable_bytes(const struct store *store)
+{
+    return placeable(store, MARGIN_URGENT);
+}
+
+void store_limit_room(struct store *store, uint64_t free_bytes, uint64_t placeable_bytes)
+{
+    store->space.peer_room_bytes = free_bytes;
+    store->space.peer_placeable_bytes = placeable_bytes;
 }
 
 bool store_regains_space(const struct store *store)
@@ -207,24 +221,20 @@ struct cost {
     int64_t placed; /* the new places that it needs, promised or not */
 };
 
-static void add_write_cost(struct store *store, const struct staged_item *staged, struct cost *cost)
+/* It counts as of the changes before it, so both nodes agree however far each has applied. */
+static void add_write_cost(struct store *store, const struct staged_change *change,
+                           const struct staged_item *staged, struct cost *cost)
 {
     const struct item *item = &staged->item;
     struct write_needs needs = {0};
-    if (staged_is_punched(&store->staged, item->file, item->block, item->count))
-        needs.holes = staged->data_blocks;
-    else
-        apply_count_needs(store, staged, false, &needs);
-    cost->added += bytes_of(MIN(needs.holes, unpromised_holes(store, item)) + needs.shared);
+    apply_count_needs(store, staged, false, &needs);
+    if (!adopted_is_preallocated(store, item->file))
+        needs.holes = staged_count_fills(&store->staged, change, staged);
+    cost->added += bytes_of((promises_of(store, item->file) > 0
+                                 ? MIN(needs.holes, unpromised_holes(store, item))
+                                 : needs.holes) +
+                            needs.shared);
     cost->placed += bytes_of(needs.holes + needs.shared);
-}
-
-/* Another program may have taken what was promised. A change that then waited for its places would
- * hold up every deletion behind it. */
-static bool will_find_places(const struct store *store, int64_t bytes, enum margin margin)
-{
-    return bytes == 0 || bytes <= present_room(store, margin) + coming_room(store) -
-                                      (int64_t)store->space.reserved_bytes;
 }
 
 /* Rows need room on the host, however much of it is free within the pool. Urgent ones may also
@@ -251,15 +261,16 @@ static int reserve_tightly(struct store *store, struct staged_change *change, en
     for (size_t i = 0; i < change->item_count; i++) {
         const struct item *item = &change->items[i].item;
         if (item->kind == ITEM_WRITE)
-            add_write_cost(store, &change->items[i], &cost);
+            add_write_cost(store, change, &change->items[i], &cost);
         /* No content depends on a promise, so one that the primary has made is never refused. */
         else if (item->kind == ITEM_ALLOCATE && mode == STAGE_CHECKED)
             cost.added += bytes_of(unpromised_holes(store, item));
     }
     change->reserved_bytes = MAX(cost.added, cost.placed) + rows;
     if (change->deletes && cost.added <= EDGE_BYTES)
-        return will_find_places(store, cost.placed, MARGIN_NONE) ? 0 : -ENOSPC;
-    bool fits = will_find_places(store, cost.placed, MARGIN_URGENT) && rows_fit(store, rows, mode);
+        return cost.placed <= placeable(store, MARGIN_NONE) ? 0 : -ENOSPC;
+    bool fits = cost.placed <= placeable(store, MARGIN_URGENT) && rows_fit(store, rows, mode);
+    fits &= mode != STAGE_CHECKED || (uint64_t)cost.placed <= store->space.peer_placeable_bytes;
     if (mode == STAGE_CHECKED && cost.added + rows > 0)
         fits &= cost.added + rows <= room(store, MARGIN_WHOLE) &&
                 (uint64_t)(cost.added + rows) <= store->space.peer_room_bytes;

@@ -106,12 +106,14 @@ static struct block_ref ref_of(const struct staged_item *staged, uint64_t block)
     const struct item *item = &staged->item;
     if (item->kind != ITEM_WRITE)
         return (struct block_ref){item->sum, PLACE_NOWHERE, NULL};
-    return (struct block_ref){staged->sums[block - item->block], PLACE_MEMORY,
+    uint64_t sum = staged->sums[block - item->block];
+    return (struct block_ref){sum, sum != SUM_HOLE ? PLACE_MEMORY : PLACE_NOWHERE,
                               staged_block(staged, block)};
 }
 
-/* Lays a stack over `refs`, wherever it is newer than what `sequences` says is there. */
-static void lay_over(const struct stack *stack, uint64_t block, uint64_t count,
+/* Lays the versions before a sequence number over `refs`, wherever they are newer than what
+ * `sequences` says is there. */
+static void lay_over(const struct stack *stack, uint64_t before, uint64_t block, uint64_t count,
                      struct block_ref *refs, uint64_t *sequences)
 {
     if (stack == NULL)
@@ -121,7 +123,8 @@ static void lay_over(const struct stack *stack, uint64_t block, uint64_t count,
          link != &stack->versions && covered < count; link = link->prev) {
         const struct version *version = version_of(link);
         const struct item *item = &version->staged->item;
-        uint64_t end = MIN(block + count, item->block + item->count);
+        uint64_t end =
+            version->sequence < before ? MIN(block + count, item->block + item->count) : 0;
         for (uint64_t at = MAX(block, item->block); at < end; at++) {
             if (sequences[at - block] > version->sequence)
                 continue;
@@ -132,19 +135,41 @@ static void lay_over(const struct stack *stack, uint64_t block, uint64_t count,
     }
 }
 
-static int staged_locate(struct view *view, file_id file, uint64_t block, uint64_t count,
-                         struct block_ref *refs)
+static int locate_before(struct staged *staged, uint64_t before, file_id file, uint64_t block,
+                         uint64_t count, struct block_ref *refs)
 {
-    struct staged *staged = staged_of(view);
     int result = sums_locate(committed(staged), file, block, count, refs);
     if (result < 0)
         return result;
     uint64_t sequences[CHUNK_BLOCKS];
     memset(sequences, 0, count * sizeof(sequences[0]));
     struct treap *writes = treap_find(staged->chunks, PART_KEY(0, file, block / CHUNK_BLOCKS));
-    lay_over(stack_of(writes), block, count, refs, sequences);
-    lay_over(punches_of(staged, file), block, count, refs, sequences);
+    lay_over(stack_of(writes), before, block, count, refs, sequences);
+    lay_over(punches_of(staged, file), before, block, count, refs, sequences);
     return 0;
+}
+
+static int staged_locate(struct view *view, file_id file, uint64_t block, uint64_t count,
+                         struct block_ref *refs)
+{
+    return locate_before(staged_of(view), UINT64_MAX, file, block, count, refs);
+}
+
+uint64_t staged_count_fills(struct staged *staged, const struct staged_change *change,
+                            const struct staged_item *write)
+{
+    const struct item *item = &write->item;
+    uint64_t fills = 0, end = item->block + item->count;
+    struct block_ref refs[CHUNK_BLOCKS];
+    for (uint64_t at = item->block; at < end; at += chunk_share(at, end)) {
+        if (locate_before(staged, change->versions[0].sequence, item->file, at,
+                          chunk_share(at, end), refs) < 0)
+            break;
+        for (uint64_t i = 0; i < chunk_share(at, end); i++)
+            fills +=
+                refs[i].place == PLACE_NOWHERE && write->sums[at + i - item->block] != SUM_HOLE;
+    }
+    return fills;
 }
 
 /* The first chunk from `chunk` on that no single staged punch wipes out together with it. */

@@ -56,6 +56,9 @@ void staged_init(struct staged *staged, struct store *store);
 int staged_add(struct staged *staged, struct bytes bytes, bool check, struct staged_change **added);
 /* Frees the oldest or the newest change. */
 void staged_remove(struct staged *staged, struct staged_change *change);
+/* How many of its blocks a write of this change puts where the changes before it leave none. */
+uint64_t staged_count_fills(struct staged *staged, const struct staged_change *change,
+                            const struct staged_item *write);
 /* Whether a staged punch touches any of these blocks. */
 bool staged_is_punched(struct staged *staged, file_id file, uint64_t block, uint64_t count);
 

@@ -32,7 +32,7 @@ struct space {
     uint64_t measured_us;
     uint64_t reserved_bytes; /* for the staged changes */
     uint64_t ballast_bytes;  /* held now */
-    uint64_t peer_room_bytes;
+    uint64_t peer_room_bytes, peer_placeable_bytes;
     uint64_t
         database_room_bytes; /* when the host last had room for rows; zero while it has plenty */
     uint64_t largest_file_bytes; /* zero if it is not known */

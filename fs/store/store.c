@@ -57,7 +57,7 @@ int store_open(const struct store_config *config, struct store **opened, struct 
     store->files.disk = config->data;
     store->files.read_only = config->read_only;
     oldfiles_init(&store->old, config->data);
-    store->space.peer_room_bytes = UINT64_MAX;
+    store_limit_room(store, UINT64_MAX, UINT64_MAX);
     store->committed.view = (struct view){.ops = &committed_ops, .store = store};
     staged_init(&store->staged, store);
     store->marking.unseen_after = UINT64_MAX;

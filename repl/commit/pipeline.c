@@ -258,7 +258,7 @@ int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *c
 {
     ASSERT(pipeline->mode == PIPELINE_ALONE || pipeline->mode == PIPELINE_LEAD);
     ASSERT(pipeline->logged == pipeline->last && pipeline->last >= pipeline->pull_until);
-    store_limit_room(pipeline->config.store, room_left_bytes(&pipeline->room));
+    room_limit_store(&pipeline->room, pipeline->config.store);
     /* A guest that cannot lock its image does not start, however full the datastore is. */
     bool urgent = request != NULL && request->op == FS_SET_NOTES;
     int result = push(pipeline, epoch, change, urgent ? STAGE_URGENT : STAGE_CHECKED);

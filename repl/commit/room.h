@@ -12,7 +12,7 @@ struct pair_room {
     /* The secondary's last report: sent, or received. */
     bool reported;
     bool regains; /* it is still freeing what was deleted */
-    uint64_t total_bytes, free_bytes;
+    uint64_t total_bytes, free_bytes, placeable_bytes;
     uint64_t counted_bytes; /* its `stream_bytes` then */
     uint64_t measured_ms;
 };
@@ -24,9 +24,8 @@ void room_count(struct pair_room *room, struct bytes change);
 void room_tell(struct pair_room *room, struct store *store, struct wire *wire, uint64_t now_ms);
 
 int room_receive(struct pair_room *room, struct reader *body);
-/* What the secondary has at least, once it has all changes so far. UINT64_MAX if it has not said.
- */
-uint64_t room_left_bytes(const struct pair_room *room);
+/* Keeps the store within what the secondary has at least, once it has all changes so far. */
+void room_limit_store(const struct pair_room *room, struct store *store);
 /* Whether the next report may show room for so much, where there is none now. */
 bool room_may_come(const struct pair_room *room, uint64_t bytes);
 /* Makes the primary's own figures those of the pair. */

@@ -11,8 +11,8 @@ from harness import Cluster, sandbox
 import chart
 from results import Results
 
-SCENARIOS = ["writes", "reads", "nfs", "reply_cache", "metadata", "delay", "resync", "failover",
-             "short_timeout", "nfs_stalls", "verify", "standby", "scaling"]
+SCENARIOS = ["writes", "store", "reads", "nfs", "reply_cache", "metadata", "delay", "resync",
+             "failover", "short_timeout", "nfs_stalls", "verify", "standby", "scaling"]
 
 
 class Plan:

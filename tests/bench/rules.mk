@@ -8,6 +8,7 @@ $(BUILD)/tests/bench/replicad-forgetful: $(BUILD)/cmd/replicad/main.o \
 	$(LINK) -Wl,--wrap=call_fingerprint
 
 # BENCH="--quick writes" passes options and picks scenarios.
-bench:: $(BUILD)/tests/bench/nfs_load $(BUILD)/tests/bench/replicad-forgetful
+bench:: $(BUILD)/tests/bench/nfs_load $(BUILD)/tests/bench/replicad-forgetful \
+		previous-release
 	REPLICAFS_BIN=$(abspath $(BUILD)/bin) PYTHONPATH=tests/system $(PYTHON) -B tests/bench/bench.py \
 		--output $(BUILD)/bench $(BENCH)

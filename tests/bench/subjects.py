@@ -5,9 +5,10 @@ import subprocess
 from pathlib import Path
 
 from harness import MIB, run
+from harness.release import RELEASE
 from harness.sandbox import mounts_under
 
-PRODUCT = "replicafs"
+PRODUCT, RELEASED = "replicafs", "replicafs 0.1.0"
 LOCAL, GLUSTER = "two local copies", "GlusterFS"
 LOG_BYTES = 256 * MIB  # replicad's default
 FUSE_EXAMPLES = Path("/usr/share/doc/libfuse3-dev/examples")
@@ -22,13 +23,16 @@ EXPORT {{
 """
 
 
-def new_node(cluster, log_in_ram=False, flags=(), log_size=None):
+def new_node(cluster, log_in_ram=False, flags=(), log_size=None, released=False, disk=None):
     """A node with default settings."""
     name = f"n{len(cluster.daemons)}"
     if log_in_ram:
         (cluster.memory / name).mkdir()
         flags = [*flags, "--nvlog", cluster.memory / name]
-    return cluster.node(name, log_size=log_size, flags=flags)
+    node = cluster.node(name, start=False, log_size=log_size, flags=flags, disk=disk)
+    if released:
+        node.PROGRAM = RELEASE / node.PROGRAM
+    return node.start()
 
 
 def new_witness(cluster):

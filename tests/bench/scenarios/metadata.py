@@ -2,11 +2,12 @@
 
 from loads import churn
 from results import ratio
-from subjects import GLUSTER, PRODUCT, gluster, new_pair
+from subjects import GLUSTER, PRODUCT, RELEASED, gluster, new_pair
 
 
 def create_rename_unlink(cluster, plan, results):
-    makers = {PRODUCT: lambda: new_pair(cluster).path, GLUSTER: lambda: gluster(cluster)}
+    makers = {PRODUCT: lambda: new_pair(cluster).path, GLUSTER: lambda: gluster(cluster),
+              RELEASED: lambda: new_pair(cluster, released=True).path}
     folders = {}
     for subject in filter(plan.wants, makers):
         root = makers[subject]()
@@ -19,6 +20,8 @@ def create_rename_unlink(cluster, plan, results):
     for row, clients in ((one, 1), (many, 16)):
         for subject in plan.interleave(folders):
             table.add(row, subject, **churn(folders[subject][:clients], plan.seconds))
+        results.at_least(f"Create, rename, unlink, {row}, against {RELEASED}",
+                         table.ratio(row, PRODUCT, RELEASED), 0.9)
     results.at_least(f"Create, rename, unlink, one client, against {GLUSTER}",
                      table.ratio(one, PRODUCT, GLUSTER), 8)
     results.at_least("Create, rename, unlink, 16 clients against one",

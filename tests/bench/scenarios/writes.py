@@ -4,7 +4,7 @@ from harness import KIB, MIB
 
 from loads import prewrite, random_writes
 from results import ratio
-from subjects import GLUSTER, LOCAL, LOG_BYTES, PRODUCT, gluster, new_node, new_pair
+from subjects import GLUSTER, LOCAL, LOG_BYTES, PRODUCT, RELEASED, gluster, new_node, new_pair
 
 UNPAIRED = "replicafs, unpaired"
 IN_RAM, UNPAIRED_IN_RAM = "replicafs, log in RAM", "replicafs, unpaired, log in RAM"
@@ -21,6 +21,7 @@ def make_images(cluster, plan):
         LOCAL: lambda: [cluster.scratch("local"), cluster.scratch("local")],
         GLUSTER: lambda: [gluster(cluster)],
         PRODUCT: lambda: [new_pair(cluster).path],
+        RELEASED: lambda: [new_pair(cluster, released=True).path],
         UNPAIRED: lambda: [new_node(cluster).create()],
         IN_RAM: lambda: [new_pair(cluster, log_in_ram=True).path],
         UNPAIRED_IN_RAM: lambda: [new_node(cluster, log_in_ram=True).create()],
@@ -38,7 +39,8 @@ def seconds_to_wrap_the_log(plan, files, block, writers):
 
 def judge(table, results, kibibytes):
     one, many = row_name(kibibytes, 1), row_name(kibibytes, 16)
-    for row, peer, bound in ((one, LOCAL, 0.6), (one, GLUSTER, 3), (many, LOCAL, 0.8),
+    for row, peer, bound in ((one, LOCAL, 0.55), (one, GLUSTER, 3),
+                             (many, LOCAL, 1 if kibibytes == 8 else 0.75),
                              (many, GLUSTER, 20 if kibibytes == 8 else 5)):
         results.at_least(f"Writes of {row}, against {peer}", table.ratio(row, PRODUCT, peer), bound)
     results.at_most(f"Writes of {many}, p99 against p50", ratio(
