@@ -348,11 +348,6 @@ static int folder_sync_names(struct disk *disk)
     return outcome(fsync(disk_of(disk)->fd));
 }
 
-static int folder_sync_all(struct disk *disk)
-{
-    return outcome(syncfs(disk_of(disk)->fd));
-}
-
 static int folder_list(struct disk *disk, int (*visit)(void *context, const char *name),
                        void *context)
 {
@@ -423,7 +418,6 @@ static const struct disk_ops real_disk_ops = {
     .remove = folder_remove,
     .rename = folder_rename,
     .sync_names = folder_sync_names,
-    .sync_all = folder_sync_all,
     .list = folder_list,
     .space = folder_space,
     .largest_file = folder_largest_file,

@@ -79,8 +79,6 @@ struct disk_ops {
     int (*remove)(struct disk *disk, const char *name);
     int (*rename)(struct disk *disk, const char *from, const char *to);
     int (*sync_names)(struct disk *disk);
-    /* Syncs every file and name at once: cheaper than syncing hundreds one by one. */
-    int (*sync_all)(struct disk *disk);
     /* Stops at, and returns, the first result of `visit` that is not zero. */
     int (*list)(struct disk *disk, int (*visit)(void *context, const char *name), void *context);
     int (*space)(struct disk *disk, struct disk_space *space);
@@ -93,7 +91,7 @@ struct disk {
     const struct disk_ops *ops;
 };
 
-/* Fails on a kernel that could hide a failed write from `sync_all`. */
+/* Fails on a kernel that could hide a failed write from the syncfs that ends an export. */
 int disk_check_kernel(struct error *error);
 /* Opens an existing folder of the machine. `loop` may be NULL if `write_durable` is not used. */
 struct loop;

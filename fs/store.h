@@ -118,7 +118,7 @@ void store_prefetch(struct view *view, struct prefetch *prefetch);
 int store_repair(struct store *store, file_id file, uint64_t block, const void *data);
 /* Opens a range of a file, as it is placed now, for reading past the page cache on any thread.
  * Only `read`, of whole blocks at the file's own offsets, and `close` work on it. */
-int store_open_data(struct store *store, struct miss range, struct file **opened);
+int store_open_data(struct store *store, struct miss wanted, struct file **opened);
 
 /* Where in the folder of data files a block is. */
 struct block_home {
@@ -145,4 +145,4 @@ struct pool_audit {
 };
 
 /* Holds the allocator against all rows. It blocks, and takes a bit of memory for each place. */
-int store_audit(struct store *store, struct pool_audit *audit);
+int store_audit(struct store *store, struct pool_audit *result);

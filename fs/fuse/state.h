@@ -5,9 +5,9 @@
 #include <fuse_lowlevel.h>
 #include <linux/fuse.h>
 
+#include "fs/fuse/buffers.h"
 #include "fs/fuse/mount.h"
 #include "fs/fuse/nodes.h"
-#include "fs/fuse/buffers.h"
 
 /* Room for the largest write and its headers. */
 #define MESSAGE_SIZE_MAX (FS_IO_MAX + 4 * KIB)

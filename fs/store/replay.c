@@ -150,11 +150,12 @@ static bool add_write(struct store *store, const struct record_part *part, struc
 /* The places must fit the checksums that staging has worked out for itself. */
 static bool places_fit(const struct staged_change *change)
 {
-    const uint64_t *place = change->places;
+    size_t next = 0;
     for (size_t i = 0; i < change->item_count; i++) {
         const struct staged_item *staged = &change->items[i];
         for (uint64_t at = 0; staged->item.kind == ITEM_WRITE && at < staged->item.count; at++)
-            if ((*place++ == PLACE_NOWHERE) != (staged->sums[at] == SUM_HOLE))
+            if (next == change->place_count ||
+                (change->places[next++] == PLACE_NOWHERE) != (staged->sums[at] == SUM_HOLE))
                 return false;
     }
     return true;

@@ -117,7 +117,7 @@ static uint64_t count_in_region(struct view *view, file_id file, uint64_t block,
 {
     uint64_t written = 0;
     for (struct block_ref refs[CHUNK_BLOCKS]; block < end; block += chunk_share(block, end)) {
-        if (sums_locate(view, file, block, chunk_share(block, end), refs) < 0)
+        if (sums_locate(view, file, block, chunk_share(block, end), refs) != 0)
             break;
         for (uint64_t i = 0; i < chunk_share(block, end); i++)
             written += refs[i].sum != SUM_HOLE;

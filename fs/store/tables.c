@@ -137,7 +137,9 @@ static const struct view_ops pinned_ops = {
 struct view *store_pin(struct store *store)
 {
     struct layered_view *pinned = xmalloc(sizeof(*pinned));
-    pinned->view = (struct view){.ops = &pinned_ops, .store = store, .may_have_dead_rows = store->committed.view.may_have_dead_rows};
+    pinned->view = (struct view){.ops = &pinned_ops,
+                                 .store = store,
+                                 .may_have_dead_rows = store->committed.view.may_have_dead_rows};
     layers_copy(&store->committed.layers, &pinned->layers);
     store->pin_count++;
     destage_if_heavy(store);

@@ -124,7 +124,7 @@ static int read_place(const struct reading *reading, uint64_t place, uint64_t bl
 {
     struct source source;
     int result = view_source(reading->view, reading->file, block, place, &source);
-    if (result < 0)
+    if (result != 0)
         return result;
     const struct file_ops *ops = source.file->ops;
     return (reading->mode == READ_CACHED ? ops->read_cached : ops->read)(

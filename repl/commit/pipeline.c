@@ -29,6 +29,11 @@ static struct pipeline_record *record_at(const struct pipeline *pipeline, uint64
     return pipeline->slots[osn & (pipeline->slot_count - 1)];
 }
 
+struct bytes pipeline_change(const struct pipeline *pipeline, uint64_t osn)
+{
+    return buffer_bytes(&record_at(pipeline, osn)->change);
+}
+
 static void record_free(struct pipeline_record *record)
 {
     buffer_free(&record->change);
@@ -341,7 +346,7 @@ void pipeline_lead(struct pipeline *pipeline, uint64_t peer_last)
     start_stream(pipeline, PIPELINE_LEAD, peer_last);
     pipeline->pull_until = peer_last;
     for (uint64_t osn = pipeline->last; osn > peer_last; osn--)
-        room_count(&pipeline->room, buffer_bytes(&record_at(pipeline, osn)->change));
+        room_count(&pipeline->room, pipeline_change(pipeline, osn));
 }
 
 void pipeline_follow(struct pipeline *pipeline, uint64_t peer_last)
@@ -354,60 +359,7 @@ void pipeline_write_logged(struct pipeline *pipeline, enum snapshot_kind kind)
 {
     /* An error ends the snapshot, which whoever reads it then hears of. */
     for (uint64_t osn = pipeline->applied + 1; osn <= pipeline->logged; osn++)
-        snapshot_write(pipeline->config.store, kind,
-                       buffer_bytes(&record_at(pipeline, osn)->change));
-}
-
-static bool next_replacement(struct reader *reader, struct item *item)
-{
-    while (change_next(reader, item))
-        if (item->kind == ITEM_WRITE || item->kind == ITEM_PUNCH)
-            return true;
-    return false;
-}
-
-static bool is_replaced_by(const struct pipeline *pipeline, uint64_t last_osn, file_id file,
-                           uint64_t block)
-{
-    for (uint64_t osn = pipeline->applied + 1; osn <= last_osn; osn++) {
-        struct reader reader = reader_of(buffer_bytes(&record_at(pipeline, osn)->change));
-        for (struct item item; next_replacement(&reader, &item);)
-            if (item.file == file && block >= item.block && block - item.block < item.count)
-                return true;
-    }
-    return false;
-}
-
-/* A bad block that a record up to `kept_osn` replaces shows nothing about a later one. Of a punch,
- * which may be of any length, only the first written block is read. */
-static bool has_left_trace(const struct pipeline *pipeline, uint64_t kept_osn,
-                           const struct item *item)
-{
-    struct view *view = store_committed(pipeline->config.store);
-    uint64_t block = item->block, end = item->block + item->count;
-    uint8_t data[FS_BLOCK_SIZE];
-    for (; block < end && view_find(view, item->file, block, end, true, &block) == 0 && block < end;
-         block = item->kind == ITEM_PUNCH ? end : block + 1) {
-        if (view_read(view, item->file, block, 1, data, READ_BLOCKING, NULL) == -EBADMSG &&
-            !is_replaced_by(pipeline, kept_osn, item->file, block))
-            return true;
-    }
-    return false;
-}
-
-bool pipeline_commit_traced(struct pipeline *pipeline, uint64_t osn, uint64_t last_osn)
-{
-    ASSERT(pipeline->mode == PIPELINE_HELD && osn >= pipeline->applied);
-    uint64_t kept_osn = osn;
-    for (uint64_t at = osn + 1; at <= MIN(last_osn, pipeline->last); at++) {
-        struct reader reader = reader_of(buffer_bytes(&record_at(pipeline, at)->change));
-        for (struct item item; kept_osn < at && next_replacement(&reader, &item);)
-            if (has_left_trace(pipeline, kept_osn, &item))
-                kept_osn = at;
-    }
-    if (kept_osn > osn)
-        pipeline_commit(pipeline, kept_osn);
-    return kept_osn > osn;
+        snapshot_write(pipeline->config.store, kind, pipeline_change(pipeline, osn));
 }
 
 int pipeline_truncate(struct pipeline *pipeline, uint64_t osn, struct error *error)

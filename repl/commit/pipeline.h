@@ -71,6 +71,9 @@ void pipeline_destroy(struct pipeline *pipeline);
 /* Replays the log: applies what is known to be committed, and holds back the rest. */
 int pipeline_recover(struct pipeline *pipeline, struct error *error);
 
+/* Of a record that is not applied yet. */
+struct bytes pipeline_change(const struct pipeline *pipeline, uint64_t osn);
+
 /* Whether a proposal is worth trying now. */
 bool pipeline_has_room(const struct pipeline *pipeline);
 /* Gives the change the next OSN and takes its bytes. `request` may be NULL, and is answered once

@@ -180,17 +180,14 @@ static bool secondary_reads(struct sim *sim, file_id file, uint8_t fill)
     return node_reads(&sim->nodes[sim->nodes[0].tenure != NULL], file, fill);
 }
 
-/* The other content reaches the data file of `b`, and nothing else of its store is durable. */
-static void let_data_run_ahead(struct sim *sim, file_id file)
+/* The block reaches the pool, and nothing else of the node's store is durable. */
+static void write_out_without_rows(struct sim_node *node, file_id file)
 {
-    struct box *box = &sim->nodes[1].box;
-    uint64_t end_us = sim->world.now_us + 10 * SECOND;
-    while (!secondary_reads(sim, file, OTHER_FILL)) {
-        EXPECT(sim->world.now_us < end_us);
-        sim_run_turns(sim, 10, 1);
-    }
-    struct store *store = replica_store(sim->nodes[1].replica);
+    struct sim *sim = node->sim;
+    struct box *box = &node->box;
+    struct store *store = replica_store(node->replica);
     struct block_home home;
+    uint64_t end_us = sim->world.now_us + 10 * SECOND;
     box->database->commit_error = -ENOSPC;
     box->machine.host.jobs_hang_until_us = 0;
     store_destage(store);
@@ -201,6 +198,16 @@ static void let_data_run_ahead(struct sim *sim, file_id file)
     box->machine.host.jobs_hang_until_us = NEVER;
     box->database->commit_error = 0;
     box->data->keep_percent = 0;
+}
+
+static void let_data_run_ahead(struct sim *sim, file_id file)
+{
+    uint64_t end_us = sim->world.now_us + 10 * SECOND;
+    while (!secondary_reads(sim, file, OTHER_FILL)) {
+        EXPECT(sim->world.now_us < end_us);
+        sim_run_turns(sim, 10, 1);
+    }
+    write_out_without_rows(&sim->nodes[1], file);
 }
 
 static file_id resync_the_other_content(struct sim *sim)
@@ -416,7 +423,7 @@ void dropped_record_shares_a_block_with_a_kept_one(struct sim *sim)
     fault_block(sim, 1, 0, 0);
     sim_run(sim, 400 * MS);
     EXPECT(is_answered(&writes[0]) && !is_answered(&writes[1]));
-    EXPECT(primary->box.data->disk.ops->sync_all(&primary->box.data->disk) == 0);
+    write_out_without_rows(primary, file);
     fault_crash(primary, CRASH_POWER, NEVER);
     sim_await(sim, b_serves, "the takeover");
     sim_recover(sim);

@@ -9,10 +9,11 @@ static void inspect_space(struct sim_node *node, struct store *store)
     if (store_audit(store, &audit) != 0)
         story_fail("the rows of %s cannot be read", node->name);
     if (audit.leaked + audit.used_twice + audit.counted_free > 0 || audit.wrong_promises)
-        story_fail("the pool of %s has %llu places leaked, %llu used twice and %llu counted as free%s",
-                   node->name, (unsigned long long)audit.leaked, (unsigned long long)audit.used_twice,
-                   (unsigned long long)audit.counted_free,
-                   audit.wrong_promises ? ", and wrong promises" : "");
+        story_fail(
+            "the pool of %s has %llu places leaked, %llu used twice and %llu counted as free%s",
+            node->name, (unsigned long long)audit.leaked, (unsigned long long)audit.used_twice,
+            (unsigned long long)audit.counted_free,
+            audit.wrong_promises ? ", and wrong promises" : "");
 }
 
 /* Opens what the node's storage would hold after a power cut now. */

@@ -306,15 +306,6 @@ static int sync_names(struct disk *base)
     return result;
 }
 
-static int sync_all(struct disk *base)
-{
-    int result = sync_names(base);
-    const struct names *names = &disk_of(base)->folder->current;
-    for (size_t at = 0; at < names->count; at++)
-        finish_sync(names->items[at].file, result);
-    return result;
-}
-
 static int list_files(struct disk *base, int (*visit)(void *context, const char *name),
                       void *context)
 {
@@ -354,7 +345,6 @@ static const struct disk_ops disk_ops = {
     .remove = remove_file,
     .rename = rename_file,
     .sync_names = sync_names,
-    .sync_all = sync_all,
     .list = list_files,
     .space = measure_space,
     .largest_file = largest_file,

@@ -10,7 +10,7 @@ enum {
     DISK_READ = 1 << 1,
     DISK_WRITE = 1 << 2, /* also punch, allocate and resize */
     DISK_WRITE_DURABLE = 1 << 3,
-    DISK_SYNC = 1 << 4,  /* also sync_names and sync_all */
+    DISK_SYNC = 1 << 4,  /* also sync_names */
     DISK_NAMES = 1 << 5, /* remove and rename */
     DISK_ALL = (1 << 6) - 1,
 };
