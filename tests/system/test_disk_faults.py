@@ -125,7 +125,7 @@ def test_a_disk_that_is_full_after_a_power_cut_does_not_count_as_damaged(cluster
     node.disk.revive()
     node.disk.fill()
     node.start(wait=False)
-    cluster.wait_until(lambda: "listens on" in node.log().rpartition("---- start")[2], "a to start")
+    cluster.wait_until(node.has_started, "a to start")
     assert not node.logged("has failed")
     node.disk.make_room()
     node.wait_ready()

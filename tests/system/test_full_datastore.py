@@ -15,6 +15,7 @@ from nfs_clients import CLUSTER_IP, datastore, rpc
 
 KINDS = ["ext4", "xfs", "btrfs"]
 SMALL = 400 * MIB
+RESERVE_SHARE = 32
 SESSION_ENDED = "the session with the peer has ended"
 
 
@@ -22,11 +23,18 @@ def free_bytes(path):
     return shutil.disk_usage(path).free
 
 
+def wait_room_known(pair):
+    """Until the secondary has reported what another program took, the primary may overfill it."""
+    pair.cluster.wait_until(
+        lambda: free_bytes(pair.path) == min(node.status()["space"]["free_bytes"]
+                                             for node in pair.nodes), "df to show the pair's room")
+
+
 def shrink(pair, nodes, room):
     """Leaves clients about so much, to spare them writing the whole disk."""
-    reserved = min(free_bytes(node.state) for node in pair.nodes) - free_bytes(pair.path)
     for node in nodes:
-        node.disk.fill(leave=max(reserved, 0) + room)
+        node.disk.fill(leave=shutil.disk_usage(node.state).total // RESERVE_SHARE + room)
+    wait_room_known(pair)
 
 
 def assert_no_space(action, *arguments):
@@ -89,7 +97,7 @@ def test_all_but_new_data_goes_on(cluster, kind, filler, full):
     else:
         for node in nodes:
             node.disk.fill()
-    cluster.wait_until(lambda: free_bytes(root) < 32 * MIB, "the room to show")
+        wait_room_known(pair)
     fill_up(root / "growing")
 
     overwrite(root / "image", content)
@@ -132,9 +140,7 @@ def uneven_pair(cluster, kind, room, flags=()):
     """Only the secondary is short of space."""
     pair = cluster.pair(cluster.node("a"), cluster.node("b", disk=DiskImage(kind, SMALL)),
                         cluster.witness(), flags=flags)
-    cluster.wait_until(lambda: free_bytes(pair.path) < SMALL, "the secondary's room to show")
     shrink(pair, [pair.b], room)
-    cluster.wait_until(lambda: free_bytes(pair.path) < room + 8 * MIB, "the room to shrink")
     return pair
 
 

@@ -111,9 +111,10 @@ def test_the_reply_to_a_write_counts_the_holes_that_it_filled(cluster):
 
 
 @pytest.mark.parametrize("kind, mode", cases(
-    [(kind, mode) for kind in KINDS for mode in ("once", "log")],
+    [(kind, mode) for kind in ("ext4", "xfs") for mode in ("once", "log")],
     quick=[("ext4", "once"), ("ext4", "log")]))
 def test_large_writes_reach_each_disk_once_unless_they_are_to_be_logged(cluster, kind, mode):
+    """Not on Btrfs, whose own metadata for one flush outweighs such a write."""
     size = 32 * MIB
     pair = cluster.standard_pair(disk=DiskImage(kind), flags=["--large-writes", mode])
     image = pair.path / "image"
@@ -124,5 +125,4 @@ def test_large_writes_reach_each_disk_once_unless_they_are_to_be_logged(cluster,
     pair.verify("--deep")
     for node, earlier in zip(pair.nodes, before):
         ratio = (node.disk.written_bytes() - earlier) / size
-        print(f"{node}: {ratio:.2f} bytes for each byte")
-        assert 1 <= ratio < 1.6 if mode == "once" else ratio >= 2
+        assert 1 <= ratio < 1.6 if mode == "once" else ratio >= 2, ratio

@@ -10,7 +10,7 @@ from harness.files import disk_usage, make_varied_tree, write_at, write_random
 from harness.release import RELEASE, mixed_daemons, mixed_pair, run_release, upgrade
 from harness.resync import resync_fully
 from harness.stored import (assert_goes_on, assert_intact, assert_opens_on_full_disks,
-                            leave_unfinished)
+                            fill_first_format, leave_unfinished)
 
 pytestmark = pytest.mark.torture
 on_each_kind = pytest.mark.parametrize("kind", ["ext4", "xfs", "btrfs"])
@@ -41,14 +41,19 @@ def test_an_image_of_the_release_is_overwritten_on_a_full_disk(cluster, kind):
     write_random(pair.path / "image", 32 * MIB)
     for node in (pair.b, pair.a):
         node.stop()
-        node.disk.fill(leave=8 * MIB if kind == "btrfs" else 0)
+        fill_first_format(node)
         upgrade(node)
+    syncs = pair.a.logged("in sync")
     for node in pair.nodes:
-        node.start()
-    pair.wait_protected()
-    content = os.urandom(32 * MIB)
-    with open(pair.path / "image", "r+b") as file:
+        node.start(wait=False)
+    cluster.wait_until(lambda: pair.a.logged("in sync") > syncs and pair.a.mounted(), "the pair")
+    ends, content = pair.a.logged("the session with the peer has ended"), os.urandom(32 * MIB)
+    with open(pair.a.path() / "image", "r+b") as file:
         file.write(content)
+    assert pair.a.logged("the session with the peer has ended") == ends
+    for node in pair.nodes:
+        node.disk.make_room()
+        node.wait_ready()
     pair.verify("--deep")
     for node in pair.nodes:
         assert (node.export() / "image").read_bytes() == content

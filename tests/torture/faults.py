@@ -79,7 +79,7 @@ class Faults:
                 self._rig.unreadable.append((began, time.monotonic()))
             self._start(victim)
         # A daemon that finds its disk dead as it starts is right to give up.
-        return self._exclusive(victim, strike, mend) if self._rig.has_started(victim) else None
+        return self._exclusive(victim, strike, mend) if victim.has_started() else None
 
     def hanging_disk(self, victim, dice):
         return self._exclusive(victim, victim.disk.hang, victim.disk.unhang)

@@ -3,7 +3,6 @@
 import collections
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -110,9 +109,6 @@ class Rig:
         wall = datetime.fromtimestamp(time.time() - time.monotonic() + when, timezone.utc)
         with open(self.histories / "faults.log", "a") as log:
             log.write(f"{wall.isoformat(timespec='milliseconds')[:-6]}Z ({when:.3f}) {text}\n")
-
-    def has_started(self, daemon):
-        return re.search("listens on|listening on", daemon.log().rpartition("---- start")[2])
 
     def command(self, node, *words):
         """Starts replicactl, and does not wait for it."""

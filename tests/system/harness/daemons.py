@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -80,6 +81,10 @@ class Daemon:
 
     def wait_ready(self):
         self.cluster.wait_until(self._ready, f"{self} to start", interval=0.02)
+
+    def has_started(self):
+        """By its log, since XFS with no room at all has none for a control socket."""
+        return re.search("listens on|listening on", self.log().rpartition("---- start")[2])
 
     def _ready(self):
         return self.host.listens_on(int(self.address.rsplit(":", 1)[1]))

@@ -1,6 +1,7 @@
 """File systems on loop devices, which can lose power, die, hang, crawl and fill up."""
 
 import errno
+import math
 import os
 import threading
 import time
@@ -34,7 +35,7 @@ class Disk:
     def __init__(self, image, folder, path):
         """Keeps its image in the new folder `folder`, and mounts it at `path`."""
         self.path = path
-        self._kind = image.kind
+        self.kind = image.kind
         self._hung = False
         self._cache = self._crawl = None
         self.dead = False
@@ -51,13 +52,13 @@ class Disk:
         self._mount()
 
     def _mount(self):
-        run("mount", "-t", self._kind, "-o", MOUNT_OPTIONS[self._kind], self.image, self.path)
+        run("mount", "-t", self.kind, "-o", MOUNT_OPTIONS[self.kind], self.image, self.path)
 
     def die(self):
         """Fails all I/O from now on. What was not flushed is lost."""
         if self._cache:
             self._cache.die()
-        if not self.dead and self._kind != "btrfs":
+        if not self.dead and self.kind != "btrfs":
             result = run("xfs_io", "-x", "-c", "shutdown", self.path, code=None,
                          env={**os.environ, "LC_ALL": "C"})
             # XFS shuts itself down when a write fails beneath it.
@@ -106,24 +107,41 @@ class Disk:
             self._hung = False
             run("fsfreeze", "--unfreeze", self.path)
 
-    def fill(self, leave=0):
-        """Takes all free space but `leave` bytes, until `make_room`."""
-        with open(self.path / "ballast", "ab") as file:
+    def _allocate(self, name, limit):
+        with open(self.path / name, "ab") as file:
             step = GIB
             while step >= 4 * KIB:
+                size = os.fstat(file.fileno()).st_size
+                if size + step > limit:
+                    step //= 4
+                    continue
                 try:
-                    os.posix_fallocate(file.fileno(), os.fstat(file.fileno()).st_size, step)
+                    os.posix_fallocate(file.fileno(), size, step)
                 except OSError as error:
                     if error.errno != errno.ENOSPC:
                         raise
                     step //= 4
-            file.truncate(max(0, os.fstat(file.fileno()).st_size - leave))
+
+    def _free(self, name):
+        (self.path / name).unlink(missing_ok=True)
+        # Btrfs counts it as free only after a commit.
+        run("sync", *(["-f"] if self.kind == "btrfs" else []), self.path)
+
+    def fill(self, leave=0):
+        """Takes all free space but `leave` bytes, until `make_room`."""
+        # Btrfs does not free a part of an extent.
+        if spacer := leave and self.kind == "btrfs":
+            self._allocate("spacer", leave)
+        self._allocate("ballast", math.inf)
+        if spacer:
+            self._free("spacer")
+        elif leave:
+            ballast = self.path / "ballast"
+            os.truncate(ballast, max(0, ballast.stat().st_size - leave))
 
     def make_room(self):
         """The room is still there after a power cut."""
-        (self.path / "ballast").unlink(missing_ok=True)
-        # Btrfs counts it as free only after a commit.
-        run("sync", *(["-f"] if self._kind == "btrfs" else []), self.path)
+        self._free("ballast")
 
     def written_bytes(self):
         """All that has reached the device, after a flush of the page cache."""

@@ -8,6 +8,7 @@ from nfs_clients import CLUSTER_IP, rpc
 from nfs_clients.datastore import open_up
 
 from .commands import KIB, MIB, REPOSITORY, run
+from .sandbox import detach_mounts
 from .tree import assert_same_tree, describe_tree
 
 FIXTURES = REPOSITORY / "tests/fixtures"
@@ -169,14 +170,21 @@ def assert_goes_on(pair, expected):
         assert_keeps_diverged(pair.b, expected)
 
 
+def fill_first_format(node):
+    """Release 0.1.0 left copy-on-write on for its files, so on Btrfs each overwrite needs room."""
+    node.disk.fill(leave=8 * MIB if node.disk.kind == "btrfs" else 0)
+
+
 def assert_opens_on_full_disks(pair, expected):
     """Nothing is converted, so no room is needed until there is new data."""
     for node in pair.nodes:
-        node.disk.fill()
+        fill_first_format(node)
     pair.witness.start()
-    assert_serves(pair.a.start(), expected)
+    detach_mounts(pair.a.mount_root)  # that of the daemon that was killed
+    pair.cluster.wait_until(pair.a.start(wait=False).mounted, "a to mount")
+    assert_same_tree(expected["files"], describe_files(pair.a.path()))
     pair.a.stop()
-    pair.b.start().wait_status(kept_diverged=True)
+    pair.cluster.wait_until(pair.b.start(wait=False).has_started, "b to start")
     pair.b.stop()
     pair.witness.stop()
     assert_intact(pair, expected)
