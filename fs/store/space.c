@@ -181,6 +181,19 @@ bool space_has_spare(struct store *store, uint64_t bytes)
 
 /* The ballast */
 
+void space_find_ballast(struct store *store)
+{
+    struct disk *disk = store->config.data;
+    struct file *file;
+    uint64_t size, allocated;
+    if (store->space.ballast_bytes != 0 || store->config.read_only ||
+        disk->ops->open(disk, BALLAST_NAME, FILE_READ_ONLY, &file) < 0)
+        return;
+    if (file->ops->measure(file, &size, &allocated) == 0)
+        store->space.ballast_bytes = MIN(size, allocated);
+    file->ops->close(file);
+}
+
 void space_hold_ballast(struct store *store)
 {
     uint64_t bytes = MIN(store->config.reserve_bytes / 4, BALLAST_BYTES_MAX);

@@ -172,6 +172,8 @@ uint32_t destage_tick(struct store *store);
 int space_measure(struct store *store);
 /* The ballast is space that is held back for when other programs fill the disk. */
 void space_hold_ballast(struct store *store);
+/* Counts the one that an earlier run has left, on a disk too full to hold it anew. */
+void space_find_ballast(struct store *store);
 /* Returns whether there was any. */
 bool space_drop_ballast(struct store *store);
 int space_reserve(struct store *store, struct staged_change *change, enum stage_mode mode);

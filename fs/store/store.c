@@ -71,6 +71,7 @@ int store_open(const struct store_config *config, struct store **opened, struct 
         store->space.largest_file_bytes = config->data->ops->largest_file(config->data);
     space_measure(store);
     space_hold_ballast(store);
+    space_find_ballast(store);
     store->opened = true;
     *opened = store;
     return 0;
