@@ -1,12 +1,14 @@
 """Disks that die, hang or fill up."""
 
 import errno
+import os
 import re
 import shutil
 
 import pytest
 
 from harness import MIB, DiskImage
+from harness.damage import pool_file
 from harness.files import write_random
 
 
@@ -64,12 +66,13 @@ def test_writers_see_no_error_when_the_disk_of_the_secondary_hangs(cluster):
 
 
 @pytest.mark.parametrize("kind", ["ext4", "xfs"])
-def test_a_full_secondary_drops_out_and_rejoins_when_there_is_room(cluster, kind):
+def test_a_secondary_that_was_outgrown_stays_out_and_rejoins_when_there_is_room(cluster, kind):
     pair = cluster.pair(cluster.node("a"), cluster.node("b", disk=DiskImage(kind)),
                         cluster.witness())
     load = cluster.workload(pair.path)
-    pair.b.disk.fill(leave=20 * MIB)
+    pair.stop_secondary().disk.fill(leave=20 * MIB)
     write_random(pair.a.path() / "large", 48 * MIB)
+    pair.b.start()
     for node in pair.nodes:
         says(node, "full|space")
         assert node.status()["state"] != "in-sync"
@@ -115,6 +118,21 @@ def test_a_node_starts_and_serves_on_a_disk_with_no_room_at_all(cluster, kind):
     large.unlink()
     node.wait_ready()
     assert node.status()["serving"]
+
+
+def test_the_ballast_of_an_earlier_run_makes_room_for_the_log_on_a_full_disk(cluster):
+    node = cluster.node("a", disk=DiskImage(), flags=["--large-writes", "log"])
+    content = os.urandom(2 * MIB)
+    node.create()
+    node.ctl("verify", "vms", "--deep")  # it destages, so the next destage is seconds away
+    (node.path() / "file").write_bytes(content)
+    node.power_cut()
+    node.disk.revive()
+    os.truncate(pool_file(node), 0)  # the log has all, and no destage has recorded these places
+    node.disk.fill()
+    cluster.wait_until(node.start(wait=False).mounted, "a to mount")
+    assert (node.path() / "file").read_bytes() == content
+    node.ctl("verify", "vms", "--deep")
 
 
 @pytest.mark.parametrize("kind", ["ext4", "xfs"])

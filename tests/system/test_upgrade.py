@@ -39,8 +39,9 @@ def test_unfinished_work_of_the_release_goes_on_in_place(cluster, kind, disk):
 def test_an_image_of_the_release_is_overwritten_on_a_full_disk(cluster, kind):
     pair = mixed_pair(cluster, "ab", disk=DiskImage(kind, 400 * MIB))
     write_random(pair.path / "image", 32 * MIB)
-    for node in (pair.b, pair.a):
-        node.stop()
+    pair.stop_secondary()  # its log may hold the last write, which then needs the ballast's room
+    pair.a.stop()
+    for node in pair.nodes:
         fill_first_format(node)
         upgrade(node)
     syncs = pair.a.logged("in sync")
