@@ -207,7 +207,7 @@ void fuzz_make_seeds(void)
     seed_rows();
     begin(payloads);
     end();
-    for (uint8_t action = DO_RECORD; action <= DO_PROVEN_RECORD; action++) {
+    for (int action = DO_RECORD; action <= DO_PROVEN_RECORD; action++) {
         struct buffer plain = {0};
         change_add(&plain, &(struct item){.kind = ITEM_ALLOCATE, .file = 1, .count = 200});
         change_add(&plain, &(struct item){.kind = ITEM_PUNCH, .file = 1, .count = CHUNK_BLOCKS});
