@@ -2,6 +2,7 @@
 
 #include <dirent.h>
 #include <fcntl.h>
+#include <linux/btrfs.h>
 #include <linux/fiemap.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
@@ -24,6 +25,7 @@
 /* The page cache makes a folio as large as the write that fills it. Every later small write, and
  * its write-back, then costs time for the whole folio. */
 #define CACHED_WRITE_MAX (32 * KIB)
+#define UNCOUNTED_SHARE 32
 #define PROBE_NAME ".probe"
 
 struct real_disk {
@@ -38,6 +40,7 @@ struct real_file {
     int fd;
     struct loop *loop;
     bool direct, in_memory;
+    _Atomic uint64_t uncounted_bytes; /* see have_counted */
 };
 
 static struct real_file *file_of(struct file *file)
@@ -169,6 +172,21 @@ static void file_write_back(struct file *file)
     sync_file_range(file_of(file)->fd, 0, 0, SYNC_FILE_RANGE_WRITE);
 }
 
+/* The free space that Btrfs reports may lag until its next commit, up to 30 s later. So it is made
+ * to commit before the error grows beyond a small share. */
+static void have_counted(struct real_file *self, uint64_t bytes)
+{
+    struct statfs space;
+    __u64 transaction;
+    if (fstatfs(self->fd, &space) < 0 || (uint32_t)space.f_type != BTRFS_SUPER_MAGIC ||
+        (self->uncounted_bytes += bytes) <
+            space.f_bavail * (uint64_t)space.f_frsize / UNCOUNTED_SHARE)
+        return;
+    self->uncounted_bytes = 0;
+    if (ioctl(self->fd, BTRFS_IOC_START_SYNC, &transaction) == 0)
+        ioctl(self->fd, BTRFS_IOC_WAIT_SYNC, &transaction);
+}
+
 static int change_space(struct file *file, int mode, uint64_t offset, uint64_t size)
 {
     if (size == 0)
@@ -186,6 +204,8 @@ static int file_punch(struct file *file, uint64_t offset, uint64_t size)
     if (result < 0 || offset >= end)
         return result;
     result = change_space(file, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, offset, end - offset);
+    if (result == 0)
+        have_counted(file_of(file), end - offset);
     if (result != -EOPNOTSUPP)
         return result;
 
@@ -204,6 +224,8 @@ static int file_resize(struct file *file, uint64_t size)
 static int file_allocate(struct file *file, uint64_t offset, uint64_t size)
 {
     int result = change_space(file, 0, offset, size);
+    if (result == 0)
+        have_counted(file_of(file), size);
     if (result != -EOPNOTSUPP)
         return result;
 

@@ -144,7 +144,7 @@ def uneven_pair(cluster, kind, room, flags=()):
     return pair
 
 
-@pytest.mark.parametrize("kind", cases(zip(KINDS), quick=[("ext4",)]))
+@pytest.mark.parametrize("kind", cases(zip(KINDS), quick=[("btrfs",)]))
 def test_a_strict_directory_with_a_full_secondary_refuses_writes_and_deletes(cluster, kind):
     pair = uneven_pair(cluster, kind, 24 * MIB, flags=["--strict"])
     large = pair.path / "large"
