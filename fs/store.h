@@ -25,6 +25,8 @@ struct store_config {
     void (*failed)(void *context, const struct error *error);
 };
 
+/* For before the database is opened, which takes space on a file system that copies on write. */
+void store_make_room_to_open(struct disk *data);
 /* -EPROTONOSUPPORT: a newer format. */
 int store_open(const struct store_config *config, struct store **opened, struct error *error);
 /* Whether no job of the store is running. */

@@ -95,6 +95,8 @@ int storage_open(const char *folder, enum storage_mode mode, struct loop *loop,
         disk_write_in_place(storage->home);
         disk_write_in_place(storage->data);
     }
+    if (result == 0 && mode == STORAGE_READ_WRITE)
+        store_make_room_to_open(storage->data);
     /* With no database the copy opens as a failed one, which still tells its peer so. */
     if (result == 0 &&
         (mode != STORAGE_READ_WRITE || check_log_in_place(folder, &storage->database_error) == 0)) {

@@ -206,6 +206,7 @@ static uint64_t kept_blocks(struct store *store)
         backing->window_us = store_now_us(store);
         backing->unchecked_groups = store->pool.group_count;
         space_measure(store);
+        space_hold_ballast(store);
     }
     if (taken == backing->taken_before_last || space_is_short(store))
         return 0;

@@ -13,6 +13,7 @@
 #define EDGE_BYTES ((int64_t)2 * FS_BLOCK_SIZE)
 #define URGENT_ROW_BYTES MIB
 #define BALLAST_BYTES_MAX (16 * MIB)
+#define OPENING_BYTES (2 * MIB)
 #define BALLAST_NAME ".ballast"
 
 /* How many quarters of the reserve must stay. */
@@ -210,6 +211,13 @@ void space_hold_ballast(struct store *store)
     else
         disk->ops->remove(disk, BALLAST_NAME);
     space_measure(store);
+}
+
+void store_make_room_to_open(struct disk *data)
+{
+    struct disk_space space;
+    if (data->ops->space(data, &space) == 0 && space.free_bytes < OPENING_BYTES)
+        data->ops->remove(data, BALLAST_NAME);
 }
 
 bool space_drop_ballast(struct store *store)

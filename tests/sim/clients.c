@@ -225,9 +225,10 @@ static struct tree_answer answer_of(const struct fs_request *fs)
 static bool is_excused(struct sim_node *node, int result)
 {
     const struct disk_fault *fault = &node->box.data->fault;
-    const struct sim_node *peer = node_peer(node);
-    if (result == -ENOSPC)
-        return node->ran_out_of_space || (peer != NULL && peer->ran_out_of_space);
+    /* The peer that had no room may be gone by the time of the answer. */
+    for (unsigned index = 0; index < NODES && result == -ENOSPC; index++)
+        if (node->sim->nodes[index].ran_out_of_space)
+            return true;
     return result == -EIO && (story_expects_rot || (fault->struck > 0 && fault->error == -EIO));
 }
 

@@ -10,7 +10,7 @@ from harness.files import disk_usage, make_varied_tree, write_at, write_random
 from harness.release import RELEASE, mixed_daemons, mixed_pair, run_release, upgrade
 from harness.resync import resync_fully
 from harness.stored import (assert_goes_on, assert_intact, assert_opens_on_full_disks,
-                            fill_first_format, leave_unfinished)
+                            leave_unfinished)
 
 pytestmark = pytest.mark.torture
 on_each_kind = pytest.mark.parametrize("kind", ["ext4", "xfs", "btrfs"])
@@ -42,7 +42,7 @@ def test_an_image_of_the_release_is_overwritten_on_a_full_disk(cluster, kind):
     pair.stop_secondary()  # its log may hold the last write, which then needs the ballast's room
     pair.a.stop()
     for node in pair.nodes:
-        fill_first_format(node)
+        node.disk.fill(leave=0)
         upgrade(node)
     syncs = pair.a.logged("in sync")
     for node in pair.nodes:

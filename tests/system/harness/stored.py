@@ -170,15 +170,10 @@ def assert_goes_on(pair, expected):
         assert_keeps_diverged(pair.b, expected)
 
 
-def fill_first_format(node):
-    """Release 0.1.0 left copy-on-write on for its files, so on Btrfs each overwrite needs room."""
-    node.disk.fill(leave=8 * MIB if node.disk.kind == "btrfs" else 0)
-
-
 def assert_opens_on_full_disks(pair, expected):
     """Nothing is converted, so no room is needed until there is new data."""
     for node in pair.nodes:
-        fill_first_format(node)
+        node.disk.fill(leave=0)
     pair.witness.start()
     detach_mounts(pair.a.mount_root)  # that of the daemon that was killed
     pair.cluster.wait_until(pair.a.start(wait=False).mounted, "a to mount")
