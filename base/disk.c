@@ -178,9 +178,10 @@ static void have_counted(struct real_file *self, uint64_t bytes)
 {
     struct statfs space;
     __u64 transaction;
-    if (fstatfs(self->fd, &space) < 0 || (uint32_t)space.f_type != BTRFS_SUPER_MAGIC ||
-        (self->uncounted_bytes += bytes) <
-            space.f_bavail * (uint64_t)space.f_frsize / UNCOUNTED_SHARE)
+    if (fstatfs(self->fd, &space) < 0 || (uint32_t)space.f_type != BTRFS_SUPER_MAGIC)
+        return;
+    self->uncounted_bytes += bytes;
+    if (self->uncounted_bytes < space.f_bavail * (uint64_t)space.f_frsize / UNCOUNTED_SHARE)
         return;
     self->uncounted_bytes = 0;
     if (ioctl(self->fd, BTRFS_IOC_START_SYNC, &transaction) == 0)
