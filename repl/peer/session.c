@@ -14,6 +14,7 @@
 #define MEETING_TIMEOUTS 2 /* a meeting that leads nowhere is repeated on a new connection */
 #define REPLACED_WITHIN_MS 20
 #define REPLACEMENT_GRACE_MS 200
+#define REDIAL_GRACE_MS 600
 
 static struct session *own(struct replica *replica)
 {
@@ -63,9 +64,11 @@ static void close_session(struct replica *replica, const char *reason)
             replica_event(replica, "the session with the peer has ended: %s", cause.text);
         lease_take_part(&replica->lease, LEASE_IDLE, (struct id){0}, 0);
         role_peer_lost(&replica->role);
-        /* Both nodes dial, so a session that ends at once has probably been replaced. */
+        /* Both nodes dial, so a session that ends at once has probably met the other connection.
+         * If each side has dropped one, the next dial is waited for. */
         if (session->peer_seen_ms < session->since_ms + REPLACEMENT_GRACE_MS)
-            role_await_peer(replica_role(replica), REPLACEMENT_GRACE_MS);
+            role_await_peer(replica_role(replica),
+                            MIN(REDIAL_GRACE_MS, replica->meta->settings.peer_timeout_ms));
         primary_session_ended(replica);
         secondary_session_ended(replica);
         standby_session_ended(replica);
