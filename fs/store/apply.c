@@ -208,9 +208,12 @@ int store_apply(struct store *store, uint64_t osn)
     }
     store->applied_osn = osn;
     destage_gate(store);
+    uint64_t freed_blocks = store->pool.freed.blocks;
     use_places(store, change);
     for (size_t i = 0; i < change->item_count; i++)
         apply_item(store, &change->items[i], change->replayed);
+    if (change->is_placed)
+        store->backing.replaced_blocks += store->pool.freed.blocks - freed_blocks;
     store_retire(store, change);
     snapshots_check_limits(store);
     destage_if_heavy(store);

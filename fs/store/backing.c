@@ -8,10 +8,13 @@
 #define STEPS_PER_RESERVE 16
 #define RETURN_SEGMENTS_MAX 128
 #define RETURN_RUNS_MAX 64
-/* The first write into new space costs the host a journal commit. So as much free space as was
- * taken in the last two of these stays backed, for the writes to come. */
 #define WINDOW_US 3000000
-#define KEPT_BLOCKS_MAX (GIB / FS_BLOCK_SIZE)
+/* Overwrites go round through free places, and the first write into new space is slow. So as much
+ * as they have used in the last two of these stays backed, if the host can spare it. */
+#define CHURN_WINDOW_US 30000000
+#define CHURN_BLOCKS_MAX (384 * MIB / FS_BLOCK_SIZE)
+/* A file is kept this much longer than it is used: XFS adds space to a write past the end. */
+#define AHEAD_BLOCKS (2 * GROUP_BLOCKS)
 #define RETRY_US 200000
 
 struct backing_task {
@@ -19,6 +22,7 @@ struct backing_task {
     struct store *store;
     bool returns;
     struct buffer runs; /* of places */
+    uint64_t ahead;     /* a place that the file is to reach, or zero */
     size_t done;
     int result;
 };
@@ -69,6 +73,8 @@ int backing_open(struct store *store, struct error *error)
         if (result < 0)
             return error_system(error, result, "cannot open data file %s",
                                 pool_file_name(first).text);
+        if (size == 0 && !store->config.read_only)
+            file->ops->resize(file, AHEAD_BLOCKS * FS_BLOCK_SIZE);
         uint64_t end = first + MIN(howmany(size, FS_BLOCK_SIZE), POOL_FILE_BLOCKS);
         for (uint64_t at = first; at < end; at += GROUP_BLOCKS) {
             struct pool_group *group = pool_group(pool, at / GROUP_BLOCKS);
@@ -76,7 +82,7 @@ int backing_open(struct store *store, struct error *error)
         }
     }
     store->backing.unchecked_groups = pool->group_count;
-    store->backing.window_us = store_now_us(store);
+    store->backing.taking.began_us = store->backing.churn.began_us = store_now_us(store);
     return 0;
 }
 
@@ -86,6 +92,11 @@ static void backing_work(struct store_task *task)
 {
     struct backing_task *job = container_of(task, struct backing_task, task);
     const struct run *runs = (struct run *)job->runs.data;
+    /* Unlike a resize, this can never cut off what another job has just written. */
+    if (job->ahead != 0) {
+        struct file *file = poolfiles_get(&job->store->files, job->ahead, LANE_DESTAGE);
+        file->ops->allocate(file, pool_offset(job->ahead), FS_BLOCK_SIZE);
+    }
     for (; job->done < job->runs.size / sizeof(*runs); job->done++) {
         struct run run = runs[job->done];
         struct file *file = poolfiles_get(&job->store->files, run.first, LANE_DESTAGE);
@@ -119,6 +130,10 @@ static void backing_finish(struct store_task *task, bool abandoned)
         else
             put_raw(&backing->owed, &runs[i], sizeof(*runs));
     }
+    if (job->ahead != 0 && !abandoned) {
+        struct pool_group *group = pool_group(&store->pool, job->ahead / GROUP_BLOCKS);
+        group->doubtful |= chunk_mask(GROUP_SEGMENTS - 1, 1) & ~group->backed;
+    }
     bool refused = job->done < job->runs.size / sizeof(*runs);
     buffer_free(&job->runs);
     free(job);
@@ -131,11 +146,26 @@ static void backing_finish(struct store_task *task, bool abandoned)
     backing_step(store);
 }
 
+/* The last place of the next group but one, once the pool has grown into a new group. */
+static uint64_t place_ahead(struct store *store)
+{
+    uint64_t group = store->pool.unbacked_from,
+             place = group * GROUP_BLOCKS + GROUP_BLOCKS + AHEAD_BLOCKS - 1;
+    if (group <= store->backing.extended_for_group ||
+        place / POOL_FILE_BLOCKS != group * GROUP_BLOCKS / POOL_FILE_BLOCKS)
+        return 0;
+    store->backing.extended_for_group = group;
+    return poolfiles_get(&store->files, place, LANE_DESTAGE) != NULL ? place : 0;
+}
+
 static void start(struct store *store, struct buffer *runs, bool returns)
 {
     struct backing_task *job = xmalloc(sizeof(*job));
-    *job = (struct backing_task){
-        {.work = backing_work, .finish = backing_finish}, store, returns, .runs = *runs};
+    *job = (struct backing_task){{.work = backing_work, .finish = backing_finish},
+                                 store,
+                                 returns,
+                                 *runs,
+                                 .ahead = returns ? 0 : place_ahead(store)};
     *runs = (struct buffer){0};
     store->backing.running = true;
     tasks_start(&store->tasks, &job->task);
@@ -196,22 +226,31 @@ struct run backing_take(struct store *store, uint64_t count, bool long_run)
 
 /* Giving back */
 
+/* Starts the next window if it is due, and returns whether it was. */
+static bool window_step(struct window *window, uint64_t total, uint64_t now_us, uint64_t length_us)
+{
+    if (now_us < window->began_us + length_us)
+        return false;
+    *window = (struct window){now_us, total, window->before_this};
+    return true;
+}
+
 static uint64_t kept_blocks(struct store *store)
 {
     struct backing *backing = &store->backing;
-    uint64_t taken = store->pool.taken_ever;
-    if (store_now_us(store) >= backing->window_us + WINDOW_US) {
-        backing->taken_before_last = backing->taken_before_this;
-        backing->taken_before_this = taken;
-        backing->window_us = store_now_us(store);
+    uint64_t taken = store->pool.taken_ever, now_us = store_now_us(store);
+    window_step(&backing->churn, backing->replaced_blocks, now_us, CHURN_WINDOW_US);
+    if (window_step(&backing->taking, taken, now_us, WINDOW_US)) {
         backing->unchecked_groups = store->pool.group_count;
         space_measure(store);
         space_hold_ballast(store);
     }
-    if (taken == backing->taken_before_last || space_is_short(store))
+    if (space_is_short(store))
         return 0;
-    return MIN(taken - backing->taken_before_last, KEPT_BLOCKS_MAX) +
-           2 * step_segments(store) * SEGMENT_BLOCKS;
+    uint64_t churn = MIN(backing->replaced_blocks - backing->churn.before_last, CHURN_BLOCKS_MAX);
+    if (taken == backing->taking.before_last)
+        return space_is_ample(store) ? churn : 0;
+    return churn + 2 * step_segments(store) * SEGMENT_BLOCKS;
 }
 
 static void return_idle(struct store *store)

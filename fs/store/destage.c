@@ -12,7 +12,7 @@
 #define HEAVY_LAYERS 4
 #define HEAVY_UNWRITTEN_BYTES (12 * MIB)
 /* A recovery reads what is pinned, and what is freed is of no use until the destage. */
-#define HEAVY_POOL_BYTES (256 * MIB)
+#define HEAVY_POOL_BYTES (128 * MIB)
 #define RETRY_DELAY_US 200000
 #define QUIET_US 10000000 /* after which a full disk is news again */
 
@@ -285,7 +285,9 @@ static bool is_heavy(const struct store *store, unsigned times)
 static bool has_freed_much(const struct store *store)
 {
     const struct waiting_runs *freed = &store->pool.freed;
-    return (freed->blocks - freed->sealed_blocks) * FS_BLOCK_SIZE >= HEAVY_POOL_BYTES;
+    /* A host that is short of space gets it back only after the destage. */
+    return (freed->blocks - freed->sealed_blocks) * FS_BLOCK_SIZE >=
+           (space_is_short(store) ? 4 * SEGMENT_BYTES : HEAVY_POOL_BYTES);
 }
 
 bool destage_is_behind(const struct store *store)

@@ -42,13 +42,20 @@ struct space {
 };
 
 /* backing.c */
+struct window {
+    uint64_t began_us;
+    uint64_t before_this, before_last; /* a total, as it was when each began */
+};
+
 struct backing {
     bool running, may_return;
     struct buffer owed; /* runs that count as backed, and that no job has been given yet */
     uint64_t owed_blocks, returning_blocks;
     uint64_t retry_us;
     uint64_t unchecked_groups; /* for space to give back */
-    uint64_t window_us, taken_before_this, taken_before_last;
+    uint64_t extended_for_group;
+    uint64_t replaced_blocks; /* that large writes have freed so far; apply.c counts them */
+    struct window taking, churn;
 };
 
 /* records.c */
