@@ -16,6 +16,7 @@
 
 enum pairing_stage {
     STAGE_START,
+    STAGE_REPLACING,
     STAGE_SETTING,
     STAGE_SETTING_WITNESS,
     STAGE_SEPARATING, /* the other copy may be serving, so this one is to get a new identity */
@@ -30,10 +31,28 @@ static int parse(struct replica *replica, struct command *command, struct settin
     return result != 0 ? result : command_needs_serving(replica, command);
 }
 
+/* A primary that has just lost its peer is about to go on alone, and can then take another. */
+static bool is_going_alone(struct replica *replica, struct command *command)
+{
+    if (command->stage == STAGE_START)
+        command_enter(replica, command, STAGE_REPLACING,
+                      2 * replica->meta->settings.peer_timeout_ms);
+    return replica->meta->paired &&
+           strcmp(command->peer_address, replica->meta->peer.address) != 0 &&
+           replica_is_primary(replica) && !session_established(replica) &&
+           !(role_is_alone(&replica->role) && replica_is_serving(replica)) &&
+           !replica->transition->stopping && !replica->copy->failed &&
+           !command_is_overdue(replica, command);
+}
+
 int pair_step(struct replica *replica, struct command *command)
 {
     const struct meta *meta = replica->meta;
     struct settings settings;
+    if (is_going_alone(replica, command))
+        return COMMAND_PENDING;
+    if (replica->transition->stopping)
+        return command_refuse_stopping(command);
     int result = parse(replica, command, &settings);
     if (result != 0)
         return result;

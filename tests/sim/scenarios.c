@@ -212,9 +212,15 @@ static bool b_is_told_to_resync(struct sim *sim)
 static void resync_begins_on_a_full_disk(struct sim *sim)
 {
     start_pair(sim, true);
+    /* The data of a large write would hang too, and a node meets its peer only without one. */
+    rest(sim);
     sim->nodes[1].box.machine.host.jobs_hang_until_us = NEVER;
+    perform(&sim->nodes[0],
+            &(struct fs_request){
+                .op = FS_SETATTR, .file = FS_ROOT, .set = FS_SET_MODE, .values.mode = ODD_MODE});
     sim_await(sim, b_destages, "a destage");
     isolate(&sim->nodes[1], 3 * SECOND);
+    sim->clients_rest = false;
     sim_await(sim, b_is_told_to_resync, "the plan");
     EXPECT(node_status(&sim->nodes[1])->state == STATE_RESYNCING && !sim->nodes[1].status.partial);
     sim->nodes[1].box.database->commit_error = -ENOSPC;
@@ -270,7 +276,8 @@ static void undoing_a_resync_is_cut_short(struct sim *sim)
         snapshot_describe(replica_store(secondary->replica), SNAPSHOT_RESYNC, &older);
         EXPECT(older.exists);
     } else {
-        oracle_expect_past(&sim->oracle, store_committed(replica_store(secondary->replica)));
+        /* With the records that it holds back, whose blocks may have been written already. */
+        oracle_expect_past(&sim->oracle, store_staged(replica_store(secondary->replica)));
     }
 }
 

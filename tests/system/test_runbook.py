@@ -26,7 +26,6 @@ def test_a_node_that_still_runs_is_replaced_by_stopping_it(cluster, pair):
     (pair.path / "file").write_text("kept")
     pair.a.stop()
     pair.forget()
-    cluster.wait_until(lambda: pair.b.logged("going on alone"), "b to go on alone")
     new = cluster.node("c")
     pair.b.ctl("pair", "vms", "--peer", new.address)
     new.wait_status("vms", state="in-sync", automatic_failover=True)

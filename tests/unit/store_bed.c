@@ -2,7 +2,7 @@
 
 #define ROUND_MS 50
 #define APPLY_TIMEOUT_MS 3000
-#define REST_SECONDS 10
+#define REST_SECONDS 65 /* the pool keeps the space of large overwrites for a minute */
 
 unsigned long long bed_seed;
 

@@ -478,9 +478,8 @@ static void delete_everything(struct run *run)
         require(bed_punch(&run->bed, file, 0, FILE_BLOCKS_MAX) == 0);
     bed_rest(&run->bed);
     run->bed.disk->capacity_bytes = run->capacity_bytes;
-    /* A ballast that was spent comes back with a destage. */
-    store_slot_set(run->bed.store, SLOT_VERIFY, text_bytes("dirty"));
-    bed_destage(&run->bed);
+    /* A ballast that was spent comes back. */
+    bed_rest(&run->bed);
     require(bed_audit(&run->bed) == 0 && run->bed.failures == 0);
     require(memory_disk_used_bytes(run->bed.disk) == BALLAST_BYTES);
     struct disk_space space;

@@ -317,7 +317,8 @@ START_TEST(neither_the_number_nor_the_size_of_files_shows_on_the_host)
     bed_destage(&bed);
     ck_assert_uint_eq(bed_count_files(&bed, "0p"), 1);
     ck_assert_int_eq(bed.config.data->ops->open(bed.config.data, "pool-0", 0, &pool), 0);
-    ck_assert(pool->ops->measure(pool, &size, &allocated) == 0 && size <= MIB);
+    ck_assert(pool->ops->measure(pool, &size, &allocated) == 0 && allocated <= MIB);
+    ck_assert_uint_le(size, 64 * MIB);
     pool->ops->close(pool);
     bed_stop(&bed);
 }
