@@ -32,6 +32,8 @@ class DiskImage:
 
 
 class Disk:
+    _hanging_btrfs = set()
+
     def __init__(self, image, folder, path):
         """Keeps its image in the new folder `folder`, and mounts it at `path`."""
         self.path = path
@@ -52,7 +54,13 @@ class Disk:
         self._mount()
 
     def _mount(self):
+        # Mounting a Btrfs waits for any other one's device, and the machines share a kernel.
+        others = list(self._hanging_btrfs) if self.kind == "btrfs" else []
+        for other in others:
+            other._cache.unhang()
         run("mount", "-t", self.kind, "-o", MOUNT_OPTIONS[self.kind], self.image, self.path)
+        for other in others:
+            other._cache.hang()
 
     def die(self):
         """Fails all I/O from now on. What was not flushed is lost."""
@@ -83,6 +91,8 @@ class Disk:
     def hang_device(self):
         """Writes still reach the page cache, but none completes. It needs `volatile_cache`."""
         self._cache.hang()
+        if self.kind == "btrfs":
+            self._hanging_btrfs.add(self)
 
     def crawl(self, seconds=5):
         """Until `unhang`, the device works only for a moment every so many seconds."""
@@ -91,12 +101,13 @@ class Disk:
                 self._cache.unhang()
                 time.sleep(0.02)
                 self._cache.hang()
-        self.hang_device()
+        self._cache.hang()
         ended = threading.Event()
         self._crawl = ended, threading.Thread(target=stutter, daemon=True)
         self._crawl[1].start()
 
     def unhang(self):
+        self._hanging_btrfs.discard(self)
         if crawl := self._crawl:
             self._crawl = None
             crawl[0].set()
