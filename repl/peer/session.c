@@ -15,6 +15,7 @@
 #define REPLACED_WITHIN_MS 20
 #define REPLACEMENT_GRACE_MS 200
 #define REDIAL_GRACE_MS 600
+#define GRACE_INTERVAL_MS 3000
 
 static struct session *own(struct replica *replica)
 {
@@ -50,6 +51,19 @@ void session_enter(struct replica *replica, enum session_phase phase)
     own(replica)->phase = phase;
 }
 
+/* Both nodes dial, so a session that ends at once has probably met the other connection, and the
+ * next dial is waited for. A peer whose sessions all end so must not keep the primary waiting. */
+static void await_redial(struct replica *replica)
+{
+    struct session *session = own(replica);
+    uint64_t now_ms = replica_now_ms(replica);
+    if (now_ms >= session->since_ms + REPLACEMENT_GRACE_MS || now_ms < session->next_grace_ms)
+        return;
+    session->next_grace_ms = now_ms + GRACE_INTERVAL_MS;
+    role_await_peer(replica_role(replica),
+                    MIN(REDIAL_GRACE_MS, replica->meta->settings.peer_timeout_ms));
+}
+
 static void close_session(struct replica *replica, const char *reason)
 {
     struct session *session = own(replica);
@@ -64,11 +78,7 @@ static void close_session(struct replica *replica, const char *reason)
             replica_event(replica, "the session with the peer has ended: %s", cause.text);
         lease_take_part(&replica->lease, LEASE_IDLE, (struct id){0}, 0);
         role_peer_lost(&replica->role);
-        /* Both nodes dial, so a session that ends at once has probably met the other connection.
-         * If each side has dropped one, the next dial is waited for. */
-        if (session->peer_seen_ms < session->since_ms + REPLACEMENT_GRACE_MS)
-            role_await_peer(replica_role(replica),
-                            MIN(REDIAL_GRACE_MS, replica->meta->settings.peer_timeout_ms));
+        await_redial(replica);
         primary_session_ended(replica);
         secondary_session_ended(replica);
         standby_session_ended(replica);
@@ -78,8 +88,9 @@ static void close_session(struct replica *replica, const char *reason)
         session->peer_trouble = cause;
     }
     session_enter(replica, SESSION_DOWN);
-    *session = (struct session){session->number + 1, session->peer_seen_ms, session->peer_trouble,
-                                .outcome = session->outcome};
+    *session =
+        (struct session){session->number + 1, session->peer_seen_ms, session->peer_trouble,
+                         .outcome = session->outcome, .next_grace_ms = session->next_grace_ms};
     if (was_established) {
         integrity_await_peer(replica->integrity, replica->meta->settings.peer_timeout_ms);
         integrity_set_connected(replica->integrity, false);

@@ -23,6 +23,7 @@ struct session {
     uint64_t peer_seen_ms;
     struct error peer_trouble; /* why there is no session, as far as is known */
     enum outcome outcome;      /* of the last recovery */
+    uint64_t next_grace_ms;    /* before this, the primary does not wait for a dial again */
 
     enum session_phase phase;
     struct replica_peer peer;
