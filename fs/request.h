@@ -92,6 +92,7 @@ struct fs_caller {
     uint32_t uid, gid;
     uint32_t groups[FS_GROUPS_MAX], group_count;
     bool permitted; /* the kernel has checked permissions already */
+    bool read_only; /* what would change a file is -EROFS */
 };
 
 struct fs_entry {
@@ -119,6 +120,8 @@ struct fs_request {
     /* These return false to stop; that entry or note was not taken. "." and ".." come first. */
     bool (*entry)(struct fs_request *request, const struct fs_entry *entry);
     bool (*note)(struct fs_request *request, struct bytes key, struct bytes value);
+    /* For a front end that cannot list the caller's groups cheaply. May be NULL. */
+    bool (*is_member)(const struct fs_request *request, uint32_t gid);
     /* If set, the result is remembered with the change, also that of a failure or of a request that
      * changes nothing. A request with the same id gets it again on either node, without being done
      * twice; fs/reply_cache.h says for how long. */

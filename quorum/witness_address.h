@@ -5,6 +5,8 @@
 #include "base/error.h"
 #include "base/util.h"
 
+#define WITNESS_PORT 7401
+
 bool witness_address_is_url(const char *address);
 /* Checks the syntax only. */
 int witness_address_check(const char *address, struct error *error);

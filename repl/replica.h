@@ -32,7 +32,8 @@ enum {
     FEATURE_FITNESS = 1 << 0,   /* it reports its fitness, and answers probes */
     FEATURE_SUCCESSOR = 1 << 1, /* it adopts a ticket's successor */
     FEATURE_ROOM = 1 << 2,      /* as a primary it heeds the room that its secondary reports */
-    FEATURES_ALL = FEATURE_FITNESS | FEATURE_SUCCESSOR | FEATURE_ROOM,
+    FEATURE_SITE = 1 << 6,      /* it honours nfs-read-only and nfs-all-squash */
+    FEATURES_ALL = FEATURE_FITNESS | FEATURE_SUCCESSOR | FEATURE_ROOM | FEATURE_SITE,
 };
 
 struct replica_peer {

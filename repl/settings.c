@@ -1,13 +1,16 @@
 #include "repl/settings.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
+#include "base/networks.h"
 #include "base/textfile.h"
 #include "base/units.h"
 #include "base/words.h"
 #include "quorum/cluster_ip.h"
 #include "quorum/witness_address.h"
+#include "repl/replica.h"
 
 enum kind {
     KIND_TEXT,
@@ -24,17 +27,32 @@ struct setting {
     int (*check)(char *text, struct error *error);
     uint64_t initial, min, max;
     bool optional; /* zero is allowed too */
+    /* In place of `check`, where the stored form may be longer: appends that, terminated. */
+    int (*tidy)(const char *typed, struct buffer *stored, struct error *error);
+    const char *help; /* one line */
+    uint32_t feature; /* that a node needs in order to honour a value other than the default */
 };
 
-static int check_witness(char *text, struct error *error)
+static int tidy_witness(const char *typed, struct buffer *stored, struct error *error)
 {
-    return witness_address_check(text, error);
+    char text[ADDRESS_TEXT_SIZE];
+    struct endpoint endpoint;
+    if (!witness_address_is_url(typed)) {
+        int result = endpoint_parse(typed, WITNESS_PORT, &endpoint, error);
+        if (result != 0)
+            return result;
+        endpoint_format(&endpoint, text, sizeof(text));
+        typed = text;
+    }
+    put_raw(stored, typed, strlen(typed) + 1);
+    return witness_address_check(typed, error);
 }
 
 static int check_cluster_ip(char *text, struct error *error)
 {
     struct cluster_ip_spec spec;
-    return cluster_ip_parse(text, &spec, error);
+    int result = netmask_to_prefix(text, error);
+    return result != 0 ? result : cluster_ip_parse(text, &spec, error);
 }
 
 static int check_node(char *text, struct error *error)
@@ -43,43 +61,51 @@ static int check_node(char *text, struct error *error)
     return endpoint_parse(text, NODE_PORT, &endpoint, error);
 }
 
-static int check_networks(char *text, struct error *error)
+static int tidy_networks(const char *typed, struct buffer *stored, struct error *error)
 {
-    char *copy = xstrdup(text), *out = text, *rest;
-    int result = 0;
-    *out = '\0';
-    for (char *word = strtok_r(copy, ", \t", &rest); word != NULL && result == 0;
-         word = strtok_r(NULL, ", \t", &rest)) {
-        struct cidr cidr;
-        result = cidr_parse(word, &cidr, error);
-        out = stpcpy(stpcpy(out, out == text ? "" : ","), word);
-    }
-    free(copy);
-    return result;
+    return networks_tidy(typed, NULL, stored, error);
+}
+
+static int check_owner(char *text, struct error *error)
+{
+    uint32_t uid, gid;
+    if (!settings_parse_owner(text, &uid, &gid))
+        return error_set(error, -EINVAL, "expected UID:GID in numbers, such as 65534:65534");
+    return 0;
 }
 
 #define FIELD(name) offsetof(struct settings, name), sizeof(((struct settings *)0)->name)
 
 static const struct setting table[] = {
-    {"witness", KIND_TEXT, FIELD(witness), .check = check_witness},
-    {"cluster-ip", KIND_TEXT, FIELD(cluster_ip), .check = check_cluster_ip},
-    {"strict", KIND_SWITCH, FIELD(strict), .initial = false},
+    {"witness", KIND_TEXT, FIELD(witness), .tidy = tidy_witness,
+     .help = "HOST[:PORT] or etcd://HOST:PORT,...; for automatic failover"},
+    {"cluster-ip", KIND_TEXT, FIELD(cluster_ip), .check = check_cluster_ip,
+     .help = "ADDRESS/PREFIX[@INTERFACE]; it follows the serving node"},
+    {"strict", KIND_SWITCH, FIELD(strict), .help = "never acknowledge a write on one copy"},
     {"peer-timeout", KIND_DURATION, FIELD(peer_timeout_ms), NULL, 2 * SECOND_MS, 200, MINUTE_MS,
-     false},
-    {"spare", KIND_TEXT, FIELD(spare), .check = check_node},
+     .help = "how long a silent peer is waited for"},
+    {"spare", KIND_TEXT, FIELD(spare), .check = check_node,
+     .help = "a node that replaces a peer that stays away"},
     {"replace-after", KIND_DURATION, FIELD(replace_after_ms), NULL, 10 * MINUTE_MS, SECOND_MS,
-     365 * DAY_MS, false},
-    {"nfs-allow", KIND_TEXT, FIELD(nfs_allow), .check = check_networks},
-    {"nfs-root-squash", KIND_SWITCH, FIELD(nfs_root_squash), .initial = false},
-    {"resync-rate", KIND_SIZE, FIELD(resync_rate_bytes), NULL, 0, 4 * KIB, 1024 * GIB, true},
+     365 * DAY_MS, .help = "how long the peer may stay away before that"},
+    {"nfs-allow", KIND_TEXT, FIELD(nfs_allow), .tidy = tidy_networks,
+     .help = "admitted NFS clients: networks, addresses, host names or *"},
+    {"nfs-read-only", KIND_TEXT, FIELD(nfs_read_only), .tidy = tidy_networks,
+     .help = "those of the admitted clients that may only read", .feature = FEATURE_SITE},
+    {"nfs-root-squash", KIND_SWITCH, FIELD(nfs_root_squash),
+     .help = "treat an NFS client's root as nobody"},
+    {"nfs-all-squash", KIND_TEXT, FIELD(nfs_all_squash), .check = check_owner,
+     .help = "UID:GID that every NFS client acts as", .feature = FEATURE_SITE},
+    {"resync-rate", KIND_SIZE, FIELD(resync_rate_bytes), NULL, 0, 4 * KIB, 1024 * GIB, true,
+     .help = "the most that a resync sends in a second"},
     {"verify-interval", KIND_DURATION, FIELD(verify_interval_ms), NULL, HOUR_MS, 100, 365 * DAY_MS,
-     true},
+     true, .help = "between automatic comparisons of the copies' checksums"},
     {"deep-verify-interval", KIND_DURATION, FIELD(deep_verify_interval_ms), NULL, 7 * DAY_MS,
-     SECOND_MS, 365 * DAY_MS, true},
+     SECOND_MS, 365 * DAY_MS, true, .help = "between automatic readings of all stored data"},
     {"deep-verify-rate", KIND_SIZE, FIELD(deep_verify_rate_bytes), NULL, 50 * MIB, 4 * KIB,
-     1024 * GIB, true},
+     1024 * GIB, true, .help = "the most that such a reading takes in a second"},
     {"standby-limit", KIND_SIZE, FIELD(standby_limit_bytes), NULL, 0, 64 * KIB, UINT64_MAX / 16 + 1,
-     true},
+     true, .help = "the space that a standby view may take"},
 };
 
 static void *field_of(const struct settings *settings, const struct setting *setting)
@@ -140,16 +166,26 @@ static bool means_none(const char *value)
     return false;
 }
 
+bool settings_is_keyword(const char *value)
+{
+    return means_none(value) || words_match(value, "default");
+}
+
 static int parse_text(const struct setting *setting, const char *value, char *field,
                       struct error *error)
 {
     memset(field, 0, setting->size);
-    if (means_none(value) || words_match(value, "default"))
+    if (settings_is_keyword(value))
         return 0;
-    if (strlen(value) >= setting->size)
-        return error_set(error, -EINVAL, "longer than %zu bytes", setting->size - 1);
+    struct buffer stored = {0};
+    int result = setting->tidy != NULL ? setting->tidy(value, &stored, error) : 0;
+    if (result == 0 && setting->tidy != NULL)
+        value = (const char *)stored.data;
+    if (result == 0 && strlen(value) >= setting->size)
+        result = error_set(error, -EINVAL, "longer than %zu bytes", setting->size - 1);
     text_copy(field, setting->size, value);
-    return setting->check(field, error);
+    buffer_free(&stored);
+    return result != 0 || setting->check == NULL ? result : setting->check(field, error);
 }
 
 static int parse_number(const struct setting *setting, const char *value, uint64_t *number,
@@ -218,21 +254,73 @@ int settings_parse(struct settings *settings, const char *lines, struct error *e
     return result;
 }
 
+static const char *value_format(const struct settings *settings, const struct setting *setting,
+                                char text[UNITS_TEXT_SIZE])
+{
+    if (setting->kind != KIND_TEXT)
+        return number_format(setting, number_get(settings, setting), text);
+    const char *value = field_of(settings, setting);
+    return *value != '\0' ? value : "none";
+}
+
 void settings_format(const struct settings *settings, struct buffer *lines)
 {
     for (const struct setting *setting = table; setting < table + ARRAY_SIZE(table); setting++) {
         char text[UNITS_TEXT_SIZE];
-        const char *value = setting->kind == KIND_TEXT
-                                ? field_of(settings, setting)
-                                : number_format(setting, number_get(settings, setting), text);
-        if (*value == '\0')
-            value = "none";
+        const char *value = value_format(settings, setting, text);
         put_raw(lines, setting->key, strlen(setting->key));
         put_u8(lines, '=');
         put_raw(lines, value, strlen(value));
         put_u8(lines, '\n');
     }
     put_u8(lines, 0);
+}
+
+void settings_print_help(FILE *out)
+{
+    struct settings defaults;
+    settings_init(&defaults);
+    for (const struct setting *setting = table; setting < table + ARRAY_SIZE(table); setting++) {
+        char text[UNITS_TEXT_SIZE];
+        fprintf(out, "  %s=%s\n", setting->key, value_format(&defaults, setting, text));
+        if (setting->help != NULL)
+            fprintf(out, "        %s\n", setting->help);
+    }
+}
+
+bool settings_has_key(const char *key)
+{
+    return find(key, NULL) != NULL;
+}
+
+bool settings_takes_networks(const char *key)
+{
+    const struct setting *setting = find(key, NULL);
+    return setting != NULL && setting->tidy == tidy_networks;
+}
+
+const char *settings_beyond(const struct settings *settings, uint32_t features)
+{
+    for (const struct setting *setting = table; setting < table + ARRAY_SIZE(table); setting++) {
+        bool used = setting->kind == KIND_TEXT ? *(const char *)field_of(settings, setting) != '\0'
+                                               : number_get(settings, setting) != setting->initial;
+        if (used && (setting->feature & ~features) != 0)
+            return setting->key;
+    }
+    return NULL;
+}
+
+static bool parse_id(const char *text, char last, uint32_t *id)
+{
+    size_t digits = strspn(text, "0123456789");
+    unsigned long long value = strtoull(text, NULL, 10);
+    *id = (uint32_t)value;
+    return digits > 0 && text[digits] == last && value < UINT32_MAX;
+}
+
+bool settings_parse_owner(const char *text, uint32_t *uid, uint32_t *gid)
+{
+    return parse_id(text, ':', uid) && parse_id(strchr(text, ':') + 1, '\0', gid);
 }
 
 void put_settings(struct buffer *buffer, const struct settings *settings)

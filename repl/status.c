@@ -195,6 +195,7 @@ static void explain_pair(struct replica *replica, struct advice *advice)
     const struct role_state *role = replica_role(replica);
     bool strict = replica->meta->settings.strict;
     const char *risk = strict ? "writes wait (strict is on)" : "there is only one copy";
+    const char *unknown = settings_beyond(&replica->meta->settings, session->peer.features);
     if (error_is_set(&replica->primary->mismatch)) {
         error_set(&advice->problem, 0, "the copies differ, and %s: %s", risk,
                   replica->primary->mismatch.text);
@@ -226,6 +227,10 @@ static void explain_pair(struct replica *replica, struct advice *advice)
                   "a copy may have damaged blocks, so the secondary counts as current only after a "
                   "deep verify");
         advice->action = "Wait for it. To speed it up, run: replicactl set NAME deep-verify-rate=0";
+    } else if (unknown != NULL) {
+        error_set(&advice->problem, 0,
+                  "the secondary's version would ignore a setting after a failover: %s", unknown);
+        advice->action = "Upgrade the secondary, or clear that setting";
     } else {
         explain_fitness(replica, advice);
     }

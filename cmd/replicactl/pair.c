@@ -6,6 +6,7 @@
 #include "base/words.h"
 #include "cmd/common/layout.h"
 #include "cmd/replicactl/ctl.h"
+#include "cmd/replicactl/typed_setting.h"
 #include "repl/settings.h"
 
 /* Appends KEY=VALUE as a line, or exits if the daemon would not take it. */
@@ -114,14 +115,8 @@ int ctl_unpair(int argc, char **argv)
 
 static void print_defaults(FILE *out)
 {
-    struct settings settings;
-    struct buffer lines = {0};
-    settings_init(&settings);
-    settings_format(&settings, &lines);
     fputs("\nSettings and their defaults:\n", out);
-    for (char *rest = (char *)lines.data; *rest != '\0';)
-        fprintf(out, "  %s\n", strsep(&rest, "\n"));
-    buffer_free(&lines);
+    settings_print_help(out);
 }
 
 int ctl_set(int argc, char **argv)
@@ -138,8 +133,14 @@ int ctl_set(int argc, char **argv)
     };
     const char *name = ctl_parse_name(&usage, argc, argv);
     struct buffer lines = {0};
-    for (char **word = argv + 2; *word != NULL; word++)
-        add_setting(&usage, &lines, "", *word);
+    for (char **words = argv + 2; *words != NULL;) {
+        struct buffer line = {0};
+        struct error error;
+        if (typed_setting_take(&words, &line, &error) != 0)
+            options_fail(&usage, "%s", error.text);
+        add_setting(&usage, &lines, "", (const char *)line.data);
+        buffer_free(&line);
+    }
     struct ctl_call call = {
         .request =
             ctl_request("set", name, json_pack("{so}", "settings", finish_settings(&lines)))};

@@ -84,7 +84,11 @@ static void update_mount(struct frontend *frontend)
 
 static struct nfs_access access_of(const struct settings *settings)
 {
-    return (struct nfs_access){settings->nfs_allow, settings->nfs_root_squash};
+    struct nfs_access access = {.allow = settings->nfs_allow,
+                                .root_squash = settings->nfs_root_squash,
+                                .read_only = settings->nfs_read_only};
+    access.all_squash = settings_parse_owner(settings->nfs_all_squash, &access.uid, &access.gid);
+    return access;
 }
 
 static void update_export(struct frontend *frontend, const struct settings *settings)

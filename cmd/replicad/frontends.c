@@ -124,6 +124,8 @@ static void follow_settings(struct directory *directory)
     if (strcmp(settings->cluster_ip, self->settings.cluster_ip) != 0)
         leave_address(directory);
     if (strcmp(settings->nfs_allow, self->settings.nfs_allow) != 0 ||
+        strcmp(settings->nfs_read_only, self->settings.nfs_read_only) != 0 ||
+        strcmp(settings->nfs_all_squash, self->settings.nfs_all_squash) != 0 ||
         settings->nfs_root_squash != self->settings.nfs_root_squash) {
         frontend_set_access(&self->main, settings);
         frontend_set_access(&self->standby, settings);

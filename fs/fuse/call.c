@@ -1,5 +1,6 @@
 #include "fs/fuse/call.h"
 
+#include <limits.h>
 #include <stdlib.h>
 
 #include "base/memory.h"
@@ -140,6 +141,21 @@ static void on_done(struct fs_request *request)
         calls_answer_gathered(mount);
 }
 
+/* The kernel names only the caller's main group. The others are read from /proc. */
+static bool is_member(const struct fs_request *request, uint32_t gid)
+{
+    const struct mount_call *call = container_of(request, struct mount_call, request);
+    if (call->kernel == NULL)
+        return false;
+    gid_t *groups = xmalloc(NGROUPS_MAX * sizeof(*groups));
+    int count = fuse_req_getgroups(call->kernel, NGROUPS_MAX, groups);
+    bool found = false;
+    for (int i = 0; i < MIN(count, NGROUPS_MAX); i++)
+        found |= groups[i] == gid;
+    free(groups);
+    return found;
+}
+
 struct mount_call *call_for(fuse_req_t kernel, enum fs_op op,
                             void (*reply)(struct mount_call *call))
 {
@@ -155,6 +171,7 @@ struct mount_call *call_for(fuse_req_t kernel, enum fs_op op,
     call->request.caller.uid = mount->header.uid;
     call->request.caller.gid = mount->header.gid;
     call->request.caller.permitted = true;
+    call->request.is_member = is_member;
     call->request.origin = mount;
     call->request.done = on_done;
     list_append(&mount->calls, &call->link);

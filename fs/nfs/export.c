@@ -6,7 +6,6 @@
 #include <unistd.h>
 
 #include "base/hash.h"
-#include "base/log.h"
 #include "fs/nfs/rpc/connection.h"
 
 #define HANDLE_FORMAT 0x52460001 /* "RF", and a version */
@@ -30,11 +29,7 @@ int handle_decode(span handle, struct id *directory, file_id *file)
 
 bool export_admits(const struct nfs_export *export, const union address *client)
 {
-    for (size_t i = 0; i < export->rules.allow_count; i++) {
-        if (cidr_contains(&export->rules.allow[i], client))
-            return true;
-    }
-    return address_is_loopback(client);
+    return access_admits(&export->rules, client);
 }
 
 bool exports_admit(struct nfs_server *server, const union address *client)
@@ -54,8 +49,11 @@ int export_of_declaration(struct nfs_call *call, struct declaration *declaration
         return -ESTALE;
     if (declaration->export == NULL)
         return FS_NOT_SERVING;
-    if (!export_admits(declaration->export, &call->rpc.ends.peer))
+    if (!export_admits(declaration->export, &call->rpc.ends.peer)) {
+        access_log_refusal(&declaration->export->rules, declaration->export->name,
+                           &call->rpc.ends.peer);
         return -EACCES;
+    }
     *export = declaration->export;
     return 0;
 }
@@ -116,18 +114,6 @@ static void run_call(struct task *task)
         call->procedure->run(call);
 }
 
-static void squash_root(struct fs_caller *caller)
-{
-    if (caller->uid == 0)
-        caller->uid = NOBODY;
-    if (caller->gid == 0)
-        caller->gid = NOBODY;
-    for (uint32_t i = 0; i < caller->group_count; i++) {
-        if (caller->groups[i] == 0)
-            caller->groups[i] = NOBODY;
-    }
-}
-
 /* The same for a call and its retransmission, which may come from another port. Both nodes must
  * compute it alike, whatever their version. */
 static struct id retry_id_of(const struct nfs_call *call)
@@ -180,8 +166,8 @@ void export_take(struct nfs_export *export, struct nfs_call *call)
         }
         list_append(&export->unrepeatable, &call->link);
     }
-    if (export->rules.root_squash)
-        squash_root(&call->request.caller);
+    access_squash(&export->rules, &call->request.caller);
+    call->request.caller.read_only = access_is_read_only(&export->rules, &call->rpc.ends.peer);
     call->export = export;
     call->request.origin = export;
     call->task = (struct task){.run = run_call};
@@ -213,23 +199,6 @@ void export_tell_of_client(struct nfs_export *export, const struct ends *ends, b
     post(export, &event->task);
 }
 
-/* What cannot be read admits no one. */
-static struct access_rules parse_rules(const struct nfs_access *access)
-{
-    struct access_rules rules = {.root_squash = access->root_squash};
-    char *text = xstrdup(access->allow != NULL ? access->allow : ""), *rest = text;
-    for (const char *item; (item = strtok_r(rest, ", ", &rest)) != NULL;) {
-        struct error error;
-        rules.allow = xrealloc(rules.allow, (rules.allow_count + 1) * sizeof(*rules.allow));
-        if (cidr_parse(item, &rules.allow[rules.allow_count], &error) == 0)
-            rules.allow_count++;
-        else
-            log_warn("ignoring part of nfs-allow: %s", error.text);
-    }
-    free(text);
-    return rules;
-}
-
 struct rule_change {
     struct nfs_export *export;
     struct access_rules rules;
@@ -238,14 +207,14 @@ struct rule_change {
 static void change_rules(void *context)
 {
     struct rule_change *change = context;
-    free(change->export->rules.allow);
+    access_rules_free(&change->export->rules);
     change->export->rules = change->rules;
 }
 
 void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access)
 {
     loop_call(export->server->rpc.loop, change_rules,
-              &(struct rule_change){export, parse_rules(access)});
+              &(struct rule_change){export, access_rules_of(access)});
 }
 
 static void publish(void *context)
@@ -293,7 +262,7 @@ int export_new(struct nfs_server *server, const struct nfs_export_config *config
         return error_system(error, code, "cannot export /%s", config->name);
     }
     export->name = xstrdup(config->name);
-    export->rules = parse_rules(&config->access);
+    export->rules = access_rules_of(&config->access);
     list_init(&export->unrepeatable);
     list_init(&export->inbox);
     clients_start(&export->clients, export->loop, export->fs, &server->rpc);
@@ -328,7 +297,7 @@ void export_free(struct nfs_export *export)
     loop_watch(export->loop, &export->wakeup, 0);
     close(export->wakeup.fd);
     pthread_mutex_destroy(&export->mutex);
-    free(export->rules.allow);
+    access_rules_free(&export->rules);
     free(export->name);
     free(export);
 }

@@ -2,17 +2,12 @@
  * thread to its own. */
 #pragma once
 
+#include "fs/nfs/access.h"
 #include "fs/nfs/call.h"
 #include "fs/nfs/rpc/clients.h"
 #include "fs/nfs/state.h"
 
 #define HANDLE_SIZE 28
-
-struct access_rules {
-    struct cidr *allow;
-    size_t allow_count;
-    bool root_squash;
-};
 
 struct nfs_export {
     /* Fixed. */

@@ -43,6 +43,9 @@ void nfs_forget(struct nfs_server *server, const char *name);
 struct nfs_access {
     const char *allow; /* CIDRs with commas between; loopback is always admitted. Copied. */
     bool root_squash;
+    const char *read_only; /* those of the admitted that may change nothing. Copied. */
+    bool all_squash;       /* every caller acts as: */
+    uint32_t uid, gid;
 };
 
 struct nfs_export_config {

@@ -76,15 +76,24 @@ int folder_enter(struct view *view, const struct fs_caller *caller, file_id file
     return result == 0 && dir->attr.nlink == 0 ? -ENOENT : result;
 }
 
-void inode_drop_setid(struct inode *inode)
+static bool is_root_or_member(const struct fs_request *request, uint32_t gid)
 {
-    /* Without group execute, the set-group-id bit grants nothing. */
-    inode->attr.mode &= ~(inode->attr.mode & S_IXGRP ? S_ISUID | S_ISGID : S_ISUID);
+    return request->caller.uid == 0 || caller_in_group(&request->caller, gid) ||
+           (request->is_member != NULL && request->is_member(request, gid));
+}
+
+void inode_drop_setid(struct inode *inode, const struct fs_request *request)
+{
+    uint32_t mode = inode->attr.mode & ~S_ISUID;
+    /* Without group execute the bit grants nothing, and stays for whoever could have set it. */
+    if ((mode & S_ISGID) && ((mode & S_IXGRP) || !is_root_or_member(request, inode->attr.gid)))
+        mode &= ~S_ISGID;
+    inode->attr.mode = mode;
 }
 
 void plan_drop_privileges(struct change_plan *plan, struct inode *inode)
 {
     if ((plan->request->flags & FS_KILL_SETID) || !caller_is_privileged(&plan->request->caller))
-        inode_drop_setid(inode);
+        inode_drop_setid(inode, plan->request);
     xattr_drop_capability(plan, inode);
 }

@@ -25,6 +25,6 @@ int permit_removal(struct view *view, const struct fs_caller *caller, const stru
 int folder_enter(struct view *view, const struct fs_caller *caller, file_id file, const char *name,
                  struct inode *dir);
 
-void inode_drop_setid(struct inode *inode);
+void inode_drop_setid(struct inode *inode, const struct fs_request *request);
 /* Drops what a change to a file's data costs it: its capabilities, and perhaps its set-id bits. */
 void plan_drop_privileges(struct change_plan *plan, struct inode *inode);

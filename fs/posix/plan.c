@@ -72,6 +72,9 @@ int posix_plan(struct posix_context *context, struct fs_request *request, struct
     request->replayed = result == 0;
     if (result != -ENOENT)
         return result;
+    /* Notes are not files: a client that only reads still has locks and sessions. */
+    if (request->caller.read_only && request->op != FS_SET_NOTES)
+        return -EROFS;
 
     struct change_plan plan = {
         .context = context, .view = context->view, .request = request, .change = change};

@@ -56,6 +56,8 @@ static int query_access(struct posix_context *context, struct fs_request *reques
         return result;
     request->access = 0;
     for (unsigned want = X_OK; want <= R_OK; want <<= 1) {
+        if (want == W_OK && request->caller.read_only)
+            continue;
         result = permit(context->view, &request->caller, &inode, want);
         if (result == 0)
             request->access |= want;

@@ -23,6 +23,17 @@ int setattr_times(struct inode *inode, unsigned set, const struct fs_attr *value
     return time_is_valid(inode->attr.atime) && time_is_valid(inode->attr.mtime) ? 0 : -EINVAL;
 }
 
+/* Older clients leave a set-group-id bit that has no group execute, whoever the caller is. */
+static bool drops_only_setid(const struct fs_request *request, const struct inode *inode)
+{
+    struct inode dropped = *inode;
+    inode_drop_setid(&dropped, request);
+    uint32_t mode = inode->attr.mode, wanted = request->values.mode;
+    uint32_t optional = mode & S_IXGRP ? 0 : (mode ^ dropped.attr.mode) & S_ISGID;
+    return S_ISREG(mode) && ((mode ^ wanted) & PERMISSION_BITS) != 0 &&
+           ((dropped.attr.mode ^ wanted) & PERMISSION_BITS & ~optional) == 0;
+}
+
 static int permit_setattr(struct change_plan *plan, const struct inode *inode, unsigned set)
 {
     const struct fs_caller *caller = &plan->request->caller;
@@ -39,10 +50,7 @@ static int permit_setattr(struct change_plan *plan, const struct inode *inode, u
     }
 
     /* An NFS client drops the set-id bits itself before it writes, as a write would. */
-    struct inode dropped = *inode;
-    inode_drop_setid(&dropped);
-    bool only_drops = S_ISREG(inode->attr.mode) && dropped.attr.mode != inode->attr.mode &&
-                      ((dropped.attr.mode ^ values->mode) & PERMISSION_BITS) == 0;
+    bool only_drops = drops_only_setid(plan->request, inode);
     if ((set & (FS_SET_UID | FS_SET_GID | FS_SET_ATIME | FS_SET_MTIME)) ||
         ((set & FS_SET_MODE) && !only_drops))
         return -EPERM;
@@ -62,15 +70,15 @@ static bool may_drop_setid(struct change_plan *plan, const struct inode *inode)
 static int set_owner_and_mode(struct change_plan *plan, struct inode *inode, unsigned set)
 {
     const struct fs_request *request = plan->request;
+    bool bare_kill = set == 0 && (request->flags & FS_KILL_SETID) && may_drop_setid(plan, inode);
+    if (!S_ISDIR(inode->attr.mode) && ((set & (FS_SET_UID | FS_SET_GID)) || bare_kill)) {
+        inode_drop_setid(inode, request);
+        xattr_drop_capability(plan, inode);
+    }
     if (set & FS_SET_UID)
         inode->attr.uid = request->values.uid;
     if (set & FS_SET_GID)
         inode->attr.gid = request->values.gid;
-    bool bare_kill = set == 0 && (request->flags & FS_KILL_SETID) && may_drop_setid(plan, inode);
-    if (!S_ISDIR(inode->attr.mode) && ((set & (FS_SET_UID | FS_SET_GID)) || bare_kill)) {
-        inode_drop_setid(inode);
-        xattr_drop_capability(plan, inode);
-    }
     /* The mode of a symbolic link means nothing. */
     if (!(set & FS_SET_MODE) || S_ISLNK(inode->attr.mode))
         return 0;

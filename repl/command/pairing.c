@@ -28,7 +28,17 @@ static int parse(struct replica *replica, struct command *command, struct settin
     *settings = replica->meta->settings;
     int result =
         command->text != NULL ? settings_parse(settings, command->text, &command->error) : 0;
-    return result != 0 ? result : command_needs_serving(replica, command);
+    if (result != 0)
+        return result;
+    uint32_t features = replica->session->peer.features;
+    const char *key = settings_beyond(settings, features);
+    if (key != NULL && session_established(replica) &&
+        key != settings_beyond(&replica->meta->settings, features))
+        return error_set(&command->error, -EBUSY,
+                         "the peer's version does not know %s, and would ignore it after a "
+                         "failover; upgrade the peer first",
+                         key);
+    return command_needs_serving(replica, command);
 }
 
 /* A primary that has just lost its peer is about to go on alone, and can then take another. */

@@ -3,7 +3,8 @@
 
 #define ALL_CHANGED                                                                               \
     "witness=w:7401\ncluster-ip=192.0.2.10/24@eth0\nstrict=yes\npeer-timeout=1500ms\n"            \
-    "spare=[::1]:7400\nreplace-after=1h\nnfs-allow=192.0.2.0/24,::1\nnfs-root-squash=yes\n"       \
+    "spare=[::1]:7400\nreplace-after=1h\nnfs-allow=192.0.2.0/24,::1\n"                            \
+    "nfs-read-only=192.0.2.7\nnfs-root-squash=yes\nnfs-all-squash=36:36\n"                        \
     "resync-rate=100MiB\nverify-interval=none\ndeep-verify-interval=30d\ndeep-verify-rate=none\n" \
     "standby-limit=2GiB\n"
 
@@ -45,6 +46,23 @@ START_TEST(values_are_read_as_people_type_them)
     ck_assert_str_eq(settings.nfs_allow, "10.0.0.0/8,::1");
 }
 
+START_TEST(addresses_are_stored_in_the_form_that_every_release_reads)
+{
+    static const char *const cases[][2] = {
+        {"nfs-allow=*", "0.0.0.0/0,::/0"},
+        {"nfs-allow=10.1.0.0/255.255.254.0; 10.2.0.1/255.255.255.255", "10.1.0.0/23,10.2.0.1/32"},
+        {"nfs-allow=0.0.0.0/0.0.0.0", "0.0.0.0/0"},
+        {"nfs-allow=192.0.2.* 172.16.*.* 10.*", "192.0.2.0/24,172.16.0.0/16,10.0.0.0/8"},
+    };
+    for (size_t i = 0; i < ARRAY_SIZE(cases); i++) {
+        struct settings settings = parsed(cases[i][0]);
+        ck_assert_str_eq(settings.nfs_allow, cases[i][1]);
+    }
+    struct settings settings = parsed("witness=[::1]\ncluster-ip=192.0.2.10/255.255.255.0@eth0");
+    ck_assert_str_eq(settings.witness, "[::1]:7401");
+    ck_assert_str_eq(settings.cluster_ip, "192.0.2.10/24@eth0");
+}
+
 START_TEST(none_clears_and_default_resets)
 {
     struct settings settings =
@@ -64,6 +82,14 @@ START_TEST(a_bad_line_names_its_cause_and_changes_nothing)
         {"strict=yes\npeer-timeout=2", "peer-timeout=2"},
         {"strict=maybe", "neither yes nor no"},
         {"strict=yes\nnfs-allow=10.0.0.0/8,10.0.0.0/33", "33"},
+        {"nfs-allow=10.0.0.0/255.0.255.0", "not a netmask"},
+        {"nfs-allow=10.0.0.0/0.0.0.255", "not a netmask"},
+        {"nfs-allow=10.0.0.0 255.0.0.0", "ADDRESS/NETMASK"},
+        {"nfs-allow=10.*.0.1", "pattern"},
+        {"nfs-allow=*.example.com", "pattern"},
+        {"nfs-allow=10.0.0.0/8(rw,sync)", "nfs-read-only"},
+        {"nfs-all-squash=36", "UID:GID"},
+        {"nfs-all-squash=36:4294967295", "UID:GID"},
         {"strict=yes\ncluster-ip=nonsense", "cluster-ip=nonsense"},
         {"strict=yes\nwitness", "KEY=VALUE"},
         {"resync-rate=1.000000000000000000000000000000000000000000000000000000000000000M", "long"},
@@ -96,5 +122,6 @@ START_TEST(decoding_skips_unknown_keys_and_notices_a_short_message)
 }
 
 UNIT_MAIN("settings", formatting_gives_back_what_was_parsed, values_are_read_as_people_type_them,
-          none_clears_and_default_resets, a_bad_line_names_its_cause_and_changes_nothing,
+          addresses_are_stored_in_the_form_that_every_release_reads, none_clears_and_default_resets,
+          a_bad_line_names_its_cause_and_changes_nothing,
           decoding_skips_unknown_keys_and_notices_a_short_message)

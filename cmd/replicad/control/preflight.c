@@ -104,10 +104,15 @@ static void check_peer(struct trial *trial)
     }
     record(trial, "peer", OUTCOME_OK, "", "node %s answers at %s", answer->node, trial->peer);
     record(trial, "key", OUTCOME_OK, "", "both nodes have the same key");
-    record(trial, "versions",
-           strcmp(answer->release, REPLICAFS_VERSION) == 0 ? OUTCOME_OK : OUTCOME_WARNING,
-           "They work together; upgrade the older one when you can.", "%s here, %s on the peer",
-           REPLICAFS_VERSION, answer->release);
+    const char *unknown = settings_beyond(&trial->report.settings, answer->features);
+    if (unknown != NULL)
+        record(trial, "versions", OUTCOME_FAILED, "Upgrade the peer, or clear that setting.",
+               "the peer has %s, which does not know the setting %s", answer->release, unknown);
+    else
+        record(trial, "versions",
+               strcmp(answer->release, REPLICAFS_VERSION) == 0 ? OUTCOME_OK : OUTCOME_WARNING,
+               "They work together; upgrade the older one when you can.", "%s here, %s on the peer",
+               REPLICAFS_VERSION, answer->release);
     check_round_trip(trial, round_trip_us);
     check_space(trial);
 }

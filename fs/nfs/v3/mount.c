@@ -84,8 +84,8 @@ static void put_export(struct buffer *list, const struct nfs_export *export, con
 {
     char text[NET_TEXT_SIZE];
     put_name(list, path);
-    for (size_t i = 0; i < export->rules.allow_count; i++)
-        put_name(list, cidr_format(&export->rules.allow[i], text));
+    for (size_t i = 0; i < export->rules.allow.count; i++)
+        put_name(list, cidr_format(&export->rules.allow.items[i], text));
     put_name(list, "localhost");
     put_u32(list, FALSE);
 }

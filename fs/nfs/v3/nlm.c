@@ -307,6 +307,9 @@ static void on_checked(struct fs_request *request)
     if (result == 0 && !(request->access & (R_OK | W_OK)) &&
         request->attr.uid != request->caller.uid)
         result = -EACCES;
+    if (result == 0 && request->caller.read_only && operation_of(call) == NLM4_LOCK &&
+        wanted_by(call).exclusive)
+        result = -EACCES;
     /* Letting go must work even if the file has been removed, or its mode changed. */
     bool letting_go = operation_of(call) == NLM4_UNLOCK || operation_of(call) == NLM4_CANCEL;
     if (result == 0 || (letting_go && result != FS_NOT_SERVING))
