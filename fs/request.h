@@ -6,6 +6,7 @@
 
 #include "base/disk.h"
 #include "fs/change.h"
+#include "fs/features.h"
 
 #define FS_ROOT ((file_id)1)
 #define FS_NAME_MAX 255
@@ -35,6 +36,7 @@ enum fs_op {
     FS_GETXATTR,  /* file, name, out -> done_size; an `out_size` of 0 asks for the size only */
     FS_LISTXATTR, /* file, out -> done_size; likewise */
     FS_NOTES,     /* data (a key prefix), note */
+    FS_DIFF,      /* file, source, offset, out -> done_size, offset, at_end; see fs/sharing.h */
 
     /* From here on, operations change the directory. */
     FS_WRITE,       /* file, offset, data, flags (FS_APPEND) -> before, attr */
@@ -51,8 +53,12 @@ enum fs_op {
     FS_REMOVEXATTR, /* file, name -> attr */
     FS_SET_NOTES,   /* data: pairs of put_bytes(key), put_bytes(value); an empty value deletes.
                        Notes are replicated rows for front ends' own state, set all or none. */
+    FS_CLONE,       /* file, offset, source, source_offset, length -> before, attr, done_size.
+                       Copies by sharing blocks, up to the source's end. -EOPNOTSUPP if it cannot,
+                       as when an offset is not a multiple of FS_BLOCK_SIZE: the caller then copies. */
     FS_MARK,        /* flags (an enum marker), offset (its tag) */
     FS_REAP,        /* frees files without a link that nobody holds -> at_end (none is left) */
+    FS_STEP,        /* step: the next part of a longer job; see fs/sharing.h */
 };
 
 static inline bool fs_op_changes(enum fs_op op)
@@ -60,7 +66,7 @@ static inline bool fs_op_changes(enum fs_op op)
     return op >= FS_WRITE;
 }
 
-/* Flags of FS_WRITE, FS_SETATTR and FS_FALLOCATE. */
+/* Flags of FS_WRITE, FS_SETATTR, FS_FALLOCATE and FS_CLONE. */
 #define FS_APPEND (1U << 16)
 #define FS_KILL_SETID (1U << 17) /* drop set-id bits, as for a caller without privilege */
 /* Flags of FS_CREATE. Without one, an existing name is -EEXIST. */
@@ -103,13 +109,15 @@ struct fs_entry {
     struct fs_attr attr;
 };
 
+struct job_step;
+
 /* The front end owns a request, and all that it points to, until `done`. Unused fields are zero. */
 struct fs_request {
     enum fs_op op;
     struct fs_caller caller;
-    file_id file, dir, new_dir;
+    file_id file, dir, new_dir, source;
     const char *name, *new_name;
-    uint64_t offset, length;
+    uint64_t offset, length, source_offset;
     unsigned flags, set, umask;
     struct fs_attr values;
     uint64_t verifier;
@@ -126,6 +134,7 @@ struct fs_request {
      * changes nothing. A request with the same id gets it again on either node, without being done
      * twice; fs/reply_cache.h says for how long. */
     struct id retry_id;
+    struct job_step *step;
     const void *origin; /* the front end that asks */
     /* On the directory's thread, perhaps from within `submit`. */
     void (*done)(struct fs_request *request);
@@ -155,6 +164,9 @@ struct fs_observer {
     /* A change has succeeded, and its `done` comes next. May be NULL. */
     void (*changed)(struct fs_observer *observer, const struct fs_request *request);
     struct list link;
+    /* Whether a client has a lock, or denies others, on a file that passes `test`. May be NULL. */
+    bool (*has_lock)(struct fs_observer *observer, bool (*test)(void *context, file_id file),
+                     void *context);
 };
 
 /* A directory that can be served. Call it on the directory's thread only. */
@@ -167,6 +179,9 @@ struct fs {
     void (*released)(struct fs *fs);
     /* Front ends add and remove their observers. */
     struct list *observers;
+    /* What both nodes have, as of their last meeting; everything if there is no peer. It is up to
+     * date before the front ends start, and may change between any two requests. */
+    uint32_t features;
 };
 
 /* Whether any of the observers holds the file. */

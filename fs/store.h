@@ -100,6 +100,7 @@ enum store_slot {
     SLOT_CHANGE_MAP = 1,
     SLOT_RESYNC_PROGRESS,
     SLOT_VERIFY,
+    SLOT_PEER_FEATURES,
 };
 
 /* Empty if never set. */

@@ -6,6 +6,7 @@
 
 #include "base/wire.h"
 #include "fs/request.h"
+#include "fs/sharing.h"
 #include "fs/store.h"
 #include "quorum/lease.h"
 #include "quorum/witness.h"
@@ -25,15 +26,6 @@ struct replica_storage {
     struct database *database;   /* NULL if it cannot be opened: the copy then starts as failed */
     struct error database_error; /* why not */
     uint64_t reserve_bytes, large_write_bytes; /* see struct store_config */
-};
-
-/* What a node can do beyond release 0.1.0. A session uses what both have. */
-enum {
-    FEATURE_FITNESS = 1 << 0,   /* it reports its fitness, and answers probes */
-    FEATURE_SUCCESSOR = 1 << 1, /* it adopts a ticket's successor */
-    FEATURE_ROOM = 1 << 2,      /* as a primary it heeds the room that its secondary reports */
-    FEATURE_SITE = 1 << 6,      /* it honours nfs-read-only and nfs-all-squash */
-    FEATURES_ALL = FEATURE_FITNESS | FEATURE_SUCCESSOR | FEATURE_ROOM | FEATURE_SITE,
 };
 
 struct replica_peer {
@@ -166,6 +158,7 @@ struct replica_status {
     unsigned log_used_percent;
     struct integrity_status integrity;
     struct standby_status standby;
+    struct sharing_status sharing;
     struct replica_counters counters;
     /* Empty if all is well. "NAME" in the action stands for the directory's name. */
     char problem[ERROR_TEXT_SIZE], action[ERROR_TEXT_SIZE];
@@ -188,6 +181,14 @@ enum command_kind {
     COMMAND_CHECKPOINT, /* * -> osn */
     COMMAND_STANDBY_START,
     COMMAND_STANDBY_STOP,
+    /* The text of these is from sharing_join_arguments. Paths start at the root. */
+    COMMAND_SNAPSHOT_CREATE = 20, /* * the snapshot, a path */
+    COMMAND_SNAPSHOT_DELETE,      /* * the snapshot, "" */
+    COMMAND_SNAPSHOT_RESTORE,     /* * the snapshot, a path -> output (the name of the snapshot
+                                     that keeps what was replaced, if anything was) */
+    COMMAND_SNAPSHOT_LIST,        /* * no text -> osn, output (64 bits of `shared_bytes`, then each
+                                     snapshot_summary, the oldest first) */
+    COMMAND_CLONE,                /* * the source, the destination */
 };
 
 enum {

@@ -145,6 +145,7 @@ void serving_step(struct replica *replica)
     }
 
     service_set_epoch(&replica->service, record->rank.epoch);
+    service_set_features(&replica->service, session_pair_features(replica));
     service_skip_ids(&replica->service, record->rank.forced * FILE_IDS_PER_PROMOTION);
     if (role_is_alone(&replica->role) && session->phase != SESSION_STREAMING)
         act_alone(replica);

@@ -222,7 +222,7 @@ static void drop_pages(struct mount *mount, struct mount_node *node,
         offset = request->before.size;
     else if (request->op == FS_WRITE)
         end = offset + request->data.size;
-    else if (request->op == FS_FALLOCATE)
+    else if (request->op == FS_FALLOCATE || request->op == FS_CLONE)
         end = offset + MIN(request->length, FILE_SIZE_MAX);
     else if (request->set & FS_SET_SIZE)
         offset = MIN(request->before.size, request->attr.size);

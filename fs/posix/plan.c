@@ -36,6 +36,12 @@ static int plan_mark(struct change_plan *plan)
     return 0;
 }
 
+static int plan_clone(struct change_plan *plan)
+{
+    (void)plan;
+    return -EOPNOTSUPP;
+}
+
 static int (*const planners[])(struct change_plan *plan) = {
     [FS_WRITE] = plan_write,         [FS_SETATTR] = plan_setattr,
     [FS_CREATE] = plan_create,       [FS_LINK] = plan_link,
@@ -43,7 +49,7 @@ static int (*const planners[])(struct change_plan *plan) = {
     [FS_RENAME] = plan_rename,       [FS_FALLOCATE] = plan_fallocate,
     [FS_SETXATTR] = plan_setxattr,   [FS_REMOVEXATTR] = plan_removexattr,
     [FS_SET_NOTES] = plan_set_notes, [FS_MARK] = plan_mark,
-    [FS_REAP] = plan_reap,
+    [FS_REAP] = plan_reap,           [FS_CLONE] = plan_clone,
 };
 
 /* Writes are too many, and their results are of no use later. */

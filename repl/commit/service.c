@@ -536,6 +536,11 @@ void service_set_epoch(struct service *service, uint64_t epoch)
     service->epoch = epoch;
 }
 
+void service_set_features(struct service *service, uint32_t features)
+{
+    service->fs.features = features;
+}
+
 void service_skip_ids(struct service *service, file_id first_free_id)
 {
     service->first_free_id = MAX(service->first_free_id, first_free_id);

@@ -58,6 +58,7 @@ void service_start_on_snapshot(struct service *service, struct store *store,
 void service_stop(struct service *service);
 /* The epoch of the records that it proposes from now on. */
 void service_set_epoch(struct service *service, uint64_t epoch);
+void service_set_features(struct service *service, uint32_t features);
 /* New files get no FileId below this one. */
 void service_skip_ids(struct service *service, file_id first_free_id);
 /* Whether front ends may cache its answers. Before a handover they may not. */

@@ -248,6 +248,31 @@ bool session_has_feature(const struct replica *replica, uint32_t feature)
     return (replica->session->peer.features & feature) != 0;
 }
 
+static uint32_t remembered_features(const struct replica *replica)
+{
+    struct reader reader = reader_of(store_slot_get(replica->store, SLOT_PEER_FEATURES));
+    bool same_peer = id_equal(get_id(&reader), replica->meta->peer.copy);
+    uint32_t features = get_u32(&reader);
+    return same_peer ? features : 0;
+}
+
+static void remember_features(struct replica *replica)
+{
+    if (remembered_features(replica) == replica->session->peer.features)
+        return;
+    struct buffer value = {0};
+    put_id(&value, replica->session->peer.copy);
+    put_u32(&value, replica->session->peer.features);
+    store_slot_set(replica->store, SLOT_PEER_FEATURES, buffer_bytes(&value));
+    buffer_free(&value);
+    service_set_features(&replica->service, session_pair_features(replica));
+}
+
+uint32_t session_pair_features(const struct replica *replica)
+{
+    return replica->meta->paired ? remembered_features(replica) & FEATURES_ALL : FEATURES_ALL;
+}
+
 void session_run_lease(struct replica *replica)
 {
     const struct session *session = replica->session;
@@ -262,6 +287,7 @@ void session_establish(struct replica *replica, struct id id)
     if (!id_equal(session->peer.copy, replica->meta->peer.copy))
         primary_forget(replica);
     copy_note_peer(replica, &session->peer, session->dialed);
+    remember_features(replica);
     session_enter(replica, SESSION_WAITING);
     session->id = id;
     session->since_ms = replica_now_ms(replica);

@@ -50,6 +50,8 @@ static inline bool session_is_following(const struct replica *replica)
 }
 
 bool session_has_feature(const struct replica *replica, uint32_t feature);
+/* What both nodes had when they last met, also across a restart. Needs an open store. */
+uint32_t session_pair_features(const struct replica *replica);
 /* What this copy would say of its log in a hello. */
 void session_position(const struct replica *replica, struct position *position);
 
