@@ -95,10 +95,12 @@ static int check_preamble(struct handshake *handshake, struct error *error)
         newer ? "a newer" : "an older", version, CHANNEL_VERSION, newer ? "here" : "there");
 }
 
-static int wrong_key(struct error *error)
+static int wrong_key(const struct handshake *handshake, struct error *error)
 {
-    return error_set(error, -EKEYREJECTED,
-                     "wrong key: the two ends do not have the same cluster key");
+    return error_set(error, -EKEYREJECTED, "wrong key: %s",
+                     handshake->service == SERVICE_NODE
+                         ? "the two ends do not have the same cluster key"
+                         : "the witness's key was not made from the node's key");
 }
 
 static int take_hello(struct handshake *handshake, struct error *error)
@@ -122,7 +124,7 @@ static int take_hello(struct handshake *handshake, struct error *error)
     if (!known ||
         !noise_write(&handshake->noise, (struct bytes){&ours, 1}, answer + PREAMBLE_SIZE)) {
         refuse(handshake, VERDICT_WRONG_KEY);
-        return wrong_key(error);
+        return wrong_key(handshake, error);
     }
     put_preamble(answer, VERDICT_WELCOME);
     transmit(handshake, answer, sizeof(answer));
@@ -138,7 +140,7 @@ static int take_answer(struct handshake *handshake, struct error *error)
     case VERDICT_WELCOME:
         break;
     case VERDICT_WRONG_KEY:
-        return wrong_key(error);
+        return wrong_key(handshake, error);
     case VERDICT_WRONG_SERVICE:
         return error_set(error, -EPROTO, "it is a replicafs %s, not a %s",
                          service_name(SERVICE_NODE + SERVICE_WITNESS - handshake->service),
@@ -151,7 +153,7 @@ static int take_answer(struct handshake *handshake, struct error *error)
         return NEED_MORE;
     uint8_t theirs, tag[NOISE_TAG_SIZE];
     if (!read_greeting(handshake, &theirs))
-        return wrong_key(error);
+        return wrong_key(handshake, error);
     agree(handshake, theirs, true);
     noise_confirm(&handshake->session.send_key, tag);
     transmit(handshake, tag, sizeof(tag));

@@ -101,6 +101,14 @@ static int parse_key(const char *line, struct key_set *set, struct error *error)
     return 0;
 }
 
+static const char *how_to_get(enum channel_service service)
+{
+    return service == SERVICE_WITNESS
+               ? "make one on a node with `replicactl keygen --witness-from "
+                 "/etc/replicafs/cluster.key FILE`, and copy it here"
+               : "copy it from a node, or make one with `replicactl keygen FILE`";
+}
+
 static int read_keys(const char *path, enum channel_service service, struct key_set *set,
                      struct error *error)
 {
@@ -109,8 +117,11 @@ static int read_keys(const char *path, enum channel_service service, struct key_
     int result = start_sodium(error);
     if (result == 0)
         result = textfile_read(path, KEY_FILE_SIZE_MAX, &text, error);
+    if (result == -ENOENT)
+        error_set(error, result, "%s: %s; %s", path, strerrordesc_np(ENOENT), how_to_get(service));
     if (result != 0)
-        return error_wrap(error, result, "no cluster key");
+        return error_wrap(error, result, "no %s key",
+                          service == SERVICE_WITNESS ? "witness" : "cluster");
     size_t size = strlen(text);
     char *rest = text;
     for (unsigned number = 1; result == 0 && rest != NULL; number++) {
@@ -125,10 +136,7 @@ static int read_keys(const char *path, enum channel_service service, struct key_
     if (result < 0)
         return result;
     if (set->witness.count == 0)
-        return error_set(
-            error, -EINVAL,
-            "%s holds no key; copy it from a node, or make one with `replicactl keygen FILE`",
-            path);
+        return error_set(error, -EINVAL, "%s holds no key; %s", path, how_to_get(service));
     if (keys_for(set, service)->count == 0)
         return error_set(error, -EINVAL,
                          "%s holds only a witness key; a node needs the cluster key", path);

@@ -146,11 +146,11 @@ bool copy_unpair(struct replica *replica, bool keeps_identity)
     ASSERT(keeps_identity || !replica->serving->front_ends_up);
     meta->paired = false;
     forget_peer(meta);
-    meta->settings.witness[0] = meta->settings.spare[0] = '\0';
+    meta->settings.spare[0] = '\0';
     /* The other copy may be serving, so this one must not pass for it with clients or a witness. */
     if (!keeps_identity) {
         meta->directory = host_new_id(replica->config.host);
-        meta->settings.cluster_ip[0] = '\0';
+        meta->settings.cluster_ip[0] = meta->settings.witness[0] = '\0';
     }
     role_witness_changed(&replica->role);
     if (keeps_identity)

@@ -22,8 +22,8 @@ int keygen_run(struct usage usage, int argc, char **argv)
     };
     usage.operands = "FILE";
     usage.operands_min = usage.operands_max = 1;
-    usage.summary =
-        "Writes a new cluster key, which only its owner can read. It never replaces a file.";
+    usage.summary = "Writes a new cluster key, or a witness key, which only its owner can read. It "
+                    "never\nreplaces a file.";
     usage.options = options;
     options_parse(&usage, argc, argv);
 
@@ -36,6 +36,8 @@ int keygen_run(struct usage usage, int argc, char **argv)
         return EXIT_FAILED;
     }
     say(stdout, "Wrote ", argv[1],
-        from != NULL ? ". The witness needs it." : ". Both nodes and the witness need it.");
+        from != NULL
+            ? ". The witness needs it."
+            : ". Both nodes need it. For the witness, derive a key from it with --witness-from.");
     return EXIT_DONE;
 }

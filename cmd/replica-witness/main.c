@@ -68,7 +68,7 @@ static void read_options(struct witness *witness, int argc, char **argv)
          .check = check_address},
         {.name = "key",
          .argument = "FILE",
-         .help = "the cluster key, or a witness key made from it; SIGHUP reads it again",
+         .help = "the witness key, from 'keygen --witness-from'; SIGHUP reads it again",
          .value = &witness->key_path},
         {0},
     };

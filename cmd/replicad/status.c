@@ -6,6 +6,7 @@
 #include "cmd/common/version.h"
 #include "cmd/replicad/directory.h"
 #include "cmd/replicad/health.h"
+#include "cmd/replicad/own_address.h"
 
 #define TIMEOUT_MS 3000
 
@@ -180,9 +181,11 @@ json_t *status_json(struct node *node, struct directory *directory)
     }
     char summary[HEALTH_SUMMARY_SIZE];
     enum health health = health_sum_up(reports, count, summary);
+    char address[ADDRESS_TEXT_SIZE];
+    own_address(node->address, count > 0 ? reports[0].status.peer.address : "", address);
     free(reports);
     return json_pack("{so ss so so ss ss so}", "node", json_text(node->name), "version",
-                     REPLICAFS_VERSION, "address", json_text(node->address), "uptime_ms",
+                     REPLICAFS_VERSION, "address", json_text(address), "uptime_ms",
                      number(uptime_ms), "health", health_name(health), "summary", summary,
                      "directories", directories);
 }

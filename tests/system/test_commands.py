@@ -166,6 +166,27 @@ def test_nodes_that_listen_on_a_wildcard_find_each_other(cluster):
     a.address, b.address = a.host.ipv4, b.host.ipv4
     cluster.pair(a, b)
     assert b.status()["peer"]["address"] == f"{a.host.ipv4}:7400"
+    assert f"node: a at {a.host.ipv4}:7400\n" in a.ctl("status").stdout
+
+
+def test_pair_names_the_peer_and_unpair_keeps_the_witness(cluster, pair):
+    for _ in range(3):
+        pair.a.ctl("unpair", "vms")
+        pair.b.wait_status(state="unpaired")
+        pair.b.ctl("destroy", "vms", "--delete-all-data")
+        assert "with node b." in pair.a.ctl("pair", "vms", "--peer", pair.b.address).stdout
+        pair.wait_protected()
+
+
+def test_a_second_standby_start_says_that_the_view_stays(pair):
+    assert "already" not in pair.b.ctl("standby", "vms", "start").stdout
+    assert "running already" in pair.b.ctl("standby", "vms", "start").stdout
+
+
+def test_a_witness_with_no_key_asks_for_a_witness_key(tmp_path):
+    said = run(BIN / "replica-witness", "--state", tmp_path / "state", "--listen", "127.0.0.1:7401",
+               "--key", tmp_path / "key", code=1).stderr
+    assert "no witness key" in said and "--witness-from" in said
 
 
 def test_a_pair_works_where_only_one_node_can_dial(cluster):

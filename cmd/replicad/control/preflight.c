@@ -54,7 +54,10 @@ static void record_unreached(struct trial *trial, bool witness, int result,
     const char *name = witness ? "witness" : "peer";
     if (result == -EKEYREJECTED)
         record(trial, witness ? name : "key", OUTCOME_FAILED,
-               "Copy the same key file to both nodes and the witness.", "%s", cause->text);
+               witness
+                   ? "Give the witness a key from 'replicactl keygen --witness-from' on this node."
+                   : "Copy the same key file to both nodes.",
+               "%s", cause->text);
     else if (result == -EPROTONOSUPPORT)
         record(trial, witness ? name : "versions", OUTCOME_FAILED, "Upgrade the older one.", "%s",
                cause->text);
@@ -163,8 +166,11 @@ static int check_state(const struct trial *trial, struct error *error)
 {
     const struct replica_status *status = &trial->report.status;
     if (status->connected && strcmp(status->peer.address, trial->peer) != 0)
-        return error_set(error, -EBUSY, "'%s' is paired with node %s already; unpair it first",
-                         trial->directory->name, status->peer.name);
+        return error_set(error, -EBUSY,
+                         "'%s' is paired with %s already. To replace that node, run there: "
+                         "replicactl move %s --to %s",
+                         trial->directory->name, status->peer.address, trial->directory->name,
+                         trial->peer);
     if (!status->primary)
         return error_set(error, -EBUSY, "this copy of '%s' is a secondary; pair it on the primary",
                          trial->directory->name);

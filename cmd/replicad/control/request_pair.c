@@ -27,7 +27,8 @@ static unsigned flag(const struct control_request *control, const char *key, uns
 
 static bool is_connected(const struct report *report)
 {
-    return report->status.connected || !report->status.paired;
+    return (report->status.connected && report->status.peer.name[0] != '\0') ||
+           !report->status.paired;
 }
 
 int request_pair(struct control_request *control)
@@ -42,7 +43,7 @@ int request_pair(struct control_request *control)
         return result;
     struct report report;
     directory_wait(control->directory, is_connected, CONNECT_TIMEOUT_MS, &report);
-    if (!report.status.connected)
+    if (!report.status.connected || report.status.peer.name[0] == '\0')
         return control_request_say(control, "Paired %s, but the peer has not connected yet. %s",
                                    control->name, report.status.problem);
     return control_request_say(
@@ -55,9 +56,13 @@ int request_pair(struct control_request *control)
 int request_unpair(struct control_request *control)
 {
     int result = run(control, COMMAND_UNPAIR, 0);
-    return result != 0
-               ? result
-               : control_request_say(control, "Unpaired %s. The data is kept.", control->name);
+    if (result != 0)
+        return result;
+    return control_request_say(
+        control,
+        "Unpaired %s. The data is kept. Each node's copy is now a directory of its own, which it "
+        "serves and which no longer follows the other: destroy the one that you do not need.",
+        control->name);
 }
 
 /* Leaves all else that may be wrong with the settings to the command. */
@@ -207,7 +212,10 @@ int request_standby(struct control_request *control)
 {
     bool start = json_true_at(control->body, "start");
     struct report report;
-    int result = run(control, start ? COMMAND_STANDBY_START : COMMAND_STANDBY_STOP, 0);
+    int result = directory_report(control->directory, &report, &control->error);
+    bool was_shown = report.status.standby.shown;
+    if (result == 0)
+        result = run(control, start ? COMMAND_STANDBY_START : COMMAND_STANDBY_STOP, 0);
     if (result == 0)
         result = directory_report(control->directory, &report, &control->error);
     if (result != 0)
@@ -217,8 +225,14 @@ int request_standby(struct control_request *control)
     if (report.frontend_problem.text[0] != '\0')
         return error_set(&control->error, -EIO, "the view has started, but: %s",
                          report.frontend_problem.text);
+    const char *view = report.standby_mounted ? control->directory->mount_path.text : control->name;
+    unsigned long long osn = report.status.standby.osn;
+    if (was_shown)
+        return control_request_say(control,
+                                   "The standby view %s" STANDBY_SUFFIX
+                                   " was running already, and stays at OSN %llu with its own "
+                                   "changes. To move it to now: replicactl checkpoint %s",
+                                   view, osn, control->name);
     return control_request_say(control, "The standby view is %s" STANDBY_SUFFIX ", at OSN %llu.",
-                               report.standby_mounted ? control->directory->mount_path.text
-                                                      : control->name,
-                               (unsigned long long)report.status.standby.osn);
+                               view, osn);
 }
