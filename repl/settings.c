@@ -11,6 +11,7 @@
 #include "quorum/cluster_ip.h"
 #include "quorum/witness_address.h"
 #include "repl/replica.h"
+#include "repl/schedule_text.h"
 
 enum kind {
     KIND_TEXT,
@@ -74,6 +75,12 @@ static int check_owner(char *text, struct error *error)
     return 0;
 }
 
+static int check_schedule(char *text, struct error *error)
+{
+    struct schedule schedule;
+    return schedule_parse(text, &schedule, error);
+}
+
 #define FIELD(name) offsetof(struct settings, name), sizeof(((struct settings *)0)->name)
 
 static const struct setting table[] = {
@@ -96,6 +103,9 @@ static const struct setting table[] = {
      .help = "treat an NFS client's root as nobody"},
     {"nfs-all-squash", KIND_TEXT, FIELD(nfs_all_squash), .check = check_owner,
      .help = "UID:GID that every NFS client acts as", .feature = FEATURE_SITE},
+    {"snapshot-schedule", KIND_TEXT, FIELD(snapshot_schedule), .check = check_schedule,
+     .help = "PERIOD:COUNT,...; 1h:24,1d:7 keeps 24 hourly and 7 daily snapshots",
+     .feature = FEATURE_SNAPSHOTS},
     {"resync-rate", KIND_SIZE, FIELD(resync_rate_bytes), NULL, 0, 4 * KIB, 1024 * GIB, true,
      .help = "the most that a resync sends in a second"},
     {"verify-interval", KIND_DURATION, FIELD(verify_interval_ms), NULL, HOUR_MS, 100, 365 * DAY_MS,

@@ -142,6 +142,11 @@ json_t *json_text_or_null(const char *text)
     return text != NULL && *text != '\0' ? json_text(text) : json_null();
 }
 
+json_t *json_count(uint64_t value)
+{
+    return json_integer((json_int_t)MIN(value, (uint64_t)INT64_MAX));
+}
+
 const char *json_text_at(const json_t *object, const char *key)
 {
     const char *text = json_string_value(json_object_get(object, key));

@@ -34,6 +34,8 @@ void control_close(struct control_line *line);
 json_t *json_text(const char *text);
 /* The same, but null for NULL or empty text. */
 json_t *json_text_or_null(const char *text);
+/* An integer, or the largest that JSON libraries take. */
+json_t *json_count(uint64_t value);
 /* Empty if the member is missing or no string. */
 const char *json_text_at(const json_t *object, const char *key);
 /* Zero if the member is missing or no integer. */

@@ -5,6 +5,8 @@
 
 #include "base/units.h"
 
+#define NEARLY_FULL 20 /* less than one part in this many is free */
+
 int status_fetch(const char *name, int timeout_ms, struct ctl_call *call)
 {
     *call =
@@ -90,6 +92,36 @@ static void print_integrity(const json_t *integrity)
         ROW("damage", "%lld blocks repaired, %lld beyond repair", repaired, lost);
 }
 
+static void print_snapshots(const json_t *directory)
+{
+    const json_t *snapshots = json_object_get(directory, "snapshots");
+    const json_t *largest = json_object_get(snapshots, "largest");
+    const json_t *space = json_object_get(directory, "space");
+    char size[UNITS_TEXT_SIZE];
+    if (json_number_at(snapshots, "count") > 0)
+        ROW("snapshots", "%lld, with %s that nothing else holds",
+            (long long)json_number_at(snapshots, "count"),
+            size_describe((uint64_t)json_number_at(snapshots, "held_bytes"), size));
+    const char *label = "largest";
+    for (size_t i = 0; i < json_array_size(largest); i++) {
+        const json_t *snapshot = json_array_get(largest, i);
+        if (json_number_at(snapshot, "bytes") == 0)
+            break;
+        ROW(label, "%s, %s", json_text_at(snapshot, "name"),
+            size_describe((uint64_t)json_number_at(snapshot, "bytes"), size));
+        label = "then";
+    }
+    if (json_number_at(snapshots, "count") > 0 &&
+        json_number_at(space, "free_bytes") < json_number_at(space, "total_bytes") / NEARLY_FULL)
+        ROW("hint", "To make room, run: replicactl snapshot %s delete SNAP",
+            json_text_at(directory, "name"));
+    if (json_number_at(snapshots, "shared_bytes") > 0)
+        ROW("sharing", "saves %s",
+            size_describe((uint64_t)json_number_at(snapshots, "shared_bytes"), size));
+    if (json_true_at(snapshots, "freeing"))
+        ROW("freeing", "%s", "the space of something deleted is still coming back");
+}
+
 static void print_directory(const json_t *directory)
 {
     putchar('\n');
@@ -113,6 +145,7 @@ static void print_directory(const json_t *directory)
             size_describe((uint64_t)json_number_at(standby, "used_bytes"), room));
     if (json_is_object(space))
         ROW("free", "%s", size_describe((uint64_t)json_number_at(space, "free_bytes"), room));
+    print_snapshots(directory);
     print_integrity(json_object_get(directory, "integrity"));
     if (*json_text_at(directory, "problem") != '\0')
         ROW("problem", "%s", json_text_at(directory, "problem"));

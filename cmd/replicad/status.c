@@ -7,13 +7,9 @@
 #include "cmd/replicad/directory.h"
 #include "cmd/replicad/health.h"
 #include "cmd/replicad/own_address.h"
+#include "cmd/replicad/sharing_json.h"
 
 #define TIMEOUT_MS 3000
-
-static json_t *number(uint64_t value)
-{
-    return json_integer((json_int_t)MIN(value, (uint64_t)INT64_MAX));
-}
 
 static json_t *seconds_or_null(int64_t wall_ns)
 {
@@ -40,7 +36,7 @@ static json_t *peer_json(const struct replica_status *status)
     return json_pack("{so so sb so}", "name", json_text_or_null(status->peer.name), "address",
                      json_text(status->peer.address), "connected", status->connected,
                      "absent_seconds",
-                     status->connected ? json_null() : number(status->peer_absent_ms / 1000));
+                     status->connected ? json_null() : json_count(status->peer_absent_ms / 1000));
 }
 
 static json_t *witness_json(const struct report *report)
@@ -57,8 +53,8 @@ static json_t *resync_json(const struct replica_status *status)
 {
     if (status->state != STATE_RESYNCING)
         return json_null();
-    return json_pack("{so so so}", "bytes_total", number(status->resync_bytes_total), "bytes_done",
-                     number(status->resync_bytes_done), "eta_seconds",
+    return json_pack("{so so so}", "bytes_total", json_count(status->resync_bytes_total),
+                     "bytes_done", json_count(status->resync_bytes_done), "eta_seconds",
                      status->resync_eta_seconds < 0 ? json_null()
                                                     : json_integer(status->resync_eta_seconds));
 }
@@ -66,23 +62,24 @@ static json_t *resync_json(const struct replica_status *status)
 static json_t *integrity_json(const struct integrity_status *status)
 {
     return json_pack("{sb sb so so so so so so}", "verifying", status->verifying, "deep",
-                     status->deep, "deep_bytes_total", number(status->deep_bytes_total),
-                     "deep_bytes_done", number(status->deep_bytes_done), "last_verify",
+                     status->deep, "deep_bytes_total", json_count(status->deep_bytes_total),
+                     "deep_bytes_done", json_count(status->deep_bytes_done), "last_verify",
                      seconds_or_null(status->last_verify_ns), "last_deep_verify",
                      seconds_or_null(status->last_deep_verify_ns), "blocks_repaired",
-                     number(status->blocks_repaired), "blocks_unrepairable",
-                     number(status->blocks_unrepairable));
+                     json_count(status->blocks_repaired), "blocks_unrepairable",
+                     json_count(status->blocks_unrepairable));
 }
 
 static json_t *counters_json(const struct replica_counters *counters)
 {
     return json_pack(
-        "{so so so so so so so so so so}", "reads", number(counters->reads), "read_bytes",
-        number(counters->read_bytes), "changes", number(counters->changes), "written_bytes",
-        number(counters->written_bytes), "queue_us", number(counters->queue_us), "local_log_us",
-        number(counters->local_log_us), "network_us", number(counters->network_us), "remote_log_us",
-        number(counters->remote_log_us), "total_us", number(counters->total_us),
-        "resync_sent_bytes", number(counters->resync_sent_bytes));
+        "{so so so so so so so so so so}", "reads", json_count(counters->reads), "read_bytes",
+        json_count(counters->read_bytes), "changes", json_count(counters->changes), "written_bytes",
+        json_count(counters->written_bytes), "queue_us", json_count(counters->queue_us),
+        "local_log_us", json_count(counters->local_log_us), "network_us",
+        json_count(counters->network_us), "remote_log_us", json_count(counters->remote_log_us),
+        "total_us", json_count(counters->total_us), "resync_sent_bytes",
+        json_count(counters->resync_sent_bytes));
 }
 
 static json_t *cluster_ip_json(const struct report *report)
@@ -100,8 +97,8 @@ static json_t *standby_json(const struct directory *directory, const struct repo
         return json_null();
     struct path mount = path_of("%s" STANDBY_SUFFIX, directory->mount_path.text);
     return json_pack("{sb so so so so}", "running", standby->shown, "osn",
-                     standby->shown ? number(standby->osn) : json_null(), "used_bytes",
-                     number(standby->used_bytes), "mount",
+                     standby->shown ? json_count(standby->osn) : json_null(), "used_bytes",
+                     json_count(standby->used_bytes), "mount",
                      json_text_or_null(report->standby_mounted ? mount.text : NULL), "ended_by",
                      json_text_or_null(standby->trouble));
 }
@@ -110,8 +107,8 @@ static json_t *space_json(const struct disk_space *space)
 {
     if (space->total_bytes == 0)
         return json_null();
-    return json_pack("{so so}", "total_bytes", number(space->total_bytes), "free_bytes",
-                     number(space->free_bytes));
+    return json_pack("{so so}", "total_bytes", json_count(space->total_bytes), "free_bytes",
+                     json_count(space->free_bytes));
 }
 
 static json_t *directory_json(const struct directory *directory, const struct report *report)
@@ -138,8 +135,8 @@ static json_t *directory_json(const struct directory *directory, const struct re
         {"health", json_string(health_name(assessment.health))},
         {"summary", json_string(assessment.summary)},
         {"responding", json_boolean(!report->stale)},
-        {"epoch", number(status->epoch)},
-        {"osn", number(status->osn)},
+        {"epoch", json_count(status->epoch)},
+        {"osn", json_count(status->osn)},
         {"peer", peer_json(status)},
         {"witness", witness_json(report)},
         {"resync", resync_json(status)},
@@ -152,10 +149,11 @@ static json_t *directory_json(const struct directory *directory, const struct re
         {"outcome", json_text_or_null(status->outcome)},
         {"partial", json_boolean(status->partial)},
         {"kept_diverged", json_boolean(status->kept_diverged)},
-        {"resync_sent_bytes", number(status->counters.resync_sent_bytes)},
+        {"resync_sent_bytes", json_count(status->counters.resync_sent_bytes)},
         {"standby", standby_json(directory, report)},
         {"space", space_json(&report->space)},
-        {"log_used_percent", number(status->log_used_percent)},
+        {"snapshots", sharing_status_json(&status->sharing)},
+        {"log_used_percent", json_count(status->log_used_percent)},
         {"integrity", integrity_json(&status->integrity)},
         {"counters", counters_json(&status->counters)},
     };
@@ -186,6 +184,6 @@ json_t *status_json(struct node *node, struct directory *directory)
     free(reports);
     return json_pack("{so ss so so ss ss so}", "node", json_text(node->name), "version",
                      REPLICAFS_VERSION, "address", json_text(address), "uptime_ms",
-                     number(uptime_ms), "health", health_name(health), "summary", summary,
+                     json_count(uptime_ms), "health", health_name(health), "summary", summary,
                      "directories", directories);
 }

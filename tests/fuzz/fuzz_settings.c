@@ -40,7 +40,8 @@ void fuzz_make_seeds(void)
 {
     static const char lines[] = "nfs-allow=*, 10.1.*; 192.0.2.0/255.255.255.0 [::1]/128\n"
                                 "witness=w\ncluster-ip=192.0.2.10/255.255.255.0@eth0\n"
-                                "nfs-all-squash=36:36\nresync-rate=10M/s\n";
+                                "nfs-all-squash=36:36\nresync-rate=10M/s\n"
+                                "snapshot-schedule=1h30m:24, daily : 7\n";
     struct buffer script = {0};
     script_add(&script, 0, (struct bytes){(const uint8_t *)lines, sizeof(lines) - 1});
     seed_add(&script);

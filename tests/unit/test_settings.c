@@ -1,3 +1,4 @@
+#include "repl/schedule_text.h"
 #include "repl/settings.h"
 #include "tests/unit/unit.h"
 
@@ -5,6 +6,7 @@
     "witness=w:7401\ncluster-ip=192.0.2.10/24@eth0\nstrict=yes\npeer-timeout=1500ms\n"            \
     "spare=[::1]:7400\nreplace-after=1h\nnfs-allow=192.0.2.0/24,::1\n"                            \
     "nfs-read-only=192.0.2.7\nnfs-root-squash=yes\nnfs-all-squash=36:36\n"                        \
+    "snapshot-schedule=1h:24,1d:7\n"                                                              \
     "resync-rate=100MiB\nverify-interval=none\ndeep-verify-interval=30d\ndeep-verify-rate=none\n" \
     "standby-limit=2GiB\n"
 
@@ -63,6 +65,19 @@ START_TEST(addresses_are_stored_in_the_form_that_every_release_reads)
     ck_assert_str_eq(settings.cluster_ip, "192.0.2.10/24@eth0");
 }
 
+START_TEST(a_schedule_is_read_as_people_type_it)
+{
+    static const char *const texts[] = {"1h:24,1d:7", " 60 min : 24 ; 24H:7, ",
+                                        "Hourly:24 daily:7"};
+    for (size_t i = 0; i < ARRAY_SIZE(texts); i++) {
+        struct schedule schedule;
+        ck_assert_int_eq(schedule_parse(texts[i], &schedule, NULL), 0);
+        ck_assert_uint_eq(schedule.count, 2);
+        ck_assert(schedule.rules[0].period_seconds == 3600 && schedule.rules[0].keep == 24);
+        ck_assert(schedule.rules[1].period_seconds == 86400 && schedule.rules[1].keep == 7);
+    }
+}
+
 START_TEST(none_clears_and_default_resets)
 {
     struct settings settings =
@@ -91,6 +106,18 @@ START_TEST(a_bad_line_names_its_cause_and_changes_nothing)
         {"nfs-all-squash=36", "UID:GID"},
         {"nfs-all-squash=36:4294967295", "UID:GID"},
         {"strict=yes\ncluster-ip=nonsense", "cluster-ip=nonsense"},
+        {"snapshot-schedule=1h", "PERIOD:COUNT"},
+        {"snapshot-schedule=1h,1d:7", "PERIOD:COUNT"},
+        {"snapshot-schedule=1h:-1", "PERIOD:COUNT"},
+        {"snapshot-schedule=24:1h", "PERIOD:COUNT"},
+        {"snapshot-schedule=60:24", "not a time with a unit"},
+        {"snapshot-schedule=1h:0", "at least one"},
+        {"snapshot-schedule=1500ms:2", "whole seconds"},
+        {"snapshot-schedule=0:2", "from 1s"},
+        {"snapshot-schedule=1h:2,60m:3", "same period"},
+        {"snapshot-schedule=1h:1000,1d:25", "at most 1024"},
+        {"snapshot-schedule=1d:1,1h:99999999999999999999999", "at most 1024"},
+        {"snapshot-schedule=1s:1,2s:1,3s:1,4s:1,5s:1,6s:1,7s:1,8s:1,9s:1", "at most 8 rules"},
         {"strict=yes\nwitness", "KEY=VALUE"},
         {"resync-rate=1.000000000000000000000000000000000000000000000000000000000000000M", "long"},
     };
@@ -122,6 +149,7 @@ START_TEST(decoding_skips_unknown_keys_and_notices_a_short_message)
 }
 
 UNIT_MAIN("settings", formatting_gives_back_what_was_parsed, values_are_read_as_people_type_them,
-          addresses_are_stored_in_the_form_that_every_release_reads, none_clears_and_default_resets,
+          addresses_are_stored_in_the_form_that_every_release_reads,
+          a_schedule_is_read_as_people_type_it, none_clears_and_default_resets,
           a_bad_line_names_its_cause_and_changes_nothing,
           decoding_skips_unknown_keys_and_notices_a_short_message)
