@@ -127,7 +127,7 @@ static int export_offline(struct offline *offline, bool diverged, const char *ta
                          "a resync has not ended and there is no older copy, so this node has no "
                          "whole copy yet");
     struct tree_access access = {.context = &walk, .call = query, .problem = show_problem};
-    int result = tree_export(&access, target, &walk.totals, error);
+    int result = tree_export(&access, FS_ROOT, target, &walk.totals, error);
     if (result != 0)
         return result;
     say_exported(target, walk.totals.files, walk.totals.bytes, inspection->partial && !diverged);

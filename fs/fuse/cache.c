@@ -5,6 +5,7 @@
 
 #include "fs/fuse/locks.h"
 #include "fs/fuse/notifier.h"
+#include "fs/sharing.h"
 
 #define CACHED_NAMES_MAX 65536
 #define NAME_NOTICES_MAX 65536
@@ -105,7 +106,9 @@ struct fuse_entry_out cache_entry(struct mount *mount, file_id dir, const char *
         bound_files(mount);
     node->size = attr->size;
     prune_names(mount, host_now_ms(mount->host));
-    if (cache_us > 0 && mount->cached_name_count < CACHED_NAMES_MAX) {
+    /* Snapshots come and go by commands, of which no notice tells. */
+    if (cache_us > 0 && dir != FILE_IN_SNAPSHOT && attr->id != FILE_IN_SNAPSHOT &&
+        mount->cached_name_count < CACHED_NAMES_MAX) {
         cache_note_name(mount, dir, name);
         entry.entry_valid = out.attr_valid;
         entry.entry_valid_nsec = out.attr_valid_nsec;

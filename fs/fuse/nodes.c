@@ -2,12 +2,16 @@
 
 #include <stdlib.h>
 
-#define BUCKETS_MIN 256
+#include "fs/sharing.h"
 
-/* FileIds are consecutive, so their low bits spread well. */
+#define BUCKETS_MIN 256
+#define SNAPSHOT_STRIDE 40503
+
+/* FileIds are consecutive, so their low bits spread well. A file has the same ones in every
+ * snapshot, though. */
 static size_t bucket_of(const struct nodes *nodes, file_id file)
 {
-    return file & (nodes->bucket_count - 1);
+    return (file + (file >> OWN_ID_BITS) * SNAPSHOT_STRIDE) & (nodes->bucket_count - 1);
 }
 
 struct mount_node *nodes_find(const struct nodes *nodes, file_id file)

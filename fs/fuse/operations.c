@@ -7,6 +7,10 @@
 #include "fs/fuse/listing.h"
 #include "fs/fuse/locks.h"
 #include "fs/fuse/notifier.h"
+#include "fs/sharing.h"
+
+/* The answer to copy_file_range counts its bytes in 32 bits. */
+#define COPY_BYTES_MAX (2 * GIB - FS_BLOCK_SIZE)
 
 static struct mount_call *call_on(fuse_req_t kernel, enum fs_op op, file_id file,
                                   void (*reply)(struct mount_call *call))
@@ -216,6 +220,10 @@ static void reply_truncated(struct mount_call *call)
 
 static void op_open(fuse_req_t kernel, fuse_ino_t file, struct fuse_file_info *info)
 {
+    if (file_is_in_snapshot(file) && (info->flags & O_ACCMODE) != O_RDONLY) {
+        fuse_reply_err(kernel, EROFS);
+        return;
+    }
     if (!(info->flags & O_TRUNC)) {
         send_open(kernel, file, info->flags);
         return;
@@ -292,6 +300,29 @@ static void op_fallocate(fuse_req_t kernel, fuse_ino_t file, int mode, off_t off
     call->request.length = length;
     call->request.flags =
         mode | FS_NO_USED_BYTES | (call->request.caller.uid != 0 ? FS_KILL_SETID : 0);
+    call_submit(call);
+}
+
+static void reply_copy(struct mount_call *call)
+{
+    check_mode(call);
+    fuse_reply_write(call->kernel, call->request.done_size);
+}
+
+/* On EOPNOTSUPP the kernel copies the bytes itself, and asks again the next time. */
+static void op_copy_file_range(fuse_req_t kernel, fuse_ino_t source, off_t source_offset,
+                               struct fuse_file_info *source_info, fuse_ino_t file, off_t offset,
+                               struct fuse_file_info *info, size_t length, int flags)
+{
+    (void)source_info;
+    (void)info;
+    (void)flags;
+    struct mount_call *call = call_on(kernel, FS_CLONE, file, reply_copy);
+    call->request.offset = offset;
+    call->request.source = source;
+    call->request.source_offset = source_offset;
+    call->request.length = MIN(length, COPY_BYTES_MAX);
+    call->request.flags = call->request.caller.uid != 0 ? FS_KILL_SETID : 0;
     call_submit(call);
 }
 
@@ -394,6 +425,7 @@ const struct fuse_lowlevel_ops mount_operations = {
     .read = op_read,
     .write = op_write,
     .fallocate = op_fallocate,
+    .copy_file_range = op_copy_file_range,
     .lseek = op_lseek,
     .flush = op_flush,
     .release = op_release,

@@ -408,9 +408,9 @@ static void remove_links(struct export *export)
     close(export->links);
 }
 
-static int copy_root(struct export *export, const char *target)
+static int copy_root(struct export *export, file_id folder, const char *target)
 {
-    struct fs_request request = walk_request(FS_GETATTR, FS_ROOT);
+    struct fs_request request = walk_request(FS_GETATTR, folder);
     int result = ask(export, &request);
     if (result != 0)
         return error_system(export->walk.error, result, "cannot read the root of the directory");
@@ -428,13 +428,13 @@ static int copy_root(struct export *export, const char *target)
     return result;
 }
 
-int tree_export(const struct tree_access *access, const char *target, struct tree_totals *totals,
-                struct error *error)
+int tree_export(const struct tree_access *access, file_id root, const char *target,
+                struct tree_totals *totals, struct error *error)
 {
     struct export *export = xzalloc(sizeof(*export));
     export->walk = (struct walk){.access = access, .totals = totals, .error = error, .folder = -1};
     *totals = (struct tree_totals){0};
-    int result = copy_root(export, target);
+    int result = copy_root(export, root, target);
     if (result == 0 && totals->problems > 0)
         result =
             error_set(error, -EBADMSG, "%s is incomplete: %" PRIu64 " %s not be copied", target,

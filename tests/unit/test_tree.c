@@ -47,7 +47,7 @@ static int import(void)
 
 static int export(void)
 {
-    return tree_export(&access_to_space, unit_path("target"), &totals, &error);
+    return tree_export(&access_to_space, FS_ROOT, unit_path("target"), &totals, &error);
 }
 
 static struct stat status_of(const char *name)
