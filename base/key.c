@@ -118,7 +118,8 @@ static int read_keys(const char *path, enum channel_service service, struct key_
     if (result == 0)
         result = textfile_read(path, KEY_FILE_SIZE_MAX, &text, error);
     if (result == -ENOENT)
-        error_set(error, result, "%s: %s; %s", path, strerrordesc_np(ENOENT), how_to_get(service));
+        error_set(error, result, "cannot open %s: %s; %s", path, strerrordesc_np(ENOENT),
+                  how_to_get(service));
     if (result != 0)
         return error_wrap(error, result, "no %s key",
                           service == SERVICE_WITNESS ? "witness" : "cluster");

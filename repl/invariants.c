@@ -6,6 +6,7 @@
 #include "repl/peer/primary.h"
 #include "repl/peer/secondary.h"
 #include "repl/peer/session.h"
+#include "repl/prefill.h"
 #include "repl/serving.h"
 
 #define ASSERT_IF(premise, conclusion) ASSERT(!(premise) || (conclusion))
@@ -98,6 +99,10 @@ static void check_resync(const struct replica *replica)
     ASSERT_IF(resyncing && session->as_primary, changemap_active(replica->store));
     ASSERT_IF(replica->secondary->receiver.store != NULL,
               resyncing && !session->as_primary && replica->meta->partial);
+    enum prefill_phase prefill = replica->prefill->phase;
+    ASSERT_IF(prefill == PREFILL_RECEIVING,
+              session->phase == SESSION_DOWN && replica->meta->partial);
+    ASSERT_IF(prefill == PREFILL_SENDING, replica->pipeline.mode == PIPELINE_FOLLOW);
     ASSERT_IF(replica->pipeline.mode == PIPELINE_FOLLOW, meta_is_whole(replica->meta));
 }
 

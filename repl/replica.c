@@ -14,6 +14,7 @@
 #include "repl/peer/primary.h"
 #include "repl/peer/secondary.h"
 #include "repl/peer/session.h"
+#include "repl/prefill.h"
 #include "repl/serving.h"
 #include "repl/standby.h"
 #include "repl/tick.h"
@@ -55,6 +56,7 @@ struct replica_memory {
     struct failover failover;
     struct verify_schedule verifies;
     struct standby standby;
+    struct prefill prefill;
     struct markers markers;
     struct session session;
     struct primary primary;
@@ -78,6 +80,7 @@ static struct replica *allocate(const struct replica_config *config)
         .failover = &memory->failover,
         .verifies = &memory->verifies,
         .standby = &memory->standby,
+        .prefill = &memory->prefill,
         .markers = &memory->markers,
         .session = &memory->session,
         .primary = &memory->primary,
@@ -123,6 +126,7 @@ void replica_free(struct replica *replica)
     forward_free(replica);
     primary_free(replica);
     secondary_session_ended(replica);
+    prefill_free(replica);
     content_close(replica);
     failover_free(replica);
     verify_schedule_free(replica);

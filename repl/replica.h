@@ -189,6 +189,7 @@ enum command_kind {
     COMMAND_SNAPSHOT_LIST,        /* * no text -> osn, output (64 bits of `shared_bytes`, then each
                                      snapshot_summary, the oldest first) */
     COMMAND_CLONE,                /* * the source, the destination */
+    COMMAND_REPLACE = 35, /* * text (the address of the node that takes the secondary's place) */
 };
 
 enum {

@@ -44,6 +44,7 @@ struct role_state *replica_role(struct replica *replica)
         .peer_adopts = session_has_feature(replica, FEATURE_SUCCESSOR),
         /* If both stop, both keep their tickets, so that either can start without the other. */
         .parting = commands_has(replica, COMMAND_UNPAIR) ||
+                   commands_has(replica, COMMAND_REPLACE) ||
                    (replica->failover->reports.peer.stopping && !replica->transition->stopping),
         .handing_over = replica->transition->handing_over,
         .giving_way = replica_now_ms(replica) < replica->failover->give_way_until_ms,

@@ -6,6 +6,7 @@
 #include "repl/failover.h"
 #include "repl/peer/primary.h"
 #include "repl/peer/session.h"
+#include "repl/prefill.h"
 #include "repl/serving.h"
 #include "repl/standby.h"
 #include "resync/sender.h"
@@ -285,6 +286,9 @@ static void explain(struct replica *replica, struct advice *advice)
         advice->action = replica->session->state_update.action;
         if (!error_is_set(&advice->problem))
             explain_fitness(replica, advice);
+    } else if (replica->prefill->phase == PREFILL_RECEIVING) {
+        error_set(&advice->problem, 0, "this copy is being filled by a move");
+        advice->action = "Wait for 'replicactl move' to end, on the node that leaves";
     } else if (has_met_another_secondary(replica)) {
         explain_no_primary(replica, advice);
     } else if (meta->paired) {
@@ -362,6 +366,7 @@ void replica_describe(struct replica *replica, struct replica_status *status)
                      times->queue_us, times->local_log_us, times->network_us, times->remote_log_us,
                      times->total_us, replica->content->resync_sent_bytes},
     };
+    status->peer.features = session->peer.features;
     if (replica->store != NULL)
         integrity_describe(replica->integrity, &status->integrity);
     standby_describe(replica, &status->standby);

@@ -12,6 +12,7 @@
 #include "repl/peer/primary.h"
 #include "repl/peer/secondary.h"
 #include "repl/peer/session.h"
+#include "repl/prefill.h"
 #include "repl/serving.h"
 #include "repl/standby.h"
 #include "repl/status.h"
@@ -59,6 +60,7 @@ void replica_event(struct replica *replica, const char *format, ...)
 /* Returns the milliseconds until there is more to do without an event. */
 static uint32_t move_data(struct replica *replica)
 {
+    uint32_t prefill_ms = prefill_run(replica);
     if (replica->copy->failed || replica->transition->stopped)
         return TICK_IDLE_MS;
     struct pipeline *pipeline = &replica->pipeline;
@@ -71,7 +73,7 @@ static uint32_t move_data(struct replica *replica)
     uint32_t delay_ms = sender_active(replica->sender) ? primary_run_resync(replica) : TICK_IDLE_MS;
     if (!replica->content->log_void && !replica->copy->failed)
         pipeline_flush(pipeline);
-    return delay_ms;
+    return MIN(delay_ms, prefill_ms);
 }
 
 static uint32_t tend_storage(struct replica *replica)

@@ -54,19 +54,24 @@ int ctl_create(int argc, char **argv)
 
 int ctl_destroy(int argc, char **argv)
 {
-    bool confirmed = false;
+    bool confirmed = false, replaced = false;
     struct usage usage = {
         .program = "replicactl destroy",
         .summary = "Removes this node's copy of an unpaired directory, for good.",
         .examples = "  replicactl destroy vms --delete-all-data\n",
         .options =
-            (struct option_spec[]){{"delete-all-data", NULL, "confirm it", .on = &confirmed}, {0}},
+            (struct option_spec[]){
+                {"delete-all-data", NULL, "confirm it", .on = &confirmed},
+                {"replaced", NULL, "it is still paired, but another node has taken its place",
+                 .on = &replaced},
+                {0},
+            },
     };
     const char *name = ctl_parse_name(&usage, argc, argv);
     if (!confirmed)
         options_fail(&usage, "this deletes every file in '%s'; confirm with --delete-all-data",
                      name);
-    return ctl_run(ctl_request("destroy", name, NULL));
+    return ctl_run(ctl_request("destroy", name, json_pack("{sb}", "replaced", replaced)));
 }
 
 int ctl_discard(int argc, char **argv)
@@ -166,7 +171,7 @@ int ctl_export(int argc, char **argv)
             (struct option_spec[]){
                 {"diverged", NULL, "what it held when it lost to a forced promotion",
                  .on = &diverged},
-                {"retired", NULL, "NAME is a folder in STATE/retired, left by a rebuild",
+                {"retired", NULL, "NAME is a folder in STATE/retired, from a rebuild or a move",
                  .on = &retired},
                 {0},
             },

@@ -15,6 +15,7 @@ int ctl_export(int argc, char **argv);
 int ctl_get(int argc, char **argv);
 int ctl_keygen(int argc, char **argv);
 int ctl_locks(int argc, char **argv);
+int ctl_move(int argc, char **argv);
 int ctl_pair(int argc, char **argv);
 int ctl_promote(int argc, char **argv);
 int ctl_reload(int argc, char **argv);

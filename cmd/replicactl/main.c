@@ -15,6 +15,7 @@ static const struct subcommand {
     {"pair", ctl_pair, "replicate a directory to another node"},
     {"wait", ctl_wait, "block until it is in sync, or served here"},
     {"switchover", ctl_switchover, "swap the roles"},
+    {"move", ctl_move, "move this node's copy to new hardware"},
     {"promote", ctl_promote, "take over by hand"},
     {"verify", ctl_verify, "compare the copies"},
     {"resync", ctl_resync, "bring the copies together, or rebuild a failed one"},

@@ -110,6 +110,7 @@ static void tick(struct directory *directory)
     replica_describe(directory->replica, &directory->status);
     use_witness(directory, replica_settings(directory->replica)->witness);
     link_update(directory);
+    prefill_link_update(directory);
     declare(directory);
     frontends_update(directory);
     replica_set_unreachable(directory->replica, frontends_unfitness(&directory->frontends));
@@ -318,6 +319,7 @@ static void tear_down(void *argument)
     frontends_stop(directory);
     frontends_stop_standby(directory);
     link_close(directory);
+    prefill_link_close(directory, "the daemon is stopping");
     use_witness(directory, "");
     heartbeat_free(directory->heartbeat);
     replica_free(directory->replica);

@@ -4,6 +4,7 @@
 #include "cmd/replicad/frontends.h"
 #include "cmd/replicad/node.h"
 #include "cmd/replicad/peer/link.h"
+#include "cmd/replicad/peer/prefill_link.h"
 #include "cmd/replicad/report.h"
 
 struct directory {
@@ -28,6 +29,7 @@ struct directory {
     struct task flush;
     struct timer tick;
     struct link link;
+    struct prefill_link prefill;
     struct connect_request last_caller; /* of a copy that cannot be read */
     struct witness_client *witness;
     char witness_address[sizeof(((struct settings *)0)->witness)];

@@ -2,6 +2,7 @@
 
 #include "repl/command/forward.h"
 #include "repl/command/pairing.h"
+#include "repl/command/replace.h"
 #include "repl/command/resync.h"
 #include "repl/command/transition.h"
 #include "repl/copy.h"
@@ -74,6 +75,7 @@ static const struct {
 } kinds[] = {
     [COMMAND_PAIR] = {pair_step, false},
     [COMMAND_UNPAIR] = {unpair_step, true},
+    [COMMAND_REPLACE] = {replace_step, true},
     [COMMAND_SET] = {set_step, true},
     [COMMAND_SWITCHOVER] = {switchover_step, true},
     [COMMAND_PROMOTE] = {promote_step, false},

@@ -49,6 +49,11 @@ void transition_reset(struct replica *replica)
     service_allow_caching(&replica->service, true);
 }
 
+void transition_pause(struct replica *replica)
+{
+    own(replica)->paused = true;
+}
+
 static bool can_hand_over(struct replica *replica)
 {
     return replica_is_serving(replica) && replica_role(replica)->inputs.peer_current &&

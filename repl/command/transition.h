@@ -17,6 +17,8 @@ struct transition {
 
 /* Call it before the commands take their steps. */
 void transition_reset(struct replica *replica);
+/* Admits no change until the next reset. */
+void transition_pause(struct replica *replica);
 
 int switchover_step(struct replica *replica, struct command *command);
 int promote_step(struct replica *replica, struct command *command);

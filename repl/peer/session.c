@@ -6,6 +6,7 @@
 #include "repl/failover.h"
 #include "repl/peer/primary.h"
 #include "repl/peer/secondary.h"
+#include "repl/prefill.h"
 #include "repl/serving.h"
 #include "repl/standby.h"
 #include "repl/tick.h"
@@ -48,6 +49,7 @@ static bool may_enter(const struct session *session, enum session_phase next)
 void session_enter(struct replica *replica, enum session_phase phase)
 {
     ASSERT(may_enter(replica->session, phase));
+    prefill_abort(replica, "the session with the primary has ended, or a new one has begun");
     own(replica)->phase = phase;
 }
 

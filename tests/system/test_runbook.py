@@ -34,7 +34,7 @@ def test_a_node_that_still_runs_is_replaced_by_stopping_it(cluster, pair):
     cluster.wait_until(
         lambda: "paired with another copy" in (pair.a.status("vms")["problem"] or ""),
         "the old node to be turned away")
-    pair.a.ctl("unpair", "vms")
-    pair.a.ctl("destroy", "vms", "--delete-all-data")
+    assert not pair.a.mounted()
+    pair.a.ctl("destroy", "vms", "--replaced", "--delete-all-data")
     pair.b.power_cut()
     assert (new.wait_serving() / "file").read_text() == "kept"

@@ -32,6 +32,7 @@ static const struct handler {
     {"export", request_export, ABOUT_DIRECTORY},
     {"get", request_get, ABOUT_DIRECTORY},
     {"locks", request_locks, ABOUT_DIRECTORY},
+    {"move", request_move, ABOUT_DIRECTORY},
     {"pair", request_pair, ABOUT_DIRECTORY},
     {"promote", request_promote, ABOUT_DIRECTORY},
     {"reload", request_reload, ABOUT_EITHER},
@@ -69,19 +70,26 @@ bool control_request_abandoned(struct control_request *control)
     return control->node->stopping || poll(&poller, 1, 0) > 0;
 }
 
+void control_request_offer(struct control_request *control, json_t *notice)
+{
+    /* A client that has stopped reading misses some progress, and holds nothing up. */
+    struct pollfd poller = {.fd = control->line.fd, .events = POLLOUT};
+    if (clock_now_ms() < control->progress_ms || poll(&poller, 1, 0) <= 0)
+        json_decref(notice);
+    else
+        control_request_notify(control, notice);
+    if (clock_now_ms() >= control->progress_ms)
+        control->progress_ms = clock_now_ms() + PROGRESS_MS;
+}
+
 int control_request_progress(struct control_request *control)
 {
     if (clock_now_ms() < control->progress_ms)
         return 0;
     if (control_request_abandoned(control))
         return -ECANCELED;
-    control->progress_ms = clock_now_ms() + PROGRESS_MS;
-    /* A client that has stopped reading misses some progress, and holds nothing up. */
-    struct pollfd poller = {.fd = control->line.fd, .events = POLLOUT};
-    if (poll(&poller, 1, 0) > 0)
-        control_request_notify(control,
-                               json_pack("{sI sI}", "files", (json_int_t)control->totals.files,
-                                         "bytes", (json_int_t)control->totals.bytes));
+    control_request_offer(control, json_pack("{sI sI}", "files", (json_int_t)control->totals.files,
+                                             "bytes", (json_int_t)control->totals.bytes));
     return 0;
 }
 

@@ -26,8 +26,13 @@ int control_request_say(struct control_request *control, const char *format, ...
 int control_request_notify(struct control_request *control, json_t *notice);
 /* Whether the client has gone or the node is stopping. */
 bool control_request_abandoned(struct control_request *control);
+/* Takes over a notice of progress, and sends it if one is due. */
+void control_request_offer(struct control_request *control, json_t *notice);
 /* Sends the totals now and then. -ECANCELED once abandoned. */
 int control_request_progress(struct control_request *control);
+
+/* Stops the request's directory, whose name is claimed, and sets its copy aside as `retired`. */
+int request_retire_copy(struct control_request *control, struct path *retired);
 
 int request_checkpoint(struct control_request *control);
 int request_create(struct control_request *control);
@@ -37,6 +42,7 @@ int request_events(struct control_request *control);
 int request_export(struct control_request *control);
 int request_get(struct control_request *control);
 int request_locks(struct control_request *control);
+int request_move(struct control_request *control);
 int request_pair(struct control_request *control);
 int request_promote(struct control_request *control);
 int request_rebuild(struct control_request *control);

@@ -26,6 +26,7 @@ struct import_job {
 struct removal {
     struct directory *directory;
     bool rebuilding, opened;
+    bool replaced; /* the operator says that the pair goes on without this copy */
     struct replica_origin origin;
     int result;
     struct error *error;
@@ -143,6 +144,23 @@ static int delete_held(struct control_request *control, struct error *error)
     return copy_delete(control->node, control->name, error);
 }
 
+static int set_aside(struct control_request *control, struct path *retired)
+{
+    close_held(control);
+    int result = copy_retire(control->node, control->name, retired, &control->error);
+    if (result != 0)
+        copy_start(control->node, control->name, NULL);
+    return result;
+}
+
+int request_retire_copy(struct control_request *control, struct path *retired)
+{
+    int result = set_aside(control, retired);
+    if (result == 0)
+        nfs_forget(control->node->nfs, control->name);
+    return result;
+}
+
 static int create(struct control_request *control, const char *source)
 {
     struct node *node = control->node;
@@ -205,10 +223,16 @@ static void check_removal(void *argument)
     }
     if (directory->open_result == -EPROTONOSUPPORT)
         removal->result = error_set(removal->error, -EBUSY, "%s", status->problem);
-    else if (!removal->rebuilding && status->paired && status->state != STATE_FAILED)
-        removal->result =
-            error_set(removal->error, -EBUSY, "'%s' is paired; run 'replicactl unpair %s' first",
-                      directory->name, directory->name);
+    else if (removal->replaced && (status->connected || status->serving))
+        removal->result = error_set(
+            removal->error, -EBUSY, "this copy of '%s' has not been replaced: it %s",
+            directory->name, status->serving ? "is being served" : "is connected to its peer");
+    else if (!removal->rebuilding && !removal->replaced && status->paired &&
+             status->state != STATE_FAILED)
+        removal->result = error_set(removal->error, -EBUSY,
+                                    "'%s' is paired; run 'replicactl unpair %s' first, or add "
+                                    "--replaced if another node has taken this one's place",
+                                    directory->name, directory->name);
     else if (!removal->rebuilding)
         directory->stopping = true;
 }
@@ -218,7 +242,9 @@ int request_destroy(struct control_request *control)
     int result = node_claim(control->node, control->name, false, &control->error);
     if (result != 0)
         return result;
-    struct removal removal = {.directory = control->directory, .error = &control->error};
+    struct removal removal = {.directory = control->directory,
+                              .replaced = json_true_at(control->body, "replaced"),
+                              .error = &control->error};
     loop_call(control->directory->thread.loop, check_removal, &removal);
     result = removal.result != 0 ? removal.result : delete_held(control, &control->error);
     node_unclaim(control->node, control->name);
@@ -270,14 +296,10 @@ static int rebuild(struct control_request *control, struct path *retired)
         .directory = control->directory, .rebuilding = true, .error = &control->error};
     find_source(control, &removal);
     int result = removal.result != 0 ? removal.result : check_source(control, &removal.origin);
+    if (result == 0)
+        result = set_aside(control, retired);
     if (result != 0)
         return result;
-    close_held(control);
-    result = copy_retire(node, control->name, retired, &control->error);
-    if (result != 0) {
-        copy_start(node, control->name, NULL);
-        return result;
-    }
     events_add(&node->events, control->name, "rebuilding from the peer; the failed copy is now %s",
                retired->text);
     result = copy_draft(node, control->name, removal.origin, &control->error);

@@ -68,7 +68,7 @@ int connect_request_decode(struct bytes message, const struct channel *channel,
         get_mounts(&reader, &connect_request->receiver_mounts);
     }
     if (reader.failed || connect_request->purpose < PURPOSE_DATA ||
-        connect_request->purpose > PURPOSE_PROBE || !id_is_set(connect_request->directory) ||
+        connect_request->purpose > PURPOSE_PREFILL || !id_is_set(connect_request->directory) ||
         !id_is_set(sender->copy))
         return error_set(error, -EPROTO, "the introduction is malformed");
     int result = directory_name_check(connect_request->name, error);
@@ -94,6 +94,7 @@ void answer_send(struct channel *channel, const struct connect_answer *answer)
     put_text(&message, answer->cluster_ip_problem.text);
     put_u32(&message, answer->features);
     put_mounts(&message, &answer->mounts);
+    put_u8(&message, answer->in_sync);
     send_and_free(channel, &message);
 }
 
@@ -116,6 +117,7 @@ void answer_decode(struct bytes message, struct connect_answer *answer)
     answer->features = reader.left > 0 ? get_u32(&reader) : 0;
     if (reader.left > 0)
         get_mounts(&reader, &answer->mounts);
+    answer->in_sync = reader.left > 0 && get_u8(&reader) != 0;
     if (version != CONNECT_REQUEST_VERSION || reader.failed || answer->verdict < VERDICT_ACCEPTED ||
         answer->verdict > VERDICT_REFUSED) {
         *answer = (struct connect_answer){0};

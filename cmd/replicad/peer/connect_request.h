@@ -14,6 +14,7 @@ enum purpose {
     PURPOSE_DATA = 1,
     PURPOSE_HEARTBEAT, /* gets no answer */
     PURPOSE_PROBE,     /* gets the answer that PURPOSE_DATA would, and changes nothing */
+    PURPOSE_PREFILL,   /* from a secondary; `sender` is its primary, which the copy is to follow */
 };
 
 struct connect_request {
@@ -42,7 +43,7 @@ struct connect_answer {
     char release[32]; /* of replicafs */
     uint32_t features;
     struct mounts mounts;
-    bool serving;
+    bool serving, in_sync;
     /* For a probe. */
     uint64_t free_bytes;
     struct error cluster_ip_problem;

@@ -248,6 +248,7 @@ static void judge(struct directory *directory, const struct connect_request *cal
     answer->copy = status->copy;
     answer->mounts = mounts_to_tell(directory, status);
     answer->serving = directory_is_serving(directory);
+    answer->in_sync = status->state == STATE_IN_SYNC;
     bool accepts = replica_accepts(directory->replica, caller->sender.copy, false);
     bool known = status->paired && id_equal(status->peer.copy, caller->sender.copy);
     if (!directory->active || (!accepts && (known || directory->stopping)))
@@ -276,6 +277,11 @@ void link_receive(void *argument)
     struct channel_handler handler = data_handler(directory);
     channel_attach(visit->channel, directory->thread.loop, &handler);
     judge(directory, caller, &visit->answer);
+    if (caller->purpose == PURPOSE_PREFILL) {
+        prefill_link_receive(visit);
+        free(visit);
+        return;
+    }
     answer_send(visit->channel, &visit->answer);
     if (visit->answer.verdict != VERDICT_ACCEPTED || caller->purpose != PURPOSE_DATA) {
         channel_close(visit->channel);
