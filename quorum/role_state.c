@@ -559,8 +559,9 @@ bool role_force(struct role_state *role)
     const struct role_inputs *inputs = &role->inputs;
     struct rank rank = role->record.rank, seen = role->latest.members.rank;
     rank = (struct rank){MAX(rank.forced, seen.forced) + 1, MAX(rank.epoch, seen.epoch) + 1};
-    /* A former primary that still runs gets the time to learn of this from the witness. */
-    if (inputs->paired)
+    /* A former primary that still runs gets the time to learn of this from the witness. There
+     * is none if this node commits alone already. */
+    if (inputs->paired && !role_is_alone(role))
         role->serve_after_ms = inputs->now_ms + inputs->timeout_ms;
     return become(role, (struct role_record){.primary = true, .rank = rank, .wrote_alone = true},
                   "taking over: promoted by the operator");

@@ -20,8 +20,9 @@ struct replica {
     const struct serving *serving;          /* serving.c: whether the front ends are up */
     const struct failover *failover;        /* failover.c: both nodes' fitness */
     const struct verify_schedule *verifies; /* verify.c: those that run, and the next */
-    const struct standby *standby;          /* standby.c: the view and its checkpoints */
     const struct prefill *prefill;          /* prefill.c: a pass to or from a third copy */
+    const struct standby *standby;          /* standby.c: the view */
+    const struct checkpoints *checkpoints;  /* checkpoint.c: those that move it */
     const struct markers *markers;          /* commit/marker.c: those on their way */
     const struct session *session;          /* peer/session.c: the connection and its phase */
     const struct primary *primary;          /* peer/primary.c: the stream that it sends */

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "fs/snapshot.h"
+#include "repl/checkpoint.h"
 #include "repl/command/commands.h"
 #include "repl/command/forward.h"
 #include "repl/command/transition.h"
@@ -57,6 +58,7 @@ struct replica_memory {
     struct verify_schedule verifies;
     struct standby standby;
     struct prefill prefill;
+    struct checkpoints checkpoints;
     struct markers markers;
     struct session session;
     struct primary primary;
@@ -81,6 +83,7 @@ static struct replica *allocate(const struct replica_config *config)
         .verifies = &memory->verifies,
         .standby = &memory->standby,
         .prefill = &memory->prefill,
+        .checkpoints = &memory->checkpoints,
         .markers = &memory->markers,
         .session = &memory->session,
         .primary = &memory->primary,

@@ -173,12 +173,12 @@ enum command_kind {
     COMMAND_UNPAIR,     /* * */
     COMMAND_SET,        /* * text (settings) */
     COMMAND_SWITCHOVER, /* * */
-    COMMAND_PROMOTE,    /* ACCEPT_DATA_LOSS, FROM_STANDBY */
+    COMMAND_PROMOTE,    /* ACCEPT_DATA_LOSS, FROM_STANDBY, UNCONTESTED */
     COMMAND_RESYNC,     /* * FULL */
     COMMAND_VERIFY,     /* * DEEP, REPAIR -> output (JSON); -EBADMSG: trouble is still there */
     COMMAND_DISCARD,    /* drops what was kept of a diverged copy */
     COMMAND_STOP,       /* hands over if it can, stops serving, and waits for all I/O */
-    COMMAND_CHECKPOINT, /* * -> osn */
+    COMMAND_CHECKPOINT, /* * OWN_VIEW -> osn */
     COMMAND_STANDBY_START,
     COMMAND_STANDBY_STOP,
     /* The text of these is from sharing_join_arguments. Paths start at the root. */
@@ -198,6 +198,10 @@ enum {
     COMMAND_FULL = 1 << 2,
     COMMAND_DEEP = 1 << 3,
     COMMAND_REPAIR = 1 << 4,
+    /* Only on the node that has the view, where a failure means that it has not moved. */
+    COMMAND_OWN_VIEW = 1 << 14,
+    /* Only on a primary, and only once its peer cannot take over. */
+    COMMAND_UNCONTESTED = 1 << 15,
 };
 
 /* The caller owns this, and what it points to, until `done`. */

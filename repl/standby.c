@@ -3,7 +3,6 @@
 #include "fs/snapshot.h"
 #include "repl/command/commands.h"
 #include "repl/command/transition.h"
-#include "repl/commit/marker.h"
 #include "repl/content.h"
 #include "repl/copy.h"
 #include "repl/peer/session.h"
@@ -11,13 +10,11 @@
 #include "repl/status.h"
 #include "repl/tick.h"
 
-#define CHECKPOINT_TIMEOUT_MS 5000
 #define START_TIMEOUT_MS 5000
 
 enum standby_stage {
     STAGE_START,
-    STAGE_WAITING, /* for the marker, or for what is in the log, to be applied */
-    STAGE_MARKED,
+    STAGE_WAITING, /* for what is in the log to be applied */
 };
 
 static struct standby *own(struct replica *replica)
@@ -115,102 +112,17 @@ void standby_watch(struct replica *replica)
     }
 }
 
-/* The secondary's side of a checkpoint */
-
-static void answer(struct replica *replica, uint64_t osn, const char *refusal)
+bool standby_is_usable(struct replica *replica)
 {
-    if (!session_established(replica) || replica->session->as_primary)
-        return;
-    struct buffer body = {0};
-    put_u64(&body, osn);
-    put_text(&body, refusal);
-    wire_send(replica->config.wire, MESSAGE_CHECKPOINTED, &body);
+    return replica->standby->shown && serve_until_ms(replica) != 0;
 }
 
-void replica_checkpoint_shown(struct replica *replica, uint64_t osn)
+bool standby_move(struct replica *replica)
 {
-    const struct standby *standby = replica->standby;
-    struct error refusal = {0};
-    if (!standby->shown || serve_until_ms(replica) == 0)
-        error_set(&refusal, 0, "the secondary has no standby view%s%s",
-                  error_is_set(&standby->trouble) ? ": it has ended: " : "", standby->trouble.text);
-    answer(replica, osn, refusal.text);
-}
-
-void standby_checkpoint(struct replica *replica, uint64_t osn)
-{
-    if (replica->standby->shown && serve_until_ms(replica) != 0) {
-        take(replica);
-        if (replica->config.checkpoint != NULL) {
-            replica->config.checkpoint(replica->config.context, osn);
-            return;
-        }
-    }
-    replica_checkpoint_shown(replica, osn);
-}
-
-/* The primary's side */
-
-int standby_receive(struct replica *replica, struct reader *body)
-{
-    uint64_t osn = get_u64(body);
-    struct error refusal;
-    get_text(body, refusal.text, sizeof(refusal.text));
-    if (!reader_done(body))
-        return -EPROTO;
-    if (osn >= replica->standby->checkpoint_osn) {
-        own(replica)->checkpoint_osn = osn;
-        own(replica)->checkpoint_refusal = refusal;
-    }
-    return 0;
-}
-
-void standby_session_ended(struct replica *replica)
-{
-    own(replica)->checkpoint_osn = 0;
-    own(replica)->checkpoint_refusal = (struct error){0};
-}
-
-void standby_marked(struct replica *replica, uint64_t serial, uint64_t osn)
-{
-    list_each (link, &replica->commands->running) {
-        struct command *command = container_of(link, struct command, link);
-        if (command->kind == COMMAND_CHECKPOINT && command->stage == STAGE_WAITING &&
-            command->serial == serial) {
-            command->stage = STAGE_MARKED;
-            command->osn = osn;
-        }
-    }
-}
-
-int checkpoint_step(struct replica *replica, struct command *command)
-{
-    const struct session *session = replica->session;
-    if (command->stage == STAGE_START) {
-        int result = command_needs_serving(replica, command);
-        if (result != 0)
-            return result;
-        if (session->phase != SESSION_STREAMING)
-            return command_refuse_out_of_sync(replica, command, "a checkpoint");
-        command_enter(replica, command, STAGE_WAITING, CHECKPOINT_TIMEOUT_MS);
-        command->session = session->number;
-        replica->config.host->random(replica->config.host, &command->serial,
-                                     sizeof(command->serial));
-        marker_submit(replica, MARKER_CHECKPOINT, command->serial);
-    }
-    if (command->session != session->number)
-        return error_set(&command->error, -ETIMEDOUT, "the secondary has not answered: %s",
-                         replica->session->peer_trouble.text);
-    if (command->stage == STAGE_MARKED && replica->standby->checkpoint_osn >= command->osn)
-        return error_is_set(&replica->standby->checkpoint_refusal)
-                   ? error_set(&command->error, -EBUSY, "%s",
-                               replica->standby->checkpoint_refusal.text)
-                   : 0;
-    if (command_is_overdue(replica, command))
-        return error_set(&command->error, -ETIMEDOUT,
-                         "the secondary has not answered in %d s; the view may still move",
-                         CHECKPOINT_TIMEOUT_MS / 1000);
-    return COMMAND_PENDING;
+    if (!standby_is_usable(replica))
+        return false;
+    take(replica);
+    return true;
 }
 
 /* Starting and stopping */

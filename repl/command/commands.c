@@ -1,5 +1,6 @@
 #include "repl/command/commands.h"
 
+#include "repl/checkpoint.h"
 #include "repl/command/forward.h"
 #include "repl/command/pairing.h"
 #include "repl/command/replace.h"
@@ -123,7 +124,8 @@ void replica_command(struct replica *replica, struct command *command)
         (command->flags & COMMAND_FROM_STANDBY) == 0)
         command->kind = COMMAND_SWITCHOVER;
     list_append(&own(replica)->running, &command->link);
-    if (following && command_is_forwarded(command->kind))
+    if (following && command_is_forwarded(command->kind) &&
+        !checkpoint_stays_here(replica, command))
         forward_command(replica, command);
     replica_attend(replica);
 }

@@ -308,7 +308,13 @@ static int force(struct replica *replica, struct command *command)
     if (replica_is_serving(replica) && !from_standby)
         return 0;
 
+    bool uncontested = (command->flags & COMMAND_UNCONTESTED) != 0;
+    if (uncontested && !replica_is_primary(replica))
+        return error_set(&command->error, -EBUSY, "this node is not the primary");
     session_end(replica, "this copy is being promoted");
+    /* With no session, a primary goes on alone in the usual way, or finds that it has lost. */
+    if (uncontested && !role_is_alone(&replica->role))
+        return COMMAND_PENDING;
     own(replica)->promoting = true;
     if (from_standby) {
         /* This node may have taken over by itself; then its clients go first. */

@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "repl/standby.h"
+#include "repl/checkpoint.h"
 #include "repl/tick.h"
 
 struct marker_request {
@@ -36,6 +36,14 @@ void marker_submit(struct replica *replica, enum marker kind, uint64_t tag)
     replica->service.fs.submit(&replica->service.fs, &marker->request);
 }
 
+size_t markers_count(const struct replica *replica)
+{
+    size_t count = 0;
+    list_each (link, &replica->markers->submitted)
+        count++;
+    return count;
+}
+
 void marker_applied(struct replica *replica, uint64_t osn, struct bytes change)
 {
     struct reader reader = reader_of(change);
@@ -45,10 +53,8 @@ void marker_applied(struct replica *replica, uint64_t osn, struct bytes change)
     pipeline_tell_commit(&replica->pipeline);
     if (item.marker == MARKER_VERIFY)
         integrity_marker(replica->integrity, item.tag, replica_is_primary(replica));
-    else if (replica_is_primary(replica))
-        standby_marked(replica, item.tag, osn);
     else
-        standby_checkpoint(replica, osn);
+        checkpoint_marker_applied(replica, item.tag, osn);
     replica_attend(replica);
 }
 

@@ -1,13 +1,13 @@
 #include "repl/peer/primary.h"
 
 #include "fs/changemap.h"
+#include "repl/checkpoint.h"
 #include "repl/command/transition.h"
 #include "repl/content.h"
 #include "repl/copy.h"
 #include "repl/failover.h"
 #include "repl/peer/session.h"
 #include "repl/serving.h"
-#include "repl/standby.h"
 #include "repl/status.h"
 #include "repl/tick.h"
 #include "resync/progress.h"
@@ -348,7 +348,7 @@ int primary_receive(struct replica *replica, uint8_t type, struct reader *body)
     struct primary_stream *stream = &own(replica)->stream;
     ASSERT(leads(replica));
     if (type == MESSAGE_CHECKPOINTED)
-        return standby_receive(replica, body);
+        return checkpoint_receive_answer(replica, body);
     if (type == MESSAGE_PROBE_REPLY)
         return pace_receive_reply(&own(replica)->pace, replica_now_ms(replica), body);
     /* The last patches are acknowledged after the resync has ended. */

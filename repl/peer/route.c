@@ -1,5 +1,6 @@
 #include "repl/peer/route.h"
 
+#include "repl/checkpoint.h"
 #include "repl/command/forward.h"
 #include "repl/command/pairing.h"
 #include "repl/copy.h"
@@ -56,6 +57,8 @@ static int route(struct replica *replica, uint8_t type, struct reader *body)
         return receive_goodbye(replica, body);
     if (type == MESSAGE_FITNESS)
         return failover_receive_report(replica, body);
+    if (type == MESSAGE_CHECKPOINT)
+        return checkpoint_receive(replica, body);
     if (type == MESSAGE_COMMAND || type == MESSAGE_RESULT)
         return forward_receive(replica, type, body);
     return session->as_primary ? primary_receive(replica, type, body)

@@ -1,5 +1,6 @@
 #include "repl/peer/session.h"
 
+#include "repl/checkpoint.h"
 #include "repl/command/transition.h"
 #include "repl/content.h"
 #include "repl/copy.h"
@@ -8,7 +9,6 @@
 #include "repl/peer/secondary.h"
 #include "repl/prefill.h"
 #include "repl/serving.h"
-#include "repl/standby.h"
 #include "repl/tick.h"
 #include "resync/progress.h"
 
@@ -83,7 +83,7 @@ static void close_session(struct replica *replica, const char *reason)
         await_redial(replica);
         primary_session_ended(replica);
         secondary_session_ended(replica);
-        standby_session_ended(replica);
+        checkpoint_session_ended(replica);
         if (replica->pipeline.mode != PIPELINE_ALONE)
             pipeline_hold(&replica->pipeline);
     } else if (!session->met) {

@@ -287,7 +287,8 @@ static void use_standby(struct sim_node *node)
         return;
     }
     inspect_standby(node);
-    operator_command(node, uses[sim_between(node->sim, 0, ARRAY_SIZE(uses) - 1)], 0, "");
+    size_t use = sim_between(node->sim, 0, ARRAY_SIZE(uses) - 1);
+    operator_command(use == 0 ? other_of_pair(node) : node, uses[use], 0, "");
 }
 
 static void fill_file(struct sim_node *node)

@@ -106,6 +106,36 @@ void standby_promotion_times_out(struct sim *sim)
     EXPECT(!view.exists && secondary->status.standby.trouble[0] != '\0');
 }
 
+/* A fault strikes at some step of a checkpoint. Once the command has ended, the view stays put. */
+void checkpoint_has_a_definite_outcome(struct sim *sim)
+{
+    struct sim_node *secondary = &sim->nodes[1];
+    start_pair(sim, true);
+    operator_command(secondary, COMMAND_STANDBY_START, 0, "");
+    sim_await(sim, operator_idle, "the standby view");
+    for (unsigned round = 0; round < 8 && !node_status(secondary)->primary; round++) {
+        uint64_t before = secondary->status.standby.osn;
+        struct sim_node *asked = &sim->nodes[sim_chance(sim, 50)];
+        sim->last_refusal = (struct error){0};
+        operator_command(asked, COMMAND_CHECKPOINT, 0, "");
+        sim_run_turns(sim, SECOND, sim_between(sim, 0, 40));
+        if (sim_chance(sim, 50))
+            fault_cut(sim, 0, 1, 7 * SECOND);
+        else
+            fault_freeze(node_peer(asked), 7 * SECOND);
+        sim_await(sim, operator_idle, "the checkpoint to end");
+
+        uint64_t after = node_status(secondary)->standby.osn;
+        if (!error_is_set(&sim->last_refusal))
+            EXPECT(after > before);
+        else if (asked == secondary || strstr(sim->last_refusal.text, "stays where") != NULL)
+            EXPECT(after == before);
+        sim_run(sim, 8 * SECOND);
+        sim_await(sim, has_settled, "the pair to be in sync again");
+        EXPECT(node_status(secondary)->standby.osn == after);
+    }
+}
+
 /* Status and schedules */
 
 static void expect_in_sync_for(struct sim *sim, uint64_t duration_us)

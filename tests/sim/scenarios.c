@@ -384,6 +384,7 @@ const struct scenario scenarios[] = {
     {"connection-resets-during-a-heal", connection_resets_during_a_heal},
     {"peer-stays-away-from-a-heal", peer_stays_away_from_a_heal},
     {"primary-restarts-often-in-one-outage", primary_restarts_often_in_one_outage},
+    {"checkpoint-has-a-definite-outcome", checkpoint_has_a_definite_outcome},
     {"standby-promotion-times-out", standby_promotion_times_out},
     {"unpair-comes-before-the-primary-serves", unpair_comes_before_the_primary_serves},
     {"forwarded-unpair-outlives-its-session", forwarded_unpair_outlives_its_session},

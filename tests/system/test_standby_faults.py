@@ -7,6 +7,7 @@ import pytest
 from harness import KIB, MIB, DiskImage, assert_same_tree, describe_tree
 from harness.damage import FaultyFiles
 from harness.files import write_random
+from harness.release import mixed_pair
 
 PROMOTE = "promote", "vms", "--from-standby", "--accept-data-loss"
 
@@ -63,6 +64,40 @@ def test_an_error_in_forwarding_times_a_checkpoint_out_and_leaves_the_view(clust
     assert_same_tree(view, before)
     pair.a.ctl("checkpoint", "vms")
     assert_same_tree(view, pair.path)
+
+
+@pytest.mark.parametrize("asked", ["a", "b"])
+def test_a_checkpoint_that_has_failed_never_happens_later(cluster, faults, asked):
+    pair, view = pair_with_view(cluster, faults, witness=False)
+    before, node = describe_tree(view), getattr(pair, asked)
+    write_random(pair.path / "image", 64 * KIB)
+    pair.other(node).freeze()
+    assert "stays where it was" in node.ctl("checkpoint", "vms", code=3).stderr
+    pair.other(node).thaw()
+    write_random(pair.path / "image", 64 * KIB)
+    pair.wait_in_sync()
+    pair.verify()
+    assert_same_tree(view, before)
+
+
+@pytest.mark.parametrize("released", ["a", "b"])
+def test_checkpoints_work_from_either_node_beside_the_previous_release(cluster, released):
+    pair = mixed_pair(cluster, released)
+    pair.b.ctl("standby", "vms", "start")
+    for node in pair.nodes:
+        write_random(pair.path / "image", 64 * KIB)
+        node.ctl("checkpoint", "vms")
+        assert_same_tree(pair.b.path("vms.standby"), pair.path)
+
+
+def test_a_node_that_has_taken_over_promotes_its_view_without_waiting_again(cluster, faults):
+    pair, view = pair_with_view(cluster, faults)
+    before = describe_tree(view)
+    pair.a.power_cut()
+    pair.b.wait_serving()
+    pair.set("peer-timeout=1m")  # longer than the command waits for the node to serve
+    pair.b.ctl(*PROMOTE, timeout=50)
+    assert_same_tree(pair.b.path(), before)
 
 
 def test_a_disk_too_full_to_keep_the_old_blocks_ends_the_view(cluster, faults):

@@ -155,7 +155,8 @@ int request_promote(struct control_request *control)
 {
     int result = run(control, COMMAND_PROMOTE,
                      flag(control, "accept_data_loss", COMMAND_ACCEPT_DATA_LOSS) |
-                         flag(control, "from_standby", COMMAND_FROM_STANDBY));
+                         flag(control, "from_standby", COMMAND_FROM_STANDBY) |
+                         flag(control, "uncontested", COMMAND_UNCONTESTED));
     return result != 0 ? result : await_service(control);
 }
 
@@ -199,10 +200,12 @@ int request_discard(struct control_request *control)
 
 int request_checkpoint(struct control_request *control)
 {
-    struct command command = {.kind = COMMAND_CHECKPOINT};
+    struct command command = {.kind = COMMAND_CHECKPOINT,
+                              .flags = flag(control, "own_view", COMMAND_OWN_VIEW)};
     int result = directory_command(control->directory, &command, NULL, &control->error);
     if (result != 0)
         return result;
+    json_object_set_new(control->data, "own_view", json_boolean(command.flags != 0));
     json_object_set_new(control->data, "osn", json_integer((json_int_t)command.osn));
     return control_request_say(control, "The standby view of %s is at OSN %llu.", control->name,
                                (unsigned long long)command.osn);
