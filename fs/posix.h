@@ -32,6 +32,9 @@ file_id posix_row_owner(struct bytes key);
 bool posix_row_is_inode(struct bytes key);
 /* Appends one path of the file from the root, terminated. -ENOENT if it has none. */
 int posix_path(struct view *view, file_id file, struct buffer *path);
+/* The name of the top-level folder or file that the file is, or lies in, by its newest link. Unlike
+ * posix_path it never searches. An error if there is none, as for the root. */
+int posix_top_name(struct view *view, file_id file, char name[FS_NAME_MAX + 1]);
 /* What the row holds for its owner, such as "attributes" or "entry 'NAME'". */
 void posix_row_describe(struct bytes key, struct error *words);
 

@@ -14,12 +14,13 @@ void fs_finish(struct list *observers, struct fs_request *request, int result)
 {
     request->result = result;
     request->cancellable = false;
-    if (result == 0 && !request->replayed && fs_op_changes(request->op)) {
-        list_each (link, observers) {
-            struct fs_observer *observer = container_of(link, struct fs_observer, link);
-            if (observer->changed != NULL)
-                observer->changed(observer, request);
-        }
+    bool changed = result == 0 && !request->replayed && fs_op_changes(request->op);
+    list_each (link, observers) {
+        struct fs_observer *observer = container_of(link, struct fs_observer, link);
+        if (changed && observer->changed != NULL)
+            observer->changed(observer, request);
+        if (observer->ended != NULL)
+            observer->ended(observer, request);
     }
     request->done(request);
 }

@@ -111,6 +111,12 @@ struct fs_entry {
 
 struct job_step;
 
+/* A request's way through repl/load/traffic.h. */
+struct passage {
+    struct account *vm, *client;
+    uint64_t released_us, pipeline_bytes;
+};
+
 /* The front end owns a request, and all that it points to, until `done`. Unused fields are zero. */
 struct fs_request {
     enum fs_op op;
@@ -135,7 +141,8 @@ struct fs_request {
      * twice; fs/reply_cache.h says for how long. */
     struct id retry_id;
     struct job_step *step;
-    const void *origin; /* the front end that asks */
+    const void *origin;  /* the front end that asks */
+    struct bytes client; /* the 4 or 16 bytes of its IP address; empty on the mount */
     /* On the directory's thread, perhaps from within `submit`. */
     void (*done)(struct fs_request *request);
 
@@ -155,6 +162,7 @@ struct fs_request {
     unsigned retries;
     int refusal; /* it has failed with this, which is yet to be remembered */
     bool cancellable;
+    struct passage passage;
 };
 
 /* A front end that keeps state about files. */
@@ -163,6 +171,8 @@ struct fs_observer {
     bool (*holds)(struct fs_observer *observer, file_id file);
     /* A change has succeeded, and its `done` comes next. May be NULL. */
     void (*changed)(struct fs_observer *observer, const struct fs_request *request);
+    /* Any request has got its result, and its `done` comes next. May be NULL. */
+    void (*ended)(struct fs_observer *observer, struct fs_request *request);
     struct list link;
     /* Whether a client has a lock, or denies others, on a file that passes `test`. May be NULL. */
     bool (*has_lock)(struct fs_observer *observer, bool (*test)(void *context, file_id file),

@@ -82,6 +82,8 @@ bool store_is_destaged(const struct store *store, uint64_t number);
 bool store_destaging(const struct store *store);
 /* Whether anything is not destaged. */
 bool store_dirty(const struct store *store);
+/* Whether enough for another waits behind the destage that is under way: half way to congestion. */
+bool store_destage_is_due(const struct store *store);
 /* Whether so much waits in memory that new work should wait for `destaged`. */
 bool store_congested(const struct store *store);
 
@@ -94,6 +96,15 @@ uint64_t store_placeable_bytes(const struct store *store);
 void store_limit_room(struct store *store, uint64_t free_bytes, uint64_t placeable_bytes);
 /* Whether the space of what was deleted is still being freed. */
 bool store_regains_space(const struct store *store);
+
+/* What the blocks of files and snapshots take, with what fallocate has promised. */
+uint64_t store_used_bytes(const struct store *store);
+/* From now on STAGE_CHECKED keeps that within so much. Zero: no quota. */
+void store_set_quota(struct store *store, uint64_t bytes);
+/* Whether only the staged changes keep so much out of the quota: they may take less in the end. */
+bool store_quota_may_admit(const struct store *store, uint64_t bytes);
+/* Cuts the figures of store_space down to the quota. */
+void store_apply_quota(const struct store *store, struct disk_space *space);
 
 /* Small private values that become durable together with the applied state. */
 enum store_slot {

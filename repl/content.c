@@ -104,6 +104,7 @@ int content_open(struct replica *replica, struct error *error)
         return result;
     }
 
+    store_set_quota(replica->store, replica->meta->settings.quota_bytes);
     replica->integrity = integrity_new(&(struct integrity_config){
         host, replica->store, wire, storage->home, replica, mark_verify, integrity_event});
     if (replica->meta->paired)
@@ -199,6 +200,7 @@ void content_tend(struct replica *replica)
 {
     struct store *store = replica->store;
     ASSERT(!replica->copy->failed);
+    store_set_quota(store, replica->meta->settings.quota_bytes);
     if (replica->content->log_void)
         reset_void_log(replica);
     if (replica_now_ms(replica) >= replica->content->destaged_ms + DESTAGE_INTERVAL_MS &&

@@ -30,6 +30,7 @@ struct replica {
     const struct commands *commands;        /* command/commands.c: those that run */
     const struct forwarding *forwarding;    /* command/forward.c: those of the secondary */
     const struct transition *transition;    /* command/transition.c: a stop or change of roles */
+    const struct limiting *limiting;        /* command/limit.c: the limit that is being stored */
 
     /* These know nothing of the replica, and change only through their own functions. */
     struct lease lease;

@@ -7,6 +7,7 @@
 #include "repl/checkpoint.h"
 #include "repl/command/commands.h"
 #include "repl/command/forward.h"
+#include "repl/command/limit.h"
 #include "repl/command/transition.h"
 #include "repl/commit/marker.h"
 #include "repl/content.h"
@@ -65,6 +66,7 @@ struct replica_memory {
     struct secondary secondary;
     struct commands commands;
     struct forwarding forwarding;
+    struct limiting limiting;
     struct transition transition;
 };
 
@@ -90,6 +92,7 @@ static struct replica *allocate(const struct replica_config *config)
         .secondary = &memory->secondary,
         .commands = &memory->commands,
         .forwarding = &memory->forwarding,
+        .limiting = &memory->limiting,
         .transition = &memory->transition,
     };
     return &memory->replica;
@@ -134,6 +137,7 @@ void replica_free(struct replica *replica)
     failover_free(replica);
     verify_schedule_free(replica);
     markers_free(replica);
+    limiting_free(replica);
     service_destroy(&replica->service);
     standby_free(replica);
     lease_destroy(&replica->lease);

@@ -10,6 +10,7 @@
 #include "fs/store.h"
 #include "quorum/lease.h"
 #include "quorum/witness.h"
+#include "repl/load/load.h"
 #include "repl/settings.h"
 #include "resync/integrity/integrity.h"
 
@@ -165,6 +166,24 @@ struct replica_status {
 };
 
 void replica_describe(struct replica *replica, struct replica_status *status);
+void replica_summarise_load(struct replica *replica, struct load_summary *summary);
+
+enum space_level {
+    SPACE_OK,
+    SPACE_NEARLY_FULL,
+    SPACE_FULL,
+};
+
+struct space_status {
+    struct disk_space room; /* this node's, within the quota */
+    uint64_t used_bytes, quota_bytes;
+    enum space_level level; /* by the quota, this node's disk and, on a primary, its secondary's */
+    struct error problem;   /* empty with SPACE_OK */
+    const char *action;     /* constant text */
+};
+
+/* False if the copy has failed. It asks the file system, so replica_describe leaves it out. */
+bool replica_space(struct replica *replica, struct space_status *status);
 
 /* Those marked * are passed on to the primary when given to a connected secondary. There a
  * promotion that is not FROM_STANDBY becomes a switchover. */
@@ -189,6 +208,10 @@ enum command_kind {
     COMMAND_SNAPSHOT_LIST,        /* * no text -> osn, output (64 bits of `shared_bytes`, then each
                                      snapshot_summary, the oldest first) */
     COMMAND_CLONE,                /* * the source, the destination */
+    COMMAND_LOAD = 30,            /* * -> output (JSON) */
+    /* * text: empty for all, a VM's name for one, or that, '/' and lines for limit_parse to change
+     * it -> output (JSON) */
+    COMMAND_LIMIT = 31,
     COMMAND_REPLACE = 35, /* * text (the address of the node that takes the secondary's place) */
 };
 

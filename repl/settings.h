@@ -25,6 +25,7 @@ struct settings {
     uint64_t verify_interval_ms;      /* zero: never */
     uint64_t deep_verify_interval_ms; /* zero: never */
     uint64_t deep_verify_rate_bytes;  /* per second; zero: unthrottled */
+    uint64_t quota_bytes;             /* zero: none */
     uint64_t standby_limit_bytes;     /* zero: what the disk allows */
 };
 

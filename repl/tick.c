@@ -73,7 +73,9 @@ static uint32_t move_data(struct replica *replica)
     uint32_t delay_ms = sender_active(replica->sender) ? primary_run_resync(replica) : TICK_IDLE_MS;
     if (!replica->content->log_void && !replica->copy->failed)
         pipeline_flush(pipeline);
-    return MIN(delay_ms, prefill_ms);
+    delay_ms = MIN(delay_ms, prefill_ms);
+    uint32_t held_ms = traffic_delay_ms(&replica->service.traffic);
+    return MIN(delay_ms, held_ms);
 }
 
 static uint32_t tend_storage(struct replica *replica)

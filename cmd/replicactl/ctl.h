@@ -14,6 +14,8 @@ int ctl_events(int argc, char **argv);
 int ctl_export(int argc, char **argv);
 int ctl_get(int argc, char **argv);
 int ctl_keygen(int argc, char **argv);
+int ctl_limit(int argc, char **argv);
+int ctl_load(int argc, char **argv);
 int ctl_locks(int argc, char **argv);
 int ctl_move(int argc, char **argv);
 int ctl_pair(int argc, char **argv);

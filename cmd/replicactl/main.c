@@ -26,6 +26,8 @@ static const struct subcommand {
     {"set", ctl_set, "change settings"},
     {"get", ctl_get, "show settings"},
     {"locks", ctl_locks, "list locks, or free those of a dead client"},
+    {"load", ctl_load, "which VMs and clients are busiest"},
+    {"limit", ctl_limit, "set a ceiling for one VM, or list them"},
     {"top", ctl_top, "watch states, rates and write latency"},
     {"events", ctl_events, "follow changes of state"},
     {"reload", ctl_reload, "read the key file again"},

@@ -5,8 +5,6 @@
 
 #include "base/units.h"
 
-#define NEARLY_FULL 20 /* less than one part in this many is free */
-
 int status_fetch(const char *name, int timeout_ms, struct ctl_call *call)
 {
     *call =
@@ -111,8 +109,7 @@ static void print_snapshots(const json_t *directory)
             size_describe((uint64_t)json_number_at(snapshot, "bytes"), size));
         label = "then";
     }
-    if (json_number_at(snapshots, "count") > 0 &&
-        json_number_at(space, "free_bytes") < json_number_at(space, "total_bytes") / NEARLY_FULL)
+    if (json_number_at(snapshots, "count") > 0 && json_true_at(space, "nearly_full"))
         ROW("hint", "To make room, run: replicactl snapshot %s delete SNAP",
             json_text_at(directory, "name"));
     if (json_number_at(snapshots, "shared_bytes") > 0)
@@ -120,6 +117,19 @@ static void print_snapshots(const json_t *directory)
             size_describe((uint64_t)json_number_at(snapshots, "shared_bytes"), size));
     if (json_true_at(snapshots, "freeing"))
         ROW("freeing", "%s", "the space of something deleted is still coming back");
+}
+
+static void print_space(const json_t *space)
+{
+    if (!json_is_object(space))
+        return;
+    char size[UNITS_TEXT_SIZE], most[UNITS_TEXT_SIZE];
+    uint64_t quota = (uint64_t)json_number_at(space, "quota_bytes");
+    /* A daemon of an earlier release may still be running. */
+    if (json_is_integer(json_object_get(space, "used_bytes")))
+        ROW("used", "%s%s%s", size_describe((uint64_t)json_number_at(space, "used_bytes"), size),
+            quota != 0 ? " of a quota of " : "", quota != 0 ? size_describe(quota, most) : "");
+    ROW("free", "%s", size_describe((uint64_t)json_number_at(space, "free_bytes"), size));
 }
 
 static void print_directory(const json_t *directory)
@@ -138,13 +148,11 @@ static void print_directory(const json_t *directory)
             json_true_at(ip, "up") ? "on this node" : "not on this node");
     print_pair(directory);
     const json_t *standby = json_object_get(directory, "standby");
-    const json_t *space = json_object_get(directory, "space");
     char room[UNITS_TEXT_SIZE];
     if (json_true_at(standby, "running"))
         ROW("standby", "view at OSN %lld, using %s", (long long)json_number_at(standby, "osn"),
             size_describe((uint64_t)json_number_at(standby, "used_bytes"), room));
-    if (json_is_object(space))
-        ROW("free", "%s", size_describe((uint64_t)json_number_at(space, "free_bytes"), room));
+    print_space(json_object_get(directory, "space"));
     print_snapshots(directory);
     print_integrity(json_object_get(directory, "integrity"));
     if (*json_text_at(directory, "problem") != '\0')

@@ -164,7 +164,7 @@ int ctl_top(int argc, char **argv)
         .program = "replicactl top",
         .operands = "[NAME]",
         .operands_max = 1,
-        .summary = "Shows states, problems, rates and write latency, live. The key q quits.\n"
+        .summary = "Shows states, problems, rates, latency and the busiest VMs, live. q quits.\n"
                    "With --count, or if the output is no terminal, it prints plain text.",
         .examples = "  replicactl top\n"
                     "  replicactl top vms --interval 10s --count 6 >minute.txt\n",

@@ -5,12 +5,13 @@
 #include <string.h>
 
 #include "base/log.h"
-#include "base/units.h"
+#include "cmd/replicactl/load.h"
 #include "cmd/replicactl/status.h"
 
 #define INDENT 2 /* of the lines that continue a wrapped one */
 #define NAME_WIDTH_MIN 9
 #define ROW_SIZE 256
+#define BUSIEST_OF_EACH 3 /* VMs and clients, where there are several directories */
 
 static const struct level {
     const char *health, *headline;
@@ -185,12 +186,19 @@ static double growth(const struct top_row *row, const char *counter)
                     json_number_at(json_object_get(row->before, "counters"), counter));
 }
 
-static void format_bytes(double bytes, char text[UNITS_TEXT_SIZE])
+const char *frame_format_bytes(double bytes, char text[UNITS_TEXT_SIZE])
 {
     const char *unit = "BKMGTPE";
     for (; bytes >= 1000; unit++)
         bytes /= 1024;
     snprintf(text, UNITS_TEXT_SIZE, "%.*f%c", *unit != 'B' && bytes < 100, bytes, *unit);
+    return text;
+}
+
+const char *frame_format_ms(double ms, char text[UNITS_TEXT_SIZE])
+{
+    snprintf(text, UNITS_TEXT_SIZE, "%.*f", ms < 10 ? 2 : ms < 100, ms);
+    return text;
 }
 
 static void format_cell(const struct column *column, const struct top_row *row,
@@ -204,14 +212,13 @@ static void format_cell(const struct column *column, const struct top_row *row,
         snprintf(text, UNITS_TEXT_SIZE, "%d%%",
                  (int)json_number_at(row->directory, "log_used_percent"));
     } else if (column->measure == FREE_SPACE && json_is_object(space)) {
-        format_bytes((double)json_number_at(space, "free_bytes"), text);
+        frame_format_bytes((double)json_number_at(space, "free_bytes"), text);
     } else if (column->measure == PER_SECOND && amount >= 0) {
         snprintf(text, UNITS_TEXT_SIZE, "%.0f", amount / row->seconds);
     } else if (column->measure == BYTES_PER_SECOND && amount >= 0) {
-        format_bytes(amount / row->seconds, text);
+        frame_format_bytes(amount / row->seconds, text);
     } else if (column->measure == LATENCY && amount >= 0 && changes > 0) {
-        double ms = amount / changes / 1000;
-        snprintf(text, UNITS_TEXT_SIZE, "%.*f", ms < 10 ? 2 : ms < 100, ms);
+        frame_format_ms(amount / changes / 1000, text);
     }
 }
 
@@ -265,6 +272,18 @@ static void add_table(struct frame *frame, const struct top_row *rows, size_t co
               "TOTAL to REMOTE: write latency in ms. LOCAL runs alongside NET and REMOTE.");
 }
 
+static void add_loads(struct frame *frame, const struct top_row *rows, size_t count)
+{
+    for (size_t i = 0; i < count; i++) {
+        const json_t *load = json_object_get(rows[i].directory, "load");
+        if (json_array_size(json_object_get(load, "clients")) == 0)
+            continue;
+        frame_say(frame, TONE_PLAIN, "%s", "");
+        frame_say(frame, TONE_PLAIN, "Busiest in %s:", json_text_at(rows[i].directory, "name"));
+        frame_add_load(frame, load, count == 1 ? SIZE_MAX : BUSIEST_OF_EACH);
+    }
+}
+
 static const json_t *find_directory(const json_t *status, const char *name)
 {
     const json_t *directories = json_object_get(status, "directories");
@@ -300,5 +319,6 @@ void frame_add_status(struct frame *frame, const json_t *status, const json_t *b
               json_text_at(status, "summary"));
     add_problems(frame, rows, count);
     add_table(frame, rows, count);
+    add_loads(frame, rows, count);
     free(rows);
 }

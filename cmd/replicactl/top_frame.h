@@ -1,6 +1,7 @@
 /* What `replicactl top` shows, as lines of printable text. */
 #pragma once
 
+#include "base/units.h"
 #include "cmd/replicactl/ctl.h"
 
 enum tone {
@@ -27,3 +28,7 @@ void frame_say(struct frame *frame, enum tone tone, const char *format, ...) PRI
 /* Rates are those since the status `before`, which may be NULL. */
 void frame_add_status(struct frame *frame, const json_t *status, const json_t *before);
 void frame_free(struct frame *frame);
+
+/* For narrow columns. Both return `text`. */
+const char *frame_format_bytes(double bytes, char text[UNITS_TEXT_SIZE]);
+const char *frame_format_ms(double ms, char text[UNITS_TEXT_SIZE]);

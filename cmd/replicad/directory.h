@@ -6,6 +6,7 @@
 #include "cmd/replicad/peer/link.h"
 #include "cmd/replicad/peer/prefill_link.h"
 #include "cmd/replicad/report.h"
+#include "cmd/replicad/trend.h"
 
 struct directory {
     /* Constant. */
@@ -49,7 +50,8 @@ struct directory {
     struct error replace_failure;   /* of the one attempt that runs at a time */
     sem_t stopped;
 
-    pthread_mutex_t mutex; /* for these four */
+    pthread_mutex_t mutex; /* for the rest */
+    struct trend trend;    /* only the directory's thread changes it */
     pthread_cond_t reported;
     uint64_t report_count;
     uint64_t asked_ms; /* since when a report is owed; zero if none is */

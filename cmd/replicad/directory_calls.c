@@ -20,6 +20,19 @@ struct question {
     uint64_t reports_before, owed_since_ms;
 };
 
+static void count_connection(void *context, const union address *peer)
+{
+    struct nfs_clients *clients = context;
+    struct connected_client *client = clients->listed, *end = client + clients->count;
+    while (client < end && bytes_compare(address_bytes(&client->address), address_bytes(peer)) != 0)
+        client++;
+    clients->connections++;
+    if (client < end)
+        client->connections++;
+    else if (clients->count < REPORT_CLIENTS_MAX)
+        clients->listed[clients->count++] = (struct connected_client){*peer, 1};
+}
+
 static void gather(struct directory *directory, struct report *report)
 {
     const struct frontends *frontends = &directory->frontends;
@@ -27,17 +40,23 @@ static void gather(struct directory *directory, struct report *report)
     if (report->readable) {
         replica_describe(directory->replica, &directory->status);
         report->settings = *replica_settings(directory->replica);
-        struct store *store = replica_store(directory->replica);
-        if (store != NULL && store_space(store, &report->space) != 0)
-            report->space = (struct disk_space){0};
+        if (!replica_space(directory->replica, &report->space))
+            report->space = (struct space_status){0};
+        replica_summarise_load(directory->replica, &report->load);
         /* So that a report never runs ahead of the front ends. */
         if (directory->active)
             frontends_update(directory);
     }
     report->status = directory->status;
+    if (report->status.problem[0] == '\0' && report->space.level != SPACE_OK) {
+        text_copy(report->status.problem, ERROR_TEXT_SIZE, report->space.problem.text);
+        text_copy(report->status.action, ERROR_TEXT_SIZE, report->space.action);
+    }
     report->serving = directory_is_serving(directory) && !frontends_starting(frontends);
     report->mounted = frontends->main.mount != NULL;
     report->standby_mounted = frontends->standby.mount != NULL;
+    if (frontends->main.export != NULL)
+        nfs_export_each_connection(frontends->main.export, count_connection, &report->clients);
     report->cluster_ip_up = frontends->ip != NULL;
     const char *problem = frontends_problem(frontends);
     if (problem == NULL && frontends->main.export != NULL)
@@ -73,6 +92,7 @@ static void mark_stale(struct report *report)
 {
     struct replica_status *status = &report->status;
     report->stale = true;
+    report->load.span_us = 0;
     report->serving = status->connected = status->automatic_failover = false;
     if (status->paired || !report->readable)
         status->state = STATE_OUT_OF_SYNC;

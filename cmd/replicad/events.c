@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "base/log.h"
+#include "cmd/common/control.h"
 #include "cmd/replicad/loop_thread.h"
 
 void events_init(struct events *events)
@@ -58,4 +59,17 @@ bool events_next(struct events *events, uint64_t after, uint64_t timeout_ms, str
     }
     pthread_mutex_unlock(&events->mutex);
     return found;
+}
+
+json_t *event_json(const struct event *event)
+{
+    char seconds[32], time[48];
+    struct tm parts;
+    strftime(seconds, sizeof(seconds), "%Y-%m-%dT%H:%M:%S", gmtime_r(&event->time.tv_sec, &parts));
+    snprintf(time, sizeof(time), "%s.%03dZ", seconds, (int)(event->time.tv_nsec / 1000000));
+    return json_pack("{sI ss so so so so so}", "number", (json_int_t)event->number, "time", time,
+                     "directory", json_text_or_null(event->directory), "role",
+                     json_text_or_null(event->role), "state", json_text_or_null(event->state),
+                     "serving", event->state != NULL ? json_boolean(event->serving) : json_null(),
+                     "text", json_text(event->text));
 }

@@ -1,6 +1,7 @@
 /* The node's recent decisions, for the log and for `replicactl events`. Any thread. */
 #pragma once
 
+#include <jansson.h>
 #include <pthread.h>
 
 #include "base/error.h"
@@ -31,3 +32,4 @@ void events_add_state(struct events *events, const char *directory, const char *
                       const char *state, bool serving);
 /* The oldest event kept after number `after`. False if none comes within the time. */
 bool events_next(struct events *events, uint64_t after, uint64_t timeout_ms, struct event *event);
+json_t *event_json(const struct event *event);

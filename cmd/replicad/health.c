@@ -43,6 +43,8 @@ struct assessment health_judge(const struct report *report)
     if (status->state != STATE_IN_SYNC)
         return (struct assessment){HEALTH_AT_RISK,
                                    "One current copy: the secondary is out of sync."};
+    if (report->space.level == SPACE_FULL)
+        return (struct assessment){HEALTH_WARNING, "Two current copies, but no room for more."};
     if (status->problem[0] != '\0' || report->frontend_problem.text[0] != '\0')
         return (struct assessment){HEALTH_WARNING, "Two current copies, but there is a problem."};
     if (!status->automatic_failover)

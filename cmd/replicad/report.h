@@ -1,7 +1,19 @@
 /* What other threads may know of a directory. */
 #pragma once
 
+#include "base/net.h"
 #include "repl/replica.h"
+
+#define REPORT_CLIENTS_MAX 64
+
+struct nfs_clients {
+    size_t connections; /* of all clients, also those that are not listed */
+    size_t count;
+    struct connected_client {
+        union address address;
+        unsigned connections;
+    } listed[REPORT_CLIENTS_MAX];
+};
 
 struct report {
     struct replica_status status;
@@ -11,5 +23,7 @@ struct report {
     bool serving;  /* the replica serves, and the front ends have been started */
     bool mounted, standby_mounted, cluster_ip_up;
     struct error frontend_problem, witness_problem;
-    struct disk_space space;
+    struct space_status space; /* all zero if it is not known */
+    struct load_summary load;
+    struct nfs_clients clients;
 };

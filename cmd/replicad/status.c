@@ -103,12 +103,35 @@ static json_t *standby_json(const struct directory *directory, const struct repo
                      json_text_or_null(standby->trouble));
 }
 
-static json_t *space_json(const struct disk_space *space)
+static json_t *space_json(const struct space_status *space)
 {
-    if (space->total_bytes == 0)
+    if (space->room.total_bytes == 0)
         return json_null();
-    return json_pack("{so so}", "total_bytes", json_count(space->total_bytes), "free_bytes",
-                     json_count(space->free_bytes));
+    return json_pack(
+        "{so so so so sb sb}", "total_bytes", json_count(space->room.total_bytes), "free_bytes",
+        json_count(space->room.free_bytes), "used_bytes", json_count(space->used_bytes),
+        "quota_bytes", space->quota_bytes != 0 ? json_count(space->quota_bytes) : json_null(),
+        "nearly_full", space->level >= SPACE_NEARLY_FULL, "full", space->level == SPACE_FULL);
+}
+
+static json_t *busiest_json(const struct load_summary *load)
+{
+    if (load->span_us == 0)
+        return json_null();
+    return load_json(&(struct load_report){load->span_us, load->vms, load->clients, load->vm_count,
+                                           load->client_count});
+}
+
+static json_t *clients_json(const struct nfs_clients *clients)
+{
+    json_t *all = json_array();
+    char text[NET_TEXT_SIZE];
+    for (size_t i = 0; i < clients->count; i++)
+        json_array_append_new(all,
+                              json_pack("{ss so}", "address",
+                                        address_format_host(&clients->listed[i].address, text),
+                                        "connections", json_count(clients->listed[i].connections)));
+    return all;
 }
 
 static json_t *directory_json(const struct directory *directory, const struct report *report)
@@ -153,6 +176,9 @@ static json_t *directory_json(const struct directory *directory, const struct re
         {"standby", standby_json(directory, report)},
         {"space", space_json(&report->space)},
         {"snapshots", sharing_status_json(&status->sharing)},
+        {"load", busiest_json(&report->load)},
+        {"nfs_clients", clients_json(&report->clients)},
+        {"nfs_connections", json_count(report->clients.connections)},
         {"log_used_percent", json_count(status->log_used_percent)},
         {"integrity", integrity_json(&status->integrity)},
         {"counters", counters_json(&status->counters)},

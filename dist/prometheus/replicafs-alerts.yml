@@ -56,7 +56,7 @@ groups:
 
       # A pair that has no witness always has this health.
       - alert: ReplicafsProblem
-        expr: replicafs_health{health="warning"} == 1 unless ignoring (health) replicafs_witness_reachable == 0
+        expr: replicafs_health{health="warning"} == 1 unless ignoring (health) (replicafs_witness_reachable == 0 or replicafs_space_nearly_full == 1)
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -82,6 +82,13 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.directory }} on {{ $labels.instance }} has {{ $value | humanizePercentage }} of its space left"
+
+      - alert: ReplicafsFull
+        expr: replicafs_space_full == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.directory }} on {{ $labels.instance }} is full, or at its quota: guests cannot write new data"
 
       - alert: ReplicafsLogFull
         expr: avg_over_time(replicafs_log_used_ratio[5m]) > 0.9

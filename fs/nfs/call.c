@@ -15,6 +15,7 @@ void nfs_serve(struct rpc_call *rpc)
     call->server = server_of(rpc->server);
     call->procedure = &program->procedures[rpc->number];
     call->request.caller = rpc->caller;
+    call->request.client = address_bytes(&rpc->ends.peer);
     list_init(&call->link);
     if (call->procedure->arguments == NULL ||
         rpc_decode(rpc, call->procedure->arguments, call->arguments))

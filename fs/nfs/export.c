@@ -275,6 +275,13 @@ void export_publish(struct nfs_export *export)
     loop_call(export->server->rpc.loop, publish, export);
 }
 
+void nfs_export_each_connection(const struct nfs_export *export,
+                                void (*visit)(void *context, const union address *peer),
+                                void *context)
+{
+    clients_each_open(&export->clients, visit, context);
+}
+
 void nfs_export_tickle(struct nfs_export *export)
 {
     clients_tickle(&export->clients);

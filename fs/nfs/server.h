@@ -57,12 +57,16 @@ struct nfs_export_config {
     struct nfs_access access;
 };
 
-/* These four on the directory's thread. Starting an export also declares it. */
+/* These on the directory's thread. Starting an export also declares it. */
 int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *config,
                      struct nfs_export **started, struct error *error);
 void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access);
 /* The cluster IP is up and announced: makes the clients that were connected to the other node
  * notice now. It repeats by itself until each has noticed. */
 void nfs_export_tickle(struct nfs_export *export);
+/* Those that have used the export and are open, other than over loopback. */
+void nfs_export_each_connection(const struct nfs_export *export,
+                                void (*visit)(void *context, const union address *peer),
+                                void *context);
 /* Every request given to `fs` must have ended. Frees the export. */
 void nfs_export_stop(struct nfs_export *export);

@@ -128,15 +128,39 @@ int folder_is_within(struct view *view, file_id dir, file_id ancestor, bool *wit
     return 0;
 }
 
-static int find_entry(struct view *view, const struct inode *inode, struct dir_entry *entry)
+static bool get_newest_entry(struct view *view, const struct inode *inode, struct dir_entry *entry)
 {
     struct row_key key;
     struct row row = {.key = key_of_pair(&key, TABLE_COOKIE, inode->parent, inode->cookie)};
-    if (view_get(view, row.key, &row.value) == 0 && entry_of_row(row, entry) == 0 &&
-        entry->file == inode->attr.id)
+    return view_get(view, row.key, &row.value) == 0 && entry_of_row(row, entry) == 0 &&
+           entry->file == inode->attr.id;
+}
+
+int posix_top_name(struct view *view, file_id file, char name[FS_NAME_MAX + 1])
+{
+    struct cycle_test test = {0};
+    struct inode inode = {.parent = file};
+    struct dir_entry entry;
+    if (file == FS_ROOT)
+        return -ENOENT;
+    while (inode.parent != FS_ROOT) {
+        int result = has_cycle(&test, inode.parent) ? -EIO : inode_get(view, inode.parent, &inode);
+        if (result != 0)
+            return result;
+    }
+    if (!get_newest_entry(view, &inode, &entry))
+        return -ENOENT;
+    text_copy(name, FS_NAME_MAX + 1, entry.name);
+    return 0;
+}
+
+static int find_entry(struct view *view, const struct inode *inode, struct dir_entry *entry)
+{
+    if (get_newest_entry(view, inode, entry))
         return 0;
 
     /* The file has lost its newest hard link, and only a search finds an older one. */
+    struct row_key key;
     struct scan scan = scan_from(view, key_of(&key, TABLE_COOKIE, 0), 1);
     while (scan_next(&scan)) {
         if (entry_of_row(scan.row, entry) == 0 && entry->file == inode->attr.id)

@@ -139,6 +139,8 @@ struct cleanup_task {
     bool sweeps; /* also remove the files of every snapshot but these */
     uint64_t live_ids[SNAPSHOT_KINDS];
     struct buffer names;
+    bool measures; /* also add up what all data files take */
+    uint64_t file_bytes, returned_bytes;
     int result;
 };
 
@@ -177,15 +179,39 @@ static void remove_name(struct cleanup_task *job, const char *name)
         job->result = result;
 }
 
+static uint64_t allocated_bytes(struct disk *disk, const char *name)
+{
+    struct file *file;
+    uint64_t size, allocated;
+    if (disk->ops->open(disk, name, FILE_READ_ONLY, &file) < 0)
+        return 0;
+    int result = file->ops->measure(file, &size, &allocated);
+    file->ops->close(file);
+    return result == 0 ? allocated : 0;
+}
+
+static int add_file_bytes(void *context, const char *name)
+{
+    struct cleanup_task *job = context;
+    job->file_bytes += old_name_is_data(name) ? allocated_bytes(job->disk, name) : 0;
+    return 0;
+}
+
 static void cleanup_work(struct store_task *task)
 {
     struct cleanup_task *job = container_of(task, struct cleanup_task, task);
     for (size_t i = 0; i < job->count; i++) {
+        struct name_text name = old_name_text(live_name(job->items[i].file));
+        uint64_t before = allocated_bytes(job->disk, name.text);
         if (job->items[i].index == UINT64_MAX)
-            remove_name(job, old_name_text(live_name(job->items[i].file)).text);
+            remove_name(job, name.text);
         else
             punch_unheld(job->disk, &job->items[i]);
+        uint64_t after = allocated_bytes(job->disk, name.text);
+        job->returned_bytes += before - MIN(before, after);
     }
+    if (job->measures)
+        job->disk->ops->list(job->disk, add_file_bytes, job);
     if (job->sweeps)
         job->disk->ops->list(job->disk, collect, job);
     for (size_t at = 0; at < job->names.size; at += strlen((char *)job->names.data + at) + 1)
@@ -195,7 +221,11 @@ static void cleanup_work(struct store_task *task)
 static void cleanup_finish(struct store_task *task, bool abandoned)
 {
     struct cleanup_task *job = container_of(task, struct cleanup_task, task);
-    job->store->adoption.running = false;
+    struct adoption *adoption = &job->store->adoption;
+    adoption->running = false;
+    adoption->file_bytes -= MIN(adoption->file_bytes, job->returned_bytes);
+    if (job->measures)
+        adoption->file_bytes = job->file_bytes;
     if (!abandoned && job->result < 0)
         log_warn("cannot remove a data file that is not needed any more: %s",
                  strerrordesc_np(-job->result));
@@ -259,28 +289,30 @@ bool adopted_step(struct store *store)
     bool sweeps = adoption->sweep_wanted && store_is_destaged(store, store->snapshots.drop_gate);
     /* A file that goes as a whole needs no punches, so its rows go first. */
     bool looks = adoption->has_notes && !reclaim_is_due(store);
-    if (adoption->running || !(sweeps || looks))
+    bool measures = adoption->adopted && !adoption->measured;
+    if (adoption->running || !(sweeps || looks || measures))
         return adoption->running;
 
     struct cleanup_task *job = xmalloc(sizeof(*job));
     *job = (struct cleanup_task){{.work = cleanup_work, .finish = cleanup_finish},
                                  store,
                                  store->config.data,
-                                 .sweeps = sweeps};
+                                 .sweeps = sweeps,
+                                 .measures = measures};
     if (looks)
         take_notes(store, job);
     for (size_t kind = 0; kind < SNAPSHOT_KINDS; kind++) {
         const struct overlay *overlay = store->snapshots.of[kind].view.overlay;
         job->live_ids[kind] = overlay != NULL ? overlay->old_id : 0;
     }
-    if ((job->count == 0 && !sweeps) || store->failure < 0) {
+    if ((job->count == 0 && !sweeps && !measures) || store->failure < 0) {
         free(job);
         return false;
     }
     if (sweeps)
         oldfiles_close(&store->old);
     adoption->sweep_wanted &= !sweeps;
-    adoption->running = true;
+    adoption->measured = adoption->running = true;
     tasks_start(&store->tasks, &job->task);
     return true;
 }

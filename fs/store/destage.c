@@ -301,6 +301,11 @@ void destage_if_heavy(struct store *store)
         store_destage(store);
 }
 
+bool store_destage_is_due(const struct store *store)
+{
+    return is_heavy(store, 1);
+}
+
 bool store_congested(const struct store *store)
 {
     /* While no commit finds room, deletions must still get through. */

@@ -106,7 +106,7 @@ bool space_is_short(const struct store *store)
 static bool leaves_plenty(const struct store *store, uint64_t bytes)
 {
     return space_is_ample(store) && room(store, MARGIN_WHOLE) >= (int64_t)(bytes + PLENTY_BYTES) &&
-           store->space.peer_room_bytes >= bytes;
+           store->space.peer_room_bytes >= bytes && quota_room(store) > bytes;
 }
 
 /* Measures again, unless a recent figure shows plenty. */
@@ -276,7 +276,8 @@ static bool rows_fit(struct store *store, int64_t bytes, enum stage_mode mode)
 
 static int reserve_tightly(struct store *store, struct staged_change *change, enum stage_mode mode)
 {
-    if (!has_spare(store, 0))
+    if (!has_spare(store, 0) ||
+        (mode == STAGE_CHECKED && quota_room(store) < change->reserved_bytes))
         snapshots_yield_space(store, false);
     struct cost cost = {0};
     int64_t rows = (int64_t)(ROW_FACTOR * change->row_growth_bytes);
@@ -295,7 +296,8 @@ static int reserve_tightly(struct store *store, struct staged_change *change, en
     fits &= mode != STAGE_CHECKED || (uint64_t)cost.placed <= store->space.peer_placeable_bytes;
     if (mode == STAGE_CHECKED && cost.added + rows > 0)
         fits &= cost.added + rows <= room(store, MARGIN_WHOLE) &&
-                (uint64_t)(cost.added + rows) <= store->space.peer_room_bytes;
+                (uint64_t)(cost.added + rows) <= store->space.peer_room_bytes &&
+                (uint64_t)(cost.added + rows) <= quota_room(store);
     return fits ? 0 : -ENOSPC;
 }
 

@@ -69,6 +69,8 @@ struct records {
 struct adoption {
     bool adopted; /* it may have data files of format 1 */
     bool running, has_notes, sweep_wanted;
+    bool measured;       /* a job has been given that finds `file_bytes` */
+    uint64_t file_bytes; /* that its data files take */
     struct long_key last_note;
     size_t last_note_size;
 };
@@ -95,6 +97,7 @@ struct store {
     struct adoption adoption;
     struct marking marking;
     struct snapshots snapshots;
+    uint64_t quota_bytes; /* quota.c */
     uint64_t applied_osn;
     size_t pin_count;
     bool opened;   /* before that, failures go to the caller of store_open */
@@ -107,6 +110,9 @@ static inline uint64_t store_now_us(const struct store *store)
 {
     return store->config.host->now_us(store->config.host);
 }
+
+/* quota.c. What further changes may add, or UINT64_MAX. */
+uint64_t quota_room(const struct store *store);
 
 /* store.c. These fail the store for good, and return `code`, or -EIO. */
 int store_fail(struct store *store, int code, const struct error *cause);

@@ -2,6 +2,7 @@
 
 #include "repl/checkpoint.h"
 #include "repl/command/forward.h"
+#include "repl/command/limit.h"
 #include "repl/command/pairing.h"
 #include "repl/command/replace.h"
 #include "repl/command/resync.h"
@@ -70,6 +71,15 @@ int command_needs_serving(struct replica *replica, struct command *command)
                      problem[0] != '\0' ? ": " : "; run the command on the primary", problem);
 }
 
+int command_needs_feature(const struct replica *replica, struct command *command, uint32_t feature,
+                          const char *what)
+{
+    if (!session_established(replica) || session_has_feature(replica, feature))
+        return 0;
+    return error_set(&command->error, -EBUSY,
+                     "the peer's version does not know %s; upgrade the peer first", what);
+}
+
 static const struct {
     int (*step)(struct replica *replica, struct command *command);
     bool forwarded;
@@ -87,6 +97,8 @@ static const struct {
     [COMMAND_CHECKPOINT] = {checkpoint_step, true},
     [COMMAND_STANDBY_START] = {standby_start_step, false},
     [COMMAND_STANDBY_STOP] = {standby_stop_step, false},
+    [COMMAND_LOAD] = {load_step, true},
+    [COMMAND_LIMIT] = {limit_step, true},
 };
 
 bool command_is_forwarded(unsigned kind)
@@ -114,6 +126,9 @@ void replica_command(struct replica *replica, struct command *command)
             error_set(&command->error, -EBUSY, "%d commands are running already", COMMANDS_MAX);
     else if (command->text != NULL && strlen(command->text) >= COMMAND_TEXT_MAX)
         command->result = error_set(&command->error, -EINVAL, "the settings are too long");
+    else if (session_is_following(replica) &&
+             (command->kind == COMMAND_LOAD || command->kind == COMMAND_LIMIT))
+        command->result = command_needs_feature(replica, command, FEATURE_LOAD, "this command");
     if (command->result != 0) {
         command->done(command);
         return;

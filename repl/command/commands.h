@@ -25,6 +25,9 @@ void command_enter(const struct replica *replica, struct command *command, unsig
 bool command_is_overdue(const struct replica *replica, const struct command *command);
 /* -EBUSY with the reason, unless this node serves. */
 int command_needs_serving(struct replica *replica, struct command *command);
+/* -EBUSY with the reason, if a peer is connected that lacks the feature. */
+int command_needs_feature(const struct replica *replica, struct command *command, uint32_t feature,
+                          const char *what);
 /* These set the command's error, and return its result. */
 int command_refuse_unpaired(struct command *command);
 int command_refuse_stopping(struct command *command);

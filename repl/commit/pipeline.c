@@ -5,6 +5,7 @@
 #include "fs/records.h"
 
 #define DESTAGE_AT_PERCENT 40
+#define CROWDED_AT_PERCENT 80
 #define UNTOLD_BYTES_MAX (2 * MIB)
 /* More than a peer may send. */
 #define UNLOGGED_RECORDS_MAX ((uint64_t)4 * PIPELINE_WINDOW_RECORDS)
@@ -256,6 +257,13 @@ bool pipeline_has_room(const struct pipeline *pipeline)
            pipeline->last >= pipeline->pull_until &&
            (pipeline->log_full_since_us == 0 || pipeline->log_retry) &&
            !store_congested(pipeline->config.store);
+}
+
+bool pipeline_is_crowded(const struct pipeline *pipeline)
+{
+    return store_destaging(pipeline->config.store) &&
+           (nvlog_used_percent(pipeline->config.log) >= CROWDED_AT_PERCENT ||
+            store_destage_is_due(pipeline->config.store));
 }
 
 int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *change,

@@ -76,6 +76,8 @@ struct bytes pipeline_change(const struct pipeline *pipeline, uint64_t osn);
 
 /* Whether a proposal is worth trying now. */
 bool pipeline_has_room(const struct pipeline *pipeline);
+/* Whether it will soon have none, unless the destage catches up. */
+bool pipeline_is_crowded(const struct pipeline *pipeline);
 /* Gives the change the next OSN and takes its bytes. `request` may be NULL, and is answered once
  * the change is applied. -EAGAIN: no room in the log yet. -ENOSPC: none in either store. */
 int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *change,

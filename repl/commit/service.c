@@ -134,7 +134,9 @@ static int measure_space(const struct service *service, struct disk_space *space
 static void run_query(struct service *service, struct fs_request *request)
 {
     if (request->op == FS_STATFS) {
-        finish(service, request, measure_space(service, &request->space));
+        int result = measure_space(service, &request->space);
+        store_apply_quota(service->store, &request->space);
+        finish(service, request, result);
         return;
     }
     /* A snapshot starts with no locks and no clients: those in it belong to the directory. */
@@ -170,11 +172,12 @@ static void postpone(struct service *service, struct fs_request *request)
 static bool awaits_space(struct service *service, const struct fs_request *request)
 {
     struct host *host = service->config.host;
+    uint64_t bytes = (request->op == FS_FALLOCATE ? request->length : request->data.size) +
+                     2 * (uint64_t)FS_BLOCK_SIZE;
     return host->now_us(host) < request->submitted_us + SPACE_TIMEOUT_US &&
            (service->reap_wanted || service->reaping || store_regains_space(service->store) ||
-            room_may_come(&service->pipeline->room,
-                          (request->op == FS_FALLOCATE ? request->length : request->data.size) +
-                              2 * (uint64_t)FS_BLOCK_SIZE));
+            room_may_come(&service->pipeline->room, bytes) ||
+            store_quota_may_admit(service->store, bytes));
 }
 
 static void retry_starved(struct service *service)
@@ -334,6 +337,8 @@ static bool is_delaying(struct service *service, uint64_t now_us)
     if (!list_empty(&service->misses) &&
         has_waited_long(container_of(service->misses.next, struct missed, link)->request, now_us))
         return true;
+    if (now_us - MIN(now_us, traffic_oldest_us(&service->traffic)) > DELAY_US)
+        return true;
     const struct pipeline *pipeline = service->pipeline;
     return pipeline->apply_waits ||
            MAX(pipeline_disk_wait_ms(pipeline), pipeline_peer_wait_ms(pipeline)) > DELAY_US / 1000;
@@ -401,6 +406,9 @@ static bool run_upkeep(struct service *service)
 
 static bool run_next(struct service *service)
 {
+    if (service->pipeline != NULL && list_empty(&service->queries))
+        traffic_release(&service->traffic, pipeline_is_crowded(service->pipeline),
+                        &service->queries, &service->changes);
     if (!list_empty(&service->queries)) {
         struct fs_request *request = admit(service, &service->queries);
         if (request != NULL)
@@ -443,7 +451,8 @@ void service_resume(struct service *service)
 bool service_waits(const struct service *service)
 {
     return !list_empty(&service->queries) || !list_empty(&service->changes) ||
-           !list_empty(&service->starved) || service->replies_loaded == -EAGAIN;
+           !list_empty(&service->starved) || traffic_holds(&service->traffic) ||
+           service->replies_loaded == -EAGAIN;
 }
 
 static void submit(struct fs *fs, struct fs_request *request)
@@ -454,10 +463,16 @@ static void submit(struct fs *fs, struct fs_request *request)
     request->refusal = 0;
     request->replayed = false;
     request->submitted_us = service->config.host->now_us(service->config.host);
-    if (service->store == NULL)
+    request->passage = (struct passage){0};
+    if (service->store == NULL) {
         finish(service, request, FS_NOT_SERVING);
-    else
+    } else if (service->pipeline != NULL &&
+               traffic_enter(&service->traffic, store_committed(service->store), request)) {
+        request->cancellable = true;
+        service->config.wake(service->config.context);
+    } else {
         enqueue(service, request);
+    }
 }
 
 static void cancel(struct fs *fs, struct fs_request *request)
@@ -497,6 +512,7 @@ void service_init(struct service *service, const struct service_config *config)
     list_init(&service->observers);
     service->observer.changed = changed;
     list_append(&service->observers, &service->observer.link);
+    traffic_init(&service->traffic, config->host, &service->observers);
     list_init(&service->queries);
     list_init(&service->changes);
     list_init(&service->starved);
@@ -505,6 +521,7 @@ void service_init(struct service *service, const struct service_config *config)
 
 void service_destroy(struct service *service)
 {
+    traffic_reset(&service->traffic);
     reply_cache_free(service->replies);
     service->replies = NULL;
     while (!list_empty(&service->misses))
@@ -516,6 +533,7 @@ void service_start(struct service *service, struct pipeline *pipeline)
     ASSERT(service->store == NULL && !service_waits(service));
     service->store = pipeline->config.store;
     service->pipeline = pipeline;
+    traffic_start(&service->traffic);
     service->replies = reply_cache_new();
     service->replies_loaded = -EAGAIN;
     service->replies_aged_us = service->config.host->now_us(service->config.host);
@@ -567,6 +585,7 @@ void service_stop(struct service *service)
     service->replies_loaded = 0;
     if (pipeline != NULL)
         pipeline_abandon_requests(pipeline);
+    traffic_release_all(&service->traffic, &service->changes);
     end_all(service, &service->queries);
     end_all(service, &service->changes);
     end_all(service, &service->starved);

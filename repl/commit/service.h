@@ -7,6 +7,7 @@
 #include "fs/reply_cache.h"
 #include "fs/snapshot.h"
 #include "repl/commit/pipeline.h"
+#include "repl/load/traffic.h"
 
 struct service_config {
     struct host *host;
@@ -34,6 +35,7 @@ struct service {
     file_id first_free_id;
     bool no_caching;
     uint64_t cached_until_ms; /* no front end holds an answer beyond this */
+    struct traffic traffic;   /* in front of the queues, while it has a pipeline */
     struct list queries, changes, misses;
     struct list starved; /* changes that wait for the space of deleted files, or the reply cache */
     uint64_t starved_until_ms;

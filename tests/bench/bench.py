@@ -12,7 +12,8 @@ import chart
 from results import Results
 
 SCENARIOS = ["writes", "store", "reads", "nfs", "reply_cache", "metadata", "delay", "resync",
-             "failover", "short_timeout", "nfs_stalls", "verify", "standby", "scaling"]
+             "failover", "short_timeout", "nfs_stalls", "verify", "standby", "scaling",
+             "fairness"]
 
 
 class Plan:

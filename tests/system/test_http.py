@@ -9,24 +9,13 @@ from pathlib import Path
 
 import pytest
 
-from harness import BIN, KIB, MIB, REPOSITORY, DiskImage, run
+from harness import KIB, MIB, REPOSITORY, DiskImage, run
 from harness.files import write_random
-from monitoring import PORT, get, hold_in_resync, lose_quorum, monitored_node, monitored_pair
+from monitoring import (PORT, PROMTOOL, get, hold_in_resync, lose_quorum, monitored_node,
+                        monitored_pair, samples)
 
-PROMTOOL = BIN.parent / "tools/promtool"
 RULES = REPOSITORY / "dist/prometheus/replicafs-alerts.yml"
 CONNECTIONS_PER_CLIENT = 32
-
-
-def samples(node):
-    """By name and labels, without the prefix and the label of the directory "vms"."""
-    text = get(node, "/metrics").text
-    run(PROMTOOL, "check", "metrics", input=text)
-    lines = [line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#")]
-    found = {re.sub(r'^replicafs_|\{directory="vms"\}|directory="vms",', "", name): float(value)
-             for name, value in lines}
-    assert len(found) == len(lines), "a series comes twice"
-    return found
 
 
 def wait_health(node, text, path="/health"):

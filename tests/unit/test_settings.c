@@ -8,7 +8,7 @@
     "nfs-read-only=192.0.2.7\nnfs-root-squash=yes\nnfs-all-squash=36:36\n"                        \
     "snapshot-schedule=1h:24,1d:7\n"                                                              \
     "resync-rate=100MiB\nverify-interval=none\ndeep-verify-interval=30d\ndeep-verify-rate=none\n" \
-    "standby-limit=2GiB\n"
+    "standby-limit=2GiB\nquota=3TiB\n"
 
 static struct settings parsed(const char *lines)
 {

@@ -31,6 +31,8 @@ static const struct handler {
     {"events", request_events, ABOUT_EITHER},
     {"export", request_export, ABOUT_DIRECTORY},
     {"get", request_get, ABOUT_DIRECTORY},
+    {"limit", request_limit, ABOUT_DIRECTORY},
+    {"load", request_load, ABOUT_DIRECTORY},
     {"locks", request_locks, ABOUT_DIRECTORY},
     {"move", request_move, ABOUT_DIRECTORY},
     {"pair", request_pair, ABOUT_DIRECTORY},

@@ -41,6 +41,8 @@ int request_discard(struct control_request *control);
 int request_events(struct control_request *control);
 int request_export(struct control_request *control);
 int request_get(struct control_request *control);
+int request_limit(struct control_request *control);
+int request_load(struct control_request *control);
 int request_locks(struct control_request *control);
 int request_move(struct control_request *control);
 int request_pair(struct control_request *control);

@@ -42,19 +42,6 @@ int request_get(struct control_request *control)
     return json_object_set_new(control->data, "settings", settings);
 }
 
-static json_t *event_json(const struct event *event)
-{
-    char seconds[32], time[48];
-    struct tm parts;
-    strftime(seconds, sizeof(seconds), "%Y-%m-%dT%H:%M:%S", gmtime_r(&event->time.tv_sec, &parts));
-    snprintf(time, sizeof(time), "%s.%03dZ", seconds, (int)(event->time.tv_nsec / 1000000));
-    return json_pack("{sI ss so so so so so}", "number", (json_int_t)event->number, "time", time,
-                     "directory", json_text_or_null(event->directory), "role",
-                     json_text_or_null(event->role), "state", json_text_or_null(event->state),
-                     "serving", event->state != NULL ? json_boolean(event->serving) : json_null(),
-                     "text", json_text(event->text));
-}
-
 int request_events(struct control_request *control)
 {
     /* Following must not keep the directory from being destroyed. */

@@ -49,8 +49,18 @@ static const struct metric {
     {"standby_running", "standby", "running", .help = "Whether the standby view is shown."},
     {"standby_used_bytes", "standby", "used_bytes", .help = "The space of the standby view."},
     {"log_used_ratio", NULL, "log_used_percent", "The share of the log in use.", .unit = PERCENT},
-    {"space_size_bytes", "space", "total_bytes", .help = "The size of the copy's file system."},
+    {"space_size_bytes", "space", "total_bytes",
+     .help = "The size of the copy's file system, or the quota if that is less."},
     {"space_free_bytes", "space", "free_bytes", .help = "What clients can still write."},
+    {"space_used_bytes", "space", "used_bytes", .help = "What files and snapshots take."},
+    {"space_quota_bytes", "space", "quota_bytes", .help = "The most that they may take."},
+    {"space_nearly_full", "space", "nearly_full", .help = "Whether little or no room is left."},
+    {"space_full", "space", "full", .help = "Whether new data is refused."},
+    {"snapshots", "snapshots", "count", .help = "How many snapshots there are."},
+    {"snapshots_held_bytes", "snapshots", "held_bytes", .help = "Space kept only for snapshots."},
+    {"snapshots_shared_bytes", "snapshots", "shared_bytes",
+     .help = "Space that snapshots and clones save by sharing."},
+    {"nfs_connections", NULL, "nfs_connections", .help = "Open connections of NFS clients."},
     {"reads_total", "counters", "reads", .help = "Reads by clients."},
     {"read_bytes_total", "counters", "read_bytes", .help = "Data read by clients."},
     {"changes_total", "counters", "changes", .help = "Writes and other changes by clients."},
@@ -63,6 +73,43 @@ static const struct metric {
     {"change_stage_seconds_total", "counters", "local_log_us", NULL, MICROSECONDS, "local_log"},
     {"change_stage_seconds_total", "counters", "network_us", NULL, MICROSECONDS, "network"},
     {"change_stage_seconds_total", "counters", "remote_log_us", NULL, MICROSECONDS, "remote_log"},
+};
+
+/* Of each of the busiest VMs or clients. The name is in the label that the row has it under. */
+static const struct load_metric {
+    const char *rows, *label;
+    struct metric metric;
+} load_metrics[] = {
+    {"vms", "path", {"vm_ops_per_second", NULL, "ops_per_second", .help = "Reads and changes."}},
+    {"vms", "path", {"vm_read_bytes_per_second", NULL, "read_bytes_per_second", .help = "Read."}},
+    {"vms",
+     "path",
+     {"vm_written_bytes_per_second", NULL, "written_bytes_per_second", .help = "Written."}},
+    {"vms",
+     "path",
+     {"vm_latency_seconds", NULL, "latency_us", "The mean time of an operation.",
+      .unit = MICROSECONDS}},
+    {"vms",
+     "path",
+     {"vm_held_seconds", NULL, "held_us",
+      "The part of it spent waiting for a limit or a fair share.", .unit = MICROSECONDS}},
+    {"vms", "path", {"vm_limit_ops_per_second", "limit", "iops", .help = "The VM's limit."}},
+    {"vms",
+     "path",
+     {"vm_limit_bytes_per_second", "limit", "rate_bytes", .help = "The VM's limit."}},
+    {"clients",
+     "address",
+     {"client_ops_per_second", NULL, "ops_per_second", .help = "Reads and changes."}},
+    {"clients",
+     "address",
+     {"client_read_bytes_per_second", NULL, "read_bytes_per_second", .help = "Read."}},
+    {"clients",
+     "address",
+     {"client_written_bytes_per_second", NULL, "written_bytes_per_second", .help = "Written."}},
+    {"clients",
+     "address",
+     {"client_latency_seconds", NULL, "latency_us", "The mean time of an operation.",
+      .unit = MICROSECONDS}},
 };
 
 static void begin_family(FILE *out, const char *name, const char *help)
@@ -91,14 +138,18 @@ static void begin_sample(FILE *out, const char *name, const json_t *directory)
     write_label(out, '{', "directory", json_text_at(directory, "name"));
 }
 
-static void write_metric(FILE *out, const struct metric *metric, const json_t *directory)
+/* `subject` is the directory, or else a row of its load with its name under `label`. */
+static void write_metric(FILE *out, const struct metric *metric, const json_t *directory,
+                         const json_t *subject, const char *label)
 {
-    const json_t *part = metric->part ? json_object_get(directory, metric->part) : directory;
+    const json_t *part = metric->part ? json_object_get(subject, metric->part) : subject;
     const json_t *member = json_object_get(part, metric->key);
     if (!json_is_integer(member) && !json_is_boolean(member))
         return;
     long long value = json_is_integer(member) ? json_integer_value(member) : json_is_true(member);
     begin_sample(out, metric->name, directory);
+    if (label != NULL)
+        write_label(out, ',', label, json_text_at(subject, label));
     if (metric->stage != NULL)
         write_label(out, ',', "stage", metric->stage);
     if (metric->unit == MICROSECONDS)
@@ -107,6 +158,30 @@ static void write_metric(FILE *out, const struct metric *metric, const json_t *d
         fprintf(out, "} %lld.%02lld\n", value / 100, value % 100);
     else
         fprintf(out, "} %lld\n", value);
+}
+
+/* A name that is not UTF-8 is escaped, and may then read like another. */
+static bool repeats_a_name(const json_t *rows, size_t index, const char *label)
+{
+    for (size_t i = 0; i < index; i++) {
+        if (json_equal(json_object_get(json_array_get(rows, i), label),
+                       json_object_get(json_array_get(rows, index), label)))
+            return true;
+    }
+    return false;
+}
+
+static void write_load(FILE *out, const struct load_metric *load, const json_t *directories)
+{
+    begin_family(out, load->metric.name, load->metric.help);
+    for (size_t i = 0; i < json_array_size(directories); i++) {
+        const json_t *directory = json_array_get(directories, i);
+        const json_t *rows = json_object_get(json_object_get(directory, "load"), load->rows);
+        for (size_t j = 0; j < json_array_size(rows); j++) {
+            if (!repeats_a_name(rows, j, load->label))
+                write_metric(out, &load->metric, directory, json_array_get(rows, j), load->label);
+        }
+    }
 }
 
 /* A sample for every choice, so that no series comes or goes when the choice changes. */
@@ -173,7 +248,11 @@ void metrics_write(FILE *out, const json_t *status)
     for (const struct metric *metric = metrics; metric < metrics + ARRAY_SIZE(metrics); metric++) {
         if (metric->help != NULL)
             begin_family(out, metric->name, metric->help);
-        for (size_t i = 0; i < json_array_size(directories); i++)
-            write_metric(out, metric, json_array_get(directories, i));
+        for (size_t i = 0; i < json_array_size(directories); i++) {
+            const json_t *directory = json_array_get(directories, i);
+            write_metric(out, metric, directory, directory, NULL);
+        }
     }
+    for (size_t i = 0; i < ARRAY_SIZE(load_metrics); i++)
+        write_load(out, &load_metrics[i], directories);
 }

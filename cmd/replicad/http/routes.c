@@ -2,12 +2,14 @@
 
 #include "cmd/common/control.h"
 #include "cmd/replicad/health.h"
+#include "cmd/replicad/http/history.h"
 #include "cmd/replicad/http/metrics.h"
 #include "cmd/replicad/status.h"
 
 /* However many clients ask, the directories' threads are disturbed this often at most. */
 #define STATUS_LIFE_MS 100
 
+#define HISTORY_PATH "/history/"
 #define TEXT_TYPE "text/plain; charset=utf-8"
 #define SCRIPT_TYPE "text/javascript; charset=utf-8"
 
@@ -26,6 +28,9 @@ static const uint8_t chart_js[] = {
 static const uint8_t show_js[] = {
 #include "cmd/replicad/http/page/show.js.inc"
 };
+static const uint8_t usage_js[] = {
+#include "cmd/replicad/http/page/usage.js.inc"
+};
 
 static const struct {
     const char *path, *type;
@@ -36,6 +41,7 @@ static const struct {
     {"/page.js", SCRIPT_TYPE, {page_js, sizeof(page_js)}},
     {"/chart.js", SCRIPT_TYPE, {chart_js, sizeof(chart_js)}},
     {"/show.js", SCRIPT_TYPE, {show_js, sizeof(show_js)}},
+    {"/usage.js", SCRIPT_TYPE, {usage_js, sizeof(usage_js)}},
 };
 
 void site_init(struct site *site, struct node *node)
@@ -148,6 +154,19 @@ static struct http_reply follow(struct site *site, const struct route *route,
     return answer;
 }
 
+static struct http_reply answer_history(struct site *site, const struct http_query *query,
+                                        FILE *out)
+{
+    pthread_mutex_lock(&site->mutex);
+    json_t *history = history_json(site->node, query->path + strlen(HISTORY_PATH));
+    struct http_reply answer = history != NULL
+                                   ? answer_status(history, query, out)
+                                   : refuse(out, 404, "This node has no such directory.");
+    json_decref(history);
+    pthread_mutex_unlock(&site->mutex);
+    return answer;
+}
+
 struct http_reply site_answer(struct site *site, const struct http_query *query, FILE *out)
 {
     if (strcmp(query->method, "GET") != 0 && strcmp(query->method, "HEAD") != 0)
@@ -158,6 +177,8 @@ struct http_reply site_answer(struct site *site, const struct http_query *query,
             return (struct http_reply){200, files[i].type};
         }
     }
+    if (strncmp(query->path, HISTORY_PATH, strlen(HISTORY_PATH)) == 0)
+        return answer_history(site, query, out);
     for (const struct route *route = routes; route < routes + ARRAY_SIZE(routes); route++) {
         if (strncmp(query->path, route->path, strlen(route->path) + !route->prefix) == 0)
             return follow(site, route, query, out);

@@ -187,6 +187,15 @@ void clients_update(struct clients *clients, const struct ends *ends, bool conne
     write_notes(clients);
 }
 
+void clients_each_open(const struct clients *clients,
+                       void (*visit)(void *context, const union address *peer), void *context)
+{
+    list_each (link, &clients->all) {
+        if (client_of(link)->connection_count > 0)
+            visit(context, &client_of(link)->target.ends.peer);
+    }
+}
+
 void clients_tickle(struct clients *clients)
 {
     list_each (link, &clients->all) {

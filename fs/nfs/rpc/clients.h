@@ -28,5 +28,8 @@ void clients_start(struct clients *clients, struct loop *loop, struct fs *fs,
 void clients_stop(struct clients *clients);
 /* A connection has first used the directory, or such a one has closed. */
 void clients_update(struct clients *clients, const struct ends *ends, bool connected);
+/* Visits the client's end of each connection that is open. */
+void clients_each_open(const struct clients *clients,
+                       void (*visit)(void *context, const union address *peer), void *context);
 /* Starts the rounds of tickles afresh. */
 void clients_tickle(struct clients *clients);

@@ -1,13 +1,15 @@
 """What the tests of the HTTP server, the status page and `replicactl top` share."""
 
 import http.client
+import re
 from collections import namedtuple
 
-from harness import MIB
+from harness import BIN, MIB, run
 from harness.commands import PATIENCE_SECONDS
 from harness.files import write_random
 
 PORT = 7402
+PROMTOOL = BIN.parent / "tools/promtool"
 CRAWL = "resync-rate=64KiB"
 Reply = namedtuple("Reply", "code headers text")
 
@@ -31,6 +33,17 @@ def get(node, path, method="GET", body=None, client=None):
         return Reply(reply.status, reply.headers, reply.read().decode())
     finally:
         connection.close()
+
+
+def samples(node):
+    """By name and labels, without the prefix and the label of the directory "vms"."""
+    text = get(node, "/metrics").text
+    run(PROMTOOL, "check", "metrics", input=text)
+    lines = [line.rsplit(" ", 1) for line in text.splitlines() if not line.startswith("#")]
+    found = {re.sub(r'^replicafs_|\{directory="vms"\}|directory="vms",', "", name): float(value)
+             for name, value in lines}
+    assert len(found) == len(lines), "a series comes twice"
+    return found
 
 
 def hold_in_resync(pair):

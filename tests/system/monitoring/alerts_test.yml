@@ -118,6 +118,17 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'replicafs_space_full{directory="bad"}', values: 1x20}
+      - {series: 'replicafs_space_nearly_full{directory="bad"}', values: 1x20}
+      - {series: 'replicafs_health{directory="bad", health="warning"}', values: 1x20}
+      - {series: 'replicafs_space_full{directory="good"}', values: 0x20}
+    promql_expr_test:
+      - expr: count by (alertname, directory) (ALERTS{alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{alertname="ReplicafsFull", directory="bad"}', value: 1}]
+
+  - interval: 1m
+    input_series:
       - {series: 'replicafs_log_used_ratio{directory="bad"}', values: 0.95x20}
       - {series: 'replicafs_log_used_ratio{directory="good"}', values: 0.5x20}
     promql_expr_test:

@@ -1,6 +1,6 @@
 // Rates and write latency, from the differences between the counters of successive statuses.
 
-import { duration, html, latency, show, size, svg } from "./show.js";
+import { duration, html, latency, plotWidth, roundUp, show, size, svg } from "./show.js";
 
 const SPANS_MS = [30000, 60000, 120000]; // the chart widens as its history grows
 const GAP_MS = 10000; // an average over a longer time, as in a hidden tab, is not drawn
@@ -40,11 +40,6 @@ export function rate(name, counter) {
   return step?.elapsedMs ? step[counter] * 1000 / step.elapsedMs : 0;
 }
 
-function roundUp(value) {
-  const power = 10 ** Math.floor(Math.log10(value));
-  return power * [1, 2, 4, 6, 8, 10].find((factor) => factor * power >= value);
-}
-
 function plot({ steps, nowMs }, width, emptyText) {
   const spanMs = SPANS_MS.find((span) => span >= nowMs - (steps[0]?.endMs ?? nowMs));
   const busy = steps.filter((step) => step.changes);
@@ -73,7 +68,6 @@ function plot({ steps, nowMs }, width, emptyText) {
 
 export function showLatency({ name, serving }) {
   const history = histories.get(name), last = history.steps.at(-1);
-  const card = document.getElementById("latency"), { paddingLeft } = getComputedStyle(card);
   show("latency",
     html("div", { class: "heading" },
       html("h2", {}, "Write latency"),
@@ -87,7 +81,7 @@ export function showLatency({ name, serving }) {
       html("div", { class: style },
         html("dt", {}, label),
         html("dd", {}, last?.changes ? latency(last[counter] / last.changes) : "–")))),
-    plot(history, card.clientWidth - 2 * parseFloat(paddingLeft),
+    plot(history, plotWidth("latency"),
       serving ? "No writes in this time" : "Measured on the node that serves"),
     html("small", { class: "muted" },
       "Averages of each second. The local log is written in parallel with network and remote log."));

@@ -2,6 +2,7 @@
 
 import { rate, record, showLatency } from "./chart.js";
 import { capital, duration, html, show, size } from "./show.js";
+import { showEvents, showLoad, showSnapshots, showSpace } from "./usage.js";
 
 const POLL_MS = 1000;
 const PATIENCE_MS = 5000; // replicad gives a directory that hangs 3 s
@@ -18,6 +19,7 @@ const HEADLINES = {
 let status = null; // the last that came
 let heardAt = null;
 let failure = null; // why none came since
+let history = null; // of one directory, with its name
 
 function worstFirst(directories) {
   const rank = (directory) => Object.keys(HEADLINES).indexOf(directory.health);
@@ -139,12 +141,11 @@ function stemAndWitness({ witness }) {
 }
 
 function facts(directory) {
-  const { witness, space, integrity, cluster_ip: ip, standby } = directory;
+  const { witness, integrity, cluster_ip: ip, standby } = directory;
   const manual = witness ? "not automatic now" : "by hand";
   const { last_verify: verified, blocks_repaired: repaired, blocks_unrepairable: lost } = integrity;
   const rows = {
     "Failover": directory.peer && (directory.automatic_failover ? "automatic" : manual),
-    "Free space": space && size(space.free_bytes),
     "Log in use": `${directory.log_used_percent}%`,
     "Verified": verified ? `${duration(Date.now() / 1000 - verified)} ago` : "never",
     "Damaged blocks": repaired || lost ? `${repaired} repaired, ${lost} beyond repair` : "none found",
@@ -179,11 +180,15 @@ function showPair(directory) {
       thisNode(directory), linkAndPeer(directory), stemAndWitness(directory), facts(directory)));
 }
 
+function choose(directories) {
+  return directories.find((one) => address(one) === location.hash) ?? directories[0];
+}
+
 function render() {
   if (status || failure) showVerdict();
   if (!status) return;
   const directories = worstFirst(status.directories);
-  const chosen = directories.find((one) => address(one) === location.hash) ?? directories[0];
+  const chosen = choose(directories);
   show("node", `node ${status.node} · ${status.version} · up ${duration(status.uptime_ms / 1000)}`);
   document.getElementById("live").classList.toggle("stale", failure !== null);
   document.getElementById("directories").hidden = !chosen;
@@ -191,16 +196,32 @@ function render() {
   if (!chosen) return;
   showList(directories, chosen);
   showPair(chosen);
+  showLoad(chosen);
   showLatency(chosen);
+  const past = history?.name === chosen.name ? history : null;
+  showSpace(chosen, past, status.uptime_ms);
+  showSnapshots(chosen);
+  showEvents(past);
+}
+
+function ask(path) {
+  return fetch(path, { signal: AbortSignal.timeout(PATIENCE_MS) });
+}
+
+async function askHistory() {
+  const name = choose(worstFirst(status.directories))?.name;
+  const reply = name && await ask(`history/${encodeURIComponent(name)}`);
+  if (reply?.ok) history = { ...await reply.json(), name };
 }
 
 async function poll() {
   try {
-    const reply = await fetch("status.json", { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const reply = await ask("status.json");
     if (reply.ok) {
       status = await reply.json();
       heardAt = Date.now();
       record(status);
+      await askHistory();
     }
     failure = reply.ok ? null : `The reply was an error (HTTP ${reply.status})`;
   } catch (error) {

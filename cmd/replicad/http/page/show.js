@@ -57,3 +57,14 @@ export function latency(microseconds) {
 export function capital(text) {
   return text.charAt(0).toUpperCase() + text.slice(1);
 }
+
+export function roundUp(value) {
+  const power = 10 ** Math.floor(Math.log10(value));
+  return power * [1, 2, 4, 6, 8, 10].find((factor) => factor * power >= value);
+}
+
+// The room for a chart in this card.
+export function plotWidth(id) {
+  const card = document.getElementById(id);
+  return card.clientWidth - 2 * parseFloat(getComputedStyle(card).paddingLeft);
+}
