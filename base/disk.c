@@ -18,6 +18,7 @@
 #include <sys/utsname.h>
 #include <unistd.h>
 
+#include "base/direct.h"
 #include "base/uring.h"
 
 #define EXCLUSIVE_WAIT_MS 10000
@@ -25,6 +26,7 @@
 /* The page cache makes a folio as large as the write that fills it. Every later small write, and
  * its write-back, then costs time for the whole folio. */
 #define CACHED_WRITE_MAX (32 * KIB)
+#define JOINED_PIECES_MAX 8
 #define UNCOUNTED_SHARE 32
 #define PROBE_NAME ".probe"
 
@@ -40,6 +42,7 @@ struct real_file {
     int fd;
     struct loop *loop;
     bool direct, in_memory;
+    struct direct_writer writer;
     _Atomic uint64_t uncounted_bytes; /* see have_counted */
 };
 
@@ -113,28 +116,49 @@ static bool file_read_early(struct file *file, struct early_read *read)
     return uring != NULL && uring_read(uring, self->fd, read);
 }
 
-static int write_all(int fd, const uint8_t *data, size_t size, uint64_t offset, int flags)
-{
-    for (size_t done = 0; done < size;) {
-        struct iovec rest = {(void *)(data + done), size - done};
-        ssize_t count = pwritev2(fd, &rest, 1, (off_t)(offset + done), flags);
-        if (count < 0 && errno == EINTR)
-            continue;
-        if (count <= 0)
-            return count < 0 ? -errno : -EIO;
-        done += count;
-    }
-    return 0;
-}
-
 static int file_write(struct file *file, const void *data, size_t size, uint64_t offset)
 {
     struct real_file *self = file_of(file);
     size_t step = self->direct ? size : CACHED_WRITE_MAX;
     int result = 0;
     for (size_t done = 0; result == 0 && done < size; done += step)
-        result = write_all(self->fd, (const uint8_t *)data + done, MIN(step, size - done),
-                           offset + done, 0);
+        result = write_whole(self->fd, (const uint8_t *)data + done, MIN(step, size - done),
+                             offset + done, 0);
+    return result;
+}
+
+/* Writes the first pieces that lie in a row, and says how many those are. */
+static int write_joined(struct file *file, const struct write_piece *pieces, size_t count,
+                        size_t *joined)
+{
+    struct iovec parts[JOINED_PIECES_MAX];
+    size_t size = 0;
+    for (*joined = 0; *joined < MIN(count, JOINED_PIECES_MAX); ++*joined) {
+        const struct write_piece *piece = &pieces[*joined];
+        if (piece->offset != pieces->offset + size || size + piece->size > CACHED_WRITE_MAX)
+            break;
+        parts[*joined] = (struct iovec){(void *)piece->data, piece->size};
+        size += piece->size;
+    }
+    ssize_t done = *joined > 1
+                       ? pwritev2(file_of(file)->fd, parts, (int)*joined, (off_t)pieces->offset, 0)
+                       : 0;
+    if (done < 0 && errno != EINTR)
+        return -errno;
+    if (*joined > 1 && done == (ssize_t)size)
+        return 0;
+    *joined = 1;
+    return file_write(file, pieces->data, pieces->size, pieces->offset);
+}
+
+static int file_write_pieces(struct file *file, const struct write_piece *pieces, size_t count)
+{
+    struct real_file *self = file_of(file);
+    if (self->direct)
+        return direct_write(&self->writer, self->fd, pieces, count);
+    int result = 0;
+    for (size_t at = 0, joined; at < count && result == 0; at += joined)
+        result = write_joined(file, pieces + at, count - at, &joined);
     return result;
 }
 
@@ -142,7 +166,7 @@ static void durable_work(struct job *job)
 {
     struct durable_write *write = container_of(job, struct durable_write, job);
     write->result =
-        write_all(file_of(write->file)->fd, write->data, write->size, write->offset, RWF_DSYNC);
+        write_whole(file_of(write->file)->fd, write->data, write->size, write->offset, RWF_DSYNC);
 }
 
 static void durable_done(struct job *job)
@@ -165,11 +189,6 @@ static void file_write_durable(struct file *file, struct durable_write *write)
 static int file_sync(struct file *file)
 {
     return outcome(fdatasync(file_of(file)->fd));
-}
-
-static void file_write_back(struct file *file)
-{
-    sync_file_range(file_of(file)->fd, 0, 0, SYNC_FILE_RANGE_WRITE);
 }
 
 /* The free space that Btrfs reports may lag until its next commit, up to 30 s later. So it is made
@@ -274,6 +293,7 @@ static bool file_is_removed(struct file *file)
 
 static void file_close(struct file *file)
 {
+    direct_writer_close(&file_of(file)->writer);
     close(file_of(file)->fd);
     free(file_of(file));
 }
@@ -283,9 +303,9 @@ static const struct file_ops real_file_ops = {
     .read_cached = file_read_cached,
     .read_early = file_read_early,
     .write = file_write,
+    .write_pieces = file_write_pieces,
     .write_durable = file_write_durable,
     .sync = file_sync,
-    .write_back = file_write_back,
     .punch = file_punch,
     .allocate = file_allocate,
     .is_allocated = file_is_allocated,
@@ -458,18 +478,29 @@ int disk_check_kernel(struct error *error)
     return 0;
 }
 
+/* These keep counters, which they read with no lock that is held across I/O, even while frozen. */
+static bool counts_in_memory(uint32_t type)
+{
+    struct utsname system;
+    /* From Linux 5.15 to 5.18, XFS first waited for deleted files to be freed. */
+    if (type == XFS_SUPER_MAGIC)
+        return uname(&system) == 0 && strverscmp(system.release, "5.19") >= 0;
+    return type == EXT4_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC || type == TMPFS_MAGIC;
+}
+
 int disk_open(const char *path, struct loop *loop, struct disk **disk, struct error *error)
 {
     int fd = open(path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return error_system(error, -errno, "cannot open the folder %s", path);
     struct statfs status;
+    uint32_t type = fstatfs(fd, &status) == 0 ? (uint32_t)status.f_type : 0;
     struct real_disk *self = xmalloc(sizeof(*self));
     *self = (struct real_disk){
-        .disk.ops = &real_disk_ops,
+        .disk = {&real_disk_ops, .space_may_wait = !counts_in_memory(type)},
         .fd = fd,
         .loop = loop,
-        .in_memory = fstatfs(fd, &status) == 0 && status.f_type == TMPFS_MAGIC,
+        .in_memory = type == TMPFS_MAGIC,
     };
     *disk = &self->disk;
     return 0;

@@ -8,6 +8,12 @@
 
 #define DISK_ALIGNMENT 4096
 
+/* For short-lived buffers with DISK_ALIGNMENT to spare: xaligned would fragment the heap. */
+static inline void *disk_aligned(void *memory)
+{
+    return (uint8_t *)memory + -(uintptr_t)memory % DISK_ALIGNMENT;
+}
+
 enum {
     FILE_CREATE = 1 << 0, /* if it is missing */
     FILE_READ_ONLY = 1 << 1,
@@ -37,6 +43,12 @@ struct early_read {
     void (*done)(struct early_read *read);
 };
 
+struct write_piece {
+    const void *data;
+    size_t size;
+    uint64_t offset;
+};
+
 struct file_ops {
     /* Fills all of `data`; what lies past the end of the file reads as zeros. */
     int (*read)(struct file *file, void *data, size_t size, uint64_t offset);
@@ -46,12 +58,13 @@ struct file_ops {
      * it on the host's thread; `done` runs there later. */
     bool (*read_early)(struct file *file, struct early_read *read);
     int (*write)(struct file *file, const void *data, size_t size, uint64_t offset);
+    /* Writes pieces that do not overlap, in any order. Their data need not be aligned. One thread
+     * at a time. */
+    int (*write_pieces)(struct file *file, const struct write_piece *pieces, size_t count);
     /* Writes and syncs in the background. Call it on the host's thread; `done` runs there later.
      * Several may be in flight, and they finish in any order. */
     void (*write_durable)(struct file *file, struct durable_write *write);
     int (*sync)(struct file *file);
-    /* Starts writing dirty pages back, and promises nothing. */
-    void (*write_back)(struct file *file);
     int (*punch)(struct file *file, uint64_t offset, uint64_t size);
     /* Reserves space, and makes the file long enough to hold it, if the file system can. */
     int (*allocate)(struct file *file, uint64_t offset, uint64_t size);
@@ -89,6 +102,7 @@ struct disk_ops {
 
 struct disk {
     const struct disk_ops *ops;
+    bool space_may_wait; /* `space` is not known to answer from memory */
 };
 
 /* Fails on a kernel that could hide a failed write from the syncfs that ends an export. */

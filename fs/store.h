@@ -16,6 +16,10 @@ struct store_config {
     bool read_only;             /* then changes can be staged, but not applied */
     uint64_t reserve_bytes;     /* kept free, so that deleting and destaging work on a full disk */
     uint64_t large_write_bytes; /* from this size on, data bypasses the log; zero: never */
+    /* Blocks of small writes go to the disk once so many wait; zero: only with a destage. */
+    uint64_t write_behind_bytes;
+    /* After so much writing with hardly a read, writes bypass the page cache; zero: never. */
+    uint64_t uncached_after_bytes;
     void *context;
     /* A destage has finished. */
     void (*destaged)(void *context);
@@ -94,6 +98,8 @@ uint64_t store_placeable_bytes(const struct store *store);
 /* From now on STAGE_CHECKED also keeps within these figures of another copy. UINT64_MAX: no limit.
  */
 void store_limit_room(struct store *store, uint64_t free_bytes, uint64_t placeable_bytes);
+/* Whether a measurement is still to come that is newer than this time. */
+bool store_space_is_older(const struct store *store, uint64_t time_us);
 /* Whether the space of what was deleted is still being freed. */
 bool store_regains_space(const struct store *store);
 

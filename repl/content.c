@@ -94,6 +94,8 @@ int content_open(struct replica *replica, struct error *error)
                                  storage->data,
                                  .reserve_bytes = storage->reserve_bytes,
                                  .large_write_bytes = storage->large_write_bytes,
+                                 .write_behind_bytes = storage->write_behind_bytes,
+                                 .uncached_after_bytes = storage->uncached_after_bytes,
                                  .context = replica,
                                  .destaged = store_destaged,
                                  .written = data_written,

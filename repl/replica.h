@@ -26,7 +26,8 @@ struct replica_storage {
     const char *log_name;
     struct database *database;   /* NULL if it cannot be opened: the copy then starts as failed */
     struct error database_error; /* why not */
-    uint64_t reserve_bytes, large_write_bytes; /* see struct store_config */
+    /* See struct store_config. */
+    uint64_t reserve_bytes, large_write_bytes, write_behind_bytes, uncached_after_bytes;
 };
 
 struct replica_peer {

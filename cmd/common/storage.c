@@ -9,6 +9,8 @@
 #include "cmd/common/layout.h"
 
 #define LARGE_WRITE_BYTES (64 * KIB)
+#define WRITE_BEHIND_BYTES MIB
+#define UNCACHED_AFTER_BYTES (32 * MIB)
 
 struct path storage_log_path(const char *folder)
 {
@@ -87,7 +89,8 @@ int storage_open(const char *folder, enum storage_mode mode, struct loop *loop,
         [STORAGE_READ_WRITE] = DATABASE_READ_WRITE,
         [STORAGE_READ_ONLY] = DATABASE_READ_ONLY,
     };
-    *storage = (struct replica_storage){0};
+    *storage = (struct replica_storage){.write_behind_bytes = WRITE_BEHIND_BYTES,
+                                        .uncached_after_bytes = UNCACHED_AFTER_BYTES};
     int result = check_not_placeholder(folder, error);
     if (result == 0)
         result = open_disks(folder, loop, storage, error);

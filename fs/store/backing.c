@@ -66,7 +66,7 @@ int backing_open(struct store *store, struct error *error)
                 continue;
             break;
         }
-        struct file *file = poolfiles_get(&store->files, first, LANE_DESTAGE);
+        struct file *file = poolfiles_get(&store->files, first);
         uint64_t size = 0, allocated;
         if (result == 0)
             result = file->ops->measure(file, &size, &allocated);
@@ -94,12 +94,12 @@ static void backing_work(struct store_task *task)
     const struct run *runs = (struct run *)job->runs.data;
     /* Unlike a resize, this can never cut off what another job has just written. */
     if (job->ahead != 0) {
-        struct file *file = poolfiles_get(&job->store->files, job->ahead, LANE_DESTAGE);
+        struct file *file = poolfiles_get(&job->store->files, job->ahead);
         file->ops->allocate(file, pool_offset(job->ahead), FS_BLOCK_SIZE);
     }
     for (; job->done < job->runs.size / sizeof(*runs); job->done++) {
         struct run run = runs[job->done];
-        struct file *file = poolfiles_get(&job->store->files, run.first, LANE_DESTAGE);
+        struct file *file = poolfiles_get(&job->store->files, run.first);
         job->result = (job->returns ? file->ops->punch : file->ops->allocate)(
             file, pool_offset(run.first), run.count * FS_BLOCK_SIZE);
         if (is_disk_full(job->result) && !job->returns)
@@ -122,6 +122,7 @@ static void backing_finish(struct store_task *task, bool abandoned)
     struct store *store = job->store;
     struct backing *backing = &store->backing;
     const struct run *runs = (struct run *)job->runs.data;
+    uint64_t owed_before = backing->owed_blocks;
     for (size_t i = 0; i < job->runs.size / sizeof(*runs) && !abandoned; i++) {
         if (job->returns)
             end_return(store, runs[i]);
@@ -140,9 +141,11 @@ static void backing_finish(struct store_task *task, bool abandoned)
     if (abandoned)
         return;
     backing->running = false;
-    if (refused && !space_drop_ballast(store))
+    if (refused) {
         backing->retry_us = store_now_us(store) + RETRY_US;
-    space_measure(store);
+        ballast_drop(store);
+    }
+    space_note_taken(store, (owed_before - backing->owed_blocks) * FS_BLOCK_SIZE);
     backing_step(store);
 }
 
@@ -155,7 +158,7 @@ static uint64_t place_ahead(struct store *store)
         place / POOL_FILE_BLOCKS != group * GROUP_BLOCKS / POOL_FILE_BLOCKS)
         return 0;
     store->backing.extended_for_group = group;
-    return poolfiles_get(&store->files, place, LANE_DESTAGE) != NULL ? place : 0;
+    return poolfiles_get(&store->files, place) != NULL ? place : 0;
 }
 
 static void start(struct store *store, struct buffer *runs, bool returns)
@@ -243,7 +246,7 @@ static uint64_t kept_blocks(struct store *store)
     if (window_step(&backing->taking, taken, now_us, WINDOW_US)) {
         backing->unchecked_groups = store->pool.group_count;
         space_measure(store);
-        space_hold_ballast(store);
+        ballast_hold(store);
     }
     if (space_is_short(store))
         return 0;
@@ -267,7 +270,7 @@ static void return_idle(struct store *store)
                         chunk_bits_count(group->backed) * SEGMENT_BLOCKS;
         chunk_bits idle = left > 0 && has_free ? lowest(pool_idle_segments(group), left) : 0;
         if ((idle | group->doubtful) != 0 &&
-            poolfiles_get(&store->files, group->index * GROUP_BLOCKS, LANE_DESTAGE) != NULL) {
+            poolfiles_get(&store->files, group->index * GROUP_BLOCKS) != NULL) {
             pool_set_backed(pool, group, group->backed & ~idle);
             group->returning = idle | group->doubtful;
             group->doubtful = 0;
@@ -289,4 +292,10 @@ void backing_step(struct store *store)
     pay_owed(store);
     if (may_start(store) && store->backing.may_return)
         return_idle(store);
+}
+
+void backing_retry(struct store *store)
+{
+    store->backing.retry_us = 0;
+    backing_step(store);
 }

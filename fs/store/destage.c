@@ -1,4 +1,5 @@
-/* Making the applied state durable: the blocks first, then one commit of the rows and the OSN. */
+/* Making the applied state durable: one job writes the blocks, and the next commits the rows and
+ * the OSN. The first also runs by itself, so that blocks leave memory early and in small bursts. */
 #include <stdlib.h>
 
 #include "base/log.h"
@@ -13,6 +14,9 @@
 #define HEAVY_UNWRITTEN_BYTES (12 * MIB)
 /* A recovery reads what is pinned, and what is freed is of no use until the destage. */
 #define HEAVY_POOL_BYTES (128 * MIB)
+/* The first write into new space is slow. So before the pool grows, so much is freed so often. */
+#define RECYCLED_BYTES (8 * MIB)
+#define RECYCLE_US 400000
 #define RETRY_DELAY_US 200000
 #define QUIET_US 10000000 /* after which a full disk is news again */
 
@@ -22,9 +26,18 @@ struct destage {
     const struct poolfiles *files;
     struct database *database;
     struct layers layers;
-    struct treap *blocks;
-    uint64_t osn;
+    uint64_t osn, end_place;
     bool synced; /* the blocks are */
+    int result;
+    struct error error;
+};
+
+struct block_job {
+    struct store_task task;
+    struct store *store;
+    struct treap *blocks;
+    struct pool_writer writer;
+    struct destage *destage; /* that waits for it, or NULL */
     int result;
     struct error error;
 };
@@ -77,10 +90,9 @@ static int commit_rows(struct destage *destage)
 static void destage_work(struct store_task *task)
 {
     struct destage *destage = container_of(task, struct destage, task);
-    destage->result = unwritten_flush(destage->blocks, destage->files, &destage->error);
+    destage->result = poolfiles_check_names(destage->files, destage->end_place, &destage->error);
     if (destage->result < 0)
         return;
-    destage->synced = true;
     destage->result = commit_rows(destage);
     if (destage->result < 0)
         error_system(&destage->error, destage->result, "cannot commit to the database");
@@ -102,6 +114,13 @@ void destage_wait_for_room(struct store *store)
     state->dirty = state->wanted = true;
 }
 
+static void back_off(struct store *store)
+{
+    destage_wait_for_room(store);
+    store->destaging.retry_us = store_now_us(store) + RETRY_DELAY_US;
+    ballast_drop(store);
+}
+
 /* Returns whether the destage took place. One that found no room is simply made again: unlike a
  * failed sync, it has lost nothing, because memory still holds all of it. */
 static bool conclude(struct destage *destage)
@@ -111,17 +130,12 @@ static bool conclude(struct destage *destage)
     struct error error = destage->error;
     uint64_t osn = destage->osn;
     int result = destage->result;
-    bool synced = destage->synced;
     /* Only what this destage wrote may be forgotten. */
     ASSERT(state->finished < state->started && state->layer_count == destage->layers.sealed_count);
     ASSERT(layers_start_with(&store->committed.layers, &destage->layers));
     destage_free(destage);
-    if (synced)
-        unwritten_drop_sealed(&store->unwritten);
     if (is_disk_full(result) && !store->blocking) {
-        destage_wait_for_room(store);
-        state->retry_us = store_now_us(store) + RETRY_DELAY_US;
-        space_drop_ballast(store);
+        back_off(store);
         /* Each try seals one more, and the disk may stay full for days. */
         layers_merge(&store->committed.layers);
         state->layer_count = 0;
@@ -148,6 +162,13 @@ static bool conclude(struct destage *destage)
     return true;
 }
 
+static void start_next(struct store *store)
+{
+    if (store->destaging.wanted)
+        store_destage(store);
+    destage_if_heavy(store);
+}
+
 static void destage_finish(struct store_task *task, bool abandoned)
 {
     struct destage *destage = container_of(task, struct destage, task);
@@ -158,11 +179,8 @@ static void destage_finish(struct store_task *task, bool abandoned)
     }
     if (!conclude(destage) || store->failure < 0)
         return;
-    space_hold_ballast(store);
-    if (store->destaging.wanted)
-        store_destage(store);
-    else
-        destage_if_heavy(store);
+    ballast_hold(store);
+    start_next(store);
     if (store->config.destaged != NULL)
         store->config.destaged(store->config.context);
 }
@@ -170,7 +188,7 @@ static void destage_finish(struct store_task *task, bool abandoned)
 static struct destage *seal(struct store *store)
 {
     /* Two at once could commit in either order. */
-    ASSERT(!store_destaging(store) && !store->config.read_only);
+    ASSERT(store->destaging.layer_count == 0 && !store->config.read_only);
     struct buffer value = {0};
     put_u32(&value, STORE_FORMAT);
     put_u64(&value, store->applied_osn);
@@ -180,7 +198,6 @@ static struct destage *seal(struct store *store)
     table_put(store, META_KEY(META_STATE, 0), buffer_bytes(&value));
     buffer_free(&value);
     pool_seal(store);
-    unwritten_seal(&store->unwritten);
     snapshots_save(store);
 
     struct destage *destage = xmalloc(sizeof(*destage));
@@ -189,26 +206,96 @@ static struct destage *seal(struct store *store)
         .store = store,
         .files = &store->files,
         .database = store->config.database,
-        .blocks = store->unwritten.sealed,
+        .end_place = store->pool.group_count * GROUP_BLOCKS,
         .osn = store->applied_osn,
     };
     layers_copy(&store->committed.layers, &destage->layers);
     store->destaging.layer_count = destage->layers.sealed_count;
     store->destaging.dirty = store->destaging.wanted = false;
     store->destaging.started++;
+    store->destaging.started_us = store_now_us(store);
     ASSERT(store_destaging(store));
     return destage;
+}
+
+static void commit(struct destage *destage)
+{
+    destage->synced = true;
+    if (destage->store->blocking) {
+        destage_work(&destage->task);
+        conclude(destage);
+    } else {
+        tasks_start(&destage->store->tasks, &destage->task);
+    }
+}
+
+static void blocks_work(struct store_task *task)
+{
+    struct block_job *job = container_of(task, struct block_job, task);
+    job->result = unwritten_flush(job->blocks, &job->writer, &job->error);
+}
+
+static void blocks_finish(struct store_task *task, bool abandoned)
+{
+    struct block_job job = *container_of(task, struct block_job, task);
+    struct store *store = job.store;
+    free(task);
+    store->destaging.writing = false;
+    caching_end_write(store);
+    if (abandoned || store->failure < 0) {
+        if (job.destage != NULL) {
+            destage_free(job.destage);
+            store->destaging.layer_count = 0;
+        }
+        return;
+    }
+    if (job.result == 0)
+        unwritten_drop_sealed(&store->unwritten);
+    if (job.destage != NULL && job.result == 0) {
+        commit(job.destage);
+    } else if (job.destage != NULL) {
+        job.destage->result = job.result;
+        job.destage->error = job.error;
+        conclude(job.destage);
+    } else if (is_disk_full(job.result)) {
+        back_off(store);
+    } else if (job.result < 0) {
+        store_fail(store, job.result, &job.error);
+    }
+    if (job.result == 0 && !store->blocking)
+        start_next(store);
+}
+
+static void write_blocks(struct store *store, struct destage *destage)
+{
+    /* Two at once could write a block in either order. */
+    ASSERT(!store->destaging.writing);
+    unwritten_seal(&store->unwritten);
+    struct block_job *job = xmalloc(sizeof(*job));
+    *job = (struct block_job){
+        .task = {.work = blocks_work, .finish = blocks_finish},
+        .store = store,
+        .blocks = store->unwritten.sealed,
+        .writer = {&store->files, LANE_DESTAGE,
+                   .direct = caching_begin_write(store, store->unwritten.sealed_bytes)},
+        .destage = destage,
+    };
+    store->destaging.writing = true;
+    if (store->blocking) {
+        blocks_work(&job->task);
+        blocks_finish(&job->task, false);
+    } else {
+        tasks_start(&store->tasks, &job->task);
+    }
 }
 
 static void start(struct store *store)
 {
     struct destage *destage = seal(store);
-    if (store->blocking) {
-        destage_work(&destage->task);
-        conclude(destage);
-    } else {
-        tasks_start(&store->tasks, &destage->task);
-    }
+    if (store->unwritten.open != NULL || store->unwritten.sealed != NULL)
+        write_blocks(store, destage);
+    else
+        commit(destage);
 }
 
 uint64_t destage_gate(struct store *store)
@@ -224,7 +311,8 @@ uint64_t store_destage(struct store *store)
         return UINT64_MAX;
     if (!state->dirty || store->config.read_only)
         return state->started;
-    if (store_destaging(store) || (store_now_us(store) < state->retry_us && !store->blocking)) {
+    if (state->layer_count > 0 || state->writing ||
+        (store_now_us(store) < state->retry_us && !store->blocking)) {
         state->wanted = true;
         return state->started + 1;
     }
@@ -253,7 +341,8 @@ bool store_is_destaged(const struct store *store, uint64_t number)
 
 bool store_destaging(const struct store *store)
 {
-    return store->destaging.layer_count > 0;
+    const struct destaging *state = &store->destaging;
+    return state->layer_count > 0 || (state->wanted && state->writing);
 }
 
 bool store_dirty(const struct store *store)
@@ -295,10 +384,23 @@ bool destage_is_behind(const struct store *store)
     return is_heavy(store, 1) || has_freed_much(store);
 }
 
+static bool is_about_to_grow(const struct store *store)
+{
+    const struct pool *pool = &store->pool;
+    return pool->freed.blocks * FS_BLOCK_SIZE >= RECYCLED_BYTES && pool->pinned.blocks > 0 &&
+           pool_free_blocks(pool) * FS_BLOCK_SIZE < RECYCLED_BYTES &&
+           store_now_us(store) >= store->destaging.started_us + RECYCLE_US;
+}
+
 void destage_if_heavy(struct store *store)
 {
-    if (!store_destaging(store) && destage_is_behind(store))
+    const struct destaging *state = &store->destaging;
+    uint64_t batch_bytes = store->config.write_behind_bytes;
+    if (!store_destaging(store) && (destage_is_behind(store) || is_about_to_grow(store)))
         store_destage(store);
+    if (batch_bytes != 0 && store->unwritten.open_bytes >= batch_bytes && !state->writing &&
+        !store->blocking && store->failure == 0 && store_now_us(store) >= state->retry_us)
+        write_blocks(store, NULL);
 }
 
 bool store_destage_is_due(const struct store *store)

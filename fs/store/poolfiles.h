@@ -1,6 +1,7 @@
 /* The files that hold the pool. They stay open as long as the store. */
 #pragma once
 
+#include "base/codec.h"
 #include "base/disk.h"
 #include "fs/store/chunk.h"
 
@@ -11,12 +12,13 @@
 /* Linux reports a failed write once to each descriptor. So jobs that may run side by side each sync
  * through their own, and none can take the error away from another. */
 enum lane {
-    LANE_DESTAGE = RECORD_LANES, /* also for reading, and for taking and returning space */
+    LANE_DESTAGE = RECORD_LANES,
     LANES,
 };
 
 struct pool_file {
-    struct file *lanes[LANES];
+    struct file *cached[LANES];
+    struct file *direct[LANES]; /* NULL in a store that is only read */
 };
 
 struct poolfiles {
@@ -39,20 +41,26 @@ static inline uint64_t pool_offset(uint64_t place)
 /* Opens the file of a place, unless it is open, and makes it and all in it durable. It blocks. */
 int poolfiles_open(struct poolfiles *files, uint64_t place, bool create);
 void poolfiles_close(struct poolfiles *files);
-/* NULL if it is not open. */
-struct file *poolfiles_get(const struct poolfiles *files, uint64_t place, unsigned lane);
+/* For reading, and for taking and returning space. NULL if it is not open. */
+struct file *poolfiles_get(const struct poolfiles *files, uint64_t place);
+/* The one that may be given a `write_durable`, in place of a job on lane 0. */
+struct file *poolfiles_get_lone(const struct poolfiles *files, uint64_t place);
+/* What is written to a file without a name would be gone at its close. Any thread. */
+int poolfiles_check_names(const struct poolfiles *files, uint64_t end_place, struct error *error);
 
 /* One job's writes. Any thread. */
 struct pool_writer {
     const struct poolfiles *files;
     unsigned lane;
-    uint64_t touched[POOL_FILES_MAX / 64];
+    bool direct;
+    struct buffer pieces; /* whose offsets count from the start of the pool */
 };
 
-/* The run must lie in one file. */
-int pool_write(struct pool_writer *writer, uint64_t place, uint64_t count, const void *data);
-/* Makes them durable. An error is never one to try again: the kernel may have dropped the pages. */
-int pool_sync(const struct pool_writer *writer, struct error *error);
+/* Borrows the data until pool_write. The run must lie in one file. */
+void pool_add(struct pool_writer *writer, uint64_t place, uint64_t count, const void *data);
+/* Writes what was added, and makes it durable. Only after -ENOSPC may that be tried again: after
+ * any other error the kernel may have dropped the pages. */
+int pool_write(struct pool_writer *writer, struct error *error);
 
 static inline bool is_disk_full(int code)
 {

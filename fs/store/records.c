@@ -100,13 +100,15 @@ struct record_task {
     struct store_task task;
     struct store *store;
     struct pool_writer writer;
+    struct durable_write lone;
+    void *lone_memory;
     int result;
     struct error error;
     size_t count;
     struct staged_change *changes[];
 };
 
-static int write_item(struct record_task *job, const struct staged_item *staged)
+static void add_item(struct pool_writer *writer, const struct staged_item *staged)
 {
     const uint64_t *places = staged->places;
     uint64_t count = staged->item.count, whole = count - (staged->tail != NULL);
@@ -114,28 +116,45 @@ static int write_item(struct record_task *job, const struct staged_item *staged)
         for (end = first + 1; end < whole && place_follows(places[end - 1], places[end]) &&
                               places[end] % POOL_FILE_BLOCKS != 0;)
             end++;
-        int result = places[first] == PLACE_NOWHERE
-                         ? 0
-                         : pool_write(&job->writer, places[first], end - first,
-                                      staged_block(staged, staged->item.block + first));
-        if (result < 0)
-            return error_system(&job->error, result, "cannot write data file %s",
-                                pool_file_name(places[first]).text);
+        if (places[first] != PLACE_NOWHERE)
+            pool_add(writer, places[first], end - first,
+                     staged_block(staged, staged->item.block + first));
     }
-    return 0;
 }
 
 static void record_work(struct store_task *task)
 {
     struct record_task *job = container_of(task, struct record_task, task);
-    for (size_t at = 0; at < job->count; at++) {
-        const struct staged_change *change = job->changes[at];
-        for (size_t i = 0; i < change->item_count && job->result == 0; i++)
-            if (change->items[i].places != NULL)
-                job->result = write_item(job, &change->items[i]);
-    }
-    if (job->result == 0 && pool_sync(&job->writer, &job->error) < 0)
-        job->result = -EIO;
+    job->result = pool_write(&job->writer, &job->error);
+}
+
+static void lone_written(struct durable_write *write, int result)
+{
+    struct record_task *job = container_of(write, struct record_task, lone);
+    const struct write_piece *piece = (struct write_piece *)job->writer.pieces.data;
+    job->result = result;
+    if (result < 0)
+        error_system(&job->error, result, "cannot write data file %s",
+                     pool_file_name(piece->offset / FS_BLOCK_SIZE).text);
+    task_end(&job->task);
+}
+
+/* A client that writes one run at a time is spared the way to a worker and back. */
+static bool write_lone(struct record_task *job)
+{
+    const struct write_piece *piece = (struct write_piece *)job->writer.pieces.data;
+    if (!job->writer.direct || job->writer.lane != 0 || job->writer.pieces.size != sizeof(*piece))
+        return false;
+    uint64_t place = piece->offset / FS_BLOCK_SIZE;
+    struct file *file = poolfiles_get_lone(&job->store->files, place);
+    if (file == NULL)
+        return false;
+    job->lone_memory = xmalloc(piece->size + DISK_ALIGNMENT);
+    void *data = memcpy(disk_aligned(job->lone_memory), piece->data, piece->size);
+    job->lone = (struct durable_write){data, piece->size, pool_offset(place), .done = lone_written};
+    tasks_add(&job->store->tasks, &job->task);
+    file->ops->write_durable(file, &job->lone);
+    return true;
 }
 
 static void record_finish(struct store_task *task, bool abandoned)
@@ -147,13 +166,18 @@ static void record_finish(struct store_task *task, bool abandoned)
     for (size_t i = 0; i < job->count; i++)
         job->changes[i]->data_state = result == 0 ? DATA_WRITTEN : DATA_QUEUED;
     records->lane_is_busy[job->writer.lane] = false;
+    caching_end_write(store);
     if (!abandoned && result < 0 && !is_disk_full(result))
         store_fail(store, result, &job->error);
+    buffer_free(&job->writer.pieces);
+    free(job->lone_memory);
     free(job);
     if (abandoned || store->failure < 0)
         return;
-    if (result < 0 && !space_drop_ballast(store))
+    if (result < 0) {
         records->retry_us = store_now_us(store) + RETRY_US;
+        ballast_drop(store);
+    }
     while (!list_empty(&records->unwritten) &&
            unwritten_of(records->unwritten.next)->data_state == DATA_WRITTEN)
         list_shift(&records->unwritten);
@@ -183,15 +207,28 @@ void records_flush(struct store *store)
     *job = (struct record_task){{.work = record_work, .finish = record_finish},
                                 store,
                                 .writer = {&store->files, .lane = lane}};
+    uint64_t blocks = 0;
     list_each (link, &records->unwritten) {
         struct staged_change *change = unwritten_of(link);
-        if (change->data_state == DATA_QUEUED) {
-            change->data_state = DATA_WRITING;
-            job->changes[job->count++] = change;
-        }
+        if (change->data_state != DATA_QUEUED)
+            continue;
+        change->data_state = DATA_WRITING;
+        job->changes[job->count++] = change;
+        blocks += change->data_blocks;
+        for (size_t i = 0; i < change->item_count; i++)
+            if (change->items[i].places != NULL)
+                add_item(&job->writer, &change->items[i]);
     }
+    job->writer.direct = caching_begin_write(store, blocks * FS_BLOCK_SIZE);
     records->lane_is_busy[lane] = true;
-    tasks_start(&store->tasks, &job->task);
+    if (!write_lone(job))
+        tasks_start(&store->tasks, &job->task);
+}
+
+void records_retry(struct store *store)
+{
+    store->records.retry_us = 0;
+    records_flush(store);
 }
 
 uint32_t records_tick(struct store *store)

@@ -19,7 +19,7 @@ static int read_run(struct store *store, uint64_t place, uint64_t count, uint8_t
     int result = poolfiles_open(&store->files, place, false);
     if (result < 0)
         return result;
-    struct file *file = poolfiles_get(&store->files, place, LANE_DESTAGE);
+    struct file *file = poolfiles_get(&store->files, place);
     result = file->ops->read(file, data, count * FS_BLOCK_SIZE, pool_offset(place));
     for (uint64_t i = 0; result < 0 && i < count; i++)
         if (file->ops->read(file, data + i * FS_BLOCK_SIZE, FS_BLOCK_SIZE, pool_offset(place + i)) <
@@ -68,20 +68,18 @@ static bool is_torn(struct store *store, struct reader reader)
 static int write_again(struct store *store, struct reader reader)
 {
     struct pool_writer writer = {&store->files, .lane = LANE_DESTAGE};
+    struct error error;
     int result = 0, trouble = 0;
     for (struct record_part part; result == 0 && record_next_part(&reader, &part);) {
         uint8_t *data = part.count > 0 ? read_part(store, &part, &trouble) : NULL;
-        for (uint64_t i = 0; i < part.count && result == 0; i++) {
+        for (uint64_t i = 0; i < part.count; i++) {
             uint64_t place = record_block(&part, i).place;
             if (place != PLACE_NOWHERE && is_good(&part, data, i))
-                result = pool_write(&writer, place, 1, data + i * FS_BLOCK_SIZE);
+                pool_add(&writer, place, 1, data + i * FS_BLOCK_SIZE);
         }
+        result = pool_write(&writer, &error);
         free(data);
     }
-    struct error error;
-    error_system(&error, result, "cannot write the data of a record again");
-    if (result == 0)
-        result = pool_sync(&writer, &error);
     return result < 0 ? store_fail(store, -EIO, &error) : 0;
 }
 

@@ -4,7 +4,6 @@
 #include "fs/store/state.h"
 
 #define PLENTY_BYTES (256 * MIB)
-#define SCARCE_BYTES (16 * MIB)
 #define SPARE_MARGIN_BYTES (64 * MIB)
 #define MEASURE_INTERVAL_US 2000
 /* Rows take more in the database than in a change: pages are part empty, and copied on write. */
@@ -12,9 +11,6 @@
 /* A truncate or a punch may rewrite the blocks at its two edges. */
 #define EDGE_BYTES ((int64_t)2 * FS_BLOCK_SIZE)
 #define URGENT_ROW_BYTES MIB
-#define BALLAST_BYTES_MAX (16 * MIB)
-#define OPENING_BYTES (2 * MIB)
-#define BALLAST_NAME ".ballast"
 
 /* How many quarters of the reserve must stay. */
 enum margin {
@@ -39,7 +35,7 @@ static uint64_t unwritten_row_bytes(const struct store *store)
 static int64_t host_room(const struct store *store, enum margin margin)
 {
     uint64_t free_bytes = MIN(store->space.disk.free_bytes, (uint64_t)INT64_MAX / 2);
-    return (int64_t)(free_bytes + store->space.ballast_bytes -
+    return (int64_t)(free_bytes + store->ballast.bytes -
                      store->config.reserve_bytes / MARGIN_WHOLE * margin -
                      unwritten_row_bytes(store)) -
            bytes_of(store->backing.owed_blocks);
@@ -73,19 +69,6 @@ static int64_t room(const struct store *store, enum margin margin)
     int64_t lacking = roundup(MAX(-host_room(store, margin), 0), (int64_t)SEGMENT_BYTES);
     return present_room(store, margin) - lacking + coming_room(store) -
            bytes_of(store->space.promised_blocks) - (int64_t)store->space.reserved_bytes;
-}
-
-int space_measure(struct store *store)
-{
-    struct space *space = &store->space;
-    struct disk_space measured;
-    int result = store->config.data->ops->space(store->config.data, &measured);
-    if (result < 0)
-        return result;
-    space->disk = measured;
-    space->measured_us = store_now_us(store);
-    space->scarce = measured.free_bytes < store->config.reserve_bytes / 2 + SCARCE_BYTES;
-    return 0;
 }
 
 bool space_is_ample(const struct store *store)
@@ -159,7 +142,7 @@ bool space_has_room(struct store *store, uint64_t bytes)
 
 bool space_host_has_room(struct store *store, uint64_t bytes)
 {
-    return space_measure(store) == 0 && host_room(store, MARGIN_LAST) >= (int64_t)bytes;
+    return space_measure_now(store) == 0 && host_room(store, MARGIN_LAST) >= (int64_t)bytes;
 }
 
 bool space_can_place(const struct store *store, const struct staged_change *change)
@@ -181,50 +164,9 @@ bool space_has_spare(struct store *store, uint64_t bytes)
            present_room(store, MARGIN_URGENT) >= (int64_t)bytes;
 }
 
-/* The ballast */
-
-void space_find_ballast(struct store *store)
+bool space_has_half_the_reserve(struct store *store, uint64_t beyond_bytes)
 {
-    struct disk *disk = store->config.data;
-    struct file *file;
-    uint64_t size, allocated;
-    if (store->space.ballast_bytes != 0 || store->config.read_only ||
-        disk->ops->open(disk, BALLAST_NAME, FILE_READ_ONLY, &file) < 0)
-        return;
-    if (file->ops->measure(file, &size, &allocated) == 0)
-        store->space.ballast_bytes = MIN(size, allocated);
-    file->ops->close(file);
-}
-
-void space_hold_ballast(struct store *store)
-{
-    uint64_t bytes = MIN(store->config.reserve_bytes / 4, BALLAST_BYTES_MAX);
-    struct disk *disk = store->config.data;
-    struct file *file;
-    if (bytes == 0 || store->space.ballast_bytes != 0 || store->config.read_only ||
-        space_measure(store) < 0 || host_room(store, MARGIN_URGENT) < (int64_t)bytes ||
-        disk->ops->open(disk, BALLAST_NAME, FILE_CREATE, &file) < 0)
-        return;
-    int result = file->ops->allocate(file, 0, bytes);
-    file->ops->close(file);
-    if (result == 0)
-        store->space.ballast_bytes = bytes;
-    else
-        disk->ops->remove(disk, BALLAST_NAME);
-    space_measure(store);
-}
-
-void store_make_room_to_open(struct disk *data)
-{
-    struct disk_space space;
-    if (data->ops->space(data, &space) == 0 && space.free_bytes < OPENING_BYTES)
-        data->ops->remove(data, BALLAST_NAME);
-}
-
-bool space_drop_ballast(struct store *store)
-{
-    store->space.ballast_bytes = 0;
-    return store->config.data->ops->remove(store->config.data, BALLAST_NAME) == 0;
+    return space_measure(store) == 0 && host_room(store, MARGIN_URGENT) >= (int64_t)beyond_bytes;
 }
 
 /* Staging */

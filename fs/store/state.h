@@ -21,17 +21,21 @@ struct destaging {
     uint64_t started, finished; /* their numbers, which go on after a restart */
     size_t layer_count;         /* that the running one writes */
     bool dirty, wanted;
+    bool writing;           /* a job writes the sealed blocks */
     bool format_is_durable; /* release 0.1.0 would now refuse this store */
     uint64_t osn;           /* of the last finished one */
-    uint64_t retry_us;      /* the disk was full, and none starts before this time */
+    uint64_t started_us;
+    uint64_t retry_us; /* the disk was full, and none starts before this time */
 };
 
-/* space.c and promises.c */
+/* space.c, gauge.c and promises.c */
 struct space {
     struct disk_space disk; /* as last measured */
     uint64_t measured_us;
-    uint64_t reserved_bytes; /* for the staged changes */
-    uint64_t ballast_bytes;  /* held now */
+    int measuring_result;
+    bool measuring;                 /* a job is */
+    uint64_t taken_meanwhile_bytes; /* which its figure may not show */
+    uint64_t reserved_bytes;        /* for the staged changes */
     uint64_t peer_room_bytes, peer_placeable_bytes;
     uint64_t
         database_room_bytes; /* when the host last had room for rows; zero while it has plenty */
@@ -39,6 +43,12 @@ struct space {
     bool scarce;
     bool has_promises;
     uint64_t promised_blocks;
+};
+
+/* ballast.c */
+struct ballast {
+    uint64_t bytes;
+    bool running, drop_wanted;
 };
 
 /* backing.c */
@@ -63,6 +73,13 @@ struct records {
     struct list unwritten; /* logged changes whose data is not durable, oldest first */
     bool lane_is_busy[RECORD_LANES];
     uint64_t retry_us;
+};
+
+/* caching.c */
+struct caching {
+    uint64_t unread_bytes; /* written, and not made up for by reads */
+    unsigned writers;
+    bool bypassed;
 };
 
 /* adopted.c */
@@ -92,8 +109,10 @@ struct store {
     struct unwritten unwritten;
     struct destaging destaging;
     struct space space;
+    struct ballast ballast;
     struct backing backing;
     struct records records;
+    struct caching caching;
     struct adoption adoption;
     struct marking marking;
     struct snapshots snapshots;
@@ -172,7 +191,7 @@ void apply_count_needs(struct store *store, const struct staged_item *staged, bo
 int destage_load(struct store *store, struct error *error);
 /* The number of the destage that will cover what has been done so far. */
 uint64_t destage_gate(struct store *store);
-/* Starts a destage if memory asks for one. */
+/* Starts a destage, or only the writing of blocks, if memory asks for it. */
 void destage_if_heavy(struct store *store);
 /* Whether work that can wait should, so as not to add to what the next destage has to do. */
 bool destage_is_behind(const struct store *store);
@@ -181,14 +200,23 @@ void destage_wait_for_room(struct store *store);
 /* Returns the milliseconds until a destage that found no room is tried again, or UINT32_MAX. */
 uint32_t destage_tick(struct store *store);
 
-/* space.c */
+/* gauge.c */
+/* It may block. */
+int space_measure_now(struct store *store);
+/* The same if it cannot, or else the last figure stands. */
 int space_measure(struct store *store);
-/* The ballast is space that is held back for when other programs fill the disk. */
-void space_hold_ballast(struct store *store);
-/* Counts the one that an earlier run has left, on a disk too full to hold it anew. */
-void space_find_ballast(struct store *store);
-/* Returns whether there was any. */
-bool space_drop_ballast(struct store *store);
+/* The same, after a job has taken so much from the host. */
+void space_note_taken(struct store *store, uint64_t bytes);
+void gauge_step(struct store *store);
+
+/* ballast.c */
+/* It blocks. */
+void ballast_open(struct store *store);
+/* These start a job, if there is a need. After a drop, data that found no room is tried again. */
+void ballast_hold(struct store *store);
+void ballast_drop(struct store *store);
+
+/* space.c */
 int space_reserve(struct store *store, struct staged_change *change, enum stage_mode mode);
 void space_release(struct store *store, struct staged_change *change);
 /* Of the host's file system: whether it has plenty beyond the reserve, a segment, or nothing. */
@@ -201,8 +229,9 @@ bool space_can_place(const struct store *store, const struct staged_change *chan
 bool space_has_spare(struct store *store, uint64_t bytes);
 /* Whether so much can be written now, with part of the reserve. */
 bool space_has_room(struct store *store, uint64_t bytes);
-/* The same outside the pool, as rows need it. */
+/* The same outside the pool, as rows need it. It may block. */
 bool space_host_has_room(struct store *store, uint64_t bytes);
+bool space_has_half_the_reserve(struct store *store, uint64_t beyond_bytes);
 
 /* backing.c */
 /* Opens the pool's files. It blocks. */
@@ -211,12 +240,22 @@ int backing_open(struct store *store, struct error *error);
 struct run backing_take(struct store *store, uint64_t count, bool long_run);
 /* Starts the job that is due. */
 void backing_step(struct store *store);
+/* The same, with no pause after a full disk. */
+void backing_retry(struct store *store);
 
 /* records.c */
 /* Gives back the places of a change that is not applied. Its data must not be on its way. */
 void records_withdraw(struct store *store, struct staged_change *change);
 /* Returns the milliseconds until data that found no room is tried again, or UINT32_MAX. */
 uint32_t records_tick(struct store *store);
+/* Tries it now. */
+void records_retry(struct store *store);
+
+/* caching.c */
+void caching_note_read(struct store *store, uint64_t bytes);
+/* Around each job that writes to the pool. Returns whether it is to go past the page cache. */
+bool caching_begin_write(struct store *store, uint64_t bytes);
+void caching_end_write(struct store *store);
 
 /* reclaim.c */
 void reclaim_load(struct store *store);

@@ -70,8 +70,7 @@ int store_open(const struct store_config *config, struct store **opened, struct 
     if (!config->read_only)
         store->space.largest_file_bytes = config->data->ops->largest_file(config->data);
     space_measure(store);
-    space_hold_ballast(store);
-    space_find_ballast(store);
+    ballast_open(store);
     store->opened = true;
     *opened = store;
     return 0;
@@ -160,6 +159,7 @@ uint32_t store_tick(struct store *store)
 {
     if (store->failure < 0 || store->config.read_only)
         return UINT32_MAX;
+    gauge_step(store);
     uint32_t records_ms = records_tick(store), destage_ms = destage_tick(store);
     uint32_t delay_ms = MIN(records_ms, destage_ms);
     /* The log has claimed its places by now. */

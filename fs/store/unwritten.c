@@ -5,9 +5,6 @@
 #include "fs/store/keys.h"
 #include "fs/store/oldfiles.h"
 
-#define GATHERED_BLOCKS 64
-#define WRITE_BACK_BLOCKS 64 /* larger bursts hold up the log on the same disk */
-
 struct unwritten_block {
     struct treap node;
     uint8_t key[PART_KEY_SIZE];
@@ -74,7 +71,7 @@ void unwritten_free(struct unwritten *unwritten)
 
 void unwritten_seal(struct unwritten *unwritten)
 {
-    /* Those of a destage that found no room stay, unless they have been replaced. */
+    /* Those of a job that found no room stay, unless they have been replaced. */
     for (struct treap *node; (node = treap_drain(&unwritten->sealed)) != NULL;) {
         if (treap_find(unwritten->open, node->key) != NULL) {
             free(block_of(node));
@@ -87,93 +84,65 @@ void unwritten_seal(struct unwritten *unwritten)
         (struct unwritten){.sealed = unwritten->open, .sealed_bytes = unwritten->open_bytes};
 }
 
-struct flush {
-    struct treap *set, *next;
-    uint8_t *data;
-    struct error *error;
-};
-
-static bool next_is_in(const struct flush *flush, file_id file)
+static int write_failed(struct error *error, int code, const char *name)
 {
-    return flush->next != NULL && key_file(flush->next->key) == file;
-}
-
-/* Copies the next blocks that lie in a row, and returns how many. */
-static uint64_t gather(struct flush *flush, struct address first)
-{
-    uint64_t count = 0;
-    do {
-        memcpy(flush->data + count++ * FS_BLOCK_SIZE, block_of(flush->next)->data, FS_BLOCK_SIZE);
-        flush->next = treap_next(flush->set, flush->next->key);
-    } while (next_is_in(flush, first.file) && key_part(flush->next->key) == first.block + count &&
-             (first.block + count) % GATHERED_BLOCKS != 0);
-    return count;
-}
-
-static int write_failed(struct flush *flush, int code, const char *name)
-{
-    return error_system(flush->error, is_disk_full(code) ? -ENOSPC : code,
-                        "cannot write data file %s", name);
-}
-
-static int flush_pool(struct flush *flush, const struct poolfiles *files)
-{
-    struct pool_writer writer = {files, .lane = LANE_DESTAGE};
-    for (uint64_t burst = 0; flush->next != NULL;) {
-        uint64_t place = key_part(flush->next->key);
-        uint64_t count = gather(flush, (struct address){IN_POOL, place});
-        int result = pool_write(&writer, place, count, flush->data);
-        if (result < 0)
-            return write_failed(flush, result, pool_file_name(place).text);
-        if ((burst += count) >= WRITE_BACK_BLOCKS) {
-            struct file *file = poolfiles_get(files, place, LANE_DESTAGE);
-            file->ops->write_back(file);
-            burst = 0;
-        }
-    }
-    return pool_sync(&writer, flush->error) < 0 ? -EIO : 0;
+    return error_system(error, is_disk_full(code) ? -ENOSPC : code, "cannot write data file %s",
+                        name);
 }
 
 /* It is synced before it is closed, even after an error, so that no failed write goes unseen. */
-static int flush_old_file(struct flush *flush, struct disk *disk)
+static int write_old_file(struct disk *disk, file_id id, const struct buffer *pieces,
+                          struct error *error)
 {
-    file_id id = key_file(flush->next->key);
     struct name_text name = old_name_text((struct old_name){PLACE_OLD, 0, id});
     struct file *file;
     int result = disk->ops->open(disk, name.text, FILE_CREATE, &file);
     if (result < 0)
-        return write_failed(flush, result == -EMFILE || result == -ENFILE ? -ENOSPC : result,
+        return write_failed(error, result == -EMFILE || result == -ENFILE ? -ENOSPC : result,
                             name.text);
-    while (result == 0 && next_is_in(flush, id)) {
-        uint64_t block = key_part(flush->next->key);
-        uint64_t count = gather(flush, (struct address){id, block});
-        result = file->ops->write(file, flush->data, count * FS_BLOCK_SIZE, block * FS_BLOCK_SIZE);
-    }
+    result = file->ops->write_pieces(file, (const struct write_piece *)pieces->data,
+                                     pieces->size / sizeof(struct write_piece));
     int synced = file->ops->sync(file);
     file->ops->close(file);
     if (synced < 0) {
-        error_system(flush->error, synced, "cannot sync data file %s", name.text);
+        error_system(error, synced, "cannot sync data file %s", name.text);
         return -EIO;
     }
-    return result < 0 ? write_failed(flush, result, name.text) : 0;
+    return result < 0 ? write_failed(error, result, name.text) : 0;
 }
 
-int unwritten_flush(struct treap *sealed, const struct poolfiles *files, struct error *error)
+static int flush_old_files(struct treap *sealed, struct disk *disk, struct error *error)
 {
-    if (sealed == NULL)
+    struct treap *node = treap_seek(sealed, NO_BYTES);
+    if (node == NULL || key_file(node->key) == IN_POOL)
         return 0;
-    struct flush flush = {sealed, treap_seek(sealed, NO_BYTES),
-                          xmalloc((size_t)GATHERED_BLOCKS * FS_BLOCK_SIZE), error};
-    bool has_old = !next_is_in(&flush, IN_POOL);
+    struct buffer pieces = {0};
     int result = 0;
-    while (result == 0 && flush.next != NULL && !next_is_in(&flush, IN_POOL))
-        result = flush_old_file(&flush, files->disk);
-    if (result == 0 && has_old && (result = files->disk->ops->sync_names(files->disk)) < 0) {
-        error_system(error, result, "cannot sync the folder of data files");
-        result = -EIO;
+    while (result == 0 && node != NULL && key_file(node->key) != IN_POOL) {
+        file_id id = key_file(node->key);
+        for (pieces.size = 0; node != NULL && key_file(node->key) == id;
+             node = treap_next(sealed, node->key)) {
+            struct write_piece piece = {block_of(node)->data, FS_BLOCK_SIZE,
+                                        key_part(node->key) * FS_BLOCK_SIZE};
+            put_raw(&pieces, &piece, sizeof(piece));
+        }
+        result = write_old_file(disk, id, &pieces, error);
     }
-    if (result == 0)
-        result = flush_pool(&flush, files);
-    free(flush.data);
+    buffer_free(&pieces);
+    if (result == 0 && (result = disk->ops->sync_names(disk)) < 0) {
+        error_system(error, result, "cannot sync the folder of data files");
+        return -EIO;
+    }
     return result;
+}
+
+int unwritten_flush(struct treap *sealed, struct pool_writer *writer, struct error *error)
+{
+    int result = flush_old_files(sealed, writer->files->disk, error);
+    if (result < 0)
+        return result;
+    for (struct treap *node = treap_seek(sealed, PART_KEY(0, IN_POOL, 0)); node != NULL;
+         node = treap_next(sealed, node->key))
+        pool_add(writer, key_part(node->key), 1, block_of(node)->data);
+    return pool_write(writer, error);
 }

@@ -1,4 +1,4 @@
-/* Blocks that are applied, and wait in memory for the destage to write them. The log has them. */
+/* Blocks that are applied, and wait in memory for a job to write them. The log has them. */
 #pragma once
 
 #include "fs/store/poolfiles.h"
@@ -20,7 +20,7 @@ static inline struct address address_of(uint64_t place, file_id file, uint64_t b
 
 struct unwritten {
     struct treap *open;
-    struct treap *sealed; /* it does not change while a destage reads it */
+    struct treap *sealed; /* it does not change while a job reads it */
     uint64_t open_bytes, sealed_bytes;
 };
 
@@ -34,5 +34,5 @@ void unwritten_free(struct unwritten *unwritten);
 /* Adds the open blocks to the sealed ones. */
 void unwritten_seal(struct unwritten *unwritten);
 /* Writes and syncs them. Any thread. Only after -ENOSPC may it be tried again. */
-int unwritten_flush(struct treap *sealed, const struct poolfiles *files, struct error *error);
+int unwritten_flush(struct treap *sealed, struct pool_writer *writer, struct error *error);
 void unwritten_drop_sealed(struct unwritten *unwritten);

@@ -79,8 +79,8 @@ int view_source(struct view *view, file_id file, uint64_t block, uint64_t place,
 {
     ASSERT(place != PLACE_NOWHERE && place != PLACE_MEMORY);
     if (place >= PLACE_POOL) {
-        *source = (struct source){poolfiles_get(&view->store->files, place, LANE_DESTAGE), NULL,
-                                  pool_offset(place)};
+        *source =
+            (struct source){poolfiles_get(&view->store->files, place), NULL, pool_offset(place)};
         return source->file != NULL ? 0 : -ENOENT;
     }
     struct oldfile *old;
@@ -203,6 +203,7 @@ int view_read(struct view *view, file_id file, uint64_t block, uint64_t count, v
               enum read_mode mode, struct miss *miss)
 {
     struct reading reading = {view, file, mode, block};
+    caching_note_read(view->store, count * FS_BLOCK_SIZE);
     uint64_t end = block + count;
     int result = 0;
     for (uint64_t at = block; at < end && result == 0; at += chunk_share(at, end))

@@ -176,6 +176,7 @@ static bool awaits_space(struct service *service, const struct fs_request *reque
                      2 * (uint64_t)FS_BLOCK_SIZE;
     return host->now_us(host) < request->submitted_us + SPACE_TIMEOUT_US &&
            (service->reap_wanted || service->reaping || store_regains_space(service->store) ||
+            store_space_is_older(service->store, request->submitted_us) ||
             room_may_come(&service->pipeline->room, bytes) ||
             store_quota_may_admit(service->store, bytes));
 }

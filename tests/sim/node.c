@@ -111,6 +111,7 @@ void node_init(struct sim_node *node, struct sim *sim, unsigned index)
         sim_chance(sim, 70) ? sim_between(sim, 50, 500) : sim_between(sim, 1, 8) * MS;
     host->clock_offset_us = sim_between(sim, MS, 1000 * SECOND);
     node->box.data->uncached_percent = sim_chance(sim, 50) ? 0 : sim_between(sim, 1, 40);
+    node->box.data->disk.space_may_wait = sim_chance(sim, 25);
 }
 
 static void open_replica(struct sim_node *node)

@@ -2,6 +2,8 @@
 
 #define RESERVE_BYTES (64 * KIB)
 #define LARGE_WRITE_BYTES (12 * KIB)
+#define WRITE_BEHIND_BYTES (24 * KIB)
+#define UNCACHED_AFTER_BYTES (64 * KIB)
 
 void box_init(struct box *box, struct world *world)
 {
@@ -28,5 +30,7 @@ struct replica_storage box_storage(struct box *box)
                                     .log_name = BOX_LOG_NAME,
                                     .database = &box->database->database,
                                     .reserve_bytes = RESERVE_BYTES,
-                                    .large_write_bytes = LARGE_WRITE_BYTES};
+                                    .large_write_bytes = LARGE_WRITE_BYTES,
+                                    .write_behind_bytes = WRITE_BEHIND_BYTES,
+                                    .uncached_after_bytes = UNCACHED_AFTER_BYTES};
 }

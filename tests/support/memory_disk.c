@@ -96,8 +96,6 @@ static int file_read_cached(struct file *file, void *data, size_t size, uint64_t
 static int write_as(struct handle *handle, unsigned operation, const void *data, size_t size,
                     uint64_t offset)
 {
-    if (!is_aligned(handle, data, size, offset))
-        return -EINVAL;
     int result = enter_change(handle, operation);
     if (result == 0)
         result = check_room(handle, offset, size);
@@ -110,7 +108,20 @@ static int write_as(struct handle *handle, unsigned operation, const void *data,
 
 static int file_write(struct file *file, const void *data, size_t size, uint64_t offset)
 {
+    if (!is_aligned(handle_of(file), data, size, offset))
+        return -EINVAL;
     return write_as(handle_of(file), DISK_WRITE, data, size, offset);
+}
+
+static int file_write_pieces(struct file *file, const struct write_piece *pieces, size_t count)
+{
+    int result = 0;
+    for (const struct write_piece *piece = pieces; piece < pieces + count && result == 0; piece++)
+        result =
+            is_aligned(handle_of(file), NULL, piece->size, piece->offset)
+                ? write_as(handle_of(file), DISK_WRITE, piece->data, piece->size, piece->offset)
+                : -EINVAL;
+    return result;
 }
 
 static void continue_write(struct durable_write *write, void (*stage)(void *context))
@@ -147,8 +158,11 @@ static void flush_write(void *context)
 static void land_write(void *context)
 {
     struct durable_write *write = context;
-    write->result = write_as(handle_of(write->file), DISK_WRITE_DURABLE, write->data, write->size,
-                             write->offset);
+    struct handle *handle = handle_of(write->file);
+    write->result =
+        is_aligned(handle, write->data, write->size, write->offset)
+            ? write_as(handle, DISK_WRITE_DURABLE, write->data, write->size, write->offset)
+            : -EINVAL;
     continue_write(write, flush_write);
 }
 
@@ -172,11 +186,6 @@ static int file_sync(struct file *file)
     struct handle *handle = handle_of(file);
     handle->disk->syncs++;
     return finish_sync(handle->content, enter(handle->disk, DISK_SYNC, handle->name));
-}
-
-static void file_write_back(struct file *file)
-{
-    (void)file;
 }
 
 static int file_punch(struct file *file, uint64_t offset, uint64_t size)
@@ -238,9 +247,9 @@ static const struct file_ops file_ops = {
     .read = file_read,
     .read_cached = file_read_cached,
     .write = file_write,
+    .write_pieces = file_write_pieces,
     .write_durable = file_write_durable,
     .sync = file_sync,
-    .write_back = file_write_back,
     .punch = file_punch,
     .allocate = file_allocate,
     .is_allocated = file_is_allocated,

@@ -44,6 +44,7 @@ static void open_store(struct commit_node *node)
                                   .data = storage.data,
                                   .reserve_bytes = storage.reserve_bytes,
                                   .large_write_bytes = commits.large_write_bytes,
+                                  .uncached_after_bytes = commits.uncached_after_bytes,
                                   .context = node,
                                   .destaged = store_destaged,
                                   .written = data_written,

@@ -36,6 +36,7 @@ struct commit_node {
 struct commit_rig {
     uint64_t log_bytes;         /* COMMIT_LOG_BYTES, unless it is set before the beginning */
     uint64_t large_write_bytes; /* zero, so all goes through the log, unless it is set too */
+    uint64_t uncached_after_bytes;
     struct world world;
     struct commit_node a, b;
 };

@@ -66,6 +66,56 @@ START_TEST(it_knows_what_has_space)
 }
 END_TEST
 
+/* Runs of three and gaps, more than go to the device at once, and one piece larger than that. */
+START_TEST(pieces_reach_their_places_and_replace_what_is_cached)
+{
+    enum {
+        SMALL = 300,
+        LARGE_BLOCKS = 600,
+        BLOCKS = SMALL / 3 * 4 + LARGE_BLOCKS
+    };
+    static uint8_t wanted[BLOCKS * BLOCK + 1], found[BLOCKS * BLOCK];
+    struct write_piece pieces[SMALL + 1];
+    uint8_t *unaligned = wanted + 1;
+    for (size_t i = 0; i <= SMALL; i++) {
+        uint64_t offset = (i + i / 3) * BLOCK;
+        pieces[i] = (struct write_piece){unaligned + offset,
+                                         i < SMALL ? BLOCK : LARGE_BLOCKS * BLOCK, offset};
+    }
+    start(0);
+    for (unsigned flags = 0; flags <= FILE_DIRECT; flags += FILE_DIRECT) {
+        struct file *writer;
+        for (size_t i = 0; i <= SMALL; i++)
+            for (size_t at = 0; at < pieces[i].size; at++)
+                unaligned[pieces[i].offset + at] = (uint8_t)((pieces[i].offset + at) % 251 + flags);
+        ck_assert_int_eq(disk->ops->open(disk, "file", flags, &writer), 0);
+        ck_assert_int_eq(writer->ops->write_pieces(writer, pieces, ARRAY_SIZE(pieces)), 0);
+        writer->ops->close(writer);
+        ck_assert_int_eq(file->ops->read(file, found, sizeof(found), 0), 0);
+        ck_assert(memcmp(found, unaligned, sizeof(found)) == 0);
+    }
+    finish();
+}
+END_TEST
+
+START_TEST(pieces_that_are_cut_short_fail)
+{
+    static const uint8_t data[2 * BLOCK];
+    const struct write_piece pieces[] = {{data, BLOCK, 0}, {data, 2 * BLOCK, 3 * BLOCK}};
+    struct rlimit before;
+    signal(SIGXFSZ, SIG_IGN);
+    getrlimit(RLIMIT_FSIZE, &before);
+    for (unsigned flags = 0; flags <= FILE_DIRECT; flags += FILE_DIRECT) {
+        start(flags);
+        setrlimit(RLIMIT_FSIZE, &(struct rlimit){4 * BLOCK, before.rlim_max});
+        int result = file->ops->write_pieces(file, pieces, ARRAY_SIZE(pieces));
+        setrlimit(RLIMIT_FSIZE, &before);
+        ck_assert_int_eq(result, -EFBIG);
+        finish();
+    }
+}
+END_TEST
+
 static void on_written(struct durable_write *write, int result)
 {
     (void)write;
@@ -181,6 +231,7 @@ START_TEST(it_knows_the_largest_file_and_a_removed_one)
 END_TEST
 
 UNIT_MAIN("disk", holes_and_the_end_read_as_zeros, it_knows_what_has_space,
+          pieces_reach_their_places_and_replace_what_is_cached, pieces_that_are_cut_short_fail,
           durable_writes_complete_on_the_loop, early_reads_complete_on_the_loop,
           a_durable_write_that_is_cut_short_fails, names_change_and_are_listed,
           it_knows_the_largest_file_and_a_removed_one)

@@ -154,6 +154,36 @@ START_TEST(rot_in_the_data_of_a_proven_record_loses_that_block_alone)
 }
 END_TEST
 
+/* With no job, which tells it from a write through the page cache. */
+static bool lone_write_is_direct(void)
+{
+    struct buffer change = {0};
+    add_filled(&change, FILE_ID, 0, BLOCKS, 2);
+    commits_hang_store(a, true);
+    ck_assert_int_eq(pipeline_propose(&a->pipeline, EPOCH, &change, NULL), 0);
+    commits_run(50);
+    bool direct = a->pipeline.durable == a->pipeline.last;
+    commits_hang_store(a, false);
+    commits_run(500);
+    return direct;
+}
+
+START_TEST(writes_bypass_the_cache_until_blocks_are_read)
+{
+    commits.uncached_after_bytes = (uint64_t)2 * BLOCKS * FS_BLOCK_SIZE;
+    begin();
+    ck_assert(!lone_write_is_direct());
+    ck_assert(lone_write_is_direct());
+    ck_assert(lone_write_is_direct());
+    a->box.data->keep_percent = 0;
+    cut_power();
+    for (unsigned round = 0; round < 5; round++) {
+        ck_assert_int_eq(whole_fill(), 2);
+        ck_assert(!lone_write_is_direct());
+    }
+}
+END_TEST
+
 START_TEST(a_write_is_whole_or_absent_after_any_power_cut)
 {
     unsigned absent = 0, unacknowledged_but_whole = 0;
@@ -184,4 +214,5 @@ UNIT_MAIN("large writes", the_data_is_written_once, a_whole_record_without_its_d
           whole_data_without_its_record_leaves_no_trace,
           no_batch_vouches_for_a_record_whose_data_is_not_durable,
           rot_in_the_data_of_a_proven_record_loses_that_block_alone,
+          writes_bypass_the_cache_until_blocks_are_read,
           a_write_is_whole_or_absent_after_any_power_cut)

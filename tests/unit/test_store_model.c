@@ -494,6 +494,8 @@ static void run_seed(uint64_t seed)
     run->random.state = ~seed;
     bed_init(&run->bed, seed);
     run->bed.config.large_write_bytes = large_write_bytes[seed % ARRAY_SIZE(large_write_bytes)];
+    run->bed.config.write_behind_bytes = seed % 4 * 16 * KIB;
+    run->bed.config.uncached_after_bytes = seed % 7 * 8 * KIB;
     run->bed.config.reserve_bytes = RESERVE_BYTES;
     run->is_small = seed % 3 == 0;
     if (run->is_small)
