@@ -92,6 +92,7 @@ def test_all_clients_can_be_squashed_to_one_user(cluster):
         assert client.status(rpc.READ, client.lookup(root, "secret"), Hyper(0), 1) == rpc.ACCES
 
 
+@pytest.mark.torture
 def test_a_released_peer_is_not_trusted_with_a_restriction(cluster):
     pair = mixed_pair(cluster, "b")
     assert "upgrade the peer" in pair.a.ctl("set", "vms", "nfs-read-only=*", code=3).stderr

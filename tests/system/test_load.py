@@ -6,6 +6,8 @@ import os
 import re
 import time
 
+import pytest
+
 from harness import KIB, MIB
 from harness.release import mixed_pair
 from monitoring import get, monitored_pair, samples
@@ -139,6 +141,7 @@ def test_many_vms_with_odd_names_give_a_bounded_number_of_series(cluster):
     assert get(pair.a, "/history/none").code == 404
 
 
+@pytest.mark.torture
 def test_limits_and_the_quota_wait_until_both_nodes_know_them(cluster):
     pair = mixed_pair(cluster, "a")
     (pair.path / "vm").mkdir()

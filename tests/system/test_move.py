@@ -43,7 +43,8 @@ def test_both_nodes_are_replaced_under_a_client(cluster):
         assert f"to node {name}," in leaves.ctl("move", "vms", "--to", new.address).stdout
         load.finish()
         assert stays.logged("no write went to one copy only") == 1
-        assert stays.status()["counters"]["resync_sent_bytes"] < 24 * MIB, "the image was sent again"
+        sent = stays.status()["counters"]["resync_sent_bytes"]
+        assert sent < 24 * MIB, "the image was sent again"
         load.check(new.export())
         leaves.restart()
         assert not leaves.directories() and not leaves.mounted()
@@ -91,6 +92,7 @@ def test_the_old_copy_stays_current_until_the_new_one_is(cluster, pair):
     load.check(pair.b.wait_serving())
 
 
+@pytest.mark.torture
 def test_a_move_is_refused_with_the_reason(cluster, pair):
     new, old = cluster.node("c"), cluster.node("d", start=False)
     run_release(old)

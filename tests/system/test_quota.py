@@ -83,6 +83,7 @@ def test_the_primary_warns_of_a_secondary_whose_disk_is_full(cluster):
         node.wait_status(health="ok")
 
 
+@pytest.mark.torture
 def test_what_the_release_stored_counts_until_it_is_deleted(cluster):
     node = cluster.node("a", start=False)
     run_release(node)

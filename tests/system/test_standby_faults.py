@@ -81,6 +81,7 @@ def test_a_checkpoint_that_has_failed_never_happens_later(cluster, faults, asked
 
 
 @pytest.mark.parametrize("released", ["a", "b"])
+@pytest.mark.torture
 def test_checkpoints_work_from_either_node_beside_the_previous_release(cluster, released):
     pair = mixed_pair(cluster, released)
     pair.b.ctl("standby", "vms", "start")

@@ -48,7 +48,8 @@ def noisy_neighbour(cluster, plan, results):
     for row in NOISES:
         slowdown = quiet.median(row, "quiet", "p99_us") / quiet.median(ALONE, "quiet", "p99_us")
         results.at_most(f"A quiet VM's p99 beside {row}, against alone", slowdown, 3)
-        results.at_least(f"What {row} keeps beside a quiet VM", noisy.ratio(row, BESIDE, ALONE), 0.5)
+        kept = noisy.ratio(row, BESIDE, ALONE)
+        results.at_least(f"What {row} keeps beside a quiet VM", kept, 0.5)
 
 
 def limits(cluster, plan, results):
