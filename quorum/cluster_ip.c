@@ -9,6 +9,7 @@
 
 #include "base/log.h"
 #include "quorum/neighbour.h"
+#include "quorum/self_connections.h"
 
 #define RENEW_INTERVAL_MS 500
 /* Broadcasts get lost, and a client may ignore one that comes right after an ARP reply. */
@@ -228,7 +229,11 @@ int cluster_ip_clear(const struct cluster_ip_spec *spec, struct error *error)
         if (result < 0)
             error_system(error, result, "cannot remove it");
     }
+    int stranded = result == 0 ? self_connections_abort(&spec->cidr.address) : 0;
     pthread_mutex_unlock(&raised_mutex);
+    if (stranded != 0)
+        log_warn("cannot end this node's own connections to the cluster IP, so they will stall: %s",
+                 strerrordesc_np(-stranded));
     return explain(spec, result == -EADDRINUSE ? 0 : result, error);
 }
 

@@ -1,6 +1,5 @@
 #include "quorum/interface.h"
 
-#include <libmnl/libmnl.h>
 #include <linux/if.h>
 #include <linux/if_addr.h>
 #include <linux/rtnetlink.h>
@@ -13,43 +12,10 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
-#define REQUEST_SIZE 256
+#include "quorum/netlink.h"
+
 #define DUMP_TRIES 5
 #define NOTICES_PER_CALL 256
-
-struct netlink_request {
-    _Alignas(struct nlmsghdr) char bytes[REQUEST_SIZE];
-};
-
-static struct nlmsghdr *request_start(struct netlink_request *request, uint16_t type,
-                                      uint16_t flags)
-{
-    memset(request, 0, sizeof(*request));
-    struct nlmsghdr *header = mnl_nlmsg_put_header(request->bytes);
-    header->nlmsg_type = type;
-    header->nlmsg_flags = NLM_F_REQUEST | flags;
-    header->nlmsg_seq = 1;
-    return header;
-}
-
-/* The request must be a dump or ask for an acknowledgement. */
-static int talk(const struct nlmsghdr *request, mnl_cb_t visit, void *context)
-{
-    struct mnl_socket *netlink = mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC);
-    if (netlink == NULL)
-        return -errno;
-    _Alignas(struct nlmsghdr) char reply[32 * KIB];
-    int status =
-        mnl_socket_sendto(netlink, request, request->nlmsg_len) < 0 ? MNL_CB_ERROR : MNL_CB_OK;
-    while (status == MNL_CB_OK) {
-        ssize_t size = TEMP_FAILURE_RETRY(mnl_socket_recvfrom(netlink, reply, sizeof(reply)));
-        status = size < 0 ? MNL_CB_ERROR
-                          : mnl_cb_run(reply, size, request->nlmsg_seq, 0, visit, context);
-    }
-    int result = status == MNL_CB_ERROR ? -errno : 0;
-    mnl_socket_close(netlink);
-    return result;
-}
 
 static const void *find_attribute(const struct nlmsghdr *message, size_t header_size, uint16_t type,
                                   size_t size)
@@ -79,12 +45,12 @@ static int take_link(const struct nlmsghdr *message, void *context)
 int interface_link(unsigned index, struct interface_link *link)
 {
     struct netlink_request request;
-    struct nlmsghdr *header = request_start(&request, RTM_GETLINK, NLM_F_ACK);
+    struct nlmsghdr *header = netlink_start(&request, RTM_GETLINK, NLM_F_ACK);
     struct ifinfomsg *info = mnl_nlmsg_put_extra_header(header, sizeof(*info));
     info->ifi_index = (int)index;
     mnl_attr_put_u32(header, IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS);
     *link = (struct interface_link){0};
-    return talk(header, take_link, link);
+    return netlink_talk(NETLINK_ROUTE, header, take_link, link);
 }
 
 static int take_address(const struct nlmsghdr *message, void *context)
@@ -112,14 +78,14 @@ static int take_address(const struct nlmsghdr *message, void *context)
 int interface_addresses(int family, struct buffer *addresses)
 {
     struct netlink_request request;
-    struct nlmsghdr *header = request_start(&request, RTM_GETADDR, NLM_F_DUMP);
+    struct nlmsghdr *header = netlink_start(&request, RTM_GETADDR, NLM_F_DUMP);
     struct ifaddrmsg *info = mnl_nlmsg_put_extra_header(header, sizeof(*info));
     info->ifa_family = family;
     size_t start = addresses->size;
     int result = -EINTR; /* the addresses changed during the dump */
     for (unsigned tries = 0; result == -EINTR && tries < DUMP_TRIES; tries++) {
         addresses->size = start;
-        result = talk(header, take_address, addresses);
+        result = netlink_talk(NETLINK_ROUTE, header, take_address, addresses);
     }
     return result;
 }
@@ -184,13 +150,13 @@ int interface_towards(const union address *address, unsigned *index)
 {
     struct netlink_request request;
     struct bytes bytes = address_bytes(address);
-    struct nlmsghdr *header = request_start(&request, RTM_GETROUTE, NLM_F_ACK);
+    struct nlmsghdr *header = netlink_start(&request, RTM_GETROUTE, NLM_F_ACK);
     struct rtmsg *route = mnl_nlmsg_put_extra_header(header, sizeof(*route));
     route->rtm_family = address->any.sa_family;
     route->rtm_dst_len = 8 * bytes.size;
     mnl_attr_put(header, RTA_DST, bytes.size, bytes.data);
     *index = 0;
-    int result = talk(header, take_route, index);
+    int result = netlink_talk(NETLINK_ROUTE, header, take_route, index);
     return result == 0 && *index == 0 ? -ENETUNREACH : result;
 }
 
@@ -198,7 +164,7 @@ static struct nlmsghdr *address_request(struct netlink_request *request, uint16_
                                         uint16_t flags, const struct interface_address *address)
 {
     const union address *ip = &address->cidr.address;
-    struct nlmsghdr *header = request_start(request, type, NLM_F_ACK | flags);
+    struct nlmsghdr *header = netlink_start(request, type, NLM_F_ACK | flags);
     struct ifaddrmsg *info = mnl_nlmsg_put_extra_header(header, sizeof(*info));
     info->ifa_family = ip->any.sa_family;
     info->ifa_prefixlen = address->cidr.prefix;
@@ -221,13 +187,14 @@ int interface_add(const struct interface_address *address, bool with_route)
     mnl_attr_put(header, IFA_CACHEINFO, sizeof(times), &times);
     mnl_attr_put_u32(header, IFA_FLAGS,
                      (v6 ? IFA_F_NODAD : 0) | (with_route ? 0 : IFA_F_NOPREFIXROUTE));
-    return talk(header, NULL, NULL);
+    return netlink_talk(NETLINK_ROUTE, header, NULL, NULL);
 }
 
 int interface_remove(const struct interface_address *address)
 {
     struct netlink_request request;
-    int result = talk(address_request(&request, RTM_DELADDR, 0, address), NULL, NULL);
+    int result =
+        netlink_talk(NETLINK_ROUTE, address_request(&request, RTM_DELADDR, 0, address), NULL, NULL);
     return result == -EADDRNOTAVAIL || result == -ENODEV ? 0 : result;
 }
 

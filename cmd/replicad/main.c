@@ -1,5 +1,6 @@
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
 #include "base/log.h"
@@ -188,9 +189,19 @@ static void return_free_memory(struct timer *timer)
     loop_timer_start(loop, timer, TRIM_INTERVAL_MS);
 }
 
+/* This machine may be an NFS client of the directory. Its dirty pages are then cleaned by this
+ * process, which must not wait for them when it needs memory or writes. Threads inherit this. */
+static void become_io_flusher(void)
+{
+    if (prctl(PR_SET_IO_FLUSHER, 1UL, 0UL, 0UL, 0UL) != 0 && geteuid() == 0)
+        log_info("without CAP_SYS_RESOURCE, this node must not mount its own directories over NFS: "
+                 "it could hang when memory is short");
+}
+
 /* Before any thread starts. */
 static int prepare_process(struct error *error)
 {
+    become_io_flusher();
     memory_tune();
     json_object_seed(0);
     signals.ready = on_signal;

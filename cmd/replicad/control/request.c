@@ -44,6 +44,7 @@ static const struct handler {
     {"status", request_status, ABOUT_EITHER},
     {"switchover", request_switchover, ABOUT_DIRECTORY},
     {"unpair", request_unpair, ABOUT_DIRECTORY},
+    {"users", request_users, ABOUT_DIRECTORY},
     {"verify", request_verify, ABOUT_DIRECTORY},
 };
 

@@ -55,4 +55,5 @@ int request_standby(struct control_request *control);
 int request_status(struct control_request *control);
 int request_switchover(struct control_request *control);
 int request_unpair(struct control_request *control);
+int request_users(struct control_request *control);
 int request_verify(struct control_request *control);

@@ -151,6 +151,25 @@ int request_switchover(struct control_request *control)
     return result;
 }
 
+/* Those on the primary, whichever node is asked. With no peer there can be no switchover. */
+int request_users(struct control_request *control)
+{
+    struct report report;
+    struct mount_users users = {0};
+    int result = directory_report(control->directory, &report, &control->error);
+    if (result != 0 || !report.status.connected)
+        return result;
+    if (report.status.primary)
+        mount_users_find(control->directory->mount_path.text, &users);
+    else
+        result = probe_mount_users(control->directory, &report.status, &users, &control->error);
+    const char *node = report.status.primary ? control->node->name : report.status.peer.name;
+    json_object_update_new(control->data,
+                           json_pack("{so sI so}", "node", json_text(node), "count",
+                                     (json_int_t)users.count, "names", json_text(users.names)));
+    return result;
+}
+
 int request_promote(struct control_request *control)
 {
     int result = run(control, COMMAND_PROMOTE,

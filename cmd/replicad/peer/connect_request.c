@@ -24,6 +24,7 @@ void connect_request_send(struct channel *channel, const struct connect_request 
     put_u32(&message, connect_request->sender.features);
     put_mounts(&message, &connect_request->sender_mounts);
     put_mounts(&message, &connect_request->receiver_mounts);
+    put_u8(&message, connect_request->asks_users);
     send_and_free(channel, &message);
 }
 
@@ -67,6 +68,7 @@ int connect_request_decode(struct bytes message, const struct channel *channel,
         get_mounts(&reader, &connect_request->sender_mounts);
         get_mounts(&reader, &connect_request->receiver_mounts);
     }
+    connect_request->asks_users = reader.left > 0 && get_u8(&reader) != 0;
     if (reader.failed || connect_request->purpose < PURPOSE_DATA ||
         connect_request->purpose > PURPOSE_PREFILL || !id_is_set(connect_request->directory) ||
         !id_is_set(sender->copy))
@@ -95,6 +97,8 @@ void answer_send(struct channel *channel, const struct connect_answer *answer)
     put_u32(&message, answer->features);
     put_mounts(&message, &answer->mounts);
     put_u8(&message, answer->in_sync);
+    put_u32(&message, answer->users.count);
+    put_text(&message, answer->users.names);
     send_and_free(channel, &message);
 }
 
@@ -117,7 +121,11 @@ void answer_decode(struct bytes message, struct connect_answer *answer)
     answer->features = reader.left > 0 ? get_u32(&reader) : 0;
     if (reader.left > 0)
         get_mounts(&reader, &answer->mounts);
-    answer->in_sync = reader.left > 0 && get_u8(&reader) != 0;
+    if (reader.left > 0) {
+        answer->in_sync = get_u8(&reader) != 0;
+        answer->users.count = get_u32(&reader);
+        get_text(&reader, answer->users.names, sizeof(answer->users.names));
+    }
     if (version != CONNECT_REQUEST_VERSION || reader.failed || answer->verdict < VERDICT_ACCEPTED ||
         answer->verdict > VERDICT_REFUSED) {
         *answer = (struct connect_answer){0};

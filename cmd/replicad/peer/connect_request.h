@@ -3,6 +3,7 @@
 
 #include "base/channel.h"
 #include "cmd/common/layout.h"
+#include "cmd/replicad/mount_users.h"
 #include "cmd/replicad/mounts.h"
 #include "repl/replica.h"
 
@@ -24,6 +25,7 @@ struct connect_request {
     struct replica_peer sender;
     bool invites;
     char cluster_ip[64]; /* a probe asks whether it could be raised */
+    bool asks_users;     /* a probe asks who uses the mount */
     struct mounts sender_mounts;
     struct mounts receiver_mounts; /* as the copy that the sender is paired with last told them */
 };
@@ -47,6 +49,7 @@ struct connect_answer {
     /* For a probe. */
     uint64_t free_bytes;
     struct error cluster_ip_problem;
+    struct mount_users users;
 };
 
 void connect_request_send(struct channel *channel, const struct connect_request *connect_request);

@@ -209,6 +209,10 @@ static void survey(struct job *job)
     if (*cluster_ip != '\0' &&
         cluster_ip_parse(cluster_ip, &spec, &answer->cluster_ip_problem) == 0)
         cluster_ip_check(&spec, &answer->cluster_ip_problem);
+    if (caller->visit.connect_request.asks_users && node->mount_root.text[0] != '\0')
+        mount_users_find(
+            path_of("%s/%s", node->mount_root.text, caller->visit.connect_request.name).text,
+            &answer->users);
 }
 
 static void on_surveyed(struct job *job)

@@ -77,6 +77,19 @@ static void on_closed(void *context, struct channel *channel, int code, const st
     on_failed(context, code, error);
 }
 
+static int ask_peer(struct directory *directory, struct probe *probe)
+{
+    int result = loop_new(&probe->loop, probe->error);
+    if (result != 0)
+        return result;
+    struct channel_handler handler = {probe, on_opened, on_answer, on_closed};
+    probe->channel = channel_dial(probe->loop, directory->node->keyring, SERVICE_NODE,
+                                  probe->address, CONNECT_TIMEOUT_MS, &handler);
+    run(probe);
+    loop_free(probe->loop);
+    return probe->result;
+}
+
 int probe_peer(struct directory *directory, const struct replica_status *status,
                const char *address, const char *cluster_ip, struct connect_answer *answer,
                uint64_t *round_trip_us, struct error *error)
@@ -87,17 +100,28 @@ int probe_peer(struct directory *directory, const struct replica_status *status,
                           .answer = answer};
     text_copy(probe.connect_request.cluster_ip, sizeof(probe.connect_request.cluster_ip),
               cluster_ip);
-    int result = loop_new(&probe.loop, error);
-    if (result != 0)
-        return result;
-    struct channel_handler handler = {&probe, on_opened, on_answer, on_closed};
-    probe.channel = channel_dial(probe.loop, directory->node->keyring, SERVICE_NODE, address,
-                                 CONNECT_TIMEOUT_MS, &handler);
-    run(&probe);
-    loop_free(probe.loop);
+    int result = ask_peer(directory, &probe);
     if (round_trip_us != NULL)
         *round_trip_us = probe.answered_us - probe.sent_us;
-    return probe.result;
+    return result;
+}
+
+int probe_mount_users(struct directory *directory, const struct replica_status *status,
+                      struct mount_users *users, struct error *error)
+{
+    if ((status->peer.features & FEATURE_SITE) == 0)
+        return error_set(error, -EOPNOTSUPP, "node %s runs an older version", status->peer.name);
+    struct connect_answer answer = {0};
+    struct probe probe = {.address = status->peer.address,
+                          .error = error,
+                          .connect_request = link_connect_request(directory, status, PURPOSE_PROBE),
+                          .answer = &answer};
+    probe.connect_request.asks_users = true;
+    int result = ask_peer(directory, &probe);
+    if (result == 0 && answer.verdict != VERDICT_ACCEPTED)
+        result = error_set(error, -EBUSY, "%s", answer.cause.text);
+    *users = answer.users;
+    return result;
 }
 
 static void on_replied(void *probe, const struct witness_reply *reply)

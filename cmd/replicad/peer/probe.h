@@ -8,5 +8,8 @@
 int probe_peer(struct directory *directory, const struct replica_status *status,
                const char *address, const char *cluster_ip, struct connect_answer *answer,
                uint64_t *round_trip_us, struct error *error);
+/* Asks the connected peer which programs use its mount of the directory. */
+int probe_mount_users(struct directory *directory, const struct replica_status *status,
+                      struct mount_users *users, struct error *error);
 /* Reads the directory's register. */
 int probe_witness(struct node *node, const char *address, struct id directory, struct error *error);

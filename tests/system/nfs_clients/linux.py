@@ -7,7 +7,6 @@ from pathlib import Path
 
 from harness.commands import PATIENCE_SECONDS
 
-INIT = Path(__file__).with_name("linux-init")
 SHELL_PORT = 7000
 MOUNT = "/mnt/nfs"
 END = "--- exit status "
@@ -45,6 +44,9 @@ class Script:
 class Linux:
     """A machine on the cluster's network. Its lock state folder outlives a reboot."""
 
+    INIT = Path(__file__).with_name("linux-init")
+    FOLDER = MOUNT  # where `spawn` runs a program
+
     def __init__(self, cluster, number=1, memory="384M"):
         self.cluster = cluster
         self._memory = memory
@@ -58,7 +60,12 @@ class Linux:
         network.switch.ip(f"tuntap add {self._tap} mode tap",
                           f"link set {self._tap} master {network.BRIDGE} up")
         self._mac = f"02:77:00:00:01:{number:02x}"
+        self._arguments = self._prepare()
         self.boot()
+
+    def _prepare(self):
+        """Before the first boot. Returns more arguments for the kernel."""
+        return []
 
     def boot(self):
         console = self._folder / "console"
@@ -66,10 +73,11 @@ class Linux:
         command = self.cluster.network.switch.command(
             "unshare", "--pid", "--fork", "--kill-child", "sh", "-c", '"$@" | cat', "sh",
             "linux.uml", f"mem={self._memory}", "rootfstype=hostfs", "rootflags=/", "ro",
-            f"init={INIT}", "con=null", "con0=null,fd:1", "quiet",
+            f"init={self.INIT}", "con=null", "con0=null,fd:1", "quiet",
             f"uml_dir={self.cluster.scratch('uml')}",
             f"vec0:transport=tap,gro=1,ifname={self._tap},mac={self._mac}",
-            f"address={self.address}", f"name={self.name}", f"folder={self._folder}")
+            f"address={self.address}", f"name={self.name}", f"folder={self._folder}",
+            *self._arguments)
         with open(console, "w") as output:
             self._process = self.cluster.spawn(*command, stdout=output, stderr=subprocess.STDOUT)
 
@@ -103,7 +111,8 @@ class Linux:
         relay = self.cluster.spawn(
             *self.cluster.client.command("busybox", "nc", self.address, SHELL_PORT),
             stdin=subprocess.PIPE, stdout=stdout, stderr=subprocess.STDOUT)
-        relay.stdin.write(f"cd {MOUNT} && exec {shlex.join(map(str, argv))} 2>&1\n".encode())
+        relay.stdin.write(
+            f"cd {self.FOLDER} && exec {shlex.join(map(str, argv))} 2>&1\n".encode())
         relay.stdin.flush()
         return relay
 
