@@ -93,14 +93,18 @@ def test_the_old_copy_stays_current_until_the_new_one_is(cluster, pair):
 
 
 @pytest.mark.torture
-def test_a_move_is_refused_with_the_reason(cluster, pair):
-    new, old = cluster.node("c"), cluster.node("d", start=False)
+def test_a_move_to_an_older_release_is_refused(cluster, pair):
+    old = cluster.node("c", start=False)
     run_release(old)
     old.start()
+    assert "older version" in pair.b.ctl("move", "vms", "--to", old.address, code=3).stderr
+
+
+def test_a_move_is_refused_with_the_reason(cluster, pair):
+    new = cluster.node("c")
     for node, address, code, reason in [(pair.a, new.address, 3, "switchover"),
                                         (pair.b, pair.a.address, 3, "is the primary"),
                                         (pair.b, pair.b.address, 1, "this node itself"),
-                                        (pair.b, old.address, 3, "older version"),
                                         (pair.b, f"{new.host.ipv4}:9", 1, "cannot connect")]:
         assert reason in node.ctl("move", "vms", "--to", address, code=code).stderr
     new.create("vms")

@@ -62,6 +62,7 @@ def test_switchover_asks_on_a_terminal(cluster, pair):
         os.close(ours)
 
 
+@pytest.mark.torture
 def test_if_unused_refuses_when_the_primary_cannot_tell(cluster):
     pair = mixed_pair(cluster, "a")
     assert "cannot tell" in pair.b.ctl("switchover", "vms", "--if-unused", code=3).stderr
