@@ -109,8 +109,9 @@ static const char *how_to_get(enum channel_service service)
                : "copy it from a node, or make one with `replicactl keygen FILE`";
 }
 
-static int read_keys(const char *path, enum channel_service service, struct key_set *set,
-                     struct error *error)
+/* Errors ask for a key of the kind `expected`. Any key that serves `service` will do. */
+static int read_keys(const char *path, enum channel_service service, enum channel_service expected,
+                     struct key_set *set, struct error *error)
 {
     char *text;
     *set = (struct key_set){0};
@@ -119,10 +120,10 @@ static int read_keys(const char *path, enum channel_service service, struct key_
         result = textfile_read(path, KEY_FILE_SIZE_MAX, &text, error);
     if (result == -ENOENT)
         error_set(error, result, "cannot open %s: %s; %s", path, strerrordesc_np(ENOENT),
-                  how_to_get(service));
+                  how_to_get(expected));
     if (result != 0)
         return error_wrap(error, result, "no %s key",
-                          service == SERVICE_WITNESS ? "witness" : "cluster");
+                          expected == SERVICE_WITNESS ? "witness" : "cluster");
     size_t size = strlen(text);
     char *rest = text;
     for (unsigned number = 1; result == 0 && rest != NULL; number++) {
@@ -137,7 +138,7 @@ static int read_keys(const char *path, enum channel_service service, struct key_
     if (result < 0)
         return result;
     if (set->witness.count == 0)
-        return error_set(error, -EINVAL, "%s holds no key; %s", path, how_to_get(service));
+        return error_set(error, -EINVAL, "%s holds no key; %s", path, how_to_get(expected));
     if (keys_for(set, service)->count == 0)
         return error_set(error, -EINVAL,
                          "%s holds only a witness key; a node needs the cluster key", path);
@@ -208,7 +209,7 @@ int key_generate(const char *path, struct error *error)
 int key_derive_witness(const char *from_path, const char *path, struct error *error)
 {
     struct key_set set;
-    int result = read_keys(from_path, SERVICE_WITNESS, &set, error);
+    int result = read_keys(from_path, SERVICE_WITNESS, SERVICE_NODE, &set, error);
     if (result == 0)
         result = write_keys(path, WITNESS_PREFIX, &set.witness, error);
     sodium_memzero(&set, sizeof(set));
@@ -233,7 +234,7 @@ int keyring_open(const char *path, enum channel_service service, struct keyring 
 int keyring_reload(struct keyring *keyring, struct error *error)
 {
     struct key_set set;
-    int result = read_keys(keyring->path, keyring->service, &set, error);
+    int result = read_keys(keyring->path, keyring->service, keyring->service, &set, error);
     if (result == 0) {
         pthread_mutex_lock(&keyring->mutex);
         keyring->set = set;

@@ -187,6 +187,9 @@ def test_a_witness_with_no_key_asks_for_a_witness_key(tmp_path):
     said = run(BIN / "replica-witness", "--state", tmp_path / "state", "--listen", "127.0.0.1:7401",
                "--key", tmp_path / "key", code=1).stderr
     assert "no witness key" in said and "--witness-from" in said
+    said = run(BIN / "replica-witness", "keygen", "--witness-from", tmp_path / "key",
+               tmp_path / "derived", code=1).stderr
+    assert "no cluster key" in said
 
 
 def test_a_pair_works_where_only_one_node_can_dial(cluster):
