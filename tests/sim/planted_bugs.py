@@ -26,7 +26,7 @@ BUGS = [
     Bug("a commit that does not wait for the secondary", "repl/commit/pipeline.c",
         "MIN(pipeline->durable, pipeline->peer_durable)", "pipeline->durable"),
     Bug("a read of what is not committed", "repl/commit/service.c",
-        "store_committed(", "store_staged("),
+        "!= NULL ? store_committed(", "!= NULL ? store_staged("),
     Bug("a new primary that forgets the latest calls", "fs/posix/reply_cache.c",
         "memcpy(add_open_entry(cache), entry.data, ENTRY_SIZE);", "break;"),
     Bug("data that is not synced", "fs/store/poolfiles.c",
