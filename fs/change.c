@@ -35,6 +35,15 @@ void change_add(struct buffer *change, const struct item *item)
         put_place(change, item->kind, item->file, item->block);
         put_u64(change, item->kind == ITEM_LOST ? item->sum : item->count);
         break;
+    case ITEM_MOVE:
+        put_place(change, item->kind, item->file, item->block);
+        put_u64(change, item->count);
+        put_u64(change, item->target);
+        break;
+    case ITEM_RELEASE:
+        put_u8(change, item->kind);
+        put_u64(change, item->file);
+        break;
     case ITEM_MARKER:
         put_u8(change, item->kind);
         put_u8(change, item->marker);
@@ -93,6 +102,15 @@ bool change_next(struct reader *reader, struct item *item)
     case ITEM_ALLOCATE:
     case ITEM_LOST:
         valid = get_block_item(reader, item);
+        break;
+    case ITEM_MOVE:
+        valid = get_block_item(reader, item);
+        item->target = get_u64(reader);
+        valid &= item->target != UINT64_MAX && item->target != item->file;
+        break;
+    case ITEM_RELEASE:
+        item->file = get_u64(reader);
+        valid = item->file != UINT64_MAX;
         break;
     case ITEM_MARKER:
         item->marker = get_u8(reader);

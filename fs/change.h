@@ -15,6 +15,10 @@ enum item_kind {
     ITEM_ALLOCATE, /* file, block, count: promises space, and changes no content */
     ITEM_LOST,     /* file, block, sum: the block has this checksum; the sender has no good data */
     ITEM_MARKER,   /* marker, tag: a point in the stream that changes nothing */
+    /* These need FEATURE_SNAPSHOTS. */
+    ITEM_MOVE,    /* file, block, count, target: the written blocks there replace the target's, and
+                     leave holes. Only this item depends on what the copy holds. */
+    ITEM_RELEASE, /* file: ends what ITEM_ALLOCATE has promised, and changes no content */
 };
 
 enum marker {
@@ -30,7 +34,7 @@ struct item {
     enum item_kind kind;
     struct bytes key, value;
     uint64_t expect;
-    file_id file;
+    file_id file, target;
     uint64_t block, count;
     struct bytes data;
     uint64_t sum;

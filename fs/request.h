@@ -58,7 +58,7 @@ enum fs_op {
                        as when an offset is not a multiple of FS_BLOCK_SIZE: the caller then copies. */
     FS_MARK,        /* flags (an enum marker), offset (its tag) */
     FS_REAP,        /* frees files without a link that nobody holds -> at_end (none is left) */
-    FS_STEP,        /* step: the next part of a longer job; see fs/sharing.h */
+    FS_STEP,        /* step: the next part of a longer job; see fs/sharing_jobs.h */
 };
 
 static inline bool fs_op_changes(enum fs_op op)
@@ -109,7 +109,12 @@ struct fs_entry {
     struct fs_attr attr;
 };
 
-struct job_step;
+struct change_plan;
+
+struct job_step {
+    int (*plan)(struct job_step *step, struct change_plan *plan);
+    bool gives_back; /* it leads to free space, so it may use the reserve */
+};
 
 /* A request's way through repl/load/traffic.h. */
 struct passage {

@@ -44,6 +44,7 @@ void get_snapshot_summary(struct reader *reader, struct snapshot_summary *summar
 
 /* Sizes are counted in the background, so they may be a minute old. */
 struct sharing_status {
+    bool shares; /* it has had a snapshot or a clone, so its peer needs FEATURE_SNAPSHOTS */
     uint64_t snapshots;
     uint64_t held_bytes;   /* the sum of what each snapshot alone holds */
     uint64_t shared_bytes; /* what full copies of all snapshots and clones would take more */

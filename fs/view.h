@@ -36,9 +36,24 @@ int view_read(struct view *view, file_id file, uint64_t block, uint64_t count, v
               enum read_mode mode, struct miss *miss);
 /* The block's checksum, or SUM_HOLE. */
 int view_block_sum(struct view *view, file_id file, uint64_t block, uint64_t *sum);
+/* The same for `count` blocks. */
+int view_block_sums(struct view *view, file_id file, uint64_t block, uint64_t count,
+                    uint64_t *sums);
 /* The first block in [block, end) that is written (or else a hole), or `end` if there is none.
  * Holes are skipped at no cost. */
 int view_find(struct view *view, file_id file, uint64_t block, uint64_t end, bool written,
               uint64_t *found);
 /* The space that the file's data takes, preallocation included. */
 uint64_t view_used_bytes(struct view *view, file_id file);
+
+/* Namespace rows that stand in for those of a view. `seek` finds the first in [from, to). */
+struct row_source {
+    int (*get)(struct row_source *source, struct bytes key, struct bytes *value);
+    int (*seek)(struct row_source *source, struct bytes from, struct bytes to, struct row *row);
+};
+
+/* A view with these rows and the blocks of `base`, for as long as a row of that would be valid. */
+struct view *view_derive(struct view *base, struct row_source *source);
+void view_free_derived(struct view *derived);
+/* The first namespace row in [from, to), or -ENOENT. */
+int view_seek_between(struct view *view, struct bytes from, struct bytes to, struct row *row);

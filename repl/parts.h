@@ -31,6 +31,9 @@ struct replica {
     const struct forwarding *forwarding;    /* command/forward.c: those of the secondary */
     const struct transition *transition;    /* command/transition.c: a stop or change of roles */
     const struct limiting *limiting;        /* command/limit.c: the limit that is being stored */
+    const struct jobs *jobs;                /* sharing/jobs.c: snapshots and clones under way */
+    const struct scheduler *scheduler;      /* sharing/schedule.c: what the schedule has done */
+    const struct upkeep *upkeep;            /* sharing/upkeep.c: the tidying and the count */
 
     /* These know nothing of the replica, and change only through their own functions. */
     struct lease lease;

@@ -18,6 +18,9 @@
 #include "repl/peer/session.h"
 #include "repl/prefill.h"
 #include "repl/serving.h"
+#include "repl/sharing/jobs.h"
+#include "repl/sharing/schedule.h"
+#include "repl/sharing/upkeep.h"
 #include "repl/standby.h"
 #include "repl/tick.h"
 #include "repl/verify.h"
@@ -68,6 +71,9 @@ struct replica_memory {
     struct forwarding forwarding;
     struct limiting limiting;
     struct transition transition;
+    struct jobs jobs;
+    struct scheduler scheduler;
+    struct upkeep upkeep;
 };
 
 /* Every part starts as all zero. */
@@ -94,6 +100,9 @@ static struct replica *allocate(const struct replica_config *config)
         .forwarding = &memory->forwarding,
         .limiting = &memory->limiting,
         .transition = &memory->transition,
+        .jobs = &memory->jobs,
+        .scheduler = &memory->scheduler,
+        .upkeep = &memory->upkeep,
     };
     return &memory->replica;
 }
@@ -138,6 +147,8 @@ void replica_free(struct replica *replica)
     verify_schedule_free(replica);
     markers_free(replica);
     limiting_free(replica);
+    jobs_free(replica);
+    upkeep_free(replica);
     service_destroy(&replica->service);
     standby_free(replica);
     lease_destroy(&replica->lease);

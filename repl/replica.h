@@ -206,10 +206,10 @@ enum command_kind {
     COMMAND_SNAPSHOT_DELETE,      /* * the snapshot, "" */
     COMMAND_SNAPSHOT_RESTORE,     /* * the snapshot, a path -> output (the name of the snapshot
                                      that keeps what was replaced, if anything was) */
-    COMMAND_SNAPSHOT_LIST,        /* * no text -> osn, output (64 bits of `shared_bytes`, then each
-                                     snapshot_summary, the oldest first) */
-    COMMAND_CLONE,                /* * the source, the destination */
-    COMMAND_LOAD = 30,            /* * -> output (JSON) */
+    COMMAND_SNAPSHOT_LIST, /* * FULL (count anew) -> osn, output (64 bits of `shared_bytes`, then
+                              each snapshot_summary, the oldest first) */
+    COMMAND_CLONE,         /* * the source, the destination */
+    COMMAND_LOAD = 30,     /* * -> output (JSON) */
     /* * text: empty for all, a VM's name for one, or that, '/' and lines for limit_parse to change
      * it -> output (JSON) */
     COMMAND_LIMIT = 31,

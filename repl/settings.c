@@ -11,7 +11,7 @@
 #include "quorum/cluster_ip.h"
 #include "quorum/witness_address.h"
 #include "repl/replica.h"
-#include "repl/schedule_text.h"
+#include "repl/sharing/schedule_text.h"
 
 enum kind {
     KIND_TEXT,

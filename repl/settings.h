@@ -16,7 +16,7 @@ struct settings {
     char nfs_allow[2048]; /* CIDRs with commas between; loopback is always admitted */
     char nfs_read_only[2048];
     char nfs_all_squash[24];     /* UID:GID */
-    char snapshot_schedule[160]; /* see repl/schedule_text.h */
+    char snapshot_schedule[160]; /* see repl/sharing/schedule_text.h */
     bool nfs_root_squash;
     bool strict;
     uint64_t peer_timeout_ms;

@@ -8,6 +8,7 @@
 #include "repl/peer/session.h"
 #include "repl/prefill.h"
 #include "repl/serving.h"
+#include "repl/sharing/upkeep.h"
 #include "repl/standby.h"
 #include "resync/sender.h"
 
@@ -204,6 +205,12 @@ static void explain_pair(struct replica *replica, struct advice *advice)
                          "--repair";
     } else if (explain_left_behind(replica, risk, advice)) {
         return;
+    } else if (!session_established(replica) && session->peer_too_old) {
+        error_set(
+            &advice->problem, 0,
+            "the peer is refused, since its version does not know snapshots and clones, so %s",
+            risk);
+        advice->action = "Upgrade the peer: it then joins by itself";
     } else if (!session_established(replica)) {
         error_set(&advice->problem, 0, "the peer is away (%s), so %s", peer_trouble(replica), risk);
         advice->action = strict ? RETURN_ACTION ". To write to one copy meanwhile, run: "
@@ -362,6 +369,7 @@ void replica_describe(struct replica *replica, struct replica_status *status)
         .resync_bytes_done = resync.bytes_done,
         .resync_eta_seconds = resync.eta_seconds,
         .log_used_percent = replica->log != NULL ? nvlog_used_percent(replica->log) : 0,
+        .sharing = replica->upkeep->status,
         .counters = {service->reads, service->read_bytes, times->count, service->written_bytes,
                      times->queue_us, times->local_log_us, times->network_us, times->remote_log_us,
                      times->total_us, replica->content->resync_sent_bytes},

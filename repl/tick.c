@@ -14,6 +14,9 @@
 #include "repl/peer/session.h"
 #include "repl/prefill.h"
 #include "repl/serving.h"
+#include "repl/sharing/jobs.h"
+#include "repl/sharing/schedule.h"
+#include "repl/sharing/upkeep.h"
 #include "repl/standby.h"
 #include "repl/status.h"
 #include "repl/verify.h"
@@ -117,7 +120,9 @@ static void step(struct replica *replica)
     if (!replica->copy->failed && !replica->transition->stopped)
         role_step(replica_role(replica));
     standby_watch(replica);
+    jobs_step(replica);
     commands_step(replica);
+    schedule_step(replica);
     serving_step(replica);
     invariants_check(replica);
 }
@@ -130,6 +135,7 @@ uint32_t replica_tick(struct replica *replica)
         copy_announce(replica);
     }
     step(replica);
+    uint32_t upkeep_delay_ms = upkeep_step(replica);
     uint32_t delay_ms = tend_storage(replica);
     uint32_t data_delay_ms = move_data(replica);
     failover_post_report(replica);
@@ -139,7 +145,7 @@ uint32_t replica_tick(struct replica *replica)
         copy_announce(replica);
 
     uint64_t idle_ms = MIN(TICK_IDLE_MS, replica->meta->settings.peer_timeout_ms / 8);
-    delay_ms = MIN(delay_ms, data_delay_ms);
+    delay_ms = MIN(delay_ms, MIN(data_delay_ms, upkeep_delay_ms));
     delay_ms = (uint32_t)MIN(delay_ms, is_settled(replica) ? idle_ms : TICK_BUSY_MS);
     own(replica)->osn = replica->pipeline.last;
     own(replica)->due_ms = replica_now_ms(replica) + delay_ms;

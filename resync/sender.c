@@ -51,6 +51,7 @@ struct sender {
      * the walk, and then to shrink the backlog, behind which the first record will have to wait. */
     int64_t walk_share_bytes;
     uint64_t drain_window_bytes;
+    bool met_move; /* which the secondary may not have the blocks for; nothing more is sent */
 
     /* The walk waits for one read at a time. That may outlive a session. */
     bool fetching;
@@ -80,6 +81,8 @@ static void transmit(struct sender *sender, uint8_t type, struct buffer *head, s
 
 static void send_patch(struct sender *sender)
 {
+    if (sender->met_move)
+        return;
     if (unacknowledged_bytes(sender) == 0)
         sender->acked_ms = now_ms(sender);
     /* The charge for each patch bounds how many tiny ones can be on their way. */
@@ -267,6 +270,7 @@ void sender_forward(struct sender *sender, uint64_t osn, struct bytes change)
     struct item item;
     while (change_next(&reader, &item)) {
         item.expect = EXPECT_ANYTHING;
+        sender->met_move |= item.kind == ITEM_MOVE;
         if (item.kind != ITEM_MARKER && !walk_will_meet(sender, &item))
             change_add(&sender->patch, &item);
     }
@@ -305,9 +309,12 @@ static int walk_row(struct sender *sender)
         return result;
     item.kind = result == 0 ? ITEM_PUT : ITEM_DELETE;
     change_add(&sender->patch, &item);
-    /* Neither marks nor digests show space that is only preallocated. */
-    if (item.kind == ITEM_DELETE && posix_row_is_inode(item.key))
-        add_punch(sender, posix_row_owner(item.key), 0, FILE_BLOCKS_MAX);
+    /* Neither marks nor digests show space that is only preallocated. Blocks that outlive their
+     * file belong to a snapshot or a clone. */
+    file_id file = posix_row_owner(item.key);
+    if (item.kind == ITEM_DELETE && posix_row_is_inode(item.key) &&
+        view_used_bytes(store_committed(sender->config.store), file) == 0)
+        add_punch(sender, file, 0, FILE_BLOCKS_MAX);
     return 0;
 }
 
@@ -493,6 +500,9 @@ static bool may_finish(const struct sender *sender)
 int sender_run(struct sender *sender, uint64_t rate_bytes)
 {
     struct store *store = sender->config.store;
+    /* None is planned while there is a change map, but one may have been waiting to be applied. */
+    if (sender->met_move)
+        return -ERESTART;
     if (sender->stage == SENDER_PRUNING && !store_congested(store)) {
         int result = survey_step(&sender->survey, store);
         if (result == 0)

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "fs/posix/entry.h"
+#include "fs/posix/sharing/audit.h"
 
 /* What a file's inode says, and what the other rows add up to. */
 struct account {
@@ -18,6 +19,7 @@ struct audit {
     struct view *view;
     const struct posix_checker *checker;
     struct buffer accounts; /* by FileId */
+    file_id workshop;
 };
 
 PRINTF_LIKE(3) static void complain(struct audit *audit, file_id file, const char *format, ...)
@@ -67,11 +69,13 @@ static void audit_inode(struct audit *audit, file_id file)
     if (S_ISDIR(account.type) && account.nlink > 0 &&
         folder_is_within(audit->view, file, FS_ROOT, &within) != 0)
         complain(audit, file, "the folder cannot be reached from the root");
+    /* Layers are left to sharing_audit. */
+    bool plain = inode.layer == 0 && !layer_is_known(audit->view, file);
     uint64_t end = S_ISREG(account.type) ? howmany(inode.attr.size, FS_BLOCK_SIZE) : 0, found;
-    if (view_find(audit->view, file, end, FILE_BLOCKS_MAX, true, &found) == 0 &&
+    if (view_find(audit->view, inode_layer(&inode), end, FILE_BLOCKS_MAX, true, &found) == 0 &&
         found < FILE_BLOCKS_MAX)
         complain(audit, file, "it has data past its end, at byte %" PRIu64, found * FS_BLOCK_SIZE);
-    if (S_ISREG(account.type))
+    if (S_ISREG(account.type) && plain)
         audit->checker->file(audit->checker->context, file);
 }
 
@@ -148,7 +152,8 @@ static void audit_row(struct audit *audit, struct row row)
 
 static void settle(struct audit *audit, const struct account *account)
 {
-    uint32_t links = account->entries + (account->file == FS_ROOT);
+    uint32_t links =
+        account->entries + (account->file == FS_ROOT || account->file == audit->workshop);
     if (S_ISDIR(account->type) && links > 1)
         complain(audit, account->file, "the folder has %" PRIu32 " names", links);
     if (S_ISDIR(account->type) && links > 0)
@@ -171,7 +176,7 @@ static void settle(struct audit *audit, const struct account *account)
 
 int posix_check(struct view *view, const struct posix_checker *checker)
 {
-    struct audit audit = {.view = view, .checker = checker};
+    struct audit audit = {.view = view, .checker = checker, .workshop = sharing_workshop(view)};
     struct scan scan = scan_from(view, (struct bytes){&(uint8_t){TABLE_NAMESPACE}, 1}, 0);
     while (scan_next(&scan))
         audit_row(&audit, scan.row);
@@ -189,7 +194,7 @@ int posix_check(struct view *view, const struct posix_checker *checker)
               next.size != sizeof(file_id) || load_be64(next.data) <= accounts[count - 1].file))
         complain(&audit, 0, "a FileId that is in use would be given out again");
     buffer_free(&audit.accounts);
-    return scan.result;
+    return scan.result != 0 ? scan.result : sharing_audit(view, checker);
 }
 
 void posix_row_describe(struct bytes key, struct error *words)
@@ -208,7 +213,9 @@ void posix_row_describe(struct bytes key, struct error *words)
         [TABLE_CALL_BATCH] = "reply cache",
     };
     uint8_t table = key.size > 0 ? key.data[0] : 0;
-    if (table >= ARRAY_SIZE(kinds) || kinds[table] == NULL)
+    if (table >= TABLE_SHARING && table <= TABLE_COPIED)
+        error_set(words, 0, "row of a snapshot or a clone");
+    else if (table >= ARRAY_SIZE(kinds) || kinds[table] == NULL)
         error_set(words, 0, "row of an unknown kind");
     else if ((table == TABLE_NAME || table == TABLE_XATTR) && key.size > KEY_PREFIX_SIZE)
         error_set(words, 0, "%s '%.*s'", kinds[table], (int)key_tail(key).size,

@@ -3,15 +3,19 @@
 #include <fcntl.h>
 
 #include "fs/posix/permission.h"
+#include "fs/posix/sharing/head.h"
+#include "fs/posix/sharing/resolve.h"
 
-static int read_blocks(struct posix_context *context, file_id file, uint64_t block, uint64_t count,
-                       void *data)
+static int read_blocks(struct posix_context *context, struct view *view, const struct inode *inode,
+                       uint64_t block, uint64_t count, void *data)
 {
-    return view_read(context->view, file, block, count, data, context->read_mode, &context->miss);
+    return inode->layer != 0 ? layers_read_blocks(context, view, inode->layer, block, count, data)
+                             : view_read(view, inode->attr.id, block, count, data,
+                                         context->read_mode, &context->miss);
 }
 
-static int read_range(struct posix_context *context, file_id file, uint64_t offset, uint8_t *out,
-                      size_t size)
+int data_read(struct posix_context *context, struct view *view, const struct inode *inode,
+              uint64_t offset, uint8_t *out, size_t size)
 {
     while (size > 0) {
         uint64_t block = offset / FS_BLOCK_SIZE;
@@ -19,11 +23,11 @@ static int read_range(struct posix_context *context, file_id file, uint64_t offs
         size_t part = size - size % FS_BLOCK_SIZE;
         int result;
         if (skip == 0 && part > 0) {
-            result = read_blocks(context, file, block, part / FS_BLOCK_SIZE, out);
+            result = read_blocks(context, view, inode, block, part / FS_BLOCK_SIZE, out);
         } else {
             uint8_t edge[FS_BLOCK_SIZE];
             part = MIN(size, FS_BLOCK_SIZE - skip);
-            result = read_blocks(context, file, block, 1, edge);
+            result = read_blocks(context, view, inode, block, 1, edge);
             if (result == 0)
                 memcpy(out, edge + skip, part);
         }
@@ -59,7 +63,7 @@ int query_read(struct posix_context *context, struct fs_request *request)
     if (request->offset >= inode.attr.size)
         return 0;
     size_t size = MIN(request->out_size, inode.attr.size - request->offset);
-    result = read_range(context, request->file, request->offset, request->out, size);
+    result = data_read(context, context->view, &inode, request->offset, request->out, size);
     if (result == 0)
         request->done_size = size;
     return result;
@@ -78,8 +82,8 @@ int query_seek(struct posix_context *context, struct fs_request *request)
 
     bool data = request->flags == SEEK_DATA;
     uint64_t end = howmany(inode.attr.size, FS_BLOCK_SIZE), found;
-    result =
-        view_find(context->view, request->file, request->offset / FS_BLOCK_SIZE, end, data, &found);
+    result = (inode.layer != 0 ? layers_find_block : view_find)(
+        context->view, inode_layer(&inode), request->offset / FS_BLOCK_SIZE, end, data, &found);
     if (result != 0)
         return result;
     if (data && found == end)
@@ -94,20 +98,20 @@ static int read_kept(struct change_plan *plan, const struct inode *inode, uint64
 {
     size_t kept = offset < inode->attr.size ? MIN(size, inode->attr.size - offset) : 0;
     memset(out + kept, 0, size - kept);
-    return read_range(plan->context, inode->attr.id, offset, out, kept);
+    return data_read(plan->context, plan_newest_view(plan), inode, offset, out, kept);
 }
 
-static int write_range(struct change_plan *plan, const struct inode *inode, uint64_t offset,
-                       struct bytes data)
+int data_write(struct change_plan *plan, struct inode *inode, uint64_t offset, struct bytes data)
 {
     uint64_t end = offset + data.size;
     uint64_t kept_end = MIN(roundup(end, FS_BLOCK_SIZE), inode->attr.size);
     size_t head = offset % FS_BLOCK_SIZE;
     size_t tail = kept_end > end ? kept_end - end : 0;
-    uint8_t *blocks = change_add_write(plan->change, inode->attr.id, offset / FS_BLOCK_SIZE,
+    int result = head_open(plan, inode);
+    if (result != 0)
+        return result;
+    uint8_t *blocks = change_add_write(plan->change, inode_layer(inode), offset / FS_BLOCK_SIZE,
                                        head + data.size + tail);
-
-    int result;
     if (head > 0 && tail > 0 && head + data.size + tail <= FS_BLOCK_SIZE) {
         result = read_kept(plan, inode, offset - head, blocks, head + data.size + tail);
     } else {
@@ -116,11 +120,13 @@ static int write_range(struct change_plan *plan, const struct inode *inode, uint
             result = read_kept(plan, inode, end, blocks + head + data.size, tail);
     }
     memcpy(blocks + head, data.data, data.size);
-    return result;
+    return result != 0 ? result
+                       : head_note_write(plan, inode, offset / FS_BLOCK_SIZE,
+                                         (struct bytes){blocks, head + data.size + tail});
 }
 
 /* The space that the file then takes is known only once the change is applied. */
-static void finish_change(struct change_plan *plan, struct inode *inode)
+void data_finish_change(struct change_plan *plan, struct inode *inode)
 {
     struct fs_request *request = plan->request;
     plan_drop_privileges(plan, inode);
@@ -146,48 +152,39 @@ int plan_write(struct change_plan *plan)
     if (offset > FILE_SIZE_MAX - request->data.size)
         return -EFBIG;
 
-    result = write_range(plan, &inode, offset, request->data);
+    result = data_write(plan, &inode, offset, request->data);
     if (result != 0)
         return result;
     inode.attr.size = MAX(inode.attr.size, offset + request->data.size);
-    finish_change(plan, &inode);
+    data_finish_change(plan, &inode);
     return 0;
 }
 
-static void add_blocks(struct change_plan *plan, enum item_kind kind, file_id file, uint64_t block,
-                       uint64_t end)
-{
-    if (block < end)
-        change_add(
-            plan->change,
-            &(struct item){.kind = kind, .file = file, .block = block, .count = end - block});
-}
-
 /* Zeroes a range inside one block. A hole stays a hole. */
-static int zero_edge(struct change_plan *plan, const struct inode *inode, uint64_t offset,
-                     uint64_t end)
+static int zero_edge(struct change_plan *plan, struct inode *inode, uint64_t offset, uint64_t end)
 {
     static const uint8_t zeros[FS_BLOCK_SIZE];
     end = MIN(end, inode->attr.size);
     if (offset >= end)
         return 0;
-    uint64_t sum;
-    int result = view_block_sum(plan->view, inode->attr.id, offset / FS_BLOCK_SIZE, &sum);
-    if (result != 0 || sum == SUM_HOLE)
+    uint64_t block = offset / FS_BLOCK_SIZE, found;
+    int result = (inode->layer != 0 ? layers_find_block : view_find)(
+        plan_newest_view(plan), inode_layer(inode), block, block + 1, true, &found);
+    if (result != 0 || found != block)
         return result;
-    return write_range(plan, inode, offset, (struct bytes){zeros, end - offset});
+    return data_write(plan, inode, offset, (struct bytes){zeros, end - offset});
 }
 
-static int punch(struct change_plan *plan, const struct inode *inode, uint64_t offset, uint64_t end)
+static int punch(struct change_plan *plan, struct inode *inode, uint64_t offset, uint64_t end)
 {
     /* The rest of the last block is zero already, so that block can go as a whole. */
     if (end >= inode->attr.size)
         end = roundup(end, FS_BLOCK_SIZE);
     uint64_t whole_start = MIN(roundup(offset, FS_BLOCK_SIZE), end);
     uint64_t whole_end = MAX(end - end % FS_BLOCK_SIZE, whole_start);
-    int result = zero_edge(plan, inode, offset, whole_start);
-    add_blocks(plan, ITEM_PUNCH, inode->attr.id, whole_start / FS_BLOCK_SIZE,
-               whole_end / FS_BLOCK_SIZE);
+    int result = head_punch(plan, inode, whole_start / FS_BLOCK_SIZE, whole_end / FS_BLOCK_SIZE);
+    if (result == 0)
+        result = zero_edge(plan, inode, offset, whole_start);
     return result != 0 ? result : zero_edge(plan, inode, whole_end, end);
 }
 
@@ -211,16 +208,18 @@ int plan_fallocate(struct change_plan *plan)
     uint64_t end = offset + MIN(request->length, FILE_SIZE_MAX - offset);
     if (!punching && end - offset < request->length)
         return -EFBIG;
-    if (mode != 0)
-        result = punch(plan, &inode, offset, end);
+    result = mode != 0 ? punch(plan, &inode, offset, end) : head_open(plan, &inode);
     if (result != 0)
         return result;
     if (!punching)
-        add_blocks(plan, ITEM_ALLOCATE, request->file, offset / FS_BLOCK_SIZE,
-                   howmany(end, FS_BLOCK_SIZE));
+        change_add(plan->change,
+                   &(struct item){.kind = ITEM_ALLOCATE,
+                                  .file = inode_layer(&inode),
+                                  .block = offset / FS_BLOCK_SIZE,
+                                  .count = howmany(end, FS_BLOCK_SIZE) - offset / FS_BLOCK_SIZE});
     if (!keep_size)
         inode.attr.size = MAX(inode.attr.size, end);
-    finish_change(plan, &inode);
+    data_finish_change(plan, &inode);
     return 0;
 }
 
@@ -232,9 +231,4 @@ int data_resize(struct change_plan *plan, struct inode *inode, uint64_t size)
     int result = size <= inode->attr.size ? punch(plan, inode, size, FILE_SIZE_MAX) : 0;
     inode->attr.size = size;
     return result;
-}
-
-void data_remove(struct change_plan *plan, file_id file)
-{
-    add_blocks(plan, ITEM_PUNCH, file, 0, FILE_BLOCKS_MAX);
 }

@@ -200,7 +200,7 @@ static int put_path_backwards(struct view *view, file_id file, struct buffer *pa
     return 0;
 }
 
-int posix_path(struct view *view, file_id file, struct buffer *path)
+int entry_path(struct view *view, file_id file, struct buffer *path)
 {
     size_t start = path->size;
     int result = put_path_backwards(view, file, path);

@@ -33,3 +33,6 @@ void entry_delete_name(struct change_plan *plan, const struct dir_entry *entry);
 int folder_check_empty(struct view *view, file_id dir);
 /* Whether `dir` is `ancestor` or lies below it. */
 int folder_is_within(struct view *view, file_id dir, file_id ancestor, bool *within);
+
+/* posix_path, for a file that the view itself has. */
+int entry_path(struct view *view, file_id file, struct buffer *path);

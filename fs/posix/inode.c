@@ -1,7 +1,8 @@
 #include "fs/posix/inode.h"
 
-#define INODE_VERSION 1
-#define INODE_ROW_SIZE 113
+#define INODE_PLAIN 1
+#define INODE_LAYERED 2
+#define INODE_ROW_MAX 129
 
 bool file_type_is_valid(uint32_t mode)
 {
@@ -60,11 +61,15 @@ int inode_get(struct view *view, file_id file, struct inode *inode)
     int result = view_get(view, key_of(&key, TABLE_INODE, file), &value);
     if (result != 0)
         return result == -ENOENT ? -ESTALE : result;
+    return inode_decode(value, file, inode);
+}
 
+int inode_decode(struct bytes value, file_id file, struct inode *inode)
+{
     struct reader reader = reader_of(value);
     uint8_t version = get_u8(&reader);
-    if (version != INODE_VERSION)
-        return version > INODE_VERSION ? -EPROTONOSUPPORT : -EIO;
+    if (version != INODE_PLAIN && version != INODE_LAYERED)
+        return version > INODE_LAYERED ? -EPROTONOSUPPORT : -EIO;
     inode->attr.id = file;
     inode->attr.used_bytes = 0;
     get_attr(&reader, &inode->attr);
@@ -75,6 +80,10 @@ int inode_get(struct view *view, file_id file, struct inode *inode)
     inode->flags = get_u32(&reader);
     inode->xattr_count = get_u32(&reader);
     inode->xattr_name_bytes = get_u32(&reader);
+    inode->layer = version == INODE_LAYERED ? get_u64(&reader) : 0;
+    inode->inherited_blocks = version == INODE_LAYERED ? get_u64(&reader) : 0;
+    reader.failed |= version == INODE_LAYERED && (inode->layer == 0 || inode->layer >= INT64_MAX ||
+                                                  inode->inherited_blocks > FILE_BLOCKS_MAX);
     inode->expect = row_fingerprint(value);
     return reader_done(&reader) ? 0 : -EIO;
 }
@@ -93,21 +102,30 @@ int inode_get_regular(struct view *view, file_id file, struct inode *inode)
     return result;
 }
 
+void inode_encode(struct buffer *row, const struct inode *inode)
+{
+    put_u8(row, inode->layer != 0 ? INODE_LAYERED : INODE_PLAIN);
+    put_attr(row, &inode->attr);
+    put_u64(row, inode->parent);
+    put_u64(row, inode->cookie);
+    put_u64(row, inode->next_cookie);
+    put_u64(row, inode->verifier);
+    put_u32(row, inode->flags);
+    put_u32(row, inode->xattr_count);
+    put_u32(row, inode->xattr_name_bytes);
+    if (inode->layer != 0) {
+        put_u64(row, inode->layer);
+        put_u64(row, MIN(inode->inherited_blocks, FILE_BLOCKS_MAX));
+    }
+}
+
 void inode_put(struct buffer *change, const struct inode *inode)
 {
-    /* The row has one size, so this buffer never grows and a write allocates nothing for it. */
-    uint8_t space[INODE_ROW_SIZE];
+    /* This buffer never grows, so a write allocates nothing for it. */
+    uint8_t space[INODE_ROW_MAX];
     struct buffer row = {.data = space, .capacity = sizeof(space)};
-    put_u8(&row, INODE_VERSION);
-    put_attr(&row, &inode->attr);
-    put_u64(&row, inode->parent);
-    put_u64(&row, inode->cookie);
-    put_u64(&row, inode->next_cookie);
-    put_u64(&row, inode->verifier);
-    put_u32(&row, inode->flags);
-    put_u32(&row, inode->xattr_count);
-    put_u32(&row, inode->xattr_name_bytes);
-    ASSERT(row.size == sizeof(space));
+    inode_encode(&row, inode);
+    ASSERT(row.data == space);
 
     struct row_key key;
     change_add(change, &(struct item){.kind = ITEM_PUT,
@@ -119,8 +137,11 @@ void inode_put(struct buffer *change, const struct inode *inode)
 struct fs_attr inode_attr(struct view *view, const struct inode *inode)
 {
     struct fs_attr attr = inode->attr;
-    if (S_ISREG(attr.mode))
-        attr.used_bytes = view_used_bytes(view, attr.id);
+    if (!S_ISREG(attr.mode))
+        return attr;
+    uint64_t own = view_used_bytes(view, inode_layer(inode));
+    attr.used_bytes = MAX(
+        own, MIN(own + inode->inherited_blocks * FS_BLOCK_SIZE, roundup(attr.size, FS_BLOCK_SIZE)));
     return attr;
 }
 
@@ -139,4 +160,10 @@ void inode_modified(struct inode *inode, int64_t now_ns)
 {
     inode_changed(inode, now_ns);
     inode->attr.mtime = inode->attr.ctime;
+}
+
+uint64_t posix_used_bytes(struct view *view, file_id file)
+{
+    struct inode inode;
+    return inode_get(view, file, &inode) == 0 ? inode_attr(view, &inode).used_bytes : 0;
 }

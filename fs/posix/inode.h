@@ -25,8 +25,17 @@ struct inode {
     uint64_t verifier;
     uint32_t flags;
     uint32_t xattr_count, xattr_name_bytes;
-    uint64_t expect; /* not stored: what the row was when it was read */
+    /* Zero, unless its blocks have to be looked up through layers; see sharing/layer.h. */
+    file_id layer;
+    uint64_t inherited_blocks; /* an estimate of those that lie under that layer */
+    uint64_t expect;           /* not stored: what the row was when it was read */
 };
+
+/* Where the store has the blocks that a regular file has written last. */
+static inline file_id inode_layer(const struct inode *inode)
+{
+    return inode->layer != 0 ? inode->layer : inode->attr.id;
+}
 
 bool file_type_is_valid(uint32_t mode);
 
@@ -37,6 +46,8 @@ int inode_get_linked(struct view *view, file_id file, struct inode *inode);
 /* -EISDIR or -EINVAL for the other types. */
 int inode_get_regular(struct view *view, file_id file, struct inode *inode);
 void inode_put(struct buffer *change, const struct inode *inode);
+int inode_decode(struct bytes value, file_id file, struct inode *inode);
+void inode_encode(struct buffer *row, const struct inode *inode);
 /* The attributes as a caller sees them. */
 struct fs_attr inode_attr(struct view *view, const struct inode *inode);
 

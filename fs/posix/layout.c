@@ -46,7 +46,7 @@ bool scan_next(struct scan *scan)
 static uint64_t expectation(struct change_plan *plan, struct bytes key)
 {
     struct bytes value;
-    int result = view_get(plan->view, key, &value);
+    int result = view_get(plan_newest_view(plan), key, &value);
     if (result == 0)
         return row_fingerprint(value);
     if (result != -ENOENT && plan->failure == 0)
@@ -105,7 +105,7 @@ int counter_get(struct view *view, enum counter counter, uint64_t *next)
 int plan_count(struct change_plan *plan, enum counter counter, uint64_t least, uint64_t *value)
 {
     struct bytes row;
-    int result = counter_row(plan->view, counter, &row);
+    int result = counter_row(plan_newest_view(plan), counter, &row);
     if (result != 0)
         return result;
     *value = MAX(load_be64(row.data), least);

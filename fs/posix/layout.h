@@ -16,6 +16,19 @@ enum namespace_table {
     TABLE_ANSWERS,                   /* bucket -> remembered answers */
     TABLE_CALL_SLOT,                 /* slot -> a recent call; slot 0 -> the reply cache's head */
     TABLE_CALL_BATCH,                /* number -> older calls */
+
+    /* Snapshots and clones; see sharing/. */
+    TABLE_SHARING = 0x30, /* enum sharing_row */
+    TABLE_SNAPSHOT,       /* the number, inverted -> struct catalog_entry */
+    TABLE_SNAPSHOT_NAME,  /* 0, name -> number */
+    TABLE_SNAPSHOT_SLOT,  /* slot -> number */
+    TABLE_KEPT,           /* a row's key, a zero byte, number -> present, and its value */
+    TABLE_KEPT_INDEX,     /* number, a row's key -> nothing */
+    TABLE_EXPIRING,       /* the number of a deleted snapshot -> nothing */
+    TABLE_RANGE,          /* layer, end -> first, parent, first there */
+    TABLE_HOLDER,         /* layer, struct holder */
+    TABLE_UNTIDY,         /* layer -> struct untidy */
+    TABLE_COPIED,         /* a copy's top, FileId -> the FileId of its copy */
 };
 
 enum counter {
@@ -65,7 +78,16 @@ struct change_plan {
     struct fs_request *request;
     struct buffer *change;
     int failure; /* the first error in reading a row that is to be replaced */
+    /* In a directory that shares blocks: `view`, with the rows planned so far. Else NULL. */
+    struct view *draft;
+    struct view *before; /* without them */
+    bool keeps_content;  /* it changes no file, so snapshots need nothing of it */
 };
+
+static inline struct view *plan_newest_view(const struct change_plan *plan)
+{
+    return plan->draft != NULL ? plan->draft : plan->view;
+}
 
 void plan_put(struct change_plan *plan, struct bytes key, struct bytes value);
 /* Does nothing if there is no such row. */

@@ -1,12 +1,15 @@
 #include "fs/posix/names.h"
 
-#include "fs/posix/data.h"
 #include "fs/posix/permission.h"
 #include "fs/posix/setattr.h"
+#include "fs/posix/sharing/head.h"
+#include "fs/posix/sharing/keep.h"
 #include "fs/posix/xattr.h"
 
 #define REAP_FILES_MAX 256
 #define REAP_BYTES_MAX (256 * KIB)
+#define BULKY_XATTR_BYTES (128 * KIB)
+#define KEPT_ROW_BYTES KIB
 
 int place_find(struct change_plan *plan, file_id dir, const char *name, int if_dots,
                struct name_place *place, struct fs_attr *before, struct fs_attr *after)
@@ -191,9 +194,39 @@ static int destroy(struct change_plan *plan, const struct inode *inode)
     plan_delete(plan, key_of(&key, TABLE_INODE, inode->attr.id));
     if (S_ISLNK(inode->attr.mode))
         plan_delete(plan, key_of(&key, TABLE_SYMLINK, inode->attr.id));
-    if (S_ISREG(inode->attr.mode))
-        data_remove(plan, inode->attr.id);
-    return xattr_delete_all(plan, inode);
+    int result = S_ISREG(inode->attr.mode) ? head_remove(plan, inode) : 0;
+    return result != 0 ? result : xattr_delete_all(plan, inode);
+}
+
+/* What a snapshot keeps of deleted xattrs goes into the change, so many large ones go in several.
+ */
+static bool has_bulky_xattrs(struct change_plan *plan, const struct inode *inode)
+{
+    if (plan->draft == NULL || inode->xattr_count == 0)
+        return false;
+    struct pass pass = pass_of(plan);
+    struct row_key key;
+    size_t bytes = 0;
+    struct scan scan =
+        scan_from(plan->view, key_of(&key, TABLE_XATTR, inode->attr.id), KEY_PREFIX_SIZE);
+    while (bytes <= BULKY_XATTR_BYTES && scan_next(&scan))
+        bytes += KEPT_ROW_BYTES + scan.row.value.size;
+    return bytes > BULKY_XATTR_BYTES && keep_is_due(&pass, inode->attr.id);
+}
+
+static int shed_xattr(struct change_plan *plan, struct inode *inode)
+{
+    struct row_key key;
+    struct row row;
+    int result =
+        view_seek(plan->view, key_of(&key, TABLE_XATTR, inode->attr.id), KEY_PREFIX_SIZE, &row);
+    if (result != 0)
+        return result;
+    plan_delete(plan, row.key);
+    inode->xattr_count--;
+    inode->xattr_name_bytes -= key_tail(row.key).size + 1;
+    inode_put(plan->change, inode);
+    return 0;
 }
 
 static bool is_held(struct change_plan *plan, file_id file)
@@ -207,8 +240,10 @@ int file_drop_link(struct change_plan *plan, struct inode *inode)
     inode_changed(inode, plan->context->now_ns);
     if (inode->attr.nlink == 0) {
         struct row_key key;
-        if (!is_held(plan, inode->attr.id))
+        bool held = is_held(plan, inode->attr.id);
+        if (!held && !has_bulky_xattrs(plan, inode))
             return destroy(plan, inode);
+        plan->context->left_orphan |= !held;
         plan_put(plan, key_of(&key, TABLE_ORPHAN, inode->attr.id), (struct bytes){0});
     }
     inode_put(plan->change, inode);
@@ -258,12 +293,17 @@ int plan_reap(struct change_plan *plan)
         if (count++ == REAP_FILES_MAX || plan->change->size > REAP_BYTES_MAX)
             return 0;
         struct inode inode;
+        size_t start = plan->change->size;
         int result = inode_get_linked(plan->view, file, &inode);
+        if (result == 0 && has_bulky_xattrs(plan, &inode))
+            return shed_xattr(plan, &inode);
         if (result == 0)
             result = inode.attr.nlink == 0 ? destroy(plan, &inode) : -EIO;
         if (result != 0)
             return result;
         plan_delete(plan, scan.row.key);
+        if (plan->draft != NULL && (result = keep_changed_rows(plan, start)) != 0)
+            return result;
     }
     plan->request->at_end = scan.result == 0;
     return scan.result;

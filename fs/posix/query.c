@@ -2,6 +2,8 @@
 #include "fs/posix/names.h"
 #include "fs/posix/notes.h"
 #include "fs/posix/permission.h"
+#include "fs/posix/sharing/browse.h"
+#include "fs/posix/sharing/clone.h"
 #include "fs/posix/xattr.h"
 
 static int describe(struct view *view, struct fs_request *request, file_id file,
@@ -145,12 +147,23 @@ static int (*const queries[])(struct posix_context *context, struct fs_request *
     [FS_READ] = query_read,           [FS_READDIR] = query_readdir,
     [FS_SEEK] = query_seek,           [FS_GETXATTR] = query_getxattr,
     [FS_LISTXATTR] = query_listxattr, [FS_NOTES] = query_notes,
+    [FS_DIFF] = query_diff,
 };
+
+static int query(struct posix_context *context, struct fs_request *request)
+{
+    return queries[request->op](context, request);
+}
 
 int posix_query(struct posix_context *context, struct fs_request *request)
 {
     ASSERT(request->op < ARRAY_SIZE(queries) && queries[request->op] != NULL);
     request->done_size = 0;
     request->at_end = false;
-    return queries[request->op](context, request);
+    if (request->op != FS_DIFF && request->op != FS_NOTES && browse_is_meant(request))
+        return browse_query(context, request, query);
+    int result = query(context, request);
+    return result == -ENOENT && request->op == FS_LOOKUP
+               ? browse_lookup_missing(context->view, request)
+               : result;
 }

@@ -53,7 +53,7 @@ static int plan_places(struct store *store, const struct staged_item *staged, ui
             places[i] = PLACE_OLD;
         else if (place == PLACE_NOWHERE)
             needs->holes++;
-        else if (chunk_bits_have(for_good, block + i))
+        else if (chunk_bits_have(for_good, block + i) || aliases_of(store, place) > 0)
             needs->shared++;
         else if (chunk_bits_have(for_now, block + i) || pool_is_pinned(store, place))
             needs->moved++;
@@ -144,6 +144,12 @@ void apply_item(struct store *store, const struct staged_item *staged, bool repl
     case ITEM_LOST:
         if (view_block_sum(view, item->file, item->block, &sum) == 0 && sum != item->sum)
             blocks_set(view, item->file, item->block, 1, &item->sum, &(uint64_t){PLACE_NOWHERE});
+        break;
+    case ITEM_MOVE:
+        blocks_move(store, item);
+        break;
+    case ITEM_RELEASE:
+        promises_withdraw(store, item->file, 0, FILE_BLOCKS_MAX);
         break;
     case ITEM_MARKER:
         break;

@@ -7,6 +7,7 @@ struct audit {
     struct store *store;
     uint64_t *held; /* a bit for each place */
     uint64_t place_count;
+    uint64_t aliases; /* that the rows bear out */
     struct pool_audit *result;
 };
 
@@ -18,6 +19,8 @@ static void note_held(struct audit *audit, const struct chunk *chunk, chunk_bits
             continue;
         if (place >= audit->place_count)
             audit->result->counted_free++;
+        else if ((audit->held[place / 64] & bit) != 0 && aliases_of(audit->store, place) > 0)
+            audit->aliases++;
         else if ((audit->held[place / 64] & bit) != 0)
             audit->result->used_twice++;
         else
@@ -84,6 +87,19 @@ static uint64_t count_stray(struct store *store)
     return pool->taken_blocks - MIN(pool->taken_blocks, explained);
 }
 
+static uint64_t count_aliases(struct store *store)
+{
+    uint64_t count = 0;
+    struct long_key room;
+    struct row row;
+    for (struct bytes from = key_copy(&room, TABLE_KEY(TABLE_ALIASES));
+         table_seek(store, from, TABLE_KEY(TABLE_ALIASES + 1), &row) == 0;
+         from = key_after(&room, row.key))
+        for (size_t i = 0; i < row.value.size; i++)
+            count += row.value.data[i];
+    return count;
+}
+
 static bool promises_add_up(struct store *store)
 {
     uint64_t total = 0;
@@ -104,13 +120,16 @@ int store_audit(struct store *store, struct pool_audit *result)
     struct pool *pool = &store->pool;
     *result = (struct pool_audit){.used = pool->used_blocks, .leaked = count_stray(store)};
     struct audit audit = {store, xzalloc(pool->group_count * GROUP_SEGMENTS * sizeof(uint64_t)),
-                          pool->group_count * GROUP_BLOCKS, result};
+                          pool->group_count * GROUP_BLOCKS, .result = result};
     audit_rows(&audit, NULL);
     list_each (link, &store->snapshots.overlays)
         audit_rows(&audit, overlay_of(link));
     for (uint64_t i = 0; i < pool->group_count; i++)
         audit_group(&audit, pool->groups[i]);
     free(audit.held);
+    uint64_t aliases = count_aliases(store);
+    result->leaked += aliases - MIN(aliases, audit.aliases);
+    result->used_twice += audit.aliases - MIN(aliases, audit.aliases);
     result->wrong_promises = !promises_add_up(store);
     return store->failure < 0 ? -EIO : 0;
 }

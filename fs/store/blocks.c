@@ -57,7 +57,7 @@ void blocks_release(struct store *store, struct view *view, file_id file, uint64
     bool old = false;
     for (size_t i = 0; i < CHUNK_BLOCKS; i++) {
         if (chunk_bits_have(unheld, i) && places[i] >= PLACE_POOL)
-            pool_free(store, places[i]);
+            aliases_let_go(store, places[i]);
         old |= chunk_bits_have(unheld, i) && places[i] == PLACE_OLD;
     }
     if (old)
@@ -99,8 +99,9 @@ static void total_add(struct view *view, struct bytes key, struct total change)
         view->ops->put(view, key, (struct bytes){value, sizeof(value)});
 }
 
-void blocks_set(struct view *view, file_id file, uint64_t block, uint64_t count,
-                const uint64_t *sums, const uint64_t *places)
+/* The caller accounts for the places of the blocks in `handed_over`. */
+static void set_blocks(struct view *view, file_id file, uint64_t block, uint64_t count,
+                       const uint64_t *sums, const uint64_t *places, chunk_bits handed_over)
 {
     ASSERT(count > 0 && count == chunk_share(block, block + count));
     uint64_t index = block / CHUNK_BLOCKS, before[CHUNK_BLOCKS];
@@ -142,7 +143,89 @@ void blocks_set(struct view *view, file_id file, uint64_t block, uint64_t count,
     total_add(view, FILE_KEY(TABLE_FILE_DIGEST, file), change);
     if (is_committed(view))
         promises_adjust(view->store, file, index, filled, emptied);
-    blocks_release(view->store, view, file, index, before, released);
+    blocks_release(view->store, view, file, index, before, released & ~handed_over);
+}
+
+void blocks_set(struct view *view, file_id file, uint64_t block, uint64_t count,
+                const uint64_t *sums, const uint64_t *places)
+{
+    set_blocks(view, file, block, count, sums, places, 0);
+}
+
+/* A place in a data file of format 1 follows from the FileId, so such a block is copied. */
+static uint64_t copy_old_block(struct view *view, file_id file, uint64_t block)
+{
+    uint8_t data[FS_BLOCK_SIZE];
+    int result = view_read(view, file, block, 1, data, READ_BLOCKING, NULL);
+    if (result < 0 && result != -EBADMSG) {
+        struct error error;
+        error_system(&error, result, "cannot read a block that is to be moved");
+        store_fail(view->store, result, &error);
+    }
+    return result == 0 ? apply_new_block(view->store, data) : PLACE_NOWHERE;
+}
+
+static void mark_moved(struct store *store, const struct item *move, uint64_t block, uint64_t count,
+                       const struct chunk *source)
+{
+    for (uint64_t first = block, end; first < block + count; first = end + 1) {
+        for (end = first; end < block + count && source->sums[end % CHUNK_BLOCKS] != SUM_HOLE;)
+            end++;
+        struct item item = {
+            .kind = ITEM_WRITE, .file = move->file, .block = first, .count = end - first};
+        if (end == first)
+            continue;
+        changemap_note(store, &item);
+        item.file = move->target;
+        changemap_note(store, &item);
+    }
+}
+
+static void move_in_chunk(struct view *view, const struct item *move, uint64_t block,
+                          uint64_t count)
+{
+    struct store *store = view->store;
+    uint64_t index = block / CHUNK_BLOCKS, first = block % CHUNK_BLOCKS;
+    struct chunk source, target;
+    prepare_region(view, move->target, block / REGION_BLOCKS);
+    if (sums_load(view, move->file, index, &source) < 0 ||
+        sums_load(view, move->target, index, &target) < 0)
+        return;
+    mark_moved(store, move, block, count, &source);
+    chunk_bits pooled = 0;
+    for (uint64_t at = first; at < first + count; at++) {
+        if (source.sums[at] == SUM_HOLE)
+            continue;
+        target.sums[at] = source.sums[at];
+        target.places[at] = source.places[at] == PLACE_OLD
+                                ? copy_old_block(view, move->file, index * CHUNK_BLOCKS + at)
+                                : source.places[at];
+        pooled |= source.places[at] >= PLACE_POOL ? chunk_mask(at, 1) : 0;
+    }
+    chunk_bits held_there = blocks_held(store, move->target, index, source.places, pooled);
+    blocks_set(view, move->target, block, count, target.sums + first, target.places + first);
+    set_blocks(view, move->file, block, count, NULL, NULL, pooled);
+    chunk_bits held_here = blocks_held(store, move->file, index, source.places, pooled);
+    for (uint64_t at = first; at < first + count && store->failure == 0; at++) {
+        if (chunk_bits_have(held_here & ~held_there, at))
+            aliases_add(store, source.places[at]);
+        else if (chunk_bits_have(held_there & ~held_here, at))
+            aliases_let_go(store, source.places[at]);
+    }
+}
+
+void blocks_move(struct store *store, const struct item *move)
+{
+    struct view *view = &store->committed.view;
+    uint64_t block = move->block, end = block + move->count;
+    uint64_t chunk, end_chunk = howmany(end, CHUNK_BLOCKS);
+    while (block < end &&
+           sums_next_chunk(view, move->file, block / CHUNK_BLOCKS, end_chunk, &chunk) == 0 &&
+           chunk < end_chunk) {
+        block = MAX(block, chunk * CHUNK_BLOCKS);
+        move_in_chunk(view, move, block, chunk_share(block, end));
+        block += chunk_share(block, end);
+    }
 }
 
 static void punch_chunks(struct view *view, file_id file, uint64_t block, uint64_t end)

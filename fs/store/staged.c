@@ -6,7 +6,8 @@
 
 #define ROW_OVERHEAD_BYTES 32
 
-/* The staged items that touch one row or one chunk, or that punch one file. */
+/* The staged items that touch one row or one chunk, or that punch one file or move blocks from or
+ * to it. */
 struct stack {
     struct treap node;
     struct treap **index;
@@ -111,30 +112,49 @@ static struct block_ref ref_of(const struct staged_item *staged, uint64_t block)
                               staged_block(staged, block)};
 }
 
+static int locate_before(struct staged *staged, uint64_t before, file_id file, uint64_t block,
+                         uint64_t count, struct block_ref *refs);
+
+static bool moves_to(const struct stack *stack, const struct item *item)
+{
+    return item->kind == ITEM_MOVE && item->target == key_file(stack->node.key);
+}
+
 /* Lays the versions before a sequence number over `refs`, wherever they are newer than what
  * `sequences` says is there. */
-static void lay_over(const struct stack *stack, uint64_t before, uint64_t block, uint64_t count,
-                     struct block_ref *refs, uint64_t *sequences)
+// NOLINTNEXTLINE(misc-no-recursion): once for each staged move that feeds another
+static int lay_over(struct staged *staged, const struct stack *stack, uint64_t before,
+                    uint64_t block, uint64_t count, struct block_ref *refs, uint64_t *sequences)
 {
     if (stack == NULL)
-        return;
+        return 0;
     uint64_t covered = 0;
     for (const struct list *link = stack->versions.prev;
          link != &stack->versions && covered < count; link = link->prev) {
         const struct version *version = version_of(link);
         const struct item *item = &version->staged->item;
+        uint64_t first = MAX(block, item->block);
         uint64_t end =
             version->sequence < before ? MIN(block + count, item->block + item->count) : 0;
-        for (uint64_t at = MAX(block, item->block); at < end; at++) {
-            if (sequences[at - block] > version->sequence)
+        struct block_ref moved[CHUNK_BLOCKS];
+        bool brings = first < end && moves_to(stack, item);
+        int result =
+            brings ? locate_before(staged, version->sequence, item->file, block, count, moved) : 0;
+        if (result < 0)
+            return result;
+        for (uint64_t at = first; at < end; at++) {
+            if (sequences[at - block] > version->sequence ||
+                (brings && moved[at - block].sum == SUM_HOLE))
                 continue;
             sequences[at - block] = version->sequence;
-            refs[at - block] = ref_of(version->staged, at);
+            refs[at - block] = brings ? moved[at - block] : ref_of(version->staged, at);
             covered++;
         }
     }
+    return 0;
 }
 
+// NOLINTNEXTLINE(misc-no-recursion)
 static int locate_before(struct staged *staged, uint64_t before, file_id file, uint64_t block,
                          uint64_t count, struct block_ref *refs)
 {
@@ -144,9 +164,8 @@ static int locate_before(struct staged *staged, uint64_t before, file_id file, u
     uint64_t sequences[CHUNK_BLOCKS];
     memset(sequences, 0, count * sizeof(sequences[0]));
     struct treap *writes = treap_find(staged->chunks, PART_KEY(0, file, block / CHUNK_BLOCKS));
-    lay_over(stack_of(writes), before, block, count, refs, sequences);
-    lay_over(punches_of(staged, file), before, block, count, refs, sequences);
-    return 0;
+    lay_over(staged, stack_of(writes), before, block, count, refs, sequences);
+    return lay_over(staged, punches_of(staged, file), before, block, count, refs, sequences);
 }
 
 static int staged_locate(struct view *view, file_id file, uint64_t block, uint64_t count,
@@ -179,19 +198,47 @@ static uint64_t skip_punched(const struct stack *punches, uint64_t chunk)
         return chunk;
     list_each (link, &punches->versions) {
         const struct item *item = &version_of(link)->staged->item;
-        if (item->block <= chunk * CHUNK_BLOCKS)
+        if (item->block <= chunk * CHUNK_BLOCKS && !moves_to(punches, item))
             chunk = MAX(chunk, (item->block + item->count) / CHUNK_BLOCKS);
     }
     return chunk;
+}
+
+/* Lowers `end` to the first chunk, from `chunk` on, to which a staged change may bring a block. */
+// NOLINTNEXTLINE(misc-no-recursion)
+static int first_brought(struct staged *staged, uint64_t before, file_id file, uint64_t chunk,
+                         uint64_t *end)
+{
+    struct treap *node = treap_seek(staged->chunks, PART_KEY(0, file, chunk));
+    if (node != NULL && key_file(node->key) == file)
+        *end = MIN(*end, key_part(node->key));
+    const struct stack *stack = punches_of(staged, file);
+    if (stack == NULL)
+        return 0;
+    list_each (link, &stack->versions) {
+        const struct version *version = version_of(link);
+        const struct item *move = &version->staged->item;
+        uint64_t first = MAX(chunk, move->block / CHUNK_BLOCKS);
+        uint64_t limit = MIN(*end, howmany(move->block + move->count, CHUNK_BLOCKS)), found;
+        if (!moves_to(stack, move) || version->sequence >= before || first >= limit)
+            continue;
+        int result = sums_next_chunk(committed(staged), move->file, first, limit, &found);
+        if (result == 0)
+            result = first_brought(staged, version->sequence, move->file, first, &found);
+        if (result < 0)
+            return result;
+        *end = found < limit ? found : *end;
+    }
+    return 0;
 }
 
 static int staged_next_chunk(struct view *view, file_id file, uint64_t chunk, uint64_t end,
                              uint64_t *found)
 {
     struct staged *staged = staged_of(view);
-    struct treap *node = treap_seek(staged->chunks, PART_KEY(0, file, chunk));
-    if (node != NULL && key_file(node->key) == file)
-        end = MIN(end, key_part(node->key));
+    int trouble = first_brought(staged, UINT64_MAX, file, chunk, &end);
+    if (trouble < 0)
+        return trouble;
     for (;;) {
         int result = sums_next_chunk(committed(staged), file, chunk, end, found);
         if (result < 0 || *found == end)
@@ -274,7 +321,7 @@ struct staged_change *staged_change_new(struct bytes bytes)
     for (struct item item; change_next(&reader, &item); items++) {
         uint64_t written = item.kind == ITEM_WRITE ? item.count : 0;
         blocks += written;
-        versions += 1 + howmany(written, CHUNK_BLOCKS);
+        versions += 1 + (item.kind == ITEM_MOVE) + howmany(written, CHUNK_BLOCKS);
     }
     if (!reader_done(&reader))
         return NULL;
@@ -292,7 +339,8 @@ struct staged_change *staged_change_new(struct bytes bytes)
         struct staged_item *staged = &change->items[i];
         *staged = (struct staged_item){.sums = sums};
         change_next(&reader, &staged->item);
-        change->deletes |= staged->item.kind == ITEM_DELETE || staged->item.kind == ITEM_PUNCH;
+        change->deletes |= staged->item.kind == ITEM_DELETE || staged->item.kind == ITEM_PUNCH ||
+                           staged->item.kind == ITEM_MOVE;
         if (staged->item.kind == ITEM_WRITE) {
             sum_blocks(staged);
             sums += staged->item.count;
@@ -351,7 +399,10 @@ static int index_item(struct staged *staged, struct staged_change *change,
     if (item->kind == ITEM_PUT || item->kind == ITEM_DELETE) {
         result = check ? check_row(staged, change, item) : 0;
         add_version(staged, change, added, &staged->rows, item->key);
-    } else if (item->kind == ITEM_PUNCH) {
+    } else if (item->kind == ITEM_PUNCH || item->kind == ITEM_MOVE) {
+        /* The target comes first, so that it finds the blocks where they were. */
+        if (item->kind == ITEM_MOVE)
+            add_version(staged, change, added, &staged->punches, FILE_KEY(0, item->target));
         add_version(staged, change, added, &staged->punches, FILE_KEY(0, item->file));
     } else if (item->kind == ITEM_WRITE || item->kind == ITEM_LOST) {
         if (item->kind == ITEM_LOST) {

@@ -117,6 +117,7 @@ struct store {
     struct marking marking;
     struct snapshots snapshots;
     uint64_t quota_bytes; /* quota.c */
+    bool has_aliases;     /* aliases.c */
     uint64_t applied_osn;
     size_t pin_count;
     bool opened;   /* before that, failures go to the caller of store_open */
@@ -256,6 +257,13 @@ void caching_note_read(struct store *store, uint64_t bytes);
 /* Around each job that writes to the pool. Returns whether it is to go past the page cache. */
 bool caching_begin_write(struct store *store, uint64_t bytes);
 void caching_end_write(struct store *store);
+
+/* aliases.c. A place has one alias for each FileId, beyond the first, under which rows hold it. */
+void aliases_load(struct store *store);
+unsigned aliases_of(struct store *store, uint64_t place);
+void aliases_add(struct store *store, uint64_t place);
+/* No row of one FileId holds it any more. Frees it if that was the last. */
+void aliases_let_go(struct store *store, uint64_t place);
 
 /* reclaim.c */
 void reclaim_load(struct store *store);

@@ -36,6 +36,7 @@ static int load(struct store *store, struct error *error)
     store->marking.active = table_has(store, META_KEY(META_CHANGE_MAP, 0));
     store->adoption.has_notes = store->adoption.sweep_wanted = store->adoption.adopted;
     reclaim_load(store);
+    aliases_load(store);
     promises_load(store);
     pool_load(store);
     result = backing_open(store, error);

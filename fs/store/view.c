@@ -223,6 +223,20 @@ int view_block_sum(struct view *view, file_id file, uint64_t block, uint64_t *su
     return result;
 }
 
+int view_block_sums(struct view *view, file_id file, uint64_t block, uint64_t count, uint64_t *sums)
+{
+    struct block_ref refs[CHUNK_BLOCKS];
+    for (uint64_t end = block + count, share; block < end; block += share) {
+        share = chunk_share(block, end);
+        int result = view->ops->locate(view, file, block, share, refs);
+        if (result < 0)
+            return result;
+        for (uint64_t i = 0; i < share; i++)
+            *sums++ = refs[i].sum;
+    }
+    return 0;
+}
+
 int view_find(struct view *view, file_id file, uint64_t block, uint64_t end, bool written,
               uint64_t *found)
 {

@@ -4,6 +4,7 @@
  * regions' rows and is done; the chunks' rows are dead from then on, and reclaim.c removes them. */
 #pragma once
 
+#include "fs/change.h"
 #include "fs/store/chunk.h"
 #include "fs/store/keys.h"
 #include "fs/view.h"
@@ -75,13 +76,16 @@ bool sums_is_full(struct view *view, file_id file, uint64_t region);
 uint64_t sums_used_bytes(struct view *view, file_id file);
 
 /* blocks.c: changing. These keep the digests in step, and free each place that no row holds any
- * more. A place belongs to one block of one file, in whichever views have it. */
+ * more. A place belongs to one block of one file, in whichever views have it, unless it has
+ * aliases. */
 
 /* Within one chunk. The pool must count the places as used. Without `sums` it makes holes. */
 void blocks_set(struct view *view, file_id file, uint64_t block, uint64_t count,
                 const uint64_t *sums, const uint64_t *places);
 /* It costs at most two regions' chunks, and a row for each written region between. */
 void blocks_punch(struct view *view, file_id file, uint64_t block, uint64_t count);
+/* Applies an ITEM_MOVE to the committed state, and marks the change map. */
+void blocks_move(struct store *store, const struct item *move);
 /* Removes the row of a chunk whose region is dead. */
 void blocks_purge(struct view *view, file_id file, uint64_t index);
 /* A row that held these places has let go of them. `view` is NULL for a dropped snapshot. */

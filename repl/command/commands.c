@@ -6,6 +6,7 @@
 #include "repl/command/pairing.h"
 #include "repl/command/replace.h"
 #include "repl/command/resync.h"
+#include "repl/command/snapshot.h"
 #include "repl/command/transition.h"
 #include "repl/copy.h"
 #include "repl/peer/session.h"
@@ -83,6 +84,7 @@ int command_needs_feature(const struct replica *replica, struct command *command
 static const struct {
     int (*step)(struct replica *replica, struct command *command);
     bool forwarded;
+    uint32_t feature; /* that a primary needs to know the command */
 } kinds[] = {
     [COMMAND_PAIR] = {pair_step, false},
     [COMMAND_UNPAIR] = {unpair_step, true},
@@ -97,8 +99,13 @@ static const struct {
     [COMMAND_CHECKPOINT] = {checkpoint_step, true},
     [COMMAND_STANDBY_START] = {standby_start_step, false},
     [COMMAND_STANDBY_STOP] = {standby_stop_step, false},
-    [COMMAND_LOAD] = {load_step, true},
-    [COMMAND_LIMIT] = {limit_step, true},
+    [COMMAND_SNAPSHOT_CREATE] = {sharing_step, true, FEATURE_SNAPSHOTS},
+    [COMMAND_SNAPSHOT_DELETE] = {sharing_step, true, FEATURE_SNAPSHOTS},
+    [COMMAND_SNAPSHOT_RESTORE] = {sharing_step, true, FEATURE_SNAPSHOTS},
+    [COMMAND_SNAPSHOT_LIST] = {snapshot_list_step, true, FEATURE_SNAPSHOTS},
+    [COMMAND_CLONE] = {sharing_step, true, FEATURE_SNAPSHOTS},
+    [COMMAND_LOAD] = {load_step, true, FEATURE_LOAD},
+    [COMMAND_LIMIT] = {limit_step, true, FEATURE_LOAD},
 };
 
 bool command_is_forwarded(unsigned kind)
@@ -126,9 +133,9 @@ void replica_command(struct replica *replica, struct command *command)
             error_set(&command->error, -EBUSY, "%d commands are running already", COMMANDS_MAX);
     else if (command->text != NULL && strlen(command->text) >= COMMAND_TEXT_MAX)
         command->result = error_set(&command->error, -EINVAL, "the settings are too long");
-    else if (session_is_following(replica) &&
-             (command->kind == COMMAND_LOAD || command->kind == COMMAND_LIMIT))
-        command->result = command_needs_feature(replica, command, FEATURE_LOAD, "this command");
+    else if (session_is_following(replica) && kinds[command->kind].feature != 0)
+        command->result =
+            command_needs_feature(replica, command, kinds[command->kind].feature, "this command");
     if (command->result != 0) {
         command->done(command);
         return;

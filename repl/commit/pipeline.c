@@ -273,7 +273,8 @@ int pipeline_propose(struct pipeline *pipeline, uint64_t epoch, struct buffer *c
     ASSERT(pipeline->logged == pipeline->last && pipeline->last >= pipeline->pull_until);
     room_limit_store(&pipeline->room, pipeline->config.store);
     /* A guest that cannot lock its image does not start, however full the datastore is. */
-    bool urgent = request != NULL && request->op == FS_SET_NOTES;
+    bool urgent = request != NULL && (request->op == FS_SET_NOTES ||
+                                      (request->op == FS_STEP && request->step->gives_back));
     int result = push(pipeline, epoch, change, urgent ? STAGE_URGENT : STAGE_CHECKED);
     if (result != 0)
         return result;

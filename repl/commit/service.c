@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "fs/sharing_jobs.h"
 
 /* A request may meet as many damaged blocks as it covers, and a cold one before each. */
 #define RETRIES_MAX (2 * (FS_IO_MAX / FS_BLOCK_SIZE + 2))
@@ -122,7 +123,8 @@ static struct posix_context context_for(struct service *service, const struct fs
     return (struct posix_context){.view = view,
                                   .read_mode = request->retries == 0 ? READ_CACHED : READ_BLOCKING,
                                   .first_free_id = service->first_free_id,
-                                  .observers = &service->observers};
+                                  .observers = &service->observers,
+                                  .memo = service->pipeline != NULL ? &service->memo : NULL};
 }
 
 static int measure_space(const struct service *service, struct disk_space *space)
@@ -176,6 +178,7 @@ static bool awaits_space(struct service *service, const struct fs_request *reque
                      2 * (uint64_t)FS_BLOCK_SIZE;
     return host->now_us(host) < request->submitted_us + SPACE_TIMEOUT_US &&
            (service->reap_wanted || service->reaping || store_regains_space(service->store) ||
+            tidying_frees_space(store_committed(service->store)) ||
             store_space_is_older(service->store, request->submitted_us) ||
             room_may_come(&service->pipeline->room, bytes) ||
             store_quota_may_admit(service->store, bytes));
@@ -256,6 +259,8 @@ static bool run_change(struct service *service, struct fs_request *request)
     struct host *host = service->config.host;
     struct posix_context context = context_for(service, request);
     context.now_ns = host->wall_ns(host);
+    context.may_share =
+        service->pipeline != NULL && (service->fs.features & FEATURE_SNAPSHOTS) != 0;
     bool remembered = is_remembered(service, request);
     if (remembered) {
         forget_results(request);
@@ -265,6 +270,7 @@ static bool run_change(struct service *service, struct fs_request *request)
     }
     struct buffer change = {0};
     int result = request->refusal != 0 ? request->refusal : posix_plan(&context, request, &change);
+    service->reap_wanted |= context.left_orphan;
     if (handle_miss(service, request, &context, result)) {
         buffer_free(&change);
         return true;
@@ -317,9 +323,9 @@ static void changed(struct fs_observer *observer, const struct fs_request *reque
     allow_caching(service, answered, host_now_ms(service->config.host),
                   service->config.serve_until_ms(service->config.context));
     /* Only the store knows which holes it has filled, and which blocks are zeros. */
-    if ((request->op == FS_WRITE || request->op == FS_FALLOCATE) && request->attr.id != 0 &&
-        (request->flags & FS_NO_USED_BYTES) == 0 && service->store != NULL)
-        answered->attr.used_bytes = view_used_bytes(readable_view(service), request->attr.id);
+    if ((request->op == FS_WRITE || request->op == FS_FALLOCATE || request->op == FS_CLONE) &&
+        request->attr.id != 0 && (request->flags & FS_NO_USED_BYTES) == 0 && service->store != NULL)
+        answered->attr.used_bytes = posix_used_bytes(readable_view(service), request->attr.id);
 }
 
 static bool has_waited_long(const struct fs_request *request, uint64_t now_us)
@@ -523,6 +529,7 @@ void service_init(struct service *service, const struct service_config *config)
 void service_destroy(struct service *service)
 {
     traffic_reset(&service->traffic);
+    posix_forget(&service->memo);
     reply_cache_free(service->replies);
     service->replies = NULL;
     while (!list_empty(&service->misses))
@@ -584,6 +591,7 @@ void service_stop(struct service *service)
     reply_cache_free(service->replies);
     service->replies = NULL;
     service->replies_loaded = 0;
+    posix_forget(&service->memo);
     if (pipeline != NULL)
         pipeline_abandon_requests(pipeline);
     traffic_release_all(&service->traffic, &service->changes);

@@ -43,6 +43,7 @@ struct service {
     int replies_loaded;          /* the result of reply_cache_load */
     uint64_t replies_aged_us;
     bool told_of_rate_limit;
+    struct sharing_memo *memo;
     bool resuming;
     bool reap_wanted, reaping;
     struct fs_request reap;

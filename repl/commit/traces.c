@@ -4,7 +4,7 @@
 static bool next_replacement(struct reader *reader, struct item *item)
 {
     while (change_next(reader, item))
-        if (item->kind == ITEM_WRITE || item->kind == ITEM_PUNCH)
+        if (item->kind == ITEM_WRITE || item->kind == ITEM_PUNCH || item->kind == ITEM_MOVE)
             return true;
     return false;
 }

@@ -268,7 +268,9 @@ uint32_t primary_run_resync(struct replica *replica)
         return RESYNC_IDLE_MS;
     int result = sender_run(replica->sender, replica->meta->settings.resync_rate_bytes);
     if (result < 0) {
-        session_end_later(replica, "the resync could not read this copy");
+        session_end_later(replica, result == -ERESTART
+                                       ? "the resync starts over, after a merge of layers"
+                                       : "the resync could not read this copy");
         return RESYNC_IDLE_MS;
     }
     /* From here on, an interrupted resync resumes. */

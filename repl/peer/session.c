@@ -91,7 +91,8 @@ static void close_session(struct replica *replica, const char *reason)
     }
     session_enter(replica, SESSION_DOWN);
     *session =
-        (struct session){session->number + 1, session->peer_seen_ms, session->peer_trouble,
+        (struct session){session->number + 1,         session->peer_seen_ms,
+                         session->peer_trouble,       .peer_too_old = session->peer_too_old,
                          .outcome = session->outcome, .next_grace_ms = session->next_grace_ms};
     if (was_established) {
         integrity_await_peer(replica->integrity, replica->meta->settings.peer_timeout_ms);
@@ -240,8 +241,12 @@ static void meet(struct replica *replica)
     role_meet(replica_role(replica), peer);
     const struct role_inputs *inputs = &replica->role.inputs;
     bool unfit = inputs->hung || (inputs->giving_way && replica->failover->fitness.disk.sick);
-    if (replica_is_primary(replica) && session->as_primary && !peer->record.primary &&
-        !peer->failed && !unfit)
+    if (!replica_is_primary(replica) || !session->as_primary || peer->record.primary ||
+        peer->failed || unfit)
+        return;
+    session->peer_too_old = !session_has_feature(replica, FEATURE_SNAPSHOTS) &&
+                            posix_shares(store_staged(replica->store));
+    if (!session->peer_too_old)
         primary_meet(replica);
 }
 
@@ -304,6 +309,7 @@ void session_establish(struct replica *replica, struct id id)
 void session_forget_peer(struct replica *replica)
 {
     own(replica)->peer_seen_ms = replica_now_ms(replica);
+    own(replica)->peer_too_old = false;
     own(replica)->peer_trouble = (struct error){0};
 }
 

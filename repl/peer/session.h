@@ -22,6 +22,7 @@ struct session {
     uint64_t number; /* rises when one ends */
     uint64_t peer_seen_ms;
     struct error peer_trouble; /* why there is no session, as far as is known */
+    bool peer_too_old;         /* the last one met cannot hold this directory */
     enum outcome outcome;      /* of the last recovery */
     uint64_t next_grace_ms;    /* before this, the primary does not wait for a dial again */
 

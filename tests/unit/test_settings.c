@@ -1,5 +1,5 @@
-#include "repl/schedule_text.h"
 #include "repl/settings.h"
+#include "repl/sharing/schedule_text.h"
 #include "tests/unit/unit.h"
 
 #define ALL_CHANGED                                                                               \

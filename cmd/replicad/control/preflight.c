@@ -108,7 +108,12 @@ static void check_peer(struct trial *trial)
     record(trial, "peer", OUTCOME_OK, "", "node %s answers at %s", answer->node, trial->peer);
     record(trial, "key", OUTCOME_OK, "", "both nodes have the same key");
     const char *unknown = settings_beyond(&trial->report.settings, answer->features);
-    if (unknown != NULL)
+    if (trial->report.status.sharing.shares && (answer->features & FEATURE_SNAPSHOTS) == 0)
+        record(trial, "versions", OUTCOME_FAILED, "Upgrade the peer.",
+               "the peer has %s, which does not know snapshots and clones, and this directory has "
+               "had some",
+               answer->release);
+    else if (unknown != NULL)
         record(trial, "versions", OUTCOME_FAILED, "Upgrade the peer, or clear that setting.",
                "the peer has %s, which does not know the setting %s", answer->release, unknown);
     else

@@ -1,4 +1,4 @@
-#include "repl/schedule_text.h"
+#include "repl/sharing/schedule_text.h"
 
 #include <stdio.h>
 #include <stdlib.h>
