@@ -152,8 +152,7 @@ void blocks_set(struct view *view, file_id file, uint64_t block, uint64_t count,
     set_blocks(view, file, block, count, sums, places, 0);
 }
 
-/* A place in a data file of format 1 follows from the FileId, so such a block is copied. */
-static uint64_t copy_old_block(struct view *view, file_id file, uint64_t block)
+uint64_t blocks_copy(struct view *view, file_id file, uint64_t block)
 {
     uint8_t data[FS_BLOCK_SIZE];
     int result = view_read(view, file, block, 1, data, READ_BLOCKING, NULL);
@@ -197,8 +196,9 @@ static void move_in_chunk(struct view *view, const struct item *move, uint64_t b
         if (source.sums[at] == SUM_HOLE)
             continue;
         target.sums[at] = source.sums[at];
+        /* A place in a data file of format 1 follows from the FileId. */
         target.places[at] = source.places[at] == PLACE_OLD
-                                ? copy_old_block(view, move->file, index * CHUNK_BLOCKS + at)
+                                ? blocks_copy(view, move->file, index * CHUNK_BLOCKS + at)
                                 : source.places[at];
         pooled |= source.places[at] >= PLACE_POOL ? chunk_mask(at, 1) : 0;
     }

@@ -228,6 +228,25 @@ static void write_blocks(struct view *view, const struct staged_item *staged)
     }
 }
 
+/* Aliases are durable and this view is not, so the blocks are copied. It meets a move only among
+ * the last records of a log. */
+static void copy_blocks(struct snapshot *snapshot, const struct item *move)
+{
+    struct view *view = &snapshot->view;
+    uint64_t block = move->block, stop = block + move->count, sum;
+    while (view_find(view, move->file, block, stop, true, &block) == 0 && block < stop &&
+           view_block_sum(view, move->file, block, &sum) == 0) {
+        if (!space_has_spare(view->store, FS_BLOCK_SIZE)) {
+            end(snapshot, -ENOSPC);
+            return;
+        }
+        uint64_t place = blocks_copy(view, move->file, block);
+        view->overlay->used_bytes += FS_BLOCK_SIZE;
+        blocks_set(view, move->target, block++, 1, &sum, &place);
+    }
+    blocks_punch(view, move->file, move->block, move->count);
+}
+
 static void write_item(struct view *view, const struct staged_item *staged)
 {
     const struct item *item = &staged->item;
@@ -241,6 +260,8 @@ static void write_item(struct view *view, const struct staged_item *staged)
         view_delete(view, item->key);
     else if (item->kind == ITEM_PUNCH)
         blocks_punch(view, item->file, item->block, item->count);
+    else if (item->kind == ITEM_MOVE)
+        copy_blocks(container_of(view, struct snapshot, view), item);
     else if (item->kind == ITEM_WRITE)
         write_blocks(view, staged);
     else if (item->kind == ITEM_LOST && view_block_sum(view, item->file, item->block, &sum) == 0 &&

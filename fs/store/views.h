@@ -84,6 +84,8 @@ void blocks_set(struct view *view, file_id file, uint64_t block, uint64_t count,
                 const uint64_t *sums, const uint64_t *places);
 /* It costs at most two regions' chunks, and a row for each written region between. */
 void blocks_punch(struct view *view, file_id file, uint64_t block, uint64_t count);
+/* Puts the block's data into a new place, which is PLACE_NOWHERE if it is damaged. */
+uint64_t blocks_copy(struct view *view, file_id file, uint64_t block);
 /* Applies an ITEM_MOVE to the committed state, and marks the change map. */
 void blocks_move(struct store *store, const struct item *move);
 /* Removes the row of a chunk whose region is dead. */

@@ -93,8 +93,8 @@ static int start_restore(struct sharing_job *job, struct pass *pass)
     if (result != 0)
         return result;
     if (!path_is_within(job->source, entry.summary.path))
-        return error_set(&job->error, -ENOENT, "the snapshot '%s' holds only '%s'", job->first,
-                         entry.summary.path);
+        return error_set(&job->error, -ENOENT, "the snapshot '%s' has no '%s': it holds only '%s'",
+                         job->first, job->source, entry.summary.path);
     text_copy(job->target, sizeof(job->target), job->source);
     job->planned.snapshot = entry.number;
     return 0;
