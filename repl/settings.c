@@ -116,7 +116,7 @@ static const struct setting table[] = {
      1024 * GIB, true, .help = "the most that such a reading takes in a second"},
     {"standby-limit", KIND_SIZE, FIELD(standby_limit_bytes), NULL, 0, 64 * KIB, UINT64_MAX / 16 + 1,
      true, .help = "the space that a standby view may take"},
-    {"quota", KIND_SIZE, FIELD(quota_bytes), NULL, 0, 4 * MIB, UINT64_MAX / 16 + 1, true,
+    {"quota", KIND_SIZE, FIELD(quota_bytes), NULL, 0, MIB, UINT64_MAX / 16 + 1, true,
      .feature = FEATURE_LOAD, .help = "the most that the files and snapshots may take"},
 };
 

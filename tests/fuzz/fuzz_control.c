@@ -184,6 +184,8 @@ static void seed_pair(void)
     add_request(1, "standby", json_pack("{sb}", "start", true));
     add_request(0, "checkpoint", NULL);
     add_request(1, "status", NULL);
+    add_request(1, "load", NULL);
+    add_request(1, "limit", json_pack("{so ss}", "path", json_path("file"), "limit", "iops=9"));
     add_request(0, "switchover", NULL);
     add_request(1, "unpair", NULL);
     seed_add(&script);

@@ -1,6 +1,7 @@
 /* Faults at random. Each strikes `node`, which is one of the pair or a copy that was replaced. */
 #include <inttypes.h>
 
+#include "tests/sim/bounds.h"
 #include "tests/sim/sim.h"
 #include "tests/support/memory_folder.h"
 
@@ -328,6 +329,8 @@ static const struct {
     {resync, 3},
     {verify, 4},
     {change_settings, 5},
+    {bounds_change_limit, 4},
+    {bounds_change_quota, 2},
     {fill_file, 3},
     {use_standby, 6},
 };

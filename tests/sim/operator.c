@@ -27,6 +27,8 @@ static const char *const command_names[] = {
     [COMMAND_CHECKPOINT] = "checkpoint",
     [COMMAND_STANDBY_START] = "standby start",
     [COMMAND_STANDBY_STOP] = "standby stop",
+    [COMMAND_LOAD] = "load",
+    [COMMAND_LIMIT] = "limit",
 };
 
 static void order_free(struct order *order)

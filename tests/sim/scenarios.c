@@ -1,6 +1,7 @@
 /* The scripts of a run. Each is checked like any other run, and ends in sim_converge. */
 #include "fs/snapshot.h"
 #include "nvlog/format.h"
+#include "tests/sim/bounds.h"
 #include "tests/sim/damage.h"
 #include "tests/sim/operator_scenarios.h"
 #include "tests/sim/script.h"
@@ -380,6 +381,9 @@ const struct scenario scenarios[] = {
     {"passing-files-cost-no-resync", passing_files_cost_no_resync},
     {"witness-trouble-leaves-the-state-in-sync", witness_trouble_leaves_the_state_in_sync},
     {"restarts-do-not-put-off-verifies", restarts_do_not_put_off_verifies},
+    {"limit-holds-after-a-failover", limit_holds_after_a_failover},
+    {"limit-reaches-a-peer-that-was-away", limit_reaches_a_peer_that_was_away},
+    {"quota-holds-after-a-failover", quota_holds_after_a_failover},
     {"unpair-meets-a-fault", unpair_meets_a_fault},
     {"connection-resets-during-a-heal", connection_resets_during_a_heal},
     {"peer-stays-away-from-a-heal", peer_stays_away_from_a_heal},

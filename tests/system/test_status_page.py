@@ -6,6 +6,8 @@ import re
 
 import pytest
 
+from harness import KIB, MIB
+from harness.files import write_random
 from monitoring import (PORT, get, hold_in_resync, keep_writing, lose_quorum, monitored_node,
                         monitored_pair)
 from monitoring.browser import browser
@@ -30,6 +32,27 @@ def check_healthy(page, pair):
     writer.kill()
     loaded = page.run("return performance.getEntriesByType('resource').map(entry => entry.name)")
     assert {url.split("/")[2] for url in loaded} == {f"{pair.a.host.ipv4}:{PORT}"}
+
+
+def check_usage(page, pair):
+    (pair.path / MARKUP).mkdir()
+    pair.a.ctl("limit", "vms", MARKUP, "iops=30", "rate=2MiB")
+    writer = keep_writing(pair.cluster, pair.path / MARKUP / "disk")
+    page.wait_text("#load", "30 ops/s, 2.0 MiB/s")
+    assert MARKUP in page.texts("#load td") and "this node's mount" in page.texts("#load td")
+    page.wait_text("#events", f"{MARKUP} is limited to 30 operations")
+    assert not page.texts("img")
+    writer.kill()
+
+    pair.set("quota=20MiB")
+    write_random(pair.path / "filler", 18 * MIB + 512 * KIB)
+    page.wait_text("#space .gauge", "nearly full")
+    assert re.match(r"18.5 MiB used · 1.5 MiB free · quota 20.0 MiB", page.text("#space .gauge"))
+    page.wait_text("#space .heading", "Up 18.")
+    assert "with a warning" in page.text("#verdict")
+    assert page.texts("#problems code") == ["replicactl set vms quota=SIZE"]
+    (pair.path / "filler").unlink()
+    pair.set("quota=none")
 
 
 def check_resyncing(page, pair):
@@ -61,6 +84,10 @@ def check_many_directories_and_odd_text(page, status):
     odd.update(name=MARKUP + "x" * 64, mount=MARKUP, problem=MARKUP, action=f"replicactl {MARKUP}")
     odd["peer"].update(name=MARKUP, address=MARKUP)
     odd["witness"].update(address=MARKUP * 9, problem=MARKUP)
+    odd["nfs_clients"] = [{"address": MARKUP, "connections": 4}]
+    odd["load"] = {"span_ms": 5000, "vms": [], "clients": []}
+    odd["snapshots"].update(count=12, largest=[
+        {"name": MARKUP, "path": MARKUP * 9, "time": 0, "bytes": 3 * MIB}])
     status["node"] = MARKUP
     page.run("window.fetch = async () => new Response(arguments[0])", json.dumps(status))
 
@@ -69,6 +96,8 @@ def check_many_directories_and_odd_text(page, status):
     own, shared = page.texts(".problem")
     assert own.count(MARKUP) == 3 and "d37 and 11 more" in shared
     assert page.text("#pair").count(MARKUP) == 15
+    assert page.texts("#load td") == [MARKUP, "idle", "–", "–", "–", "4"]
+    assert page.text("#snapshots").count(MARKUP) == 10 and "3.0 MiB" in page.text("#snapshots")
     assert not page.texts("img")
     for width in (1280, 500):
         page.driver.set_window_size(width, 1000)
@@ -86,6 +115,7 @@ def test_the_page_follows_a_pair_through_its_states(cluster):
     with browser(cluster, cluster.client) as page:
         page.open(pair.a)
         check_healthy(page, pair)
+        check_usage(page, pair)
         check_resyncing(page, pair)
         check_no_quorum(page, pair)
         check_many_directories_and_odd_text(page, json.loads(get(pair.a, "/status.json").text))

@@ -6,6 +6,7 @@ A fault that cannot strike just now, such as a freeze of a node that is off, ret
 import threading
 import time
 
+from access import IMAGE
 from harness import KIB, MIB
 from harness.links import (drop_large_packets, pass_large_packets, plug_cable, pull_cable, throttle,
                            unthrottle)
@@ -178,6 +179,23 @@ class Faults:
     def slow_link(self, victim, dice):
         rate = dice.choice(("64kbit", "256kbit"))
         return self._half_working(victim, lambda daemon: throttle(daemon, rate), unthrottle)
+
+    def _bound(self, bounds):
+        """They stay until the pair has settled again, since only then is a command sure to pass."""
+        if not self._rig.is_protected():
+            return None
+        for words, lifting in bounds:
+            self._rig.primary().ctl(*words, code=None)
+            self._rig.to_lift.add(lifting)
+        return lambda: None
+
+    def tight_limits(self, victim, dice):
+        return self._bound([(("limit", "vms", vm, dice.choice(("iops=20", "rate=256KiB"))),
+                             ("limit", "vms", vm, "none")) for vm in (IMAGE, "slots")])
+
+    def tight_quota(self, victim, dice):
+        """It is below what is stored, or soon will be."""
+        return self._bound([(("set", "vms", "quota=1MiB"), ("set", "vms", "quota=none"))])
 
     def switchover(self, victim, dice):
         """It is not waited for, so that the next fault can land in it."""

@@ -24,7 +24,7 @@ WEIGHTS = {"power_cut": 6, "blackout": 2, "crash": 2, "freeze": 4, "dying_disk":
            "hanging_disk": 1, "full_disk": 4, "partition": 1, "isolation": 2,
            "one_way_partition": 4, "lost_replies": 1, "flapping_link": 3, "switchover": 4,
            "pulled_cable": 2, "hanging_device": 1, "crawling_device": 1, "lost_large_packets": 1,
-           "slow_link": 1}
+           "slow_link": 1, "tight_limits": 2, "tight_quota": 2}
 SICK_PARTS = [*itertools.product(["pulled_cable", "hanging_device", "crawling_device",
                                   "lost_large_packets"], ["primary", "secondary"]),
               ("slow_link", "secondary")]

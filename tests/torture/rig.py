@@ -41,6 +41,7 @@ class Rig:
         self.strict = "strict=yes" in settings
         self.may_end = set()
         self.unreadable = []
+        self.to_lift = set()  # commands that end limits and the quota
         self.nodes = [cluster.node(name, start=False, disk=disk) for name in "ab"]
         self.witness = cluster.witness(start=False, disk=disk)
         if back_network:
@@ -149,8 +150,13 @@ class Rig:
             file.seek(0, os.SEEK_END)
             self.wait(reached, "changes through the cluster IP", promise=promise)
 
+    def _insist(self, *words):
+        self.wait(lambda: self.primary().ctl(*words, code=None).returncode == 0, " ".join(words))
+
     def settle(self):
         self.wait(self.is_protected, "the pair to be in sync")
+        while self.to_lift:
+            self._insist(*self.to_lift.pop())
         self.wait_changes(1, checker.NO_CONVERGENCE)
 
     def verify(self, *flags):
@@ -181,8 +187,7 @@ class Rig:
             client.terminate()
         self.wait(lambda: all(client.poll() is not None for client in clients), "clients to end")
         assert all(client.returncode == 0 for client in clients), "a client has failed"
-        self.wait(lambda: self.primary().ctl("set", "vms", "deep-verify-rate=0",
-                                             code=None).returncode == 0, "a setting to be taken")
+        self._insist("set", "vms", "deep-verify-rate=0")
         self.verify("--deep")
         for daemon in (*self.nodes, self.witness):
             daemon.stop()
