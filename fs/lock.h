@@ -1,8 +1,8 @@
 /* The file locks of one directory, shared by its front ends. It lives while the node serves the
  * directory, on the directory's thread.
  *
- * A remote lock (NLM) is replicated before it is granted, so a takeover needs no grace period. A
- * local lock (FUSE) dies with the mount, so it stays in memory and costs no round trip.
+ * A remote lock (NLM or NFS 4) is replicated before it is granted, so a takeover needs no grace
+ * period. A local lock (FUSE) dies with the mount, so it stays in memory and costs no round trip.
  *
  * A remote client that had to wait may have given up by the time its turn comes. So it gets an
  * offer: a lock that keeps others out, but leaves the owner's other locks as they are until it is
@@ -20,6 +20,7 @@
 #define LOCK_ANSWERS_MAX 262144
 #define LOCK_CLIENT_SIZE 80
 #define LOCK_ADDRESS_SIZE 46
+#define LOCK_NFS4_PREFIX "nfs4:"
 #define LOCK_TO_END UINT64_MAX
 /* The result of a copy of a request that had to wait, if the owner does not hold the lock now. */
 #define LOCK_BLOCKED (-EINPROGRESS)
@@ -35,7 +36,8 @@ struct lock_owner {
     char address[LOCK_ADDRESS_SIZE]; /* the remote client's IP address; empty for a local owner */
     char client[LOCK_CLIENT_SIZE];   /* the name that the remote client gives itself */
     /* The address of ours that the client uses: Linux numbers its owners for each. Empty in a lock
-     * that release 0.1.0 stored, and then equal to any. */
+     * that release 0.1.0 stored, and then equal to any. For NFS 4 it is LOCK_NFS4_PREFIX and the
+     * number of the stateid, which alone tells its owners apart. */
     char server[LOCK_ADDRESS_SIZE];
     uint64_t id; /* FUSE's lock owner, or NLM's svid */
     /* flock(2), not fcntl(2). As on a local disk the two styles ignore each other, but both
@@ -50,6 +52,7 @@ struct lock {
     uint64_t first, last; /* bytes, inclusive; 0 and LOCK_TO_END for flock */
     enum lock_type type;
     struct lock_owner owner;
+    bool denies_reads, denies_writes; /* only in a listing: it is an open that denies others */
 };
 
 enum lock_op {
@@ -85,6 +88,9 @@ struct lock_request {
      * a copy waiting, it finds the result of the first. */
     struct host *host;
     uint64_t arrived_ms;
+    /* Of LOCK_OP_SET and LOCK_OP_RELEASE: the data of an FS_SET_NOTES, to be stored with the
+     * effect, or with its first part, and not at all if the request fails. */
+    struct bytes notes;
     const char *client;
     bool (*each)(struct lock_request *request, const struct lock *lock);
     /* The request has met a conflict and now waits. Called once at most. May be NULL. */
@@ -101,6 +107,17 @@ struct lock_request {
     int state;
 };
 
+/* A front end whose clients hold more than ranges: opens that deny others, and stateids that must
+ * end with their locks. */
+struct lock_keeper {
+    /* Goes through the denials until `each` returns true, and returns that. */
+    bool (*find)(struct lock_keeper *keeper, bool (*each)(void *context, const struct lock *lock),
+                 void *context);
+    /* Ends all that the clients of this name or address hold, and appends the notes that say so.
+     * Returns how many denials that were. */
+    size_t (*evict)(struct lock_keeper *keeper, const char *client, struct buffer *notes);
+};
+
 struct lock_table;
 
 /* Call it when serving starts, before the front ends. Requests wait until the replicated locks
@@ -110,6 +127,9 @@ struct lock_table *lock_table_new(struct fs *fs);
  * that remain end with FS_NOT_SERVING. */
 void lock_table_free(struct lock_table *table);
 
+/* One at most. NULL removes it. */
+void lock_table_set_keeper(struct lock_table *table, struct lock_keeper *keeper);
+
 /* The request has what its op needs, and `first` is not past `last`. Only LOCK_OP_SET may wait or
  * have a refusal. A remote owner is no flock, and its id has 32 bits. */
 void lock_submit(struct lock_table *table, struct lock_request *request);
@@ -117,6 +137,14 @@ void lock_submit(struct lock_table *table, struct lock_request *request);
 bool lock_cancel(struct lock_table *table, struct lock_request *request);
 /* Whether the offer is yet to be accepted, refused or cancelled. */
 bool lock_offer_stands(struct lock_table *table, file_id file, uint64_t offer);
+
+/* False if the owner is known to hold no range of the file. */
+bool lock_owner_may_hold(struct lock_table *table, file_id file, const struct lock_owner *owner);
+
+static inline bool lock_is_nfs4(const struct lock *lock)
+{
+    return strncmp(lock->owner.server, LOCK_NFS4_PREFIX, strlen(LOCK_NFS4_PREFIX)) == 0;
+}
 
 static inline bool lock_is_remote(const struct lock *lock)
 {

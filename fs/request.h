@@ -145,6 +145,7 @@ struct fs_request {
      * changes nothing. A request with the same id gets it again on either node, without being done
      * twice; fs/reply_cache.h says for how long. */
     struct id retry_id;
+    int veto; /* the front end has decided that the change fails with this, unless it is a copy */
     struct job_step *step;
     const void *origin;  /* the front end that asks */
     struct bytes client; /* the 4 or 16 bytes of its IP address; empty on the mount */

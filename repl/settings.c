@@ -8,6 +8,8 @@
 #include "base/textfile.h"
 #include "base/units.h"
 #include "base/words.h"
+#include "fs/nfs_versions.h"
+#include "fs/reply_cache.h"
 #include "quorum/cluster_ip.h"
 #include "quorum/witness_address.h"
 #include "repl/replica.h"
@@ -18,6 +20,7 @@ enum kind {
     KIND_SWITCH,
     KIND_DURATION,
     KIND_SIZE,
+    KIND_VERSIONS,
 };
 
 struct setting {
@@ -106,6 +109,11 @@ static const struct setting table[] = {
     {"snapshot-schedule", KIND_TEXT, FIELD(snapshot_schedule), .check = check_schedule,
      .help = "PERIOD:COUNT,...; 1h:24,1d:7 keeps 24 hourly and 7 daily snapshots",
      .feature = FEATURE_SNAPSHOTS},
+    {"nfs-versions", KIND_VERSIONS, FIELD(nfs_versions), .initial = NFS_VERSIONS_ALL,
+     .help = "the versions of NFS that are offered", .feature = FEATURE_NFS4},
+    {"nfs-lease", KIND_DURATION, FIELD(nfs_lease_ms), NULL, NFS_LEASE_MS, 5 * SECOND_MS,
+     REPLY_KEPT_MS, .help = "how long a silent NFS 4 client keeps its locks",
+     .feature = FEATURE_NFS4},
     {"resync-rate", KIND_SIZE, FIELD(resync_rate_bytes), NULL, 0, 4 * KIB, 1024 * GIB, true,
      .help = "the most that a resync sends in a second"},
     {"verify-interval", KIND_DURATION, FIELD(verify_interval_ms), NULL, HOUR_MS, 100, 365 * DAY_MS,
@@ -144,6 +152,8 @@ static const char *number_format(const struct setting *setting, uint64_t number,
 {
     if (setting->kind == KIND_SWITCH)
         return number != 0 ? "yes" : "no";
+    if (setting->kind == KIND_VERSIONS)
+        return nfs_versions_format(number, text);
     if (number == 0)
         return "none";
     return setting->kind == KIND_SIZE ? size_format(number, text) : duration_format(number, text);
@@ -208,6 +218,8 @@ static int parse_number(const struct setting *setting, const char *value, uint64
         *number = setting->initial;
         return 0;
     }
+    if (setting->kind == KIND_VERSIONS)
+        return nfs_versions_parse(value, number, error);
     if (setting->kind == KIND_SWITCH) {
         bool on = false;
         int result = words_match(value, "none") ? 0 : words_parse_bool(value, &on, error);

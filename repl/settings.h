@@ -18,6 +18,8 @@ struct settings {
     char nfs_all_squash[24];     /* UID:GID */
     char snapshot_schedule[160]; /* see repl/sharing/schedule_text.h */
     bool nfs_root_squash;
+    uint64_t nfs_versions; /* see fs/nfs_versions.h */
+    uint64_t nfs_lease_ms;
     bool strict;
     uint64_t peer_timeout_ms;
     uint64_t replace_after_ms;

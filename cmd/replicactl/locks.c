@@ -1,3 +1,5 @@
+#include <string.h>
+
 #include "cmd/replicactl/ctl.h"
 
 #define COLUMNS "%-24s %-16s %7s %-9s %-22s %s"
@@ -8,7 +10,12 @@ static void print_lock(const json_t *lock)
     long long first = json_number_at(lock, "first");
     snprintf(pid, sizeof(pid), "%lld", (long long)json_number_at(lock, "pid"));
     snprintf(file, sizeof(file), "(file %lld)", (long long)json_number_at(lock, "file"));
-    if (json_is_null(json_object_get(lock, "last")))
+    const char *denies = json_text_at(lock, "denies");
+    if (strcmp(json_text_at(lock, "protocol"), "nfs4") == 0)
+        text_copy(pid, sizeof(pid), "-");
+    if (*denies != '\0')
+        snprintf(range, sizeof(range), "open, denies %s", denies);
+    else if (json_is_null(json_object_get(lock, "last")))
         snprintf(range, sizeof(range), "%lld-end", first);
     else
         snprintf(range, sizeof(range), "%lld-%lld", first, (long long)json_number_at(lock, "last"));
@@ -36,8 +43,8 @@ int ctl_locks(int argc, char **argv)
     struct usage usage = {
         .program = "replicactl locks",
         .summary =
-            "Lists the byte-range locks, or frees those of a dead NFS client. Run it on the\n"
-            "node that serves.",
+            "Lists the byte-range locks and share denials, or frees those of a dead NFS client.\n"
+            "Run it on the node that serves.",
         .examples = "  replicactl locks vms --break hypervisor3\n",
         .options =
             (struct option_spec[]){

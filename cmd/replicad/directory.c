@@ -171,7 +171,7 @@ static void on_serve(void *context, bool serve)
 {
     struct directory *directory = context;
     if (serve)
-        directory->frontends.wanted = true;
+        frontends_want(directory);
     else
         frontends_stop(directory);
     directory_review(directory);

@@ -91,9 +91,33 @@ static struct nfs_access access_of(const struct settings *settings)
     return access;
 }
 
+static struct nfs_offer offer_of(const struct frontend *frontend, const struct settings *settings)
+{
+    struct directory *directory = frontend->directory;
+    struct nfs_offer offer = {
+        .versions = (unsigned)settings->nfs_versions,
+        .peer_lacks_4 = !(replica_fs(directory->replica)->features & FEATURE_NFS4),
+        .lease_ms = (uint32_t)settings->nfs_lease_ms,
+    };
+    if (frontend != &directory->frontends.main)
+        return offer;
+    struct cluster_ip_spec spec;
+    if (settings->cluster_ip[0] != '\0' &&
+        cluster_ip_parse(settings->cluster_ip, &spec, NULL) == 0) {
+        offer.address = spec.cidr.address;
+        offer.unreachable =
+            directory->frontends.ip == NULL || frontends_unfitness(&directory->frontends) != NULL;
+    }
+    offer.unreachable |= !directory->status.serving;
+    return offer;
+}
+
 static void update_export(struct frontend *frontend, const struct settings *settings)
 {
     struct directory *directory = frontend->directory;
+    struct nfs_offer offer = offer_of(frontend, settings);
+    if (frontend->export != NULL)
+        nfs_export_set_offer(frontend->export, &offer);
     if (frontend->export != NULL || !trouble_is_due(&frontend->nfs_trouble))
         return;
     struct nfs_export_config config = {.name = frontend->name,
@@ -101,7 +125,8 @@ static void update_export(struct frontend *frontend, const struct settings *sett
                                        .loop = directory->thread.loop,
                                        .fs = frontend->fs,
                                        .locks = frontend->locks,
-                                       .access = access_of(settings)};
+                                       .access = access_of(settings),
+                                       .offer = offer};
     struct error error;
     int result = nfs_export_start(directory->node->nfs, &config, &frontend->export, &error);
     trouble_note(directory, &frontend->nfs_trouble, result, &error);

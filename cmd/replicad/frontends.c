@@ -155,6 +155,33 @@ static void update_reach(struct directory *directory)
     ip_check_update(&self->reach, directory, check_reach, REACH_CHECK_MS);
 }
 
+static bool holds_all(struct fs_observer *observer, file_id file)
+{
+    (void)observer;
+    (void)file;
+    return true;
+}
+
+void frontends_want(struct directory *directory)
+{
+    struct frontends *self = &directory->frontends;
+    self->wanted = true;
+    if (directory->draft || self->guard.holds != NULL)
+        return;
+    self->guard.holds = holds_all;
+    list_append(replica_fs(directory->replica)->observers, &self->guard.link);
+}
+
+static void drop_guard(struct directory *directory)
+{
+    struct frontends *self = &directory->frontends;
+    if (self->guard.holds == NULL)
+        return;
+    self->guard.holds = NULL;
+    list_remove(&self->guard.link);
+    replica_fs(directory->replica)->released(replica_fs(directory->replica));
+}
+
 void frontends_update(struct directory *directory)
 {
     struct frontends *self = &directory->frontends;
@@ -175,6 +202,8 @@ void frontends_update(struct directory *directory)
                       host_new_id(loop_host(directory->thread.loop)));
     follow_settings(directory);
     frontend_update(&self->main, &self->settings);
+    if (self->main.export != NULL)
+        drop_guard(directory);
     update_ip(directory);
     frontend_update(&self->standby, &self->settings);
 }
@@ -184,6 +213,7 @@ void frontends_stop(struct directory *directory)
     struct frontends *self = &directory->frontends;
     leave_address(directory);
     frontend_close(&self->main);
+    drop_guard(directory);
     self->wanted = false;
 }
 

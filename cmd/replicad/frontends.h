@@ -7,6 +7,8 @@
 
 struct frontends {
     bool wanted, standby_wanted;
+    /* Until the export has started, any file with no name may be open on an NFS 4 client. */
+    struct fs_observer guard;
     struct frontend main, standby;
     struct settings settings;      /* that they run with */
     char listening[NET_TEXT_SIZE]; /* for NFS on the cluster IP; empty if not */
@@ -23,6 +25,8 @@ struct frontends {
 
 /* Removes the mount and the cluster IP that a crash left behind. */
 void frontends_clear(struct directory *directory);
+/* The replica has begun to serve. */
+void frontends_want(struct directory *directory);
 /* Starts what is wanted and missing, and holds the cluster IP only while the node may answer. */
 void frontends_update(struct directory *directory);
 /* For these two, every request must have ended. */

@@ -106,6 +106,16 @@ bool ranges_hold(struct ranges *ranges, const struct lock *wanted)
     return false;
 }
 
+bool ranges_have_owner(struct ranges *ranges, file_id file, const struct lock_owner *owner)
+{
+    list_each (link, bucket_of(ranges, file)) {
+        const struct lock *held = &range_of(link)->lock;
+        if (held->file == file && lock_same_owner(&held->owner, owner))
+            return true;
+    }
+    return false;
+}
+
 struct range *ranges_offer_at(struct ranges *ranges, const struct lock *lock, bool exact)
 {
     list_each (link, bucket_of(ranges, lock->file)) {

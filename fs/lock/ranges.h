@@ -40,6 +40,7 @@ struct range *ranges_add(struct ranges *ranges, const struct range *range);
 const struct lock *ranges_conflict(struct ranges *ranges, const struct lock *wanted);
 /* Whether the owner holds all of `wanted`, with that type, in one range that is no offer. */
 bool ranges_hold(struct ranges *ranges, const struct lock *wanted);
+bool ranges_have_owner(struct ranges *ranges, file_id file, const struct lock_owner *owner);
 /* An offer to the owner that overlaps the lock, or with `exact` is equal to it; or NULL. */
 struct range *ranges_offer_at(struct ranges *ranges, const struct lock *lock, bool exact);
 struct range *ranges_offer(struct ranges *ranges, file_id file, uint64_t serial);

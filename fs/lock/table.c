@@ -19,6 +19,8 @@ enum {
 
 struct lock_table {
     struct fs *fs;
+    struct fs_observer observer;
+    struct lock_keeper *keeper;
     struct ranges ranges;
     struct lock_answers answers;
     struct lock_loader loader;
@@ -29,7 +31,7 @@ struct lock_table {
 
     bool busy; /* `request` is with the file system */
     struct fs_request request;
-    struct buffer notes;
+    struct buffer notes, riders;  /* riders: others' notes that go with the next edit */
     struct lock_request *current; /* whose edit this is; NULL if only answers are being written */
     int outcome;                  /* its result, if the edit is replicated */
     struct edit edit;
@@ -169,7 +171,7 @@ static void remember(struct lock_table *table, const struct lock_request *reques
 static void settle_edit(struct lock_table *table, struct lock_request *request, int result)
 {
     bool edits = edit_removed_count(&table->edit) + edit_added_count(&table->edit) > 0;
-    if (result == 0 || (result == -ENOSPC && !edits)) {
+    if (result == 0 || (result == -ENOSPC && !edits && table->riders.size == 0)) {
         lock_answers_renew(&table->answers, request);
         conclude(table, request, table->outcome);
         return;
@@ -190,6 +192,7 @@ static void on_replicated(struct fs_request *notes)
     table->current = NULL;
     if (request != NULL)
         settle_edit(table, request, notes->result);
+    table->riders.size = 0;
     table->busy = false;
     run_queue(table);
 }
@@ -207,6 +210,7 @@ static bool replicate(struct lock_table *table, struct lock_request *request)
 {
     ASSERT(table->loaded && !table->busy && table->current == NULL);
     table->notes.size = 0;
+    put_raw(&table->notes, table->riders.data, table->riders.size);
     lock_notes_encode(&table->edit, &table->notes);
     lock_answers_encode(&table->answers, &table->notes);
     if (table->notes.size == 0)
@@ -223,6 +227,8 @@ static void commit(struct lock_table *table, struct lock_request *request, int o
 {
     if (outcome < 0)
         edit_clear(&table->edit);
+    else
+        put_raw(&table->riders, request->notes.data, request->notes.size);
     ranges_number(&table->ranges, &table->edit);
     remember(table, request, outcome);
     table->outcome = outcome;
@@ -363,6 +369,8 @@ static bool selects_wait(struct lock_request *request, const struct lock_request
 
 static void run_release(struct lock_table *table, struct lock_request *request)
 {
+    if (request->op == LOCK_OP_BREAK && table->keeper != NULL)
+        request->count += table->keeper->evict(table->keeper, request->client, &table->riders);
     end_waits(table, request, selects_wait);
     for (size_t i = 0; i < RANGE_BUCKETS; i++) {
         list_each (link, &table->ranges.buckets[i]) {
@@ -374,13 +382,30 @@ static void run_release(struct lock_table *table, struct lock_request *request)
     commit(table, request, edit_removed_count(&table->edit) == RELEASE_BATCH ? RUN_AGAIN : 0);
 }
 
-static void run_list(struct lock_table *table, struct lock_request *request)
+/* Goes through the ranges and the keeper's denials until `each` returns true. */
+static bool find_lock(struct lock_table *table,
+                      bool (*each)(void *context, const struct lock *lock), void *context)
 {
     for (size_t i = 0; i < RANGE_BUCKETS; i++) {
-        list_each (link, &table->ranges.buckets[i])
-            request->each(request, &container_of(link, struct range, link)->lock);
+        list_each (link, &table->ranges.buckets[i]) {
+            if (each(context, &container_of(link, struct range, link)->lock))
+                return true;
+        }
     }
-    request->count = table->ranges.count;
+    return table->keeper != NULL && table->keeper->find(table->keeper, each, context);
+}
+
+static bool list_lock(void *context, const struct lock *lock)
+{
+    struct lock_request *request = context;
+    request->each(request, lock);
+    request->count++;
+    return false;
+}
+
+static void run_list(struct lock_table *table, struct lock_request *request)
+{
+    find_lock(table, list_lock, request);
     finish(table, request, 0);
 }
 
@@ -458,10 +483,41 @@ static void load(struct lock_table *table)
     submit_notes(table);
 }
 
+struct file_test {
+    bool (*test)(void *context, file_id file);
+    void *context;
+};
+
+static bool passes(void *context, const struct lock *lock)
+{
+    const struct file_test *test = context;
+    return test->test(test->context, lock->file);
+}
+
+/* Until the locks are loaded, any file may have one. */
+static bool has_lock(struct fs_observer *observer, bool (*test)(void *context, file_id file),
+                     void *context)
+{
+    struct lock_table *table = container_of(observer, struct lock_table, observer);
+    struct file_test file_test = {test, context};
+    for (size_t i = 0; i < edit_added_count(&table->edit); i++) {
+        if (passes(&file_test, &edit_added(&table->edit, i)->lock))
+            return true;
+    }
+    return !table->loaded || find_lock(table, passes, &file_test);
+}
+
+void lock_table_set_keeper(struct lock_table *table, struct lock_keeper *keeper)
+{
+    table->keeper = keeper;
+}
+
 struct lock_table *lock_table_new(struct fs *fs)
 {
     struct lock_table *table = xzalloc(sizeof(*table));
     table->fs = fs;
+    table->observer.has_lock = has_lock;
+    list_append(fs->observers, &table->observer.link);
     ranges_init(&table->ranges);
     lock_answers_init(&table->answers);
     table->loader = (struct lock_loader){.ranges = &table->ranges, .answers = &table->answers};
@@ -487,6 +543,8 @@ void lock_table_free(struct lock_table *table)
     lock_loader_free(&table->loader);
     edit_free(&table->edit);
     buffer_free(&table->notes);
+    buffer_free(&table->riders);
+    list_remove(&table->observer.link);
     free(table);
 }
 
@@ -565,6 +623,11 @@ bool lock_cancel(struct lock_table *table, struct lock_request *request)
         return false;
     finish(table, request, -EINTR);
     return true;
+}
+
+bool lock_owner_may_hold(struct lock_table *table, file_id file, const struct lock_owner *owner)
+{
+    return !table->loaded || ranges_have_owner(&table->ranges, file, owner);
 }
 
 bool lock_offer_stands(struct lock_table *table, file_id file, uint64_t offer)

@@ -4,6 +4,9 @@
 
 _Static_assert(offsetof(struct nfs_call, rpc) == 0, "the RPC server allocates and frees it");
 
+const char nfs_problem_if_taken[] = "rpcbind maps NFS or MOUNT to another server, so clients "
+                                    "cannot mount: stop the other NFS server on this node";
+
 void nfs_serve(struct rpc_call *rpc)
 {
     struct nfs_call *call = container_of(rpc, struct nfs_call, rpc);
@@ -14,6 +17,7 @@ void nfs_serve(struct rpc_call *rpc)
     }
     call->server = server_of(rpc->server);
     call->procedure = &program->procedures[rpc->number];
+    call->version = NFS_VERSION_3;
     call->request.caller = rpc->caller;
     call->request.client = address_bytes(&rpc->ends.peer);
     list_init(&call->link);

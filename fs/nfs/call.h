@@ -4,7 +4,11 @@
 
 #include "fs/nfs/rpc/call.h"
 
+#define NFS_PROGRAM_NUMBER 100003
 #define NFS_ARGUMENTS_SIZE 160
+
+/* For every version of NFS, and for MOUNT. */
+extern const char nfs_problem_if_taken[];
 
 struct nfs_call;
 
@@ -29,6 +33,7 @@ struct nfs_call {
     /* Fixed before the call leaves the server's thread. */
     struct nfs_server *server;
     const struct nfs_procedure *procedure;
+    unsigned version;          /* an NFS_VERSION_*; that of 3 unless the program says otherwise */
     struct nfs_export *export; /* NULL until export_take */
     /* Runs on the server's thread when the directory's is done, instead of sending the reply. */
     void (*returned)(struct nfs_call *call);

@@ -10,12 +10,17 @@
 
 #define HANDLE_FORMAT 0x52460001 /* "RF", and a version */
 
-span handle_encode(const struct nfs_export *export, file_id file, uint8_t handle[HANDLE_SIZE])
+span handle_encode_id(struct id directory, file_id file, uint8_t handle[HANDLE_SIZE])
 {
     store_be32(handle, HANDLE_FORMAT);
-    memcpy(handle + 4, export->id.bytes, sizeof(export->id.bytes));
-    store_be64(handle + 4 + sizeof(export->id.bytes), file);
+    memcpy(handle + 4, directory.bytes, sizeof(directory.bytes));
+    store_be64(handle + 4 + sizeof(directory.bytes), file);
     return (span){handle, HANDLE_SIZE};
+}
+
+span handle_encode(const struct nfs_export *export, file_id file, uint8_t handle[HANDLE_SIZE])
+{
+    return handle_encode_id(export->id, file, handle);
 }
 
 int handle_decode(span handle, struct id *directory, file_id *file)
@@ -54,16 +59,14 @@ int export_of_declaration(struct nfs_call *call, struct declaration *declaration
                            &call->rpc.ends.peer);
         return -EACCES;
     }
+    if (!(declaration->export->offer.versions & call->version))
+        return -ENOPROTOOPT;
     *export = declaration->export;
     return 0;
 }
 
-int export_of_handle(struct nfs_call *call, span handle, struct nfs_export **export)
+int export_of_id(struct nfs_call *call, struct id directory, struct nfs_export **export)
 {
-    struct id directory;
-    int result = handle_decode(handle, &directory, &call->request.file);
-    if (result < 0)
-        return result;
     struct declaration *declaration = server_find_id(call->server, directory);
     /* The handle may belong to a copy whose id is not known yet. */
     if (declaration == NULL)
@@ -73,8 +76,15 @@ int export_of_handle(struct nfs_call *call, span handle, struct nfs_export **exp
     return export_of_declaration(call, declaration, export);
 }
 
+int export_of_handle(struct nfs_call *call, span handle, struct nfs_export **export)
+{
+    struct id directory;
+    int result = handle_decode(handle, &directory, &call->request.file);
+    return result < 0 ? result : export_of_id(call, directory, export);
+}
+
 /* An inbox of its own, unlike loop_post, can be emptied and closed when the export stops. */
-static void post(struct nfs_export *export, struct task *task)
+void export_post(struct nfs_export *export, struct task *task)
 {
     pthread_mutex_lock(&export->mutex);
     bool first = list_empty(&export->inbox);
@@ -153,10 +163,15 @@ static void on_returned(struct rpc_call *rpc)
         rpc_deliver(rpc);
 }
 
-void export_take(struct nfs_export *export, struct nfs_call *call)
+void export_note_connection(struct nfs_export *export, const struct nfs_call *call)
 {
     if (call->rpc.connection != NULL && connection_use(call->rpc.connection, export->serial))
         export_tell_of_client(export, &call->rpc.ends, true);
+}
+
+void export_take(struct nfs_export *export, struct nfs_call *call)
+{
+    export_note_connection(export, call);
     if (call->procedure->once) {
         call->retry_id = call->request.retry_id = retry_id_of(call);
         struct nfs_call *original = find_original(export, call->retry_id);
@@ -172,7 +187,7 @@ void export_take(struct nfs_export *export, struct nfs_call *call)
     call->request.origin = export;
     call->task = (struct task){.run = run_call};
     rpc_lend(&call->rpc, on_returned);
-    post(export, &call->task);
+    export_post(export, &call->task);
 }
 
 struct client_event {
@@ -196,7 +211,7 @@ void export_tell_of_client(struct nfs_export *export, const struct ends *ends, b
         return;
     struct client_event *event = xmalloc(sizeof(*event));
     *event = (struct client_event){{.run = run_client_event}, export, *ends, connected};
-    post(export, &event->task);
+    export_post(export, &event->task);
 }
 
 struct rule_change {
@@ -215,6 +230,30 @@ void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *a
 {
     loop_call(export->server->rpc.loop, change_rules,
               &(struct rule_change){export, access_rules_of(access)});
+}
+
+static void change_offer(void *context)
+{
+    struct nfs_export *export = context;
+    export->offer = export->told_offer;
+}
+
+static struct nfs_offer with_defaults(struct nfs_offer offer)
+{
+    offer.versions = offer.versions != 0 ? offer.versions : NFS_VERSIONS_ALL;
+    offer.lease_ms = offer.lease_ms != 0 ? offer.lease_ms : NFS_LEASE_MS;
+    return offer;
+}
+
+void nfs_export_set_offer(struct nfs_export *export, const struct nfs_offer *wanted)
+{
+    struct nfs_offer offer = with_defaults(*wanted), *told = &export->told_offer;
+    if (offer.versions == told->versions && offer.peer_lacks_4 == told->peer_lacks_4 &&
+        offer.lease_ms == told->lease_ms && offer.unreachable == told->unreachable &&
+        memcmp(&offer.address.v6, &told->address.v6, sizeof(offer.address.v6)) == 0)
+        return;
+    *told = offer;
+    loop_call(export->server->rpc.loop, change_offer, export);
 }
 
 static void publish(void *context)
@@ -263,6 +302,7 @@ int export_new(struct nfs_server *server, const struct nfs_export_config *config
     }
     export->name = xstrdup(config->name);
     export->rules = access_rules_of(&config->access);
+    export->offer = export->told_offer = with_defaults(config->offer);
     list_init(&export->unrepeatable);
     list_init(&export->inbox);
     clients_start(&export->clients, export->loop, export->fs, &server->rpc);

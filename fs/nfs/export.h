@@ -18,6 +18,7 @@ struct nfs_export {
 
     /* The server thread's. */
     struct access_rules rules;
+    struct nfs_offer offer;
     struct list unrepeatable; /* calls in flight that have a retry id */
 
     pthread_mutex_t mutex;
@@ -30,7 +31,9 @@ struct nfs_export {
     struct watch wakeup;
     bool stopping;
     struct clients clients;
+    struct nfs_offer told_offer;
     struct v3_export *v3; /* opaque outside v3/ */
+    struct v4_export *v4; /* likewise */
 };
 
 /* These four on the directory's thread, in this order. */
@@ -45,6 +48,7 @@ void export_free(struct nfs_export *export);
 
 /* A handle holds the directory's id and the FileId, so it is the same on both nodes. Any thread. */
 span handle_encode(const struct nfs_export *export, file_id file, uint8_t handle[HANDLE_SIZE]);
+span handle_encode_id(struct id directory, file_id file, uint8_t handle[HANDLE_SIZE]);
 /* -EBADF if no replicafs made it. */
 int handle_decode(span handle, struct id *directory, file_id *file);
 
@@ -53,12 +57,17 @@ int handle_decode(span handle, struct id *directory, file_id *file);
 bool export_admits(const struct nfs_export *export, const union address *client);
 /* Whether any export does. */
 bool exports_admit(struct nfs_server *server, const union address *client);
-/* Finds the export, if the call may use it. Otherwise -EACCES, FS_NOT_SERVING, or for a directory
- * that is not declared, -ESTALE. */
+/* Finds the export, if the call may use it. Otherwise -EACCES, FS_NOT_SERVING, -ENOPROTOOPT for a
+ * version that it does not offer, or for a directory that is not declared, -ESTALE. */
 int export_of_declaration(struct nfs_call *call, struct declaration *declaration,
                           struct nfs_export **export);
+int export_of_id(struct nfs_call *call, struct id directory, struct nfs_export **export);
 /* Likewise, or -EBADF. Sets the request's `file`. */
 int export_of_handle(struct nfs_call *call, span handle, struct nfs_export **export);
+/* Counts the call's connection among the export's, which the next primary wakes. */
+void export_note_connection(struct nfs_export *export, const struct nfs_call *call);
 /* Has the call's procedure run on the directory's thread. */
 void export_take(struct nfs_export *export, struct nfs_call *call);
+/* Has the task run on the directory's thread, perhaps as the export stops. It must be published. */
+void export_post(struct nfs_export *export, struct task *task);
 void export_tell_of_client(struct nfs_export *export, const struct ends *ends, bool connected);

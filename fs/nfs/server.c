@@ -7,10 +7,12 @@
 #include "fs/nfs/export.h"
 #include "fs/nfs/rpc/listener.h"
 #include "fs/nfs/v3/v3.h"
+#include "fs/nfs/v4/v4.h"
 
 static const struct rpc_program *const programs[] = {
-    &nfs3_program.rpc, &mount3_program.rpc, &nlm4_program.rpc, &nsm_program.rpc,
-    &portmap2_program, &portmap3_program,   &portmap4_program, NULL,
+    &nfs3_program.rpc, &mount3_program.rpc, &nlm4_program.rpc,
+    &nsm_program.rpc,  &portmap2_program,   &portmap3_program,
+    &portmap4_program, &nfs4_program.rpc,   NULL,
 };
 
 static bool admits(struct rpc_server *rpc, const union address *client)
@@ -42,6 +44,7 @@ int nfs_server_new(struct nfs_server **started, struct error *error)
         return code;
     }
     v3_server_start(server);
+    v4_server_start(server);
     *started = server;
     return 0;
 }
@@ -50,6 +53,7 @@ int nfs_server_new(struct nfs_server **started, struct error *error)
 static void stop_versions(void *server)
 {
     v3_server_stop(server);
+    v4_server_stop(server);
 }
 
 void nfs_server_free(struct nfs_server *server)
@@ -58,6 +62,7 @@ void nfs_server_free(struct nfs_server *server)
         return;
     loop_call(server->rpc.loop, stop_versions, server);
     rpc_server_stop(&server->rpc);
+    v4_server_free(server);
     server_forget_all(server);
     free(server);
 }
@@ -90,7 +95,9 @@ int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *
     if (code < 0)
         return code;
     v3_export_start(export);
+    v4_export_start(export);
     export_publish(export);
+    v4_export_load(export);
     *started = export;
     return 0;
 }
@@ -101,5 +108,6 @@ void nfs_export_stop(struct nfs_export *export)
         return;
     export_withdraw(export);
     v3_export_stop(export);
+    v4_export_stop(export);
     export_free(export);
 }

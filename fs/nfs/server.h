@@ -1,4 +1,4 @@
-/* A node's NFSv3 server, with MOUNT, NLM, NSM and the portmapper. It has a thread of its own for
+/* A node's NFS server, with MOUNT, NLM, NSM and the portmapper. It has a thread of its own for
  * the sockets, and runs each call on the thread of the directory that it is for.
  *
  * The functions here wait for the server's thread, which never waits for another.
@@ -11,6 +11,7 @@
 
 #include "base/net.h"
 #include "fs/lock.h"
+#include "fs/nfs_versions.h"
 
 #define NFS_PORT 2049
 
@@ -48,6 +49,15 @@ struct nfs_access {
     uint32_t uid, gid;
 };
 
+/* Zeros stand for the defaults. */
+struct nfs_offer {
+    unsigned versions;
+    bool peer_lacks_4;     /* so version 4 takes no new client */
+    uint32_t lease_ms;     /* of new clients */
+    union address address; /* the cluster IP, if there is one */
+    bool unreachable;      /* clients cannot renew their leases, so those do not run */
+};
+
 struct nfs_export_config {
     const char *name; /* copied */
     struct id directory;
@@ -55,12 +65,15 @@ struct nfs_export_config {
     struct fs *fs;
     struct lock_table *locks;
     struct nfs_access access;
+    struct nfs_offer offer;
 };
 
 /* These on the directory's thread. Starting an export also declares it. */
 int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *config,
                      struct nfs_export **started, struct error *error);
 void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access);
+/* Costs nothing if it is the same as before. */
+void nfs_export_set_offer(struct nfs_export *export, const struct nfs_offer *offer);
 /* The cluster IP is up and announced: makes the clients that were connected to the other node
  * notice now. It repeats by itself until each has noticed. */
 void nfs_export_tickle(struct nfs_export *export);

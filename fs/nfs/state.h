@@ -17,6 +17,7 @@ struct nfs_server {
     struct list declarations;
     uint64_t last_export_serial;
     struct v3_server *v3; /* opaque outside v3/ */
+    struct v4_server *v4; /* likewise */
 };
 
 static inline struct nfs_server *server_of(struct rpc_server *rpc)

@@ -91,7 +91,7 @@ static void start_export(void)
 {
     struct fs *fs = replica_fs(rig.replica);
     locks = lock_table_new(fs);
-    struct nfs_export_config config = {"vms", directory, loop, fs, locks, {REMOTE, false}};
+    struct nfs_export_config config = {"vms", directory, loop, fs, locks, {.allow = REMOTE}, {0}};
     ASSERT(nfs_export_start(server, &config, &export, NULL) == 0);
     world_run(&world, 10 * MS);
 }

@@ -14,7 +14,7 @@ def services(host, server):
     return {tuple(line.split()[:4]) for line in lines if not line.lstrip().startswith("100000")}
 
 
-OUR_SERVICES = {("100003", "3", "tcp", "2049")} | {
+OUR_SERVICES = {("100003", version, "tcp", "2049") for version in "34"} | {
     (*program, transport, "2049") for transport in ("tcp", "udp")
     for program in (("100005", "3"), ("100021", "4"), ("100024", "1"))}
 
@@ -23,7 +23,7 @@ def test_showmount_and_rpcinfo_need_no_rpcbind(cluster):
     datastore(cluster)
     client = cluster.client
     assert services(client, CLUSTER_IP) == OUR_SERVICES
-    assert re.search(r"100003 +3 +tcp +nfs", client.run("rpcinfo", "-s", CLUSTER_IP).stdout)
+    assert re.search(r"100003 +(3,4|4,3) +tcp +nfs", client.run("rpcinfo", "-s", CLUSTER_IP).stdout)
     assert "version 3 ready" in client.run("rpcinfo", "-t", CLUSTER_IP, "nfs").stdout
     assert "version 4 ready" in client.run("rpcinfo", "-T", "udp", CLUSTER_IP, "nlockmgr").stdout
     exports = client.run("showmount", "--no-headers", "--exports", CLUSTER_IP).stdout

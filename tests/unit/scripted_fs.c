@@ -92,9 +92,15 @@ void scripted_fs_release(struct scripted_fs *scripted)
         finish(scripted, container_of(list_shift(&scripted->held), struct fs_request, link));
 }
 
+static void released(struct fs *fs)
+{
+    (void)fs;
+}
+
 void scripted_fs_init(struct scripted_fs *scripted)
 {
-    *scripted = (struct scripted_fs){.fs = {.submit = submit, .observers = &scripted->observers}};
+    *scripted = (struct scripted_fs){
+        .fs = {.submit = submit, .released = released, .observers = &scripted->observers}};
     list_init(&scripted->held);
     list_init(&scripted->notes);
     list_init(&scripted->observers);

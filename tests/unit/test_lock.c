@@ -52,7 +52,8 @@ static int set(struct lock_owner owner, enum lock_type type, uint64_t first, uin
 
 static int wait_for(struct lock_request *request, struct lock_owner owner, uint64_t byte)
 {
-    *request = (struct lock_request){LOCK_OP_SET, {7, byte, byte, EXCLUSIVE, owner}, .wait = true};
+    *request = (struct lock_request){
+        LOCK_OP_SET, {7, byte, byte, EXCLUSIVE, .owner = owner}, .wait = true};
     return submit(request);
 }
 
@@ -263,7 +264,8 @@ START_TEST(a_directory_has_room_for_so_many_ranges_and_waits)
 
 static int act(enum lock_op op, struct lock_owner owner, uint64_t byte, uint64_t offer)
 {
-    return submit(&(struct lock_request){op, {7, byte, byte, EXCLUSIVE, owner}, .offer = offer});
+    return submit(
+        &(struct lock_request){op, {7, byte, byte, EXCLUSIVE, .owner = owner}, .offer = offer});
 }
 
 /* Ann holds bytes 0 to 9 shared, and is offered byte 5 exclusively. */
@@ -315,7 +317,7 @@ START_TEST(a_cancel_that_crosses_its_grant_fails_only_if_an_unlock_would_lose_no
     ck_assert_int_eq(set(ann, SHARED, 1, 1), 0);
     for (uint64_t byte = 0; byte < 2; byte++) {
         struct lock_request waiter,
-            cancel = {LOCK_OP_CANCEL, .lock = {7, byte, byte, EXCLUSIVE, ann}};
+            cancel = {LOCK_OP_CANCEL, .lock = {7, byte, byte, EXCLUSIVE, .owner = ann}};
         fs.hold = true;
         wait_for(&waiter, ann, byte);
         submit(&cancel);
@@ -436,7 +438,7 @@ static struct lock_request call_of(uint32_t xid, uint64_t time_ms, enum lock_typ
 {
     static struct host host = {.now_us = read_clock};
     struct lock_request request = {
-        LOCK_OP_SET, {7, 0, 0, type, ann}, .host = &host, .arrived_ms = time_ms};
+        LOCK_OP_SET, {7, 0, 0, type, .owner = ann}, .host = &host, .arrived_ms = time_ms};
     now_ms = MAX(now_ms, time_ms);
     store_be32(request.retry_id.bytes, xid);
     return request;

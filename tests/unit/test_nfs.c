@@ -24,7 +24,7 @@ static struct buffer message, reply;
 
 static void start_export(void)
 {
-    struct nfs_export_config config = {"vms", directory, loop, &fs.fs, locks, {0}};
+    struct nfs_export_config config = {"vms", directory, loop, &fs.fs, locks, {0}, {0}};
     ck_assert_int_eq(nfs_export_start(server, &config, &export, NULL), 0);
 }
 
@@ -147,9 +147,9 @@ START_TEST(each_kind_of_bad_call_gets_its_rpc_error)
 {
     start();
     int fd = dial(1);
-    begin(1, NFS_PROGRAM, 4, 0);
+    begin(1, NFS_PROGRAM, 5, 0);
     ck_assert_int_eq(exchange(fd, ACCEPT_STATUS), PROG_MISMATCH);
-    ck_assert(word(RESULTS) == 3 && word(RESULTS + 1) == 3);
+    ck_assert(word(RESULTS) == 3 && word(RESULTS + 1) == 4);
     begin(1, 100227, 3, 0);
     ck_assert_int_eq(exchange(fd, ACCEPT_STATUS), PROG_UNAVAIL);
     begin(1, NFS_PROGRAM, 3, 22);

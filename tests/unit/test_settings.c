@@ -7,6 +7,7 @@
     "spare=[::1]:7400\nreplace-after=1h\nnfs-allow=192.0.2.0/24,::1\n"                            \
     "nfs-read-only=192.0.2.7\nnfs-root-squash=yes\nnfs-all-squash=36:36\n"                        \
     "snapshot-schedule=1h:24,1d:7\n"                                                              \
+    "nfs-versions=3,4.2\nnfs-lease=30s\n"                                                         \
     "resync-rate=100MiB\nverify-interval=none\ndeep-verify-interval=30d\ndeep-verify-rate=none\n" \
     "standby-limit=2GiB\nquota=3TiB\n"
 

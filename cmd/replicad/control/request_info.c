@@ -79,10 +79,13 @@ static bool list_lock(struct lock_request *request, const struct lock *lock)
 {
     struct lock_query *call = container_of(request, struct lock_query, request);
     const struct lock_owner *owner = &lock->owner;
+    const char *denies = !lock->denies_reads ? "write" : lock->denies_writes ? "both" : "read";
+    const char *protocol = lock_is_nfs4(lock) ? "nfs4" : lock_is_remote(lock) ? "nlm" : "mount";
     json_array_append_new(
         call->locks,
-        json_pack("{so sI ss sI so so so sI}", "path", path_json(call->directory, lock->file),
-                  "file", (json_int_t)lock->file, "type",
+        json_pack("{ss ss? so sI ss sI so so so sI}", "protocol", protocol, "denies",
+                  lock->denies_reads || lock->denies_writes ? denies : NULL, "path",
+                  path_json(call->directory, lock->file), "file", (json_int_t)lock->file, "type",
                   lock->type == LOCK_TYPE_SHARED ? "shared" : "exclusive", "first",
                   (json_int_t)MIN(lock->first, (uint64_t)INT64_MAX), "last",
                   lock->last >= INT64_MAX ? json_null() : json_integer((json_int_t)lock->last),

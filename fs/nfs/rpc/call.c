@@ -49,6 +49,16 @@ void rpc_reserve(struct rpc_call *call, size_t size)
         connection_charge(call, capacity);
 }
 
+span rpc_machine_name(const struct rpc_call *call)
+{
+    struct reader head = reader_of((struct bytes){call->record->data, call->record->size});
+    get_span(&head, 6 * (size_t)BYTES_PER_XDR_UNIT);
+    if (get_u32(&head) != AUTH_SYS)
+        return (span){0};
+    get_u64(&head); /* the size of the credentials, and their stamp */
+    return get_bytes(&head);
+}
+
 struct id rpc_fingerprint(const struct rpc_call *call)
 {
     struct id arguments = hash128(call->encoded_arguments.data, call->encoded_arguments.size);
@@ -87,16 +97,21 @@ static void on_returned(struct task *task)
     returned(call);
 }
 
+void rpc_give_back(struct rpc_call *call)
+{
+    ASSERT(call->returned != NULL);
+    call->task = (struct task){.run = on_returned};
+    loop_post(call->server->loop, &call->task);
+}
+
 static void end(struct rpc_call *call)
 {
     ASSERT(!call->ended);
     call->ended = true;
-    if (call->returned == NULL) {
+    if (call->returned == NULL)
         rpc_deliver(call);
-        return;
-    }
-    call->task = (struct task){.run = on_returned};
-    loop_post(call->server->loop, &call->task);
+    else
+        rpc_give_back(call);
 }
 
 static void send_message(struct rpc_call *call, struct rpc_msg *message)

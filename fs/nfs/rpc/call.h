@@ -68,6 +68,8 @@ void rpc_call_start(struct rpc_call *call);
 bool rpc_decode(struct rpc_call *call, xdrproc_t routine, void *arguments);
 /* Makes room for results of this size. Once at most, and on the server's thread. */
 void rpc_reserve(struct rpc_call *call, size_t size);
+/* The name that AUTH_SYS gives for the client's host, or none. */
+span rpc_machine_name(const struct rpc_call *call);
 /* An id for a request's `retry_id`: the same for a call and its retransmission, from whatever port
  * and with whatever stamp in its credentials, and different for any other call. It covers the
  * client's address, the xid, the procedure, the uid and all arguments. Every release must compute
@@ -77,6 +79,9 @@ struct id rpc_fingerprint(const struct rpc_call *call);
 /* On the server's thread, before another gets the call. When that one has ended it, `returned` runs
  * on the server's thread, and delivers the call or lends it again. */
 void rpc_lend(struct rpc_call *call, void (*returned)(struct rpc_call *call));
+
+/* Has `returned` run for a call that has not ended. */
+void rpc_give_back(struct rpc_call *call);
 
 /* Each of these ends the call, on the thread that has it, which must not touch it again. The
  * results must fit REPLY_SMALL_SIZE or what was reserved. */

@@ -49,6 +49,14 @@ int span_to_text(span bytes, char *text, size_t size)
     return strlen(text) == bytes.size ? 0 : -EINVAL;
 }
 
+void span_to_printable(span bytes, char *text, size_t size)
+{
+    size_t length = MIN(bytes.size, size - 1);
+    for (size_t i = 0; i < length; i++)
+        text[i] = (char)(bytes.data[i] > ' ' && bytes.data[i] <= '~' ? bytes.data[i] : '?');
+    text[length] = '\0';
+}
+
 void put_xdr(struct buffer *buffer, xdrproc_t routine, void *value, size_t limit)
 {
     XDR xdr;

@@ -21,6 +21,8 @@ span span_of_text(const char *text);
 bool span_is_text(span bytes, const char *text);
 /* Copies and terminates. -ENAMETOOLONG if it does not fit, -EINVAL if it holds a NUL. */
 int span_to_text(span bytes, char *text, size_t size);
+/* Copies what fits, as printable ASCII: a client's name reaches status output and logs. */
+void span_to_printable(span bytes, char *text, size_t size);
 
 /* Appends the encoding of a value, which must take no more than `limit` bytes. */
 void put_xdr(struct buffer *buffer, xdrproc_t routine, void *value, size_t limit);

@@ -1,4 +1,5 @@
 /* MOUNT version 3. A client sees only the directories that admit it. */
+#include <linux/limits.h>
 #include <stdio.h>
 #include <sys/stat.h>
 
@@ -7,6 +8,7 @@
 #include "fs/nfs/v3/nfs3.h"
 
 #define ITEM_MAX 512
+#define LINKS_MAX 40 /* in one path, as in Linux */
 
 /* Takes the next component off the path. It is empty at the end. */
 static span next_component(span *path)
@@ -30,32 +32,78 @@ static void reply_mounted(struct nfs_call *call, file_id root)
     nfs_reply(call, &(mount3_result){NFS3_OK, {ok}});
 }
 
-static void walk(struct nfs_call *call, file_id dir, span name);
+/* The way down the path of a MNT. It lies in the call's reply until that is made. */
+struct walk {
+    file_id folder;
+    unsigned link_count;
+    uint8_t path[2 * PATH_MAX]; /* ends with what is left to walk, once a link was met */
+};
 
-static void on_found(struct nfs_call *call)
+static struct walk *walk_of(struct nfs_call *call)
 {
-    span name = next_component(&nfs3_arguments(call)->first);
-    if (!S_ISDIR(call->request.attr.mode))
-        nfs3_fail(call, -ENOTDIR);
-    else if (name.size > 0)
-        walk(call, call->request.attr.id, name);
-    else
-        reply_mounted(call, call->request.attr.id);
+    return (struct walk *)(void *)call->rpc.reply;
 }
 
-static void walk(struct nfs_call *call, file_id dir, span name)
+static void on_found(struct nfs_call *call);
+
+static void walk_on(struct nfs_call *call, file_id folder)
 {
+    span name = next_component(&nfs3_arguments(call)->first);
+    if (name.size == 0) {
+        reply_mounted(call, folder);
+        return;
+    }
     int result = nfs3_take_name(name, call->name);
     if (result < 0) {
         nfs3_fail(call, result);
         return;
     }
-    call->request = (struct fs_request){.caller.permitted = true, .dir = dir, .name = call->name};
+    walk_of(call)->folder = folder;
+    call->request =
+        (struct fs_request){.caller.permitted = true, .dir = folder, .name = call->name};
     nfs3_submit(call, FS_LOOKUP, on_found);
+}
+
+/* An absolute target is a path of this server, as for NFS 4, and must stay in the directory. */
+static void on_link_read(struct nfs_call *call)
+{
+    struct walk *walk = walk_of(call);
+    span *rest = &nfs3_arguments(call)->first;
+    size_t size = call->request.done_size + rest->size;
+    if (size > PATH_MAX) {
+        nfs3_fail(call, -ENAMETOOLONG);
+        return;
+    }
+    uint8_t *end = walk->path + sizeof(walk->path);
+    memmove(end - rest->size, rest->data, rest->size);
+    memcpy(end - size, walk->path, call->request.done_size);
+    *rest = (span){end - size, size};
+    if (walk->path[0] != '/')
+        walk_on(call, walk->folder);
+    else if (bytes_compare(next_component(rest), span_of_text(call->export->name)) == 0)
+        walk_on(call, FS_ROOT);
+    else
+        nfs3_fail(call, -EACCES);
+}
+
+static void on_found(struct nfs_call *call)
+{
+    struct walk *walk = walk_of(call);
+    struct fs_attr found = call->request.attr;
+    if (S_ISDIR(found.mode)) {
+        walk_on(call, found.id);
+    } else if (S_ISLNK(found.mode) && walk->link_count++ < LINKS_MAX) {
+        call->request = (struct fs_request){
+            .caller.permitted = true, .file = found.id, .out = walk->path, .out_size = PATH_MAX};
+        nfs3_submit(call, FS_READLINK, on_link_read);
+    } else {
+        nfs3_fail(call, S_ISLNK(found.mode) ? -ELOOP : -ENOTDIR);
+    }
 }
 
 static void mount_below_root(struct nfs_call *call)
 {
+    walk_of(call)->link_count = 0;
     call->request.file = FS_ROOT;
     nfs3_submit(call, FS_GETATTR, on_found);
 }
@@ -69,10 +117,12 @@ static void route_mount(struct nfs_call *call)
     span name = next_component(&nfs3_arguments(call)->first);
     struct nfs_export *export = NULL;
     int result = export_of_declaration(call, server_find_name(call->server, name), &export);
-    if (result < 0)
+    if (result < 0) {
         nfs3_fail(call, result == -ESTALE ? -ENOENT : result);
-    else
-        export_take(export, call);
+        return;
+    }
+    rpc_reserve(&call->rpc, sizeof(struct walk));
+    export_take(export, call);
 }
 
 static void put_name(struct buffer *list, const char *name)
@@ -158,7 +208,7 @@ const struct nfs_program mount3_program = {
             .number = MOUNT_PROGRAM,
             .version = 3,
             .serve = nfs_serve,
-            .problem_if_taken = nfs3_problem_if_taken,
+            .problem_if_taken = nfs_problem_if_taken,
             .warn_unmapped = warn_unmapped,
         },
     .procedures = procedures,

@@ -33,6 +33,7 @@ static nfs3_status status_of(int result)
         {-EBADF, NFS3ERR_BADHANDLE},
         {-ECANCELED, NFS3ERR_NOT_SYNC},
         {-EOPNOTSUPP, NFS3ERR_NOTSUPP},
+        {-ENOPROTOOPT, NFS3ERR_NOTSUPP},
         {NFS3_TOO_SMALL, NFS3ERR_TOOSMALL},
         {NFS3_BAD_TYPE, NFS3ERR_BADTYPE},
         {-EAGAIN, NFS3ERR_JUKEBOX},
@@ -245,9 +246,6 @@ static const struct nfs_procedure procedures[] = {
     [NFS3_COMMIT] = PROCEDURE(nfs3_range_args, commit, commit, false),
 };
 
-const char nfs3_problem_if_taken[] = "rpcbind maps NFS or MOUNT to another server, so clients "
-                                     "cannot mount: stop the other NFS server on this node";
-
 const struct nfs_program nfs3_program = {
     .rpc =
         {
@@ -255,7 +253,7 @@ const struct nfs_program nfs3_program = {
             .version = 3,
             .tcp_only = true,
             .serve = nfs_serve,
-            .problem_if_taken = nfs3_problem_if_taken,
+            .problem_if_taken = nfs_problem_if_taken,
         },
     .procedures = procedures,
     .procedure_count = ARRAY_SIZE(procedures),

@@ -34,9 +34,6 @@ static inline union nfs3_arguments *nfs3_arguments(const struct nfs_call *call)
     return (union nfs3_arguments *)call->arguments;
 }
 
-/* For NFS and MOUNT alike. */
-extern const char nfs3_problem_if_taken[];
-
 /* Ends the call with an error, or unserved for FS_NOT_SERVING. */
 void nfs3_fail(struct nfs_call *call, int result);
 /* Submits the call's request. If it fails, so does the call. */

@@ -122,14 +122,12 @@ static void answer_conflict(struct nfs_call *call, const struct lock *held)
     answer_with(call, NLM4_DENIED, &holder);
 }
 
-/* The name reaches status output and JSON, so it is kept to printable ASCII. */
 static void take_client(const struct nfs_call *call, span name, struct lock_owner *owner)
 {
     char address[NET_TEXT_SIZE];
     text_copy(owner->address, sizeof(owner->address),
               address_format_host(&call->rpc.ends.peer, address));
-    for (size_t i = 0; i < MIN(name.size, sizeof(owner->client) - 1); i++)
-        owner->client[i] = (char)(name.data[i] > ' ' && name.data[i] <= '~' ? name.data[i] : '?');
+    span_to_printable(name, owner->client, sizeof(owner->client));
 }
 
 static struct lock lock_of(const struct nfs_call *call)
@@ -342,7 +340,7 @@ static bool is_from_before_reboot(struct lock_request *request, const struct loc
 {
     const struct nlm_request *locking = container_of(request, struct nlm_request, request);
     const struct lock_owner *notice = &request->lock.owner;
-    return strcmp(lock->owner.address, notice->address) == 0 &&
+    return !lock_is_nfs4(lock) && strcmp(lock->owner.address, notice->address) == 0 &&
            same_host_name(lock->owner.client, notice->client) &&
            (lock->owner.boot < notice->boot || locking->call->rpc.program == &nlm4_program.rpc);
 }
@@ -490,7 +488,7 @@ static bool is_lockd_of_a_client(const struct rpcbind_listing *listing, uint16_t
         const RPCB *mapping = &each->rpcb_map;
         if (mapping->r_prog != NFS_PROGRAM)
             continue;
-        if (mapping->r_vers != nfs3_program.rpc.version ||
+        if (mapping->r_vers < nfs3_program.rpc.version ||
             (strcmp(mapping->r_netid, listing->transport->nc_netid) == 0 &&
              rpcbind_port_in(mapping, listing->transport) != our_port))
             return false;

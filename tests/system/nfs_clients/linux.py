@@ -116,7 +116,9 @@ class Linux:
         relay.stdin.flush()
         return relay
 
-    def mount(self, server, path="/vms", options=""):
-        """Later commands run in the mounted folder."""
+    def mount(self, server, path="/vms", options="", version="3"):
+        """Later commands run in the mounted folder. With no `version`, the client chooses."""
+        if version is not None and "vers=" not in options:
+            options += f" -o vers={version}"
         self.run(f"mount -t nfs {options} {server}:{path} {MOUNT}")
         return self
