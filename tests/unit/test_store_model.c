@@ -513,16 +513,10 @@ static void run_seed(uint64_t seed)
     free(run);
 }
 
-static uint64_t setting(const char *name, uint64_t otherwise)
-{
-    const char *text = getenv(name);
-    return text != NULL ? strtoull(text, NULL, 10) : otherwise;
-}
-
 START_TEST(the_store_matches_the_model)
 {
-    uint64_t first = setting("STORE_FIRST_SEED", 1);
-    for (uint64_t seed = first; seed < first + setting("STORE_SEEDS", 40); seed++)
+    uint64_t first = unit_setting("STORE_FIRST_SEED", 1);
+    for (uint64_t seed = first; seed < first + unit_setting("STORE_SEEDS", 40); seed++)
         run_seed(seed);
 }
 END_TEST

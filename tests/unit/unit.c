@@ -76,3 +76,9 @@ size_t unit_resident_bytes(void)
     ASSERT(line != NULL);
     return strtoul(line + strlen(label), NULL, 10) * KIB;
 }
+
+uint64_t unit_setting(const char *name, uint64_t otherwise)
+{
+    const char *text = getenv(name);
+    return text != NULL ? strtoull(text, NULL, 10) : otherwise;
+}

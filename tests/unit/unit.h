@@ -19,6 +19,8 @@
 
 int unit_run(const char *name, const TTest *const *tests, size_t count);
 
+/* A number from the environment. */
+uint64_t unit_setting(const char *name, uint64_t otherwise);
 /* An empty folder of this test's, which unit_run removes. */
 const char *unit_folder(void);
 /* A path in that folder. The last eight results stay valid. */

@@ -38,6 +38,8 @@ static void share_blocks(struct pass *pass, struct inode *inode, const struct in
     layer_hold(pass, &pin);
     pass_check(pass, head_punch(pass->plan, inode, range.first, range.end));
     holder_delete(pass, &pin);
+    if (!layer_is_top(pass, range.parent))
+        untidy_mark(pass, range.parent, range.first, range.end, true);
     head_show(pass, inode, range);
     inode->inherited_blocks += inherited;
 }

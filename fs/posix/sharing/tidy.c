@@ -121,7 +121,8 @@ static bool tidy_layer(struct pass *pass, struct tidy_cursor *cursor,
         return alias_dissolve(pass, layer, parent);
     if (holder.kind != HOLDER_RANGE) {
         make_plain(pass, holder);
-        return close_note(pass, cursor, false);
+        /* A merge may have made it a top, and brought blocks that hide those under it. */
+        return note_parents(pass, cursor) && close_note(pass, cursor, false);
     }
     file_id child = merge_child_of(pass, layer);
     bool mergeable = child != 0 && child >= head->first_movable;
