@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shutil
+import uuid
 from pathlib import Path
 
 from harness import BIN, REPOSITORY, run
@@ -35,6 +36,8 @@ class Hypervisor(Linux):
         shutil.copy(self.cluster.key, root / "etc/replicafs/cluster.key")
         (root / "etc/fstab").write_text(FSTAB + "\n")
         (root / "etc/hosts").write_text(f"127.0.0.1 localhost {self.name}\n")
+        # With no id, systemd would take this for a first boot, and enable every service.
+        (root / "etc/machine-id").write_text(uuid.uuid4().hex + "\n")
         units = root / "etc/systemd/system"
         units.mkdir(parents=True)
         for name, text in UNITS.items():
@@ -55,6 +58,6 @@ class Hypervisor(Linux):
 
     def shut_down(self):
         """Returns what the console showed."""
-        self.run("systemctl --no-block poweroff")
+        self.start("systemctl poweroff")  # which ends the shell before it can answer
         self._process.wait(80)
         return (self._folder / "console").read_text(errors="replace")
