@@ -6,7 +6,8 @@
 #include "base/memory.h"
 
 #define CALLS_MAX 1024
-#define MESSAGES_MAX 128
+#define MESSAGES_MAX 96
+#define OVERFLOW_BYTES_MAX (160 * MIB)
 #define GATHERED_MAX 16
 #define TIMER_MS 500
 /* Programs do not expect EINTR from a file, so a signal ends only a wait that is longer than the
@@ -59,9 +60,9 @@ void calls_init(struct mount *mount)
 
 bool calls_make_room(struct mount *mount)
 {
-    if (mount->message == NULL && mount->message_pool.used < MESSAGES_MAX)
+    if (mount->message == NULL)
         mount->message = buffer_pool_take(&mount->message_pool);
-    return mount->message != NULL && mount->call_pool.used < CALLS_MAX;
+    return mount->call_pool.used < CALLS_MAX && mount->overflow_bytes < OVERFLOW_BYTES_MAX;
 }
 
 void calls_interrupt(struct mount *mount, uint64_t unique)
@@ -118,6 +119,8 @@ static void answer(struct mount_call *call)
     buffer_free(&call->entries);
     if (call->message != NULL)
         buffer_pool_give(&mount->message_pool, call->message);
+    free(call->overflow);
+    mount->overflow_bytes -= call->overflow_size;
     buffer_pool_give(&mount->call_pool, call);
     mount_call_ended(mount);
 }
@@ -132,7 +135,7 @@ static void on_done(struct fs_request *request)
 {
     struct mount_call *call = container_of(request, struct mount_call, request);
     struct mount *mount = call->mount;
-    if (!mount->gathering || request->op != FS_READ || call->message != NULL) {
+    if (!mount->gathering || request->op != FS_READ || request->out != call->data) {
         answer(call);
         return;
     }
@@ -194,27 +197,36 @@ void call_set_new_name(struct mount_call *call, file_id dir, const char *name)
     call->request.new_name = call->names[1];
 }
 
-static uint8_t *take_message(struct mount_call *call, size_t size)
+static uint8_t *take_room(struct mount_call *call, size_t size)
 {
-    call->mount->largest_transfer = MAX(call->mount->largest_transfer, size);
-    call->message = call->mount->message;
-    call->mount->message = NULL;
-    return call->message;
+    struct mount *mount = call->mount;
+    if (size <= sizeof(call->data))
+        return call->data;
+    mount->largest_transfer = MAX(mount->largest_transfer, size);
+    if (mount->message_pool.used < MESSAGES_MAX) {
+        call->message = mount->message;
+        mount->message = NULL;
+        return call->message;
+    }
+    mount->overflow_bytes += size;
+    call->overflow_size = size;
+    call->overflow = xmalloc(size);
+    return call->overflow;
 }
 
 void call_set_data(struct mount_call *call, const void *data, size_t size)
 {
-    if (size > sizeof(call->data))
-        take_message(call, size);
-    else
-        data = memcpy(call->data, data, size);
+    const uint8_t *message = call->mount->message;
+    uint8_t *room = take_room(call, size);
+    if (room != message)
+        data = memcpy(room, data, size);
     call->request.data = (struct bytes){data, size};
 }
 
 void call_set_out(struct mount_call *call, size_t size)
 {
-    call->request.out = size > sizeof(call->data) ? take_message(call, size) : call->data;
     call->request.out_size = MIN(size, FS_IO_MAX);
+    call->request.out = take_room(call, call->request.out_size);
 }
 
 void call_submit(struct mount_call *call)

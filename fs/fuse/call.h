@@ -3,7 +3,7 @@
 
 #include "fs/fuse/state.h"
 
-/* More than this takes the buffer that the message came in, and is never copied. */
+/* More than this takes the buffer that the message came in, unless too many have. */
 #define CALL_DATA_SIZE (16 * KIB)
 
 struct mount_call {
@@ -19,6 +19,8 @@ struct mount_call {
     size_t size_limit;
     struct buffer entries; /* of a listing */
     uint8_t *message;
+    uint8_t *overflow; /* in its place, and no larger than needed */
+    size_t overflow_size;
     struct list link;
 
     char names[2][FS_NAME_MAX + 2]; /* one byte more shows that a name is too long */

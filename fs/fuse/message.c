@@ -17,8 +17,9 @@
  */
 #define MMAP_MINOR 40
 #define PRUNE_MINOR 45 /* Linux 6.18 */
-/* Asynchronous direct I/O and readahead in flight. */
-#define BACKGROUND_MAX 96
+/* Asynchronous direct I/O and readahead in flight. It is well above one guest's queue: past it, the
+ * kernel would keep other guests waiting behind one that has a limit. */
+#define BACKGROUND_MAX 768
 
 /* No write-back cache: a write is durable when it returns. KILLPRIV_V2 spares each write a
  * getxattr, and AUTO_INVAL_DATA ties cached pages to the lifetime of the attributes. */

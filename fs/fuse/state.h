@@ -33,6 +33,7 @@ struct mount {
     struct buffer_pool call_pool, message_pool;
     struct timer call_timer;
     size_t largest_transfer; /* since the timer last fired */
+    size_t overflow_bytes;   /* of all calls */
 
     /* cache.c */
     struct nodes nodes;

@@ -8,7 +8,9 @@ import time
 
 import pytest
 
-from harness import KIB, MIB
+from harness import KIB, MIB, run
+from harness.commands import PATIENCE_SECONDS
+from harness.files import write_random
 from harness.release import mixed_pair
 from monitoring import get, monitored_pair, samples
 from nfs_clients import CLUSTER_IP, Linux, datastore, fail_over
@@ -153,3 +155,22 @@ def test_limits_and_the_quota_wait_until_both_nodes_know_them(cluster):
     load(pair.b)
     for words in (["limit", "vms", "vm", "iops=5"], ["set", "vms", "quota=1GiB"]):
         assert "upgrade the peer" in pair.b.ctl(*words, code=3).stderr
+
+
+def test_a_deep_queue_behind_a_limit_does_not_hold_up_the_rest_of_the_mount(cluster, single):
+    """At the limit, the queue takes minutes to shrink."""
+    def fio(vm, *flags):
+        return ["fio", f"--name={vm}", f"--filename={single.path() / vm}", "--direct=1", "--bs=64k",
+                "--size=16m", "--ioengine=libaio", "--iodepth=256", "--thread",
+                f"--aux-path={cluster.scratch('fio')}", *flags]
+    for vm in ("noisy", "quiet"):
+        write_random(single.path() / vm, 16 * MIB)
+    single.ctl("limit", "vms", "noisy", "iops=1")
+    noise = cluster.spawn(*fio("noisy", "--rw=write", "--verify=crc32c", "--output=/dev/null"))
+    cluster.wait_until(lambda: any(vm["longest_us"] > 500_000 and vm["held_us"]
+                                   for vm in load(single)["vms"] if vm["limit"]),
+                       "the queue to be held")
+    run(*fio("quiet", "--rw=randwrite", "--verify=crc32c"))
+    assert noise.poll() is None
+    single.ctl("limit", "vms", "noisy", "none")
+    assert noise.wait(PATIENCE_SECONDS) == 0
