@@ -7,7 +7,10 @@
 
 #include "base/util.h"
 
-#define SHARE_MIN_BYTES (128 * KIB)
+/* What a change costs the pipeline, apart from its data. */
+#define SHARE_CHANGE_BYTES (16 * KIB)
+/* It takes about as long as one write of 256 KiB, which no share can keep out. */
+#define SHARE_MIN_BYTES (2 * (128 * KIB + SHARE_CHANGE_BYTES))
 
 /* All zero at first. */
 struct share {

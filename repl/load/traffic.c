@@ -12,9 +12,10 @@
 #define KNOWN_FOR_US 1000000
 /* How much of a limit that was not used can be made up for. It covers late timers. */
 #define BURST_NS (NS_PER_SECOND / 20)
-/* What an operation costs, apart from its data. */
+/* What a request weighs in the report, apart from its data. */
 #define OPERATION_BYTES (4 * KIB)
-/* A VM is greedy for so long after it has asked for more than the least share. */
+/* A VM is greedy for so long after it has asked for more than so much of the pipeline. */
+#define GREEDY_BYTES (SHARE_MIN_BYTES / 2)
 #define GREEDY_US 1000000
 /* A crowded pipeline lets one of its changes in this often, so that it never stands still. */
 #define TRICKLE_US 20000
@@ -156,9 +157,9 @@ static bool is_trickling(const struct traffic *traffic, const struct vm *vm, uin
 static bool pass_share(struct traffic *traffic, struct vm *vm, struct fs_request *request,
                        uint64_t now_us)
 {
-    uint64_t bytes = data_bytes(request) + OPERATION_BYTES;
+    uint64_t bytes = data_bytes(request) + SHARE_CHANGE_BYTES;
     bool fits = vm->pipeline_bytes + bytes <= share_bytes(&traffic->share, now_us);
-    if (vm->pipeline_bytes + bytes > SHARE_MIN_BYTES)
+    if (vm->pipeline_bytes + bytes > GREEDY_BYTES)
         vm->greedy_until_us = now_us + GREEDY_US;
     if ((!fits && vm->pipeline_bytes > 0) || is_trickling(traffic, vm, now_us))
         return false;

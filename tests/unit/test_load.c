@@ -195,7 +195,7 @@ START_TEST(with_company_a_vm_has_only_its_share_ahead_of_another)
     start(write_of(quiet.file, 0, 100));
     run_guest(&noisy, write_of(noisy.file, 0, 32 * KIB), 64);
     commits_run(50);
-    ck_assert_double_eq_tol(a->pipeline.bytes, 96 * KIB, 4 * KIB);
+    ck_assert_double_eq_tol(a->pipeline.bytes, 6 * 32 * KIB, 4 * KIB);
     uint64_t last = a->pipeline.last;
     start(write_of(quiet.file, 0, 100));
     ck_assert_uint_eq(a->pipeline.last, last + 1);
@@ -214,7 +214,7 @@ START_TEST(a_share_grows_on_a_long_link_and_shrinks_when_writes_queue)
     for (uint64_t now_us = 3; now_us < 9000000; now_us += 1000) {
         uint64_t took_us = 5000 + share_bytes(&share, now_us) * 1000 / (256 * KIB);
         share_note_write(&share, 64 * KIB, took_us, true, now_us);
-        ck_assert_uint_lt(took_us, 12000);
+        ck_assert_uint_lt(took_us, 2 * (5000 + SHARE_MIN_BYTES * 1000 / (256 * KIB)) + 500);
     }
     ck_assert_uint_gt(share_bytes(&share, 9000000), MIB);
 }
