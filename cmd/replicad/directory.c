@@ -101,16 +101,6 @@ static void watch_lease(struct directory *directory)
     heartbeat_poke(directory->heartbeat);
 }
 
-static void follow_trend(struct directory *directory)
-{
-    const struct store *store = replica_store(directory->replica);
-    if (store == NULL || !trend_is_due(&directory->trend, clock_now_ms()))
-        return;
-    pthread_mutex_lock(&directory->mutex);
-    trend_add(&directory->trend, (struct trend_point){clock_now_ms(), store_used_bytes(store)});
-    pthread_mutex_unlock(&directory->mutex);
-}
-
 static void tick(struct directory *directory)
 {
     directory->review_due = false;
@@ -126,7 +116,7 @@ static void tick(struct directory *directory)
     replica_set_unreachable(directory->replica, frontends_unfitness(&directory->frontends));
     announce(directory);
     spare_consider(directory);
-    follow_trend(directory);
+    space_watch_step(directory);
     directory_wake(directory);
 }
 

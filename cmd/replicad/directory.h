@@ -6,6 +6,7 @@
 #include "cmd/replicad/peer/link.h"
 #include "cmd/replicad/peer/prefill_link.h"
 #include "cmd/replicad/report.h"
+#include "cmd/replicad/space_watch.h"
 #include "cmd/replicad/trend.h"
 
 struct directory {
@@ -40,6 +41,7 @@ struct directory {
     enum lease_part lease_part;
     uint32_t lease_duration_ms;
     unsigned announced; /* the role and state of the last event */
+    struct space_watch space_watch;
     struct command stop;
     bool stop_begun;
 

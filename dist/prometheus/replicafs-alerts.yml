@@ -76,8 +76,9 @@ groups:
         annotations:
           summary: "The copies of {{ $labels.directory }} have not been compared for a day"
 
+      # The second part is for a disk that runs out before the quota, or the secondary's.
       - alert: ReplicafsSpaceLow
-        expr: replicafs_space_free_bytes / replicafs_space_size_bytes < 0.1
+        expr: replicafs_space_free_bytes / replicafs_space_size_bytes < 0.1 or (replicafs_space_free_bytes / replicafs_space_size_bytes and replicafs_space_nearly_full == 1)
         for: 5m
         labels: {severity: warning}
         annotations:

@@ -52,6 +52,7 @@ def test_a_quota_is_shown_kept_and_warned_of_also_after_a_failover(cluster):
     pair.wait_protected()
     assert 2 * MIB - 512 * KIB <= fill(pair.path / "filler") <= 2 * MIB
     wait_problem(b, "is full: its quota")
+    cluster.wait_until(lambda: "vms: the datastore is full" in b.log(), "the event")
     cluster.wait_until(lambda: samples(b)["space_full"], "the metrics to follow")
     assert samples(b)["space_quota_bytes"] == 32 * MIB >= samples(b)["space_used_bytes"]
 

@@ -111,10 +111,14 @@ tests:
       - {series: 'replicafs_space_size_bytes{directory="bad"}', values: 100x20}
       - {series: 'replicafs_space_free_bytes{directory="good"}', values: 11x20}
       - {series: 'replicafs_space_size_bytes{directory="good"}', values: 100x20}
+      - {series: 'replicafs_space_nearly_full{directory="good"}', values: 0x20}
+      - {series: 'replicafs_space_free_bytes{directory="quota"}', values: 50x20}
+      - {series: 'replicafs_space_size_bytes{directory="quota"}', values: 100x20}
+      - {series: 'replicafs_space_nearly_full{directory="quota"}', values: 1x20}
     promql_expr_test:
       - expr: count by (directory) (ALERTS{alertname="ReplicafsSpaceLow", alertstate="firing"})
         eval_time: 10m
-        exp_samples: [{labels: '{directory="bad"}', value: 1}]
+        exp_samples: [{labels: '{directory="bad"}', value: 1}, {labels: '{directory="quota"}', value: 1}]
 
   - interval: 1m
     input_series:
