@@ -6,6 +6,7 @@
 #include <linux/fiemap.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
+#include <linux/openat2.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -14,6 +15,7 @@
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/statfs.h>
+#include <sys/syscall.h>
 #include <sys/uio.h>
 #include <sys/utsname.h>
 #include <unistd.h>
@@ -114,6 +116,11 @@ static bool file_read_early(struct file *file, struct early_read *read)
     struct real_file *self = file_of(file);
     struct uring *uring = self->loop != NULL ? loop_uring(self->loop) : NULL;
     return uring != NULL && uring_read(uring, self->fd, read);
+}
+
+static void file_read_soon(struct file *file, size_t size, uint64_t offset)
+{
+    posix_fadvise(file_of(file)->fd, (off_t)offset, (off_t)size, POSIX_FADV_WILLNEED);
 }
 
 static int file_write(struct file *file, const void *data, size_t size, uint64_t offset)
@@ -302,6 +309,7 @@ static const struct file_ops real_file_ops = {
     .read = file_read,
     .read_cached = file_read_cached,
     .read_early = file_read_early,
+    .read_soon = file_read_soon,
     .write = file_write,
     .write_pieces = file_write_pieces,
     .write_durable = file_write_durable,
@@ -347,9 +355,21 @@ static bool go_direct(int fd)
     return fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_DIRECT) == 0;
 }
 
+/* Linux can tell from 5.12 on. */
+static bool lookup_would_wait(int folder, const char *name)
+{
+    struct open_how how = {.flags = O_PATH | O_CLOEXEC, .resolve = RESOLVE_CACHED};
+    long fd = syscall(SYS_openat2, folder, name, &how, sizeof(how));
+    if (fd >= 0)
+        close((int)fd);
+    return fd < 0 && errno == EAGAIN;
+}
+
 static int folder_open(struct disk *disk, const char *name, unsigned flags, struct file **file)
 {
     struct real_disk *self = disk_of(disk);
+    if ((flags & FILE_AT_ONCE) && lookup_would_wait(self->fd, name))
+        return -EAGAIN;
     int mode = O_CLOEXEC | (flags & FILE_READ_ONLY ? O_RDONLY : O_RDWR) |
                (flags & FILE_CREATE ? O_CREAT : 0);
     int fd = openat(self->fd, name, mode | O_NOATIME, 0600);
@@ -478,6 +498,12 @@ int disk_check_kernel(struct error *error)
     return 0;
 }
 
+static bool is_well_known(uint32_t type)
+{
+    return type == EXT4_SUPER_MAGIC || type == XFS_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC ||
+           type == TMPFS_MAGIC;
+}
+
 /* These keep counters, which they read with no lock that is held across I/O, even while frozen. */
 static bool counts_in_memory(uint32_t type)
 {
@@ -485,7 +511,7 @@ static bool counts_in_memory(uint32_t type)
     /* From Linux 5.15 to 5.18, XFS first waited for deleted files to be freed. */
     if (type == XFS_SUPER_MAGIC)
         return uname(&system) == 0 && strverscmp(system.release, "5.19") >= 0;
-    return type == EXT4_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC || type == TMPFS_MAGIC;
+    return is_well_known(type);
 }
 
 int disk_open(const char *path, struct loop *loop, struct disk **disk, struct error *error)
@@ -497,7 +523,8 @@ int disk_open(const char *path, struct loop *loop, struct disk **disk, struct er
     uint32_t type = fstatfs(fd, &status) == 0 ? (uint32_t)status.f_type : 0;
     struct real_disk *self = xmalloc(sizeof(*self));
     *self = (struct real_disk){
-        .disk = {&real_disk_ops, .space_may_wait = !counts_in_memory(type)},
+        .disk = {&real_disk_ops, .space_may_wait = !counts_in_memory(type),
+                 .hides_cache = !is_well_known(type)},
         .fd = fd,
         .loop = loop,
         .in_memory = type == TMPFS_MAGIC,

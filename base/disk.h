@@ -20,6 +20,7 @@ enum {
     FILE_DIRECT = 1 << 2,    /* past the page cache where possible; all I/O must be aligned */
     FILE_EXCLUSIVE = 1 << 3, /* waits until an earlier such opener, and its last write, is gone */
     FILE_IN_PLACE = 1 << 4,  /* if it is empty: have the file system not copy on write */
+    FILE_AT_ONCE = 1 << 5,   /* -EAGAIN if the kernel tells that finding it would mean waiting */
 };
 
 struct file;
@@ -57,6 +58,8 @@ struct file_ops {
     /* Brings a range into the page cache without a thread, or returns false. It may be NULL. Call
      * it on the host's thread; `done` runs there later. */
     bool (*read_early)(struct file *file, struct early_read *read);
+    /* Starts bringing a range into the page cache, and promises nothing. */
+    void (*read_soon)(struct file *file, size_t size, uint64_t offset);
     int (*write)(struct file *file, const void *data, size_t size, uint64_t offset);
     /* Writes pieces that do not overlap, in any order. Their data need not be aligned. One thread
      * at a time. */
@@ -103,6 +106,7 @@ struct disk_ops {
 struct disk {
     const struct disk_ops *ops;
     bool space_may_wait; /* `space` is not known to answer from memory */
+    bool hides_cache;    /* `read_cached` is not known to ever succeed */
 };
 
 /* Fails on a kernel that could hide a failed write from the syncfs that ends an export. */

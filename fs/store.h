@@ -133,6 +133,8 @@ struct prefetch {
 
 /* Brings blocks of the view into the page cache, in the background. */
 void store_prefetch(struct view *view, struct prefetch *prefetch);
+/* How to read for a request that has been put off so often. In the end it must not be put off. */
+enum read_mode store_read_mode(const struct store *store, unsigned retries);
 /* Rewrites a damaged block. -ESTALE, and nothing done, unless `data` has the block's committed
  * checksum. */
 int store_repair(struct store *store, file_id file, uint64_t block, const void *data);

@@ -50,7 +50,8 @@ void adopted_resolve(const struct overlay *overlay, file_id file, uint64_t block
         kept = load_chunk_bits(value.data);
     struct oldfile *moved;
     struct old_name name = {PLACE_OLD_MOVED, overlay->old_id, file};
-    bool was_moved = (flags & OLD_MAY_MOVE) != 0 && oldfiles_open(&store->old, name, &moved) == 0;
+    bool was_moved =
+        (flags & OLD_MAY_MOVE) != 0 && oldfiles_open(&store->old, name, 0, &moved) == 0;
     for (uint64_t i = block % CHUNK_BLOCKS; i < block % CHUNK_BLOCKS + count; i++)
         if (chunk->places[i] == PLACE_OLD && (chunk_bits_have(kept, i) || was_moved))
             chunk->places[i] = chunk_bits_have(kept, i) ? PLACE_OLD_KEPT : PLACE_OLD_MOVED;
@@ -61,7 +62,7 @@ void adopted_resolve(const struct overlay *overlay, file_id file, uint64_t block
 static struct file *open_live(struct store *store, file_id file)
 {
     struct oldfile *opened;
-    return oldfiles_open(&store->old, live_name(file), &opened) == 0 ? opened->file : NULL;
+    return oldfiles_open(&store->old, live_name(file), 0, &opened) == 0 ? opened->file : NULL;
 }
 
 bool adopted_is_preallocated(struct store *store, file_id file)
@@ -109,6 +110,11 @@ static void note(struct store *store, struct bytes key)
 
 void adopted_note_freed(struct store *store, file_id file, uint64_t index)
 {
+    /* Zeros make a hole, but only a punch ends a preallocation. With no note the block can be
+     * filled again at once, which must not harm a snapshot that a crash would bring back. */
+    if (store->adoption.applies_write && adopted_is_preallocated(store, file) &&
+        store_is_destaged(store, store->snapshots.drop_gate))
+        return;
     note(store, PART_KEY(TABLE_OLD_FREED, file, index));
     if (table_has(store, FILE_KEY(TABLE_OLD_FREED, file)) ||
         (sums_used_bytes(&store->committed.view, file) == 0 &&

@@ -128,7 +128,9 @@ void apply_item(struct store *store, const struct staged_item *staged, bool repl
         view_delete(view, item->key);
         break;
     case ITEM_WRITE:
+        store->adoption.applies_write = true;
         write_blocks(store, staged, replayed);
+        store->adoption.applies_write = false;
         break;
     case ITEM_PUNCH:
         promises_withdraw(store, item->file, item->block, item->block + item->count);

@@ -109,7 +109,7 @@ static bool promises_add_up(struct store *store)
                                       TABLE_KEY(TABLE_PROMISED + 1), &row) == 0;
          file++) {
         file = key_file(row.key);
-        right &= promises_of(store, file) == promises_within(store, file, 0, FILE_BLOCKS_MAX);
+        right &= promises_are_right(store, file);
         total += promises_of(store, file);
     }
     return right && total == store->space.promised_blocks;

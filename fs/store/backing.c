@@ -15,6 +15,8 @@
 #define CHURN_BLOCKS_MAX (384 * MIB / FS_BLOCK_SIZE)
 /* A file is kept this much longer than it is used: XFS adds space to a write past the end. */
 #define AHEAD_BLOCKS (2 * GROUP_BLOCKS)
+/* The next file is made when the pool is this near to it. */
+#define NEXT_FILE_BLOCKS (64 * GROUP_BLOCKS)
 #define RETRY_US 200000
 
 struct backing_task {
@@ -23,6 +25,7 @@ struct backing_task {
     bool returns;
     struct buffer runs; /* of places */
     uint64_t ahead;     /* a place that the file is to reach, or zero */
+    uint64_t next_file; /* a place whose file is to be made, or zero */
     size_t done;
     int result;
 };
@@ -92,6 +95,8 @@ static void backing_work(struct store_task *task)
 {
     struct backing_task *job = container_of(task, struct backing_task, task);
     const struct run *runs = (struct run *)job->runs.data;
+    if (job->next_file != 0 && poolfiles_prepare(job->store->config.data, job->next_file) < 0)
+        job->next_file = 0;
     /* Unlike a resize, this can never cut off what another job has just written. */
     if (job->ahead != 0) {
         struct file *file = poolfiles_get(&job->store->files, job->ahead);
@@ -135,6 +140,8 @@ static void backing_finish(struct store_task *task, bool abandoned)
         struct pool_group *group = pool_group(&store->pool, job->ahead / GROUP_BLOCKS);
         group->doubtful |= chunk_mask(GROUP_SEGMENTS - 1, 1) & ~group->backed;
     }
+    if (job->next_file != 0 && !abandoned)
+        poolfiles_open_prepared(&store->files, job->next_file);
     bool refused = job->done < job->runs.size / sizeof(*runs);
     buffer_free(&job->runs);
     free(job);
@@ -161,6 +168,12 @@ static uint64_t place_ahead(struct store *store)
     return poolfiles_get(&store->files, place) != NULL ? place : 0;
 }
 
+static uint64_t next_file(const struct store *store)
+{
+    uint64_t place = store->pool.unbacked_from * GROUP_BLOCKS + NEXT_FILE_BLOCKS;
+    return place < PLACE_END && poolfiles_get(&store->files, place) == NULL ? place : 0;
+}
+
 static void start(struct store *store, struct buffer *runs, bool returns)
 {
     struct backing_task *job = xmalloc(sizeof(*job));
@@ -168,7 +181,8 @@ static void start(struct store *store, struct buffer *runs, bool returns)
                                  store,
                                  returns,
                                  *runs,
-                                 .ahead = returns ? 0 : place_ahead(store)};
+                                 .ahead = returns ? 0 : place_ahead(store),
+                                 .next_file = returns ? 0 : next_file(store)};
     *runs = (struct buffer){0};
     store->backing.running = true;
     tasks_start(&store->tasks, &job->task);

@@ -19,6 +19,7 @@ enum private_table {
     TABLE_BITMAPS = 0x14,   /* group */
     TABLE_SUMMARIES = 0x15, /* group / SUMMARY_GROUPS */
     TABLE_OLD_FREED = 0x16, /* FileId; and FileId, chunk */
+    TABLE_RECOUNTS = 0x17,  /* FileId */
     TABLE_ALIASES = 0x1f,   /* segment */
 };
 

@@ -85,7 +85,8 @@ void oldfiles_close(struct oldfiles *files)
         evict(files, container_of(link, struct oldfile, link));
 }
 
-int oldfiles_open(struct oldfiles *files, struct old_name name, struct oldfile **opened)
+int oldfiles_open(struct oldfiles *files, struct old_name name, unsigned flags,
+                  struct oldfile **opened)
 {
     struct oldfile *file = find_open(files, name);
     if (file != NULL) {
@@ -95,10 +96,12 @@ int oldfiles_open(struct oldfiles *files, struct old_name name, struct oldfile *
             evict(files, container_of(files->by_use.next, struct oldfile, link));
         struct name_text text = old_name_text(name);
         struct file *handle;
-        int result = files->disk->ops->open(files->disk, text.text, FILE_READ_ONLY, &handle);
+        int result =
+            files->disk->ops->open(files->disk, text.text, FILE_READ_ONLY | flags, &handle);
         if (result == -EMFILE || result == -ENFILE) {
             oldfiles_close(files);
-            result = files->disk->ops->open(files->disk, text.text, FILE_READ_ONLY, &handle);
+            result =
+                files->disk->ops->open(files->disk, text.text, FILE_READ_ONLY | flags, &handle);
         }
         if (result < 0)
             return result;

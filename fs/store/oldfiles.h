@@ -34,8 +34,10 @@ struct oldfiles {
 void oldfiles_init(struct oldfiles *files, struct disk *disk);
 /* Closes all that nobody holds. The cache stays usable. */
 void oldfiles_close(struct oldfiles *files);
-/* The result is valid until the next call on `files`, unless it is held. */
-int oldfiles_open(struct oldfiles *files, struct old_name name, struct oldfile **opened);
+/* The result is valid until the next call on `files`, unless it is held. `flags` is zero or
+ * FILE_AT_ONCE. */
+int oldfiles_open(struct oldfiles *files, struct old_name name, unsigned flags,
+                  struct oldfile **opened);
 /* Has the next use of the file open it by name. */
 void oldfiles_forget(struct oldfiles *files, struct old_name name);
 struct oldfile *oldfile_hold(struct oldfile *file);

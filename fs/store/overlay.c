@@ -78,19 +78,25 @@ void overlay_uncharge(struct overlay *overlay, uint64_t bytes)
 }
 
 /* Without a `value`, the row is absent. */
-static void set_own(struct overlay *overlay, struct bytes key, const struct bytes *value)
+static void add_own(struct overlay *overlay, struct bytes key, const struct bytes *value)
 {
     struct long_key room;
-    struct bytes old, nested = overlay_key(overlay, &room, key);
+    struct bytes nested = overlay_key(overlay, &room, key);
     struct buffer entry = {0};
     put_u8(&entry, value != NULL);
     if (value != NULL)
         put_raw(&entry, value->data, value->size);
-    if (table_get(overlay->store, nested, &old) == 0)
-        overlay_uncharge(overlay, nested.size + old.size);
     overlay->used_bytes += nested.size + entry.size;
     table_put(overlay->store, nested, buffer_bytes(&entry));
     buffer_free(&entry);
+}
+
+static void set_own(struct overlay *overlay, struct bytes key, const struct bytes *value)
+{
+    struct bytes old;
+    if (get_own(overlay, key, &old) == 0)
+        overlay_uncharge(overlay, overlay->prefix_size + key.size + old.size);
+    add_own(overlay, key, value);
 }
 
 /* Whether this committed row belongs to data that a snapshot of format 1 does not share. */
@@ -100,14 +106,39 @@ static bool is_detached(const struct overlay *overlay, struct bytes key)
            key.size == PART_KEY_SIZE && (adopted_flags(overlay, key_file(key)) & OLD_DETACHED) != 0;
 }
 
-static void keep_row(struct view *view, struct bytes key)
+/* For a row that the snapshot does not have yet. */
+static void keep_value(struct view *view, struct bytes key, const struct bytes *value)
 {
-    struct bytes value;
-    if (get_own(view->overlay, key, &value) != -ENOENT || is_detached(view->overlay, key))
+    if (is_detached(view->overlay, key))
         return;
     bool dead = key.data[0] == TABLE_BLOCK_SUMS &&
                 sums_are_dead(view, key_file(key), key_part(key) / REGION_CHUNKS);
-    set_own(view->overlay, key, !dead && table_get(view->store, key, &value) == 0 ? &value : NULL);
+    add_own(view->overlay, key, dead ? NULL : value);
+}
+
+static void keep_row(struct view *view, struct bytes key)
+{
+    struct bytes value;
+    if (get_own(view->overlay, key, &value) == -ENOENT)
+        keep_value(view, key, table_get(view->store, key, &value) == 0 ? &value : NULL);
+}
+
+/* It goes from one row of the snapshot's own to the next, so the others cost no search there. */
+static void keep_range(struct view *view, struct bytes from, struct bytes to)
+{
+    struct long_key from_room, own_room, room;
+    for (bool more = true; more;) {
+        struct row row;
+        more = overlay_seek_own(view->overlay, from, to, &row) == 0;
+        struct bytes until = more ? key_copy(&own_room, row.key) : to;
+        while (table_seek(view->store, from, until, &row) == 0) {
+            struct bytes key = key_copy(&room, row.key);
+            keep_value(view, key, &row.value);
+            from = key_after(&from_room, key);
+        }
+        if (more)
+            from = key_after(&from_room, until);
+    }
 }
 
 void overlays_keep_row(struct store *store, struct bytes key)
@@ -119,15 +150,9 @@ void overlays_keep_row(struct store *store, struct bytes key)
 
 void overlays_keep_range(struct store *store, struct bytes from, struct bytes to)
 {
-    bool any = false;
     for (enum snapshot_kind kind = 0; kind < SNAPSHOT_KINDS; kind++)
-        any |= snapshot_is_usable(&store->snapshots.of[kind]);
-    struct long_key room;
-    for (struct row row; any && table_seek(store, from, to, &row) == 0;) {
-        struct bytes key = key_copy(&room, row.key);
-        overlays_keep_row(store, key);
-        from = key_after(&room, key);
-    }
+        if (snapshot_is_usable(&store->snapshots.of[kind]))
+            keep_range(&store->snapshots.of[kind].view, from, to);
 }
 
 /* Dropped ones */

@@ -37,27 +37,54 @@ static int open_lanes(struct disk *disk, uint64_t place, unsigned flags, struct 
     return 0;
 }
 
-int poolfiles_open(struct poolfiles *files, uint64_t place, bool create)
+/* A process that crashed may have left a name, or the data of a record, that is not durable. */
+static int make_durable(struct disk *disk, struct file *file)
+{
+    int result = file->ops->sync(file);
+    return result < 0 ? result : disk->ops->sync_names(disk);
+}
+
+int poolfiles_prepare(struct disk *disk, uint64_t place)
+{
+    struct file *file;
+    int result =
+        disk->ops->open(disk, pool_file_name(place).text, FILE_CREATE | FILE_IN_PLACE, &file);
+    if (result < 0)
+        return result;
+    result = make_durable(disk, file);
+    file->ops->close(file);
+    return result;
+}
+
+static int open_file(struct poolfiles *files, uint64_t place, unsigned flags, bool sync)
 {
     ASSERT(place < PLACE_END);
     if (files->files[place / POOL_FILE_BLOCKS] != NULL)
         return 0;
     struct disk *disk = files->disk;
     struct pool_file *file = xzalloc(sizeof(*file));
-    unsigned flags = files->read_only ? FILE_READ_ONLY : create ? FILE_CREATE | FILE_IN_PLACE : 0;
     int result = open_lanes(disk, place, flags, file->cached);
     if (result == 0 && !files->read_only)
         result = open_lanes(disk, place, FILE_DIRECT, file->direct);
-    /* A process that crashed may have left a name, or the data of a record, that is not durable. */
-    if (result == 0 && !files->read_only)
-        result = file->cached[0]->ops->sync(file->cached[0]);
-    if (result == 0 && !files->read_only)
-        result = disk->ops->sync_names(disk);
+    if (result == 0 && sync)
+        result = make_durable(disk, file->cached[0]);
     if (result == 0)
         files->files[place / POOL_FILE_BLOCKS] = file;
     else
         close_file(file);
     return result;
+}
+
+int poolfiles_open(struct poolfiles *files, uint64_t place, bool create)
+{
+    if (files->read_only)
+        return open_file(files, place, FILE_READ_ONLY, false);
+    return open_file(files, place, create ? FILE_CREATE | FILE_IN_PLACE : 0, true);
+}
+
+int poolfiles_open_prepared(struct poolfiles *files, uint64_t place)
+{
+    return open_file(files, place, 0, false);
 }
 
 void poolfiles_close(struct poolfiles *files)

@@ -40,6 +40,9 @@ static inline uint64_t pool_offset(uint64_t place)
 
 /* Opens the file of a place, unless it is open, and makes it and all in it durable. It blocks. */
 int poolfiles_open(struct poolfiles *files, uint64_t place, bool create);
+/* The same in two steps: one for any thread, and right after it one that need not wait. */
+int poolfiles_prepare(struct disk *disk, uint64_t place);
+int poolfiles_open_prepared(struct poolfiles *files, uint64_t place);
 void poolfiles_close(struct poolfiles *files);
 /* For reading, and for taking and returning space. NULL if it is not open. */
 struct file *poolfiles_get(const struct poolfiles *files, uint64_t place);

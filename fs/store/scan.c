@@ -23,7 +23,7 @@ static struct scanned_range *range_of(struct file *file)
     return container_of(file, struct scanned_range, file);
 }
 
-static int open_for(struct scanned_range *range, uint64_t place)
+static int open_for(struct scanned_range *range, uint64_t place, unsigned flags)
 {
     struct name_text name = place >= PLACE_POOL
                                 ? pool_file_name(place)
@@ -32,8 +32,8 @@ static int open_for(struct scanned_range *range, uint64_t place)
         return 0;
     if (range->open != NULL)
         range->open->ops->close(range->open);
-    int result =
-        range->disk->ops->open(range->disk, name.text, FILE_READ_ONLY | FILE_DIRECT, &range->open);
+    int result = range->disk->ops->open(range->disk, name.text,
+                                        FILE_READ_ONLY | FILE_DIRECT | flags, &range->open);
     range->open = result == 0 ? range->open : NULL;
     range->open_name = name;
     return result;
@@ -57,7 +57,7 @@ static int range_read(struct file *file, void *data, size_t size, uint64_t offse
             memcpy(at, blocks[first].unwritten, FS_BLOCK_SIZE);
         else if (place == PLACE_NOWHERE)
             memset(at, 0, FS_BLOCK_SIZE);
-        else if ((result = open_for(range, place)) == 0)
+        else if ((result = open_for(range, place, 0)) == 0)
             result = range->open->ops->read(range->open, at, (end - first) * FS_BLOCK_SIZE,
                                             place >= PLACE_POOL ? pool_offset(place)
                                                                 : (block + first) * FS_BLOCK_SIZE);
@@ -101,13 +101,15 @@ int store_open_data(struct store *store, struct miss wanted, struct file **opene
     for (uint64_t at = wanted.block; at < end && result == 0; at += chunk_share(at, end))
         result = locate(&store->committed.view, range, at, chunk_share(at, end));
 
-    /* Running out of descriptors shows here, where it is not taken for damage. */
+    /* Running out of descriptors shows here, where it is not taken for damage. A file that is
+     * not found at once is left to the reader. */
     uint64_t first = 0;
     while (first < wanted.count && (range->blocks[first].place == PLACE_NOWHERE ||
                                     range->blocks[first].place == PLACE_MEMORY))
         first++;
-    int opening =
-        result == 0 && first < wanted.count ? open_for(range, range->blocks[first].place) : 0;
+    int opening = result == 0 && first < wanted.count
+                      ? open_for(range, range->blocks[first].place, FILE_AT_ONCE)
+                      : 0;
     /* So that reads see the loss too, instead of a file that only this process still has. */
     if (opening == -ENOENT)
         oldfiles_forget(&store->old, (struct old_name){PLACE_OLD, 0, wanted.file});

@@ -130,8 +130,8 @@ void store_limit_room(struct store *store, uint64_t free_bytes, uint64_t placeab
 
 bool store_regains_space(const struct store *store)
 {
-    return reclaim_is_due(store) || store->adoption.has_notes || store->adoption.running ||
-           store->adoption.sweep_wanted ||
+    return reclaim_is_due(store) || store->recount.is_due || store->adoption.has_notes ||
+           store->adoption.running || store->adoption.sweep_wanted ||
            (space_is_short(store) && coming_room(store) >= (int64_t)(4 * SEGMENT_BYTES));
 }
 

@@ -45,6 +45,13 @@ struct space {
     uint64_t promised_blocks;
 };
 
+/* promises.c */
+struct recount {
+    bool is_due;
+    file_id file;
+    uint64_t next, holes; /* it has so many promised holes before that block */
+};
+
 /* ballast.c */
 struct ballast {
     uint64_t bytes;
@@ -82,10 +89,27 @@ struct caching {
     bool bypassed;
 };
 
+/* readahead.c */
+#define READ_STREAMS 16
+
+struct read_stream {
+    file_id file;
+    uint64_t next, fetched; /* where the reads, and the fetching ahead of them, have got to */
+    uint64_t blocks, used;
+    bool cold;
+};
+
+struct readahead {
+    struct read_stream streams[READ_STREAMS];
+    uint64_t reads;
+    unsigned jobs;
+};
+
 /* adopted.c */
 struct adoption {
     bool adopted; /* it may have data files of format 1 */
     bool running, has_notes, sweep_wanted;
+    bool applies_write;  /* apply.c */
     bool measured;       /* a job has been given that finds `file_bytes` */
     uint64_t file_bytes; /* that its data files take */
     struct long_key last_note;
@@ -109,10 +133,12 @@ struct store {
     struct unwritten unwritten;
     struct destaging destaging;
     struct space space;
+    struct recount recount;
     struct ballast ballast;
     struct backing backing;
     struct records records;
     struct caching caching;
+    struct readahead readahead;
     struct adoption adoption;
     struct marking marking;
     struct snapshots snapshots;
@@ -167,7 +193,7 @@ uint64_t refs_run(const struct block_ref *refs, uint64_t count);
 struct old_name view_old_name(const struct view *view, uint64_t place, file_id file);
 /* For a place in the pool or in an old file. Valid until the next call, unless `old` is held. */
 int view_source(struct view *view, file_id file, uint64_t block, uint64_t place,
-                struct source *source);
+                enum read_mode mode, struct source *source);
 /* The block's bytes, if the destage has yet to write them. */
 const uint8_t *view_unwritten(struct view *view, file_id file, uint64_t block, uint64_t place);
 
@@ -252,6 +278,9 @@ uint32_t records_tick(struct store *store);
 /* Tries it now. */
 void records_retry(struct store *store);
 
+/* readahead.c. A client has read these blocks, or found them `cold`. */
+void readahead_note(struct view *view, struct miss read, bool cold);
+
 /* caching.c */
 void caching_note_read(struct store *store, uint64_t bytes);
 /* Around each job that writes to the pool. Returns whether it is to go past the page cache. */
@@ -273,7 +302,11 @@ void reclaim_step(struct store *store, unsigned rows);
 
 /* promises.c. Ranges are [block, end), and counts are of the promised holes. */
 void promises_load(struct store *store);
+/* Too many while the file waits for a recount. */
 uint64_t promises_of(struct store *store, file_id file);
+bool promises_are_right(struct store *store, file_id file);
+void promises_recount_step(struct store *store);
+/* Too few if they lie in very many ranges. */
 uint64_t promises_within(struct store *store, file_id file, uint64_t block, uint64_t end);
 void promises_add(struct store *store, file_id file, uint64_t block, uint64_t end);
 /* Call it before the blocks are punched. */

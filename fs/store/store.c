@@ -170,5 +170,6 @@ uint32_t store_tick(struct store *store)
         reclaim_step(store, ROWS_PER_TICK);
     if (adopted_step(store) || reclaim_is_due(store))
         delay_ms = MIN(delay_ms, reclaim_is_due(store) && !destage_is_behind(store) ? 1 : POLL_MS);
-    return delay_ms;
+    promises_recount_step(store);
+    return store->recount.is_due ? MIN(delay_ms, 1) : delay_ms;
 }

@@ -75,7 +75,7 @@ struct old_name view_old_name(const struct view *view, uint64_t place, file_id f
 }
 
 int view_source(struct view *view, file_id file, uint64_t block, uint64_t place,
-                struct source *source)
+                enum read_mode mode, struct source *source)
 {
     ASSERT(place != PLACE_NOWHERE && place != PLACE_MEMORY);
     if (place >= PLACE_POOL) {
@@ -84,7 +84,8 @@ int view_source(struct view *view, file_id file, uint64_t block, uint64_t place,
         return source->file != NULL ? 0 : -ENOENT;
     }
     struct oldfile *old;
-    int result = oldfiles_open(&view->store->old, view_old_name(view, place, file), &old);
+    int result = oldfiles_open(&view->store->old, view_old_name(view, place, file),
+                               mode == READ_CACHED ? FILE_AT_ONCE : 0, &old);
     if (result == 0)
         *source = (struct source){old->file, old, block * FS_BLOCK_SIZE};
     return result;
@@ -123,7 +124,7 @@ static int read_place(const struct reading *reading, uint64_t place, uint64_t bl
                       uint8_t *data)
 {
     struct source source;
-    int result = view_source(reading->view, reading->file, block, place, &source);
+    int result = view_source(reading->view, reading->file, block, place, reading->mode, &source);
     if (result != 0)
         return result;
     const struct file_ops *ops = source.file->ops;
@@ -209,6 +210,8 @@ int view_read(struct view *view, file_id file, uint64_t block, uint64_t count, v
     for (uint64_t at = block; at < end && result == 0; at += chunk_share(at, end))
         result = read_in_chunk(&reading, at, chunk_share(at, end),
                                (uint8_t *)data + (at - block) * FS_BLOCK_SIZE);
+    if (mode == READ_CACHED)
+        readahead_note(view, (struct miss){file, block, count}, result == -EAGAIN);
     if (result < 0 && miss != NULL)
         *miss = (struct miss){file, reading.stopped_at,
                               result == -EBADMSG ? 1 : end - reading.stopped_at};

@@ -121,7 +121,7 @@ static struct posix_context context_for(struct service *service, const struct fs
     bool plans = fs_op_changes(request->op) && service->pipeline != NULL;
     struct view *view = plans ? store_staged(service->store) : readable_view(service);
     return (struct posix_context){.view = view,
-                                  .read_mode = request->retries == 0 ? READ_CACHED : READ_BLOCKING,
+                                  .read_mode = store_read_mode(service->store, request->retries),
                                   .first_free_id = service->first_free_id,
                                   .observers = &service->observers,
                                   .memo = service->pipeline != NULL ? &service->memo : NULL};

@@ -93,6 +93,12 @@ static int file_read_cached(struct file *file, void *data, size_t size, uint64_t
     return file_read(file, data, size, offset);
 }
 
+static void file_read_soon(struct file *file, size_t size, uint64_t offset)
+{
+    (void)offset;
+    handle_of(file)->disk->announced_bytes += size;
+}
+
 static int write_as(struct handle *handle, unsigned operation, const void *data, size_t size,
                     uint64_t offset)
 {
@@ -246,6 +252,7 @@ static void file_close(struct file *file)
 static const struct file_ops file_ops = {
     .read = file_read,
     .read_cached = file_read_cached,
+    .read_soon = file_read_soon,
     .write = file_write,
     .write_pieces = file_write_pieces,
     .write_durable = file_write_durable,
@@ -262,6 +269,9 @@ static const struct file_ops file_ops = {
 static int open_file(struct disk *base, const char *name, unsigned flags, struct file **file)
 {
     struct memory_disk *disk = disk_of(base);
+    if ((flags & FILE_AT_ONCE) &&
+        random_percent(&disk->machine->host.world->random, disk->uncached_percent))
+        return -EAGAIN;
     int result = enter(disk, DISK_OPEN, name);
     if (result < 0)
         return result;

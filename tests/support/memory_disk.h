@@ -32,12 +32,12 @@ struct memory_disk {
     /* Tests may set these at any time. */
     struct disk_fault fault;
     uint64_t capacity_bytes;       /* 1 TiB at first; new pages past it give -ENOSPC */
-    unsigned uncached_percent;     /* of read_cached calls that give -EAGAIN */
+    unsigned uncached_percent;     /* of read_cached and FILE_AT_ONCE: -EAGAIN */
     uint64_t writes_hang_until_us; /* no durable write ends before this time of the world */
     int keep_percent; /* the chance that something unsynced survives a power cut; at first -1: a
                          seeded choice at each cut */
     /* Totals. */
-    uint64_t read_bytes, written_bytes, syncs;
+    uint64_t read_bytes, announced_bytes, written_bytes, syncs;
     unsigned open_files;
 
     struct machine *machine;

@@ -111,17 +111,17 @@ def test_the_reply_to_a_write_counts_the_holes_that_it_filled(cluster):
 
 
 @pytest.mark.parametrize("kind, mode", cases(
-    [(kind, mode) for kind in ("ext4", "xfs") for mode in ("once", "log")],
-    quick=[("ext4", "once"), ("ext4", "log")]))
+    [(kind, mode) for kind in KINDS for mode in ("once", "log")],
+    quick=[("ext4", "once"), ("ext4", "log"), ("btrfs", "once")]))
 def test_large_writes_reach_each_disk_once_unless_they_are_to_be_logged(cluster, kind, mode):
-    """Not on Btrfs, whose own metadata for one flush outweighs such a write."""
-    size = 32 * MIB
+    """Btrfs writes about 70 KiB of its own for each flush, so it gets larger writes."""
+    size, block = 32 * MIB, MIB if kind == "btrfs" else 64 * KIB
     pair = cluster.standard_pair(disk=DiskImage(kind), flags=["--large-writes", mode])
     image = pair.path / "image"
     write_random(image, size)
     pair.verify("--deep")
     before = [node.disk.written_bytes() for node in pair.nodes]
-    write_at(image, scattered_offsets(size, size // (64 * KIB), 64 * KIB), 64 * KIB)
+    write_at(image, scattered_offsets(size, size // block, block), block)
     pair.verify("--deep")
     for node, earlier in zip(pair.nodes, before):
         ratio = (node.disk.written_bytes() - earlier) / size

@@ -175,6 +175,47 @@ START_TEST(overwrites_and_preallocated_space_need_no_room)
 }
 END_TEST
 
+START_TEST(zeros_do_not_give_preallocated_space_away)
+{
+    lay_out_files(1);
+    bed_open(&bed);
+    ck_assert_int_eq(bed_write(&bed, PREALLOCATED, 0, 1, 0), 0);
+    bed_rest(&bed);
+    ck_assert_uint_eq(old_blocks(PREALLOCATED), PREALLOCATED_BLOCKS);
+    ck_assert_int_eq(block_fill(store_committed(bed.store), PREALLOCATED, 0), 0);
+    bed_others_fill_the_disk(&bed);
+    ck_assert_int_eq(bed_write(&bed, PREALLOCATED, 0, PREALLOCATED_BLOCKS, 'x'), 0);
+    bed_destage(&bed);
+    bed_crash(&bed, CRASH_POWER);
+    memset(live.files[PREALLOCATED], 'x', PREALLOCATED_BLOCKS);
+    expect_content(store_committed(bed.store), &live);
+    delete_everything();
+}
+END_TEST
+
+static void on_fetched(struct prefetch *prefetch)
+{
+    prefetch->range.count = 0;
+}
+
+START_TEST(a_file_that_is_not_found_at_once_is_opened_by_a_job)
+{
+    uint8_t data[2 * FS_BLOCK_SIZE];
+    struct prefetch prefetch = {.done = on_fetched};
+    lay_out_files(1);
+    bed_open(&bed);
+    bed.disk->uncached_percent = 100;
+    unsigned open_files = bed.disk->open_files;
+    struct view *view = store_committed(bed.store);
+    ck_assert_int_eq(view_read(view, LARGE, 0, 2, data, READ_CACHED, &prefetch.range), -EAGAIN);
+    store_prefetch(view, &prefetch);
+    ck_assert_uint_eq(bed.disk->open_files, open_files);
+    world_settle(&bed.world);
+    ck_assert(prefetch.range.count == 0 && bed.disk->read_bytes == sizeof(data));
+    bed_stop(&bed);
+}
+END_TEST
+
 /* Release 0.1.0 could not replay such a record, so it must refuse the store by then. */
 START_TEST(no_record_has_places_before_the_new_format_is_durable)
 {
@@ -327,6 +368,8 @@ END_TEST
 
 UNIT_MAIN("store adoption", it_opens_on_a_full_disk_and_no_data_is_read_or_written,
           reading_alone_leaves_it_in_format_1, overwrites_and_preallocated_space_need_no_room,
+          zeros_do_not_give_preallocated_space_away,
+          a_file_that_is_not_found_at_once_is_opened_by_a_job,
           no_record_has_places_before_the_new_format_is_durable,
           old_blocks_are_punched_once_nothing_holds_them, an_upgrade_loses_nothing_to_any_power_cut,
           a_restore_that_format_1_began_is_finished_across_any_power_cut,

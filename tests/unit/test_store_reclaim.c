@@ -2,6 +2,7 @@
 #include "tests/unit/store_bed.h"
 
 #define REGIONS 24
+#define RANGES ((uint64_t)8192)
 #define REGION ((uint64_t)CHUNK_BLOCKS * REGION_CHUNKS)
 #define CHUNKS ((uint64_t)REGIONS * REGION_CHUNKS)
 
@@ -15,8 +16,7 @@ static int count_seek(struct database_reader *reader, struct bytes key, struct r
     return plain_ops->reader_seek(reader, key, row);
 }
 
-/* A row for every chunk, as a full file has, but only one block in each. */
-static void start_with_a_huge_file(void)
+static void start(void)
 {
     static struct database_ops ops;
     bed_init(&bed, 1);
@@ -25,6 +25,12 @@ static void start_with_a_huge_file(void)
     ops.reader_seek = count_seek;
     bed.config.database->ops = &ops;
     bed_open(&bed);
+}
+
+/* A row for every chunk, as a full file has, but only one block in each. */
+static void start_with_a_huge_file(void)
+{
+    start();
     for (uint64_t chunk = 0; chunk < CHUNKS; chunk++)
         require(bed_write(&bed, 1, chunk * CHUNK_BLOCKS, 1, 1) == 0);
     bed_destage(&bed);
@@ -102,6 +108,67 @@ START_TEST(a_write_into_a_dead_region_brings_back_nothing)
 }
 END_TEST
 
+static void promise(uint64_t block, uint64_t count)
+{
+    struct item item = {.kind = ITEM_ALLOCATE, .file = 1, .block = block, .count = count};
+    require(bed_item(&bed, item) == 0);
+}
+
+/* Every other block, of which the second half is then punched. */
+static void start_with_many_promises(void)
+{
+    start();
+    for (uint64_t range = 0; range < RANGES; range++)
+        promise(2 * range, 1);
+    bed_destage(&bed);
+    seeks = 0;
+    require(bed_punch(&bed, 1, RANGES, RANGES) == 0);
+}
+
+static uint64_t used_blocks(void)
+{
+    return view_used_bytes(store_committed(bed.store), 1) / FS_BLOCK_SIZE;
+}
+
+START_TEST(a_punch_of_many_promises_is_counted_in_steps_also_after_a_power_cut)
+{
+    start_with_many_promises();
+    ck_assert_uint_lt(seeks, RANGES / 4);
+    store_tick(bed.store);
+    bed_destage(&bed);
+    bed_crash(&bed, CRASH_POWER);
+    ck_assert(used_blocks() > RANGES / 2 && bed_audit(&bed) == 0);
+    while (store_regains_space(bed.store)) {
+        seeks = 0;
+        require(store_tick(bed.store) <= 1 || !store_regains_space(bed.store));
+        require(seeks < RANGES / 4);
+    }
+    ck_assert_uint_eq(used_blocks(), RANGES / 2);
+    expect_in_the_end(0);
+}
+END_TEST
+
+START_TEST(changes_on_both_sides_of_a_recount_leave_it_exact)
+{
+    start_with_many_promises();
+    struct random random = {1};
+    for (unsigned step = 0; store_regains_space(bed.store); step++) {
+        require(step < RANGES);
+        store_tick(bed.store);
+        uint64_t block = random_below(&random, RANGES);
+        require(bed_write(&bed, 1, block, 3, step % 2) == 0);
+        promise(random_below(&random, RANGES), 3);
+        require(bed_punch(&bed, 1, random_below(&random, RANGES), step == 6 ? 700 : 3) == 0);
+        bed_audit(&bed);
+    }
+    bed_audit(&bed);
+    bed_stop(&bed);
+}
+END_TEST
+
 UNIT_MAIN("store reclaim", a_deletion_reads_a_few_rows_and_each_tick_a_few_more,
           a_punch_reads_rows_of_regions_and_not_of_chunks_even_under_a_snapshot,
-          reclaiming_goes_on_after_a_power_cut, a_write_into_a_dead_region_brings_back_nothing)
+          reclaiming_goes_on_after_a_power_cut,
+          a_punch_of_many_promises_is_counted_in_steps_also_after_a_power_cut,
+          changes_on_both_sides_of_a_recount_leave_it_exact,
+          a_write_into_a_dead_region_brings_back_nothing)
