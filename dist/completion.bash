@@ -26,6 +26,10 @@ _replicafs_value() {
     FILE) _filedir ;;
     GOAL) _replicafs_offer < <(printf '%s\n' in-sync serving) ;;
     *'|'*) _replicafs_offer <<<"${1//|/$'\n'}" ;;
+    SNAP)
+        _replicafs_offer < <(timeout 2 "$program" "${state[@]}" snapshot "${given[0]-}" list \
+            --json 2>/dev/null | sed -n 's/^ *"name": "\([-+.:_[:alnum:]]*\)",$/\1/p')
+        ;;
     NAME)
         _replicafs_offer < <(timeout 2 "$program" "${state[@]}" status 2>/dev/null |
             sed -n 's/^ *directory: //p')
@@ -41,7 +45,7 @@ _replicafs_value() {
 _replicafs() {
     local cur prev words cword split
     _init_completion -s || return
-    local program=${words[0]} command="" help state=() position=0 i
+    local program=${words[0]} command="" help state=() given=() position=0 i
     __expand_tilde_by_ref program
     help=$("$program" --help 2>/dev/null) || return
 
@@ -54,7 +58,7 @@ _replicafs() {
         elif [[ ${words[i]} == -* ]]; then
             continue
         elif [[ $command ]]; then
-            ((position++))
+            given[position++]=${words[i]}
         else
             command=${words[i]}
             help=$("$program" "$command" --help 2>/dev/null) || return
@@ -67,6 +71,9 @@ _replicafs() {
         _replicafs_value "$argument"
     elif [[ $cur != -* && $command ]]; then
         read -ra operands < <(sed -n '1 { s/.*\[OPTION...]//; s/[][]//g; p }' <<<"$help")
+        case "$command ${given[1]-} $position" in
+        "snapshot delete 2" | "snapshot restore 2" | "snapshot diff "[23]) operands[position]=SNAP ;;
+        esac
         [[ ${operands[*]} == *... ]] && ((position >= ${#operands[@]})) && position=-1
         _replicafs_value "${operands[position]-}"
     elif [[ $cur != -* ]]; then

@@ -6,6 +6,7 @@
 #include "fs/posix.h"
 #include "fs/snapshot.h"
 #include "fs/tree/export.h"
+#include "fs/tree/find.h"
 
 #define PROGRESS_US 200000
 
@@ -115,8 +116,8 @@ static void say_exported(const char *target, uint64_t files, uint64_t bytes, boo
                           "before it began");
 }
 
-static int export_offline(struct offline *offline, bool diverged, const char *target,
-                          struct error *error)
+static int export_offline(struct offline *offline, bool diverged, const char *snapshot,
+                          const char *target, struct error *error)
 {
     const struct inspection *inspection = &offline->inspection;
     struct offline_walk walk = {.view = inspection->view, .host = loop_host(offline->loop)};
@@ -132,21 +133,29 @@ static int export_offline(struct offline *offline, bool diverged, const char *ta
                          "a resync has not ended and there is no older copy, so this node has no "
                          "whole copy yet");
     struct tree_access access = {.context = &walk, .call = query, .problem = show_problem};
-    int result = tree_export(&access, FS_ROOT, target, &walk.totals, error);
+    file_id root = FS_ROOT;
+    int result = snapshot != NULL ? tree_find_snapshot(&access, snapshot, &root, error) : 0;
+    if (result == 0)
+        result = tree_export(&access, root, target, &walk.totals, error);
     if (result != 0)
         return result;
-    say_exported(target, walk.totals.files, walk.totals.bytes, inspection->partial && !diverged);
-    if (!diverged && inspection->log_damage.text[0] != '\0')
+    bool newest = !diverged && snapshot == NULL;
+    say_exported(target, walk.totals.files, walk.totals.bytes, inspection->partial && newest);
+    if (newest && inspection->log_damage.text[0] != '\0')
         return error_set(error, -EBADMSG, "the newest changes may be missing: %s",
                          inspection->log_damage.text);
     return 0;
 }
 
-static int export_online(const char *name, bool diverged, const char *target, struct error *error)
+static int export_online(const char *name, bool diverged, const char *snapshot, const char *target,
+                         struct error *error)
 {
     json_t *arguments =
         json_pack("{so sb}", "target", json_path(path_absolute(target).text), "diverged", diverged);
-    struct ctl_call call = {.request = ctl_request("export", name, arguments), .notice = on_notice};
+    if (snapshot != NULL)
+        json_object_set_new(arguments, "snapshot", json_path(snapshot));
+    const char *command = snapshot != NULL ? "snapshot-export" : "export";
+    struct ctl_call call = {.request = ctl_request(command, name, arguments), .notice = on_notice};
     int result = ctl_call(&call);
     if (result == 0)
         say_exported(target, json_number_at(call.data, "files"), json_number_at(call.data, "bytes"),
@@ -159,6 +168,7 @@ static int export_online(const char *name, bool diverged, const char *target, st
 int ctl_export(int argc, char **argv)
 {
     bool diverged = false, retired = false;
+    const char *snapshot = NULL;
     struct usage usage = {
         .program = "replicactl export",
         .operands = "NAME DIR",
@@ -169,6 +179,7 @@ int ctl_export(int argc, char **argv)
         .examples = "  replicactl export vms /backup/vms\n",
         .options =
             (struct option_spec[]){
+                {"snapshot", "SNAP", "what that snapshot holds", .value = &snapshot},
                 {"diverged", NULL, "what it held when it lost to a forced promotion",
                  .on = &diverged},
                 {"retired", NULL, "NAME is a folder in STATE/retired, from a rebuild or a move",
@@ -183,12 +194,14 @@ int ctl_export(int argc, char **argv)
         options_fail(&usage, "%s", error.text);
     if (*target == '\0')
         options_fail(&usage, "DIR is empty");
-    int result = retired ? -ECONNREFUSED : export_online(name, diverged, target, &error);
+    if (diverged && snapshot != NULL)
+        options_fail(&usage, "give --diverged or --snapshot, not both");
+    int result = retired ? -ECONNREFUSED : export_online(name, diverged, snapshot, target, &error);
     if (result == -ECONNREFUSED) {
         struct offline offline;
         result = (retired ? offline_open_retired : offline_open)(ctl_state, name, &offline, &error);
         if (result == 0) {
-            result = export_offline(&offline, diverged, target, &error);
+            result = export_offline(&offline, diverged, snapshot, target, &error);
             offline_close(&offline);
         }
     }

@@ -7,6 +7,7 @@
 
 int ctl_check(int argc, char **argv);
 int ctl_checkpoint(int argc, char **argv);
+int ctl_clone(int argc, char **argv);
 int ctl_create(int argc, char **argv);
 int ctl_destroy(int argc, char **argv);
 int ctl_discard(int argc, char **argv);
@@ -23,6 +24,7 @@ int ctl_promote(int argc, char **argv);
 int ctl_reload(int argc, char **argv);
 int ctl_resync(int argc, char **argv);
 int ctl_set(int argc, char **argv);
+int ctl_snapshot(int argc, char **argv);
 int ctl_standby(int argc, char **argv);
 int ctl_status(int argc, char **argv);
 int ctl_switchover(int argc, char **argv);

@@ -14,6 +14,8 @@ static const struct subcommand {
     {"create", ctl_create, "make a directory, empty or from a tree"},
     {"pair", ctl_pair, "replicate a directory to another node"},
     {"wait", ctl_wait, "block until it is in sync, or served here"},
+    {"snapshot", ctl_snapshot, "take, list, delete, restore or compare snapshots"},
+    {"clone", ctl_clone, "copy a file or folder at once, sharing its blocks"},
     {"switchover", ctl_switchover, "swap the roles"},
     {"move", ctl_move, "move this node's copy to new hardware"},
     {"promote", ctl_promote, "take over by hand"},

@@ -90,7 +90,7 @@ static bool has_counted(struct replica *replica, struct command *command)
         struct view *view = store_committed(replica->store);
         bool tidying = tidying_is_due(
             view, &(struct tidying_rules){.copying = !lane_is_free(replica, LANE_COPIES)});
-        if (tidying && !command_is_overdue(replica, command))
+        if (tidying && replica_is_serving(replica) && !command_is_overdue(replica, command))
             return false;
         upkeep_count_now(replica);
         command_enter(replica, command, STAGE_RUNNING, COUNT_TIMEOUT_MS);
@@ -100,9 +100,10 @@ static bool has_counted(struct replica *replica, struct command *command)
 
 int snapshot_list_step(struct replica *replica, struct command *command)
 {
-    int result = command_needs_serving(replica, command);
-    if (result != 0)
-        return result;
+    /* A node that is alone lists its own copy, so that a snapshot can be exported from it. */
+    if (replica->meta->partial)
+        return error_set(&command->error, -EBUSY,
+                         "this copy is in the middle of a resync; run the command on the primary");
     if ((command->flags & COMMAND_FULL) != 0 && !has_counted(replica, command))
         return COMMAND_PENDING;
     command->osn = replica->pipeline.applied;

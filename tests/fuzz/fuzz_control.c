@@ -27,13 +27,18 @@ static struct keyring *keyring;
 static bool running, changed;
 static unsigned request_count;
 
-/* The linker sends every path in a request through here, which keeps it within FILES. */
+/* The linker sends every path in a request through here, which keeps those of the machine within
+ * FILES. */
 struct path __real_json_path_at(const json_t *object, const char *key);
 struct path __wrap_json_path_at(const json_t *object, const char *key);
 
 struct path __wrap_json_path_at(const json_t *object, const char *key)
 {
     struct path path = __real_json_path_at(object, key);
+    static const char *const inner[] = {"snapshot", "path", "source", "destination", "old", "new"};
+    for (size_t i = 0; i < ARRAY_SIZE(inner); i++)
+        if (strcmp(key, inner[i]) == 0)
+            return path;
     for (char *dot = path.text; (dot = strchr(dot, '.')) != NULL;)
         *dot = '_';
     return path.text[0] != '\0' ? path_of(FILES "/%s", path.text) : path;
@@ -191,6 +196,27 @@ static void seed_pair(void)
     seed_add(&script);
 }
 
+static void add_with_paths(const char *command, const char *first_key, const char *first,
+                           const char *second_key, const char *second)
+{
+    add_request(0, command,
+                json_pack("{so so}", first_key, json_path(first), second_key, json_path(second)));
+}
+
+static void seed_snapshots(void)
+{
+    add_request(0, "create", json_pack("{so}", "from", json_path("tree")));
+    add_with_paths("snapshot-create", "snapshot", "one", "path", "");
+    add_with_paths("clone", "source", ".snapshot/one/file", "destination", "folder/clone");
+    add_with_paths("snapshot-create", "snapshot", "two", "path", "/folder/");
+    add_with_paths("snapshot-diff", "old", "one", "new", "two");
+    add_with_paths("snapshot-restore", "snapshot", "one", "path", "folder");
+    add_with_paths("snapshot-export", "snapshot", "two", "target", "copy");
+    add_request(0, "snapshot-delete", json_pack("{so}", "snapshot", json_path("one")));
+    add_request(0, "snapshot-list", NULL);
+    seed_add(&script);
+}
+
 void fuzz_make_seeds(void)
 {
     static const char *const plain[] = {"status", "get",     "reload",     "destroy",
@@ -218,4 +244,5 @@ void fuzz_make_seeds(void)
     add_request(0, "status", json_pack("{ss}", "name", ""));
     seed_add(&script);
     seed_pair();
+    seed_snapshots();
 }

@@ -133,6 +133,7 @@ def test_completion_offers_each_command_and_flag(prefix, helps, program):
 
 
 def test_completion_offers_directories_settings_and_values(prefix, helps, single):
+    single.ctl("snapshot", "vms", "create", "monday")
     ctl = f"replicactl --state {single.state}"
     keys = listed(helps["replicactl set"], "Settings")
     cases = {
@@ -142,6 +143,9 @@ def test_completion_offers_directories_settings_and_values(prefix, helps, single
         f"{ctl} pair vms --peer ": [],
         f"{ctl} wait vms --for ": ["in-sync", "serving"],
         f"{ctl} standby vms ": ["start", "stop"],
+        f"{ctl} snapshot vms d": ["delete", "diff"],
+        f"{ctl} snapshot vms diff monday m": ["monday"],
+        f"{ctl} export vms --snapshot ": ["monday"],
         f"{ctl} get vms ": keys,
         f"{ctl} set vms strict=no ": [f"{key}=" for key in keys],
         f"{ctl} export vms {prefix}/sh": [f"{prefix}/share"],

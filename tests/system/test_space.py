@@ -7,23 +7,12 @@ import pytest
 
 from harness import GIB, KIB, MIB, DiskImage, run
 from harness.cases import cases
-from harness.damage import copy_folder
 from harness.files import disk_usage, scattered_offsets, write_at, write_random
+from harness.snapshots import data_bytes, wait_data_bytes
 from nfs_clients import rpc
 from nfs_clients.datastore import exported_node
 
 KINDS = ["ext4", "xfs", "btrfs"]
-
-
-def data_bytes(node):
-    run("sync", "-f", node.state)
-    return disk_usage(copy_folder(node) / "data")
-
-
-def wait_data_bytes(pair, limit):
-    """Idle space goes back to the host within seconds."""
-    pair.cluster.wait_until(lambda: all(data_bytes(node) <= limit for node in pair.nodes),
-                            f"the data to take at most {limit} bytes", interval=0.5)
 
 
 @pytest.mark.parametrize("kind", cases(zip(KINDS), quick=[("xfs",)]))

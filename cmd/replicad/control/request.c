@@ -25,6 +25,7 @@ static const struct handler {
     enum subject subject;
 } handlers[] = {
     {"checkpoint", request_checkpoint, ABOUT_DIRECTORY},
+    {"clone", request_clone, ABOUT_DIRECTORY},
     {"create", request_create, ABOUT_NAME},
     {"destroy", request_destroy, ABOUT_DIRECTORY},
     {"discard", request_discard, ABOUT_DIRECTORY},
@@ -40,6 +41,12 @@ static const struct handler {
     {"reload", request_reload, ABOUT_EITHER},
     {"resync", request_resync, ABOUT_DIRECTORY},
     {"set", request_set, ABOUT_DIRECTORY},
+    {"snapshot-create", request_snapshot_create, ABOUT_DIRECTORY},
+    {"snapshot-delete", request_snapshot_delete, ABOUT_DIRECTORY},
+    {"snapshot-diff", request_snapshot_diff, ABOUT_DIRECTORY},
+    {"snapshot-export", request_snapshot_export, ABOUT_DIRECTORY},
+    {"snapshot-list", request_snapshot_list, ABOUT_DIRECTORY},
+    {"snapshot-restore", request_snapshot_restore, ABOUT_DIRECTORY},
     {"standby", request_standby, ABOUT_DIRECTORY},
     {"status", request_status, ABOUT_EITHER},
     {"switchover", request_switchover, ABOUT_DIRECTORY},

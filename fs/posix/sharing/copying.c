@@ -68,7 +68,8 @@ static int find_target(struct sharing_job *job, struct pass *pass, struct trail 
         if (end->rest[0] == '\0')
             return error_set(&job->error, -EEXIST, "'/%s' is there already", job->target);
         if (end->depth == 0 && path_is_within(job->target, SNAPSHOT_FOLDER_NAME))
-            return error_set(&job->error, -EROFS, "snapshots cannot be changed");
+            return error_set(&job->error, -EROFS, "cannot make '%s': snapshots cannot be changed",
+                             job->target);
         if (strchr(end->rest, '/') != NULL)
             return error_set(&job->error, -ENOENT, "the directory has no folder '%.*s'",
                              (int)(strchr(end->rest, '/') - job->target), job->target);
