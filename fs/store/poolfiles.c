@@ -40,8 +40,8 @@ static int open_lanes(struct disk *disk, uint64_t place, unsigned flags, struct 
 /* A process that crashed may have left a name, or the data of a record, that is not durable. */
 static int make_durable(struct disk *disk, struct file *file)
 {
-    int result = file->ops->sync(file);
-    return result < 0 ? result : disk->ops->sync_names(disk);
+    int synced = file->ops->sync(file);
+    return synced < 0 ? synced : disk->ops->sync_names(disk);
 }
 
 int poolfiles_prepare(struct disk *disk, uint64_t place)
