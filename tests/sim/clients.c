@@ -11,6 +11,7 @@
 #define NOTE_BYTES_MAX (12 * KIB)
 #define DISK_CHECK_PERCENT 2
 #define RETRY_ID_PERCENT 70 /* of changes; the others are as from a mount */
+#define CLONE_PERCENT 15    /* of writes */
 #define TWIN_PERCENT 15
 #define RESEND_PERCENT 25
 /* A node's clock may run fast. */
@@ -96,6 +97,19 @@ static void repeat_content(struct sim *sim, struct tree_action *action, bool fil
     }
 }
 
+static void make_clone(struct sim *sim, const struct tree *tree, struct tree_action *action)
+{
+    const struct tree_file *source = &tree->files[sim_between(sim, 0, TREE_NAMES - 1)];
+    if (source->owner == 0 || source->id == action->file)
+        return;
+    action->kind = ACTION_CLONE;
+    action->source = source->id;
+    action->offset -= action->offset % FS_BLOCK_SIZE;
+    action->source_offset =
+        sim_chance(sim, 50) ? action->offset : sim_between(sim, 0, 4) * FS_BLOCK_SIZE;
+    action->size *= sim_between(sim, 1, 8);
+}
+
 static struct tree_action pick_action(struct sim *sim, const struct tree *tree)
 {
     struct tree_action action = {.kind = pick_kind(sim), .serial = ++sim->serial};
@@ -121,6 +135,9 @@ static struct tree_action pick_action(struct sim *sim, const struct tree *tree)
         action.file = file->id;
         pick_range(sim, &action, file->content->size);
     }
+    if (action.kind == ACTION_WRITE && sim->profile.shares && !fills &&
+        sim_chance(sim, CLONE_PERCENT))
+        make_clone(sim, tree, &action);
     if (action.kind == ACTION_WRITE && sim->profile.repeats)
         repeat_content(sim, &action, fills);
     return action;
@@ -143,7 +160,7 @@ static void fill_request(struct sim_request *request)
         [ACTION_LOOKUP] = FS_LOOKUP,  [ACTION_READ] = FS_READ,        [ACTION_WRITE] = FS_WRITE,
         [ACTION_APPEND] = FS_WRITE,   [ACTION_TRUNCATE] = FS_SETATTR, [ACTION_PUNCH] = FS_FALLOCATE,
         [ACTION_CREATE] = FS_CREATE,  [ACTION_UNLINK] = FS_UNLINK,    [ACTION_RENAME] = FS_RENAME,
-        [ACTION_NOTE] = FS_SET_NOTES,
+        [ACTION_NOTE] = FS_SET_NOTES, [ACTION_CLONE] = FS_CLONE,
     };
     const struct tree_action *action = &request->attempt.action;
     struct fs_request *fs = &request->copies[0].fs;
@@ -174,6 +191,12 @@ static void fill_request(struct sim_request *request)
         /* Zeroing a range also promises its space. */
         fs->flags = (action->serial % 3 == 0 ? FALLOC_FL_ZERO_RANGE : FALLOC_FL_PUNCH_HOLE) |
                     FALLOC_FL_KEEP_SIZE;
+        break;
+    case ACTION_CLONE:
+        fs->offset = action->offset;
+        fs->length = action->size;
+        fs->source = action->source;
+        fs->source_offset = action->source_offset;
         break;
     case ACTION_CREATE:
         fs->caller.uid = action->serial;
@@ -229,6 +252,9 @@ static bool is_excused(struct sim_node *node, int result)
     for (unsigned index = 0; index < NODES && result == -ENOSPC; index++)
         if (node->sim->nodes[index].ran_out_of_space)
             return true;
+    if (result == -EOPNOTSUPP)
+        return (replica_fs(node->replica)->features & FEATURE_SNAPSHOTS) == 0 ||
+               node->sim->unsettled;
     return result == -EIO && (story_expects_rot || (fault->struck > 0 && fault->error == -EIO));
 }
 
@@ -308,7 +334,7 @@ static void request_done(struct fs_request *fs)
         world_after(&sim->world, node_thread(node), sim_between(sim, 0, 100), submit_more, node);
 }
 
-static bool may_submit(const struct sim_node *node)
+bool clients_may_submit(const struct sim_node *node)
 {
     const struct tenure *tenure = node->tenure;
     return node->serving && tenure != NULL && !node->sim->clients_rest &&
@@ -372,9 +398,12 @@ static bool resend(struct sim_node *node)
 static void submit(struct sim_node *node)
 {
     struct sim *sim = node->sim;
-    if (sim_chance(sim, RESEND_PERCENT) && resend(node) && !may_submit(node))
+    if (keeper_allows(node, NULL) && sim_chance(sim, RESEND_PERCENT) && resend(node) &&
+        !clients_may_submit(node))
         return;
     struct tree_action action = pick_action(sim, &node->tenure->told.tree);
+    if (!keeper_allows(node, &action))
+        return;
     bool has_retry_id = action.kind >= ACTION_WRITE && sim_chance(sim, RETRY_ID_PERCENT);
     if (has_retry_id && !sim->oracle.forked)
         calls_add(&sim->oracle.sent, &action, sim->world.now_us);
@@ -385,7 +414,7 @@ static void submit_more(void *context)
 {
     struct sim_node *node = context;
     struct sim *sim = node->sim;
-    while ((sim->burst > 0 || sim->bulk > 0) && may_submit(node)) {
+    while ((sim->burst > 0 || sim->bulk > 0) && clients_may_submit(node)) {
         sim->burst -= sim->burst > 0;
         submit(node);
     }
@@ -449,6 +478,7 @@ void clients_serve(struct sim_node *node, bool serve)
 {
     if (!serve && (node->probing || !list_empty(&node->requests)))
         story_fail("%s stops serving with requests unanswered", node->name);
+    keeper_serve(node, serve);
     node->serving = serve;
     node->tenure = NULL;
     if (serve)
@@ -460,7 +490,8 @@ static void think(void *context)
     struct sim_node *node = context;
     struct sim *sim = node->sim;
     probe(node);
-    if (may_submit(node))
+    keeper_think(node);
+    if (clients_may_submit(node))
         submit(node);
     submit_more(node);
     world_after(&sim->world, node_thread(node), sim_between(sim, 0, 2 * sim->profile.think_us),
@@ -480,6 +511,7 @@ void clients_abandon(struct sim_node *node)
         abandon(request);
         request_free(request);
     }
+    keeper_abandon(node);
     if (node->tenure != NULL)
         node->tenure->cached_until_us = 0;
     node->serving = node->probing = node->disks_due = false;

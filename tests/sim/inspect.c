@@ -1,5 +1,6 @@
 #include <stdio.h>
 
+#include "fs/posix.h"
 #include "fs/snapshot.h"
 #include "tests/sim/sim.h"
 
@@ -88,6 +89,17 @@ void inspect_standby(struct sim_node *node)
     story_count(COVER_STANDBY);
 }
 
+static void report(void *node, file_id file, const char *text)
+{
+    story_fail("the check of %s finds, for file %llx: %s", ((struct sim_node *)node)->name,
+               (unsigned long long)file, text);
+}
+
+static void pass_over(void *node, file_id file)
+{
+    (void)node, (void)file;
+}
+
 static void expect_equal_rows(struct view *left, struct view *right)
 {
     static const uint8_t first = TABLE_NAMESPACE;
@@ -110,6 +122,8 @@ void inspect_equal(struct sim_node *primary, struct sim_node *secondary)
     oracle_expect(primary->tenure, views[0], "the primary");
     oracle_expect(primary->tenure, views[1], "the secondary");
     expect_equal_rows(views[0], views[1]);
+    if (posix_check(views[0], &(struct posix_checker){primary, report, pass_over}) != 0)
+        story_fail("the rows of %s cannot be checked", primary->name);
     inspect_space(primary, replica_store(primary->replica));
     inspect_space(secondary, replica_store(secondary->replica));
     expect_on_disk(primary, primary->tenure);

@@ -187,7 +187,7 @@ static void acknowledge(struct oracle *oracle, struct tenure *tenure,
         story_fail("#%u succeeded, which it cannot after what came before", action->serial);
     tree_apply(tree, action);
     tree_history_add(&oracle->history, tree);
-    if (action->kind == ACTION_CREATE) {
+    if (action->kind == ACTION_CREATE || action->kind == ACTION_RESTORE) {
         if (digests_have(&oracle->file_ids, created))
             story_fail("#%u got a FileId that was used before", action->serial);
         digests_add(&oracle->file_ids, created);

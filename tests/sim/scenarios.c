@@ -9,6 +9,7 @@
 
 static void random_faults(struct sim *sim)
 {
+    sim->profile.shares = !sim->profile.released && sim_chance(sim, 50);
     if (sim_chance(sim, 30))
         clients_fill(sim, sim_between(sim, 0, 1400 * KIB));
     clients_burst(sim, sim_between(sim, 0, 30));

@@ -4,7 +4,7 @@
 #pragma once
 
 #include "repl/replica.h"
-#include "tests/sim/oracle.h"
+#include "tests/sim/keeper.h"
 #include "tests/sim/story.h"
 #include "tests/support/driver.h"
 
@@ -38,6 +38,7 @@ struct sim_node {
     struct replica_status status; /* as of the last node_status */
     struct socket *connections[CHANNELS], *dials[CHANNELS];
     struct list requests, commands;
+    struct keeper keeper;
     struct fs_request probe;
     struct tenure *tenure; /* NULL until the probe is answered */
     uint64_t beat_due_us, start_due_us, disk_fault_until_us;
@@ -67,6 +68,7 @@ struct sim_witness {
 struct profile {
     bool witness, strict, forces, rots;
     bool released; /* the nodes use only the protocol of 0.1.0 */
+    bool shares;   /* snapshots, restores and clones */
     bool repeats;  /* blocks often get a content that they have had before */
     uint64_t timeout_ms, resync_rate_bytes, log_size, network_us, think_us;
     unsigned clients, witness_loss_percent;
@@ -202,6 +204,7 @@ void peering_beat(struct sim_node *node);
 
 void clients_start(struct sim_node *node);
 void clients_serve(struct sim_node *node, bool serve);
+bool clients_may_submit(const struct sim_node *node);
 /* The node has died with these requests unanswered. */
 void clients_abandon(struct sim_node *node);
 /* Fills the large file with about so many bytes, as fast as it goes. */

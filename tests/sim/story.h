@@ -12,6 +12,8 @@
     X(BOTH_DISKS, "acknowledgements checked on both disks")       \
     X(OLDER_COPY, "older copies checked during a resync")         \
     X(STANDBY, "standby views checked")                           \
+    X(SNAPSHOT, "snapshots taken or deleted")                     \
+    X(RESTORE, "files restored from a snapshot")                  \
     X(MID_CALL_CRASH, "crashes between two disk calls")           \
     X(TAKEOVER, "changes of the serving node")                    \
     X(SWITCHOVER, "switchovers")                                  \

@@ -5,12 +5,14 @@
 #include <stdlib.h>
 
 #include "base/hash.h"
-#include "fs/posix.h"
+#include "fs/posix/sharing/browse.h"
+#include "fs/posix/sharing/resolve.h"
 
 const char *action_name(enum action_kind kind)
 {
-    static const char *const names[] = {"lookup", "read",   "write",  "append", "truncate",
-                                        "punch",  "create", "unlink", "rename", "note"};
+    static const char *const names[] = {"lookup", "read",     "write",  "append", "truncate",
+                                        "punch",  "create",   "unlink", "rename", "note",
+                                        "clone",  "snapshot", "forget", "restore"};
     return names[kind];
 }
 
@@ -18,6 +20,12 @@ const char *tree_name(unsigned name)
 {
     static const char *const names[TREE_NAMES] = {"f0", "f1", "f2", "f3", "f4", "f5"};
     return names[name];
+}
+
+const char *tree_snapshot_name(unsigned snapshot)
+{
+    static const char *const names[TREE_SNAPSHOTS] = {"s0", "s1"};
+    return names[snapshot];
 }
 
 void action_data(const struct tree_action *action, uint8_t *data)
@@ -51,28 +59,48 @@ static void file_clear(struct tree_file *file)
     *file = (struct tree_file){0};
 }
 
-void tree_free(struct tree *tree)
+static void files_clear(struct tree_file *files)
 {
     for (unsigned name = 0; name < TREE_NAMES; name++)
-        file_clear(&tree->files[name]);
+        file_clear(&files[name]);
+}
+
+static void files_hold(const struct tree_file *files)
+{
+    for (unsigned name = 0; name < TREE_NAMES; name++)
+        if (files[name].owner != 0)
+            files[name].content->references++;
+}
+
+static uint64_t files_digest(const struct tree_file *files, uint64_t digest)
+{
+    for (const struct tree_file *file = files; file < files + TREE_NAMES; file++)
+        digest = mix(digest + file->owner, file->digest, file->owner ? file->content->size : 0);
+    return digest;
+}
+
+void tree_free(struct tree *tree)
+{
+    files_clear(tree->files);
+    for (unsigned at = 0; at < TREE_SNAPSHOTS; at++)
+        files_clear(tree->snapshots[at].files);
     *tree = (struct tree){0};
 }
 
 struct tree tree_copy(const struct tree *tree)
 {
-    for (unsigned name = 0; name < TREE_NAMES; name++)
-        if (tree->files[name].owner != 0)
-            tree->files[name].content->references++;
+    files_hold(tree->files);
+    for (unsigned at = 0; at < TREE_SNAPSHOTS; at++)
+        files_hold(tree->snapshots[at].files);
     return *tree;
 }
 
 uint64_t tree_digest(const struct tree *tree)
 {
-    uint64_t digest = hash_bytes(tree->notes, sizeof(tree->notes));
-    for (unsigned name = 0; name < TREE_NAMES; name++) {
-        const struct tree_file *file = &tree->files[name];
-        digest = mix(digest + file->owner, file->digest, file->owner ? file->content->size : 0);
-    }
+    uint64_t digest = files_digest(tree->files, hash_bytes(tree->notes, sizeof(tree->notes)));
+    for (unsigned at = 0; at < TREE_SNAPSHOTS; at++)
+        if (tree->snapshots[at].taken)
+            digest = files_digest(tree->snapshots[at].files, digest + at);
     return digest;
 }
 
@@ -99,6 +127,14 @@ struct tree_answer tree_answer(const struct tree *tree, const struct tree_action
 {
     if (action->kind == ACTION_NOTE)
         return (struct tree_answer){0};
+    const struct tree_snapshot *snapshot = &tree->snapshots[action->snapshot];
+    if (action->kind == ACTION_SNAPSHOT)
+        return (struct tree_answer){.result = snapshot->taken ? -EEXIST : 0};
+    if (action->kind == ACTION_FORGET)
+        return (struct tree_answer){.result = snapshot->taken ? 0 : -ENOENT};
+    if (action->kind == ACTION_RESTORE)
+        return (struct tree_answer){.result =
+                                        snapshot->files[action->name].owner != 0 ? 0 : -ENOENT};
     const struct tree_file *named = &tree->files[action->name];
     if (action->kind == ACTION_CREATE)
         return (struct tree_answer){.result = named->owner != 0 ? -EEXIST : 0};
@@ -110,7 +146,8 @@ struct tree_answer tree_answer(const struct tree *tree, const struct tree_action
     if (action->file == 0)
         return (struct tree_answer){0};
     unsigned name = find_file(tree, action->file);
-    if (name == TREE_NAMES)
+    if (name == TREE_NAMES ||
+        (action->source != 0 && find_file(tree, action->source) == TREE_NAMES))
         return (struct tree_answer){.result = -ESTALE};
     if (action->kind == ACTION_READ)
         return (struct tree_answer){0, expected_read(tree->files[name].content, action)};
@@ -134,8 +171,21 @@ static uint64_t range_digest(const struct memory_file *content, uint64_t from, u
     return digest;
 }
 
-static void change_content(struct tree_file *file, const struct tree_action *action)
+static void copy_range(struct memory_file *content, const struct memory_file *source,
+                       const struct tree_action *action)
 {
+    size_t size = MIN(action->size, source->size - MIN(source->size, action->source_offset));
+    if (size == 0)
+        return;
+    uint8_t *data = xmalloc(size);
+    memory_file_read(source, data, size, action->source_offset);
+    memory_file_write(content, data, size, action->offset);
+    free(data);
+}
+
+static void change_content(struct tree *tree, const struct tree_action *action)
+{
+    struct tree_file *file = &tree->files[find_file(tree, action->file)];
     struct memory_file *content = file->content;
     if (content->references > 1) {
         content = memory_file_copy(content);
@@ -149,6 +199,8 @@ static void change_content(struct tree_file *file, const struct tree_action *act
         memory_file_resize(content, from);
     } else if (action->kind == ACTION_PUNCH) {
         memory_file_punch(content, from, action->size);
+    } else if (action->kind == ACTION_CLONE) {
+        copy_range(content, tree->files[find_file(tree, action->source)].content, action);
     } else {
         uint8_t *data = xmalloc(action->size);
         action_data(action, data);
@@ -170,6 +222,7 @@ static uint64_t note_digest(const struct tree_action *action)
 void tree_apply(struct tree *tree, const struct tree_action *action)
 {
     struct tree_file *files = tree->files;
+    struct tree_snapshot *snapshot = &tree->snapshots[action->snapshot];
     switch (action->kind) {
     case ACTION_CREATE:
         files[action->name] =
@@ -186,43 +239,69 @@ void tree_apply(struct tree *tree, const struct tree_action *action)
     case ACTION_NOTE:
         tree->notes[action->name] = note_digest(action);
         break;
+    case ACTION_SNAPSHOT:
+        files_hold(files);
+        memcpy(snapshot->files, files, sizeof(snapshot->files));
+        snapshot->taken = true;
+        break;
+    case ACTION_FORGET:
+        files_clear(snapshot->files);
+        snapshot->taken = false;
+        break;
+    case ACTION_RESTORE:
+        file_clear(&files[action->name]);
+        files[action->name] = snapshot->files[action->name];
+        files[action->name].content->references++;
+        files[action->name].id = 0;
+        break;
     default:
-        change_content(&files[find_file(tree, action->file)], action);
+        change_content(tree, action);
+    }
+}
+
+static void files_print(const struct tree_file *files, const char *folder)
+{
+    for (unsigned name = 0; name < TREE_NAMES; name++) {
+        const struct tree_file *file = &files[name];
+        if (file->owner != 0)
+            printf(
+                "  %s/%s: made by #%u, id %" PRIx64 ", size %" PRIu64 ", digest %016" PRIx64 "\n",
+                folder, tree_name(name), file->owner, file->id, file->content->size, file->digest);
     }
 }
 
 void tree_print(const struct tree *tree, const char *title)
 {
     printf("%s: notes %016" PRIx64 "\n", title, hash_bytes(tree->notes, sizeof(tree->notes)));
-    for (unsigned name = 0; name < TREE_NAMES; name++) {
-        const struct tree_file *file = &tree->files[name];
-        if (file->owner != 0)
-            printf("  %s: made by #%u, id %" PRIx64 ", size %" PRIu64 ", digest %016" PRIx64 "\n",
-                   tree_name(name), file->owner, file->id, file->content->size, file->digest);
-    }
+    files_print(tree->files, "");
+    for (unsigned at = 0; at < TREE_SNAPSHOTS; at++)
+        files_print(tree->snapshots[at].files, tree_snapshot_name(at));
 }
 
 static int observe_content(struct tree_file *file, struct view *view, unsigned *damaged)
 {
-    for (uint64_t block = 0;; block++) {
-        int result = view_find(view, file->id, block, FILE_BLOCKS_MAX, true, &block);
+    struct inode inode;
+    int result = browse_open_file(view, &(struct fs_caller){0}, file->id, &inode);
+    for (uint64_t block = 0; result == 0; block++) {
+        result = layers_find_block(view, inode_layer(&inode), block, FILE_BLOCKS_MAX, true, &block);
         if (result < 0 || block == FILE_BLOCKS_MAX)
-            return result;
+            break;
+        struct origin origin = resolve_run(&(struct pass){.view = view},
+                                           (struct origin){inode_layer(&inode), block, 1}, 0);
         uint8_t data[FS_BLOCK_SIZE];
         struct miss miss;
         uint64_t sum = SUM_HOLE;
-        result = view_read(view, file->id, block, 1, data, READ_BLOCKING, &miss);
+        result = view_read(view, origin.layer, origin.block, 1, data, READ_BLOCKING, &miss);
         if (result == 0) {
             sum = block_sum(data);
             memory_file_write(file->content, data, sizeof(data), block * FS_BLOCK_SIZE);
         } else if (result == -EBADMSG) {
             ++*damaged;
-            result = view_block_sum(view, file->id, block, &sum);
+            result = view_block_sum(view, origin.layer, origin.block, &sum);
         }
-        if (result < 0)
-            return result;
         file->digest += block_digest(block, sum);
     }
+    return result;
 }
 
 struct note_listing {
@@ -238,30 +317,48 @@ static bool observe_note(struct fs_request *request, struct bytes key, struct by
     return true;
 }
 
-int tree_observe(struct tree *tree, struct view *view, unsigned *damaged)
+static int look_up(struct view *view, file_id dir, const char *name, struct fs_attr *attr)
 {
-    struct list observers;
-    list_init(&observers);
-    struct posix_context context = {
-        .view = view, .read_mode = READ_BLOCKING, .observers = &observers};
+    struct fs_request request = {
+        .op = FS_LOOKUP, .caller.permitted = true, .dir = dir, .name = name};
+    int result = posix_query(&(struct posix_context){.view = view}, &request);
+    *attr = request.attr;
+    return result;
+}
+
+static int observe_files(struct tree_file *files, struct view *view, file_id dir, unsigned *damaged)
+{
     for (unsigned name = 0; name < TREE_NAMES; name++) {
-        struct fs_request request = {
-            .op = FS_LOOKUP, .caller.permitted = true, .dir = FS_ROOT, .name = tree_name(name)};
-        int result = posix_query(&context, &request);
+        struct fs_attr attr;
+        int result = look_up(view, dir, tree_name(name), &attr);
         if (result == -ENOENT)
             continue;
         if (result < 0)
             return result;
-        struct tree_file *file = &tree->files[name];
-        *file = (struct tree_file){request.attr.uid, request.attr.id, 0, memory_file_new()};
-        result = observe_content(file, view, damaged);
+        files[name] = (struct tree_file){attr.uid, attr.id, 0, memory_file_new()};
+        result = observe_content(&files[name], view, damaged);
         if (result < 0)
             return result;
-        memory_file_resize(file->content, request.attr.size);
+        memory_file_resize(files[name].content, attr.size);
+    }
+    return 0;
+}
+
+int tree_observe(struct tree *tree, struct view *view, unsigned *damaged)
+{
+    int result = observe_files(tree->files, view, FS_ROOT, damaged);
+    for (unsigned at = 0; at < TREE_SNAPSHOTS && result == 0; at++) {
+        struct fs_attr root;
+        result = look_up(view, FILE_IN_SNAPSHOT, tree_snapshot_name(at), &root);
+        tree->snapshots[at].taken = result == 0;
+        result = result == 0 ? observe_files(tree->snapshots[at].files, view, root.id, damaged)
+                 : result == -ENOENT ? 0
+                                     : result;
     }
     static const uint8_t prefix = NOTE_PREFIX;
     struct note_listing listing = {
         {.op = FS_NOTES, .caller.permitted = true, .data = {&prefix, 1}, .note = observe_note},
         tree};
-    return posix_query(&context, &listing.request);
+    return result != 0 ? result
+                       : posix_query(&(struct posix_context){.view = view}, &listing.request);
 }

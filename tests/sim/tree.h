@@ -1,5 +1,5 @@
-/* The model of a directory: a few names in the root, and some notes. It shares no logic with the
- * file system that it checks. */
+/* The model of a directory: a few names in the root, snapshots of them, and some notes. It shares
+ * no logic with the file system that it checks. */
 #pragma once
 
 #include "fs/request.h"
@@ -7,6 +7,7 @@
 #include "tests/support/memory_file.h"
 
 #define TREE_NAMES 6
+#define TREE_SNAPSHOTS 2
 #define TREE_NOTES 48
 #define NOTE_PREFIX 's'
 
@@ -22,14 +23,19 @@ enum action_kind {
     ACTION_UNLINK,   /* name */
     ACTION_RENAME,   /* name, new_name */
     ACTION_NOTE,     /* name (the note's number), size (zero deletes) */
+    ACTION_CLONE,    /* file, offset, size, source, source_offset */
+    /* These are commands. */
+    ACTION_SNAPSHOT, /* snapshot */
+    ACTION_FORGET,   /* snapshot */
+    ACTION_RESTORE,  /* snapshot, name */
 };
 
 struct tree_action {
     enum action_kind kind;
     uint32_t serial; /* decides the data, and is the owner of a file that it creates */
-    unsigned name, new_name;
-    file_id file;
-    uint64_t offset, size;
+    unsigned name, new_name, snapshot;
+    file_id file, source;
+    uint64_t offset, size, source_offset;
     uint8_t fill; /* if not zero, the data is this byte throughout */
 };
 
@@ -40,9 +46,15 @@ struct tree_file {
     struct memory_file *content;
 };
 
+struct tree_snapshot {
+    bool taken;
+    struct tree_file files[TREE_NAMES];
+};
+
 /* All zero is an empty tree. */
 struct tree {
     struct tree_file files[TREE_NAMES];
+    struct tree_snapshot snapshots[TREE_SNAPSHOTS];
     uint64_t notes[TREE_NOTES]; /* hashes of the values */
 };
 
@@ -54,6 +66,7 @@ struct tree_answer {
 
 const char *action_name(enum action_kind kind);
 const char *tree_name(unsigned name);
+const char *tree_snapshot_name(unsigned snapshot);
 /* Fills `action->size` bytes. */
 void action_data(const struct tree_action *action, uint8_t *data);
 uint64_t lookup_details(uint32_t owner, file_id id, uint64_t size);

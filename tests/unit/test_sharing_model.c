@@ -5,7 +5,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "fs/posix/sharing/browse.h"
 #include "fs/posix/sharing/resolve.h"
 #include "tests/unit/sharing_rig.h"
 #include "tests/unit/store_bed.h"
@@ -26,7 +25,6 @@ struct kept {
 
 static struct sharing_rig rig;
 static struct random dice;
-static bool exact; /* nothing is done that makes a snapshot keep more than it shows */
 static struct listing live, seen;
 static struct kept snapshots[SNAPSHOTS];
 static uint64_t hashes[IDS_MAX];
@@ -259,7 +257,7 @@ static void change_names(void)
         result = RUN(&rig, .op = FS_RENAME, .dir = from->attr.id, .name = pick_name(),
                      .new_dir = crowded ? FS_ROOT : dir->attr.id, .new_name = pick_name(),
                      .flags = chance(20) ? RENAME_EXCHANGE : 0);
-    } else if (kind < 88 && !exact) {
+    } else if (kind < 88) {
         result = RUN(&rig, .op = FS_LINK, .file = file->attr.id, .dir = dir->attr.id,
                      .name = pick_name());
     } else {
@@ -293,10 +291,6 @@ static void take_or_delete(void)
         delete_snapshot(kept);
         return;
     }
-    if (exact && copying.job != NULL)
-        return;
-    if (exact)
-        sharing_rig_tidy(&rig);
     const char *path = chance(50) ? "" : pick(&live, 0)->path;
     (void)snprintf(name, sizeof(name), "s%u", ++serial);
     require(sharing_rig_job(&rig, WORK_CREATE, name, path) == 0);
@@ -315,8 +309,6 @@ static void place_copy(void)
             delete_snapshot(kept);
         note_snapshot(kept, name, copying.target);
         require_tree(in_snapshot(kept, kept->path), &kept->listing, kept->path, false);
-        if (exact && kept->path[0] == '\0')
-            delete_snapshot(kept);
     }
     require_tree(sharing_rig_find(&rig, copying.target), &copying.listing, copying.source, true);
     for (const struct listed *file = seen.files; file < seen.files + seen.count; file++)
@@ -401,18 +393,21 @@ static void use_pinned(void)
 
 /* Space */
 
-static uint64_t count_shown(file_id top, bool marks[IDS_MAX][2 * FILE_BLOCKS])
+/* The blocks that a live file or a kept inode shows. */
+static uint64_t count_shown(void)
 {
+    static bool marks[IDS_MAX][2 * FILE_BLOCKS];
     struct pass pass = {.view = store_staged(store())};
-    uint64_t count = 0;
-    sharing_rig_list(&rig, top, false, &seen);
-    for (const struct listed *file = seen.files; file < seen.files + seen.count; file++) {
+    uint64_t count = 0, end;
+    require(counter_get(pass.view, COUNTER_FILE_ID, &end) == 0 && end <= IDS_MAX);
+    memset(marks, 0, end * sizeof(marks[0]));
+    for (file_id layer = FS_ROOT; layer < end; layer++) {
         struct inode inode;
-        if (browse_open_file(pass.view, &(struct fs_caller){0}, file->attr.id, &inode) != 0)
+        if (!layer_is_top(&pass, layer) &&
+            (inode_get(pass.view, layer, &inode) != 0 || inode.layer != 0))
             continue;
-        for (uint64_t block = 0; block * BLOCK < inode.attr.size; block++) {
-            struct origin origin =
-                resolve_run(&pass, (struct origin){inode_layer(&inode), block, 1}, 0);
+        for (uint64_t block = 0; block < SIZE_LIMIT / BLOCK; block++) {
+            struct origin origin = resolve_run(&pass, (struct origin){layer, block, 1}, 0);
             count += origin.layer != 0 && !marks[origin.layer][origin.block];
             marks[origin.layer][origin.block] = true;
         }
@@ -423,14 +418,10 @@ static uint64_t count_shown(file_id top, bool marks[IDS_MAX][2 * FILE_BLOCKS])
 /* No block is stored for nothing, and deleting a snapshot frees what was said of it. */
 static void require_space(void)
 {
-    static bool marks[IDS_MAX][2 * FILE_BLOCKS];
-    memset(marks, 0, sizeof(marks));
     sharing_rig_tidy(&rig);
     sharing_rig_check(&rig);
-    uint64_t stored = sharing_rig_stored_blocks(&rig), shown = count_shown(FS_ROOT, marks);
-    for (struct kept *kept = snapshots; kept < snapshots + SNAPSHOTS; kept++)
-        shown += kept->name[0] != '\0' ? count_shown(in_snapshot(kept, ""), marks) : 0;
-    require(exact ? stored == shown : stored >= shown);
+    uint64_t stored = sharing_rig_stored_blocks(&rig);
+    require(stored == count_shown());
 
     struct kept *kept = pick_snapshot();
     if (kept == NULL)
@@ -500,7 +491,6 @@ static void act(void)
 static void run_seed(uint64_t seed)
 {
     dice = (struct random){bed_seed = seed};
-    exact = seed % 2 == 0;
     pinned.taken = false;
     memset(hashes, 0, sizeof(hashes));
     sharing_rig_init(&rig);

@@ -17,17 +17,25 @@ static bool is_only_name(struct view *view, const struct inode *inode)
            entry_of_row(row, &entry) == 0 && entry.file == inode->attr.id;
 }
 
-static bool may_lie_below(struct pass *pass, struct view *view, file_id file, file_id top)
+/* It has got its name since the snapshot, and its inode was not kept then. */
+static bool has_moved_in(const struct past *past, const struct inode *then)
+{
+    struct inode now;
+    return inode_get(past->base, then->attr.id, &now) == 0 && now.expect == then->expect &&
+           is_only_name(past->base, &now);
+}
+
+static bool may_lie_below(struct pass *pass, const struct past *past, file_id file, file_id top)
 {
     for (unsigned walked = 0; file != FS_ROOT && file != top && walked < FOLDERS_WALKED_MAX;
          walked++) {
         struct inode inode;
-        int result = inode_get(view, file, &inode);
+        int result = inode_get(past->view, file, &inode);
         pass->cost += 2;
         if (result == -ESTALE || !pass_check(pass, result) || inode.attr.nlink == 0)
             return false;
-        if (!S_ISDIR(inode.attr.mode) && !is_only_name(view, &inode))
-            return true;
+        if (!S_ISDIR(inode.attr.mode) && !is_only_name(past->view, &inode))
+            return !has_moved_in(past, &inode);
         file = inode.parent;
     }
     return file != FS_ROOT;
@@ -44,8 +52,8 @@ static bool covers(struct pass *pass, struct view *rows, const struct catalog_en
         if (trail->steps[i].file == file)
             return true;
     struct past past;
-    bool below = may_lie_below(pass, past_open(&past, rows, entry->number, NULL), file,
-                               trail->steps[trail->count - 1].file);
+    past_open(&past, rows, entry->number, NULL);
+    bool below = may_lie_below(pass, &past, file, trail->steps[trail->count - 1].file);
     past_close(&past);
     return below;
 }
