@@ -224,14 +224,16 @@ static void keep_message(void *body, struct channel *channel, struct bytes messa
 /* Has the product send its first messages, and adds steps that send the same. */
 static void record_connect_request(struct buffer *script)
 {
-    struct connect_request connect_request = {PURPOSE_DATA,
-                                              "vms",
-                                              {{1}},
-                                              {{{2}}, "a", "192.0.2.1:7400", FEATURES_ALL},
-                                              true,
-                                              "192.0.2.9/24",
-                                              {"/data", "/fast"},
-                                              {"/", ""}};
+    struct connect_request connect_request = {
+        .purpose = PURPOSE_DATA,
+        .name = "vms",
+        .directory = {{1}},
+        .sender = {{{2}}, "a", "192.0.2.1:7400", FEATURES_ALL},
+        .invites = true,
+        .cluster_ip = "192.0.2.9/24",
+        .asks_users = true,
+        .sender_mounts = {"/data", "/fast"},
+        .receiver_mounts = {"/", ""}};
     struct connect_answer answer = {VERDICT_ACCEPTED, .directory = {{1}}, .copy = {{3}},
                                     .node = "b"};
     for (uint8_t from = 0; from < 2; from++) {
