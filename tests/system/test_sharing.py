@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from harness import GIB, KIB, MIB, DiskImage, assert_same_tree, describe_tree, run
+from harness import GIB, KIB, MIB, DiskImage, Pair, assert_same_tree, describe_tree, run
 from harness.cases import cases
 from harness.damage import BLOCK, StoredFile, flip
 from harness.files import write_at, write_random
@@ -75,6 +75,81 @@ def test_a_new_copy_costs_only_the_unshared_bytes(cluster, single, how):
     assert unshared <= sent_bytes(single, other) - sent < unshared + 2 * MIB
     assert data_bytes(other) < unshared + SIZE / 2
     assert_takes_over_with(pair, trees)
+
+
+@pytest.mark.torture
+def test_a_move_costs_only_the_unshared_bytes(cluster, pair):
+    write_random(pair.path / "template", SIZE)
+    unshared = SIZE + share_much(pair.a)
+    trees, new = everything(pair.path), cluster.node("c")
+    pair.verify()
+    sent = sent_bytes(*pair.nodes)
+    pair.b.ctl("move", "vms", "--to", new.address)
+    assert unshared <= sent_bytes(*pair.nodes) - sent < unshared + 2 * MIB
+    assert data_bytes(new) < unshared + SIZE / 2
+    pair.forget()
+    cluster.pairs.append(Pair(pair.name, pair.a, new, pair.witness))
+    assert_takes_over_with(cluster.pairs[-1], trees)
+
+
+@pytest.mark.torture
+def test_a_forced_promotion_leaves_each_side_the_snapshots_that_it_knew(cluster):
+    pair = cluster.pair(cluster.node("a"), cluster.node("b"))
+    write_random(pair.path / "template", 8 * MIB)
+    share_much(pair.a, clones=2)
+    common = everything(pair.path)
+    pair.stop_secondary()
+    snapshot(pair.a, "delete", "0")
+    snapshot(pair.a, "restore", "1", "vm0")
+    clone(pair.a, "vm1", "only on a")
+    diverged = describe_tree(pair.path)
+    pair.a.kill()
+
+    pair.b.start().ctl("promote", "vms", "--accept-data-loss")
+    assert everything(pair.b.wait_serving()) == common
+    snapshot(pair.b, "create", "only on b")
+    write_at(pair.b.path() / "vm1", [0], CHANGE)
+    trees = everything(pair.b.path())
+    pair.a.start()
+    pair.wait_in_sync()
+    snapshot(pair.b, "create", "merged under the diverged state")
+    write_at(pair.b.path() / "vm0", [0], CHANGE)
+    snapshot(pair.b, "delete", "merged under the diverged state")
+    trees[0] = describe_tree(pair.b.path())
+    pair.verify("--deep")
+    assert_same_tree(diverged, pair.a.export("vms", "--diverged"), ignore=["holes"])
+    pair.a.ctl("discard", "vms", "--diverged")
+    pair.b.ctl("switchover", "vms")
+    assert_same_tree(trees[0], pair.a.wait_serving())
+    assert list(snapshots(pair.a)) == ["0", "1", "only on b"]
+
+
+def test_a_standby_view_keeps_its_snapshots_and_clones_and_can_be_promoted(cluster):
+    pair = cluster.pair(cluster.node("a"), cluster.node("b"))
+    write_random(pair.path / "template", 2 * MIB)
+    share_much(pair.a, clones=2)
+    pair.b.ctl("standby", "vms", "start")
+    view, trees = pair.b.path("vms.standby"), everything(pair.path)
+    for name in "01":
+        snapshot(pair.a, "delete", name)
+    for name in ("template", "vm0"):
+        (pair.path / name).unlink()
+    wait_sizes(pair, pair.a, 0)
+    pair.verify()
+    assert everything(view) == trees
+
+    run("cp", view / "vm0", view / "drill")
+    for name in ("drill", "vm1"):
+        write_at(view / name, [100], CHANGE)
+    assert_same_tree(trees[1], view / ".snapshot")
+    trees[0] = describe_tree(view)
+    pair.a.kill()
+    pair.b.ctl("promote", "vms", "--from-standby", "--accept-data-loss")
+    assert everything(pair.b.wait_serving()) == trees
+    pair.a.start()
+    pair.wait_in_sync()
+    pair.verify("--deep")
+    snapshot(pair.a, "restore", "0", "vm0")
 
 
 def test_a_shared_block_is_healed_for_all_and_verify_covers_snapshots(pair):
