@@ -1,4 +1,4 @@
-# Targets: all, test, lint, torture, bench, demo, install, uninstall, deb, clean.
+# Targets: all, test, lint, torture, bench, demo, ft-demo, install, uninstall, deb, clean.
 # A folder plugs in with a rules.mk: it adds double-colon rules to torture, bench or demo,
 # prerequisites to test-code or test-daemons, targets to SANITIZED_TESTS, generated headers to
 # GENERATED, and generated library objects to EXTRA_OBJECTS.

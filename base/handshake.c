@@ -28,6 +28,8 @@ enum {
 
 static const char *service_name(enum channel_service service)
 {
+    if (service == SERVICE_GUEST)
+        return "replica-ft";
     return service == SERVICE_NODE ? "node" : "witness";
 }
 
@@ -142,6 +144,8 @@ static int take_answer(struct handshake *handshake, struct error *error)
     case VERDICT_WRONG_KEY:
         return wrong_key(handshake, error);
     case VERDICT_WRONG_SERVICE:
+        if (handshake->service == SERVICE_GUEST)
+            return error_set(error, -EPROTO, "it is a replicafs node or witness, not a replica-ft");
         return error_set(error, -EPROTO, "it is a replicafs %s, not a %s",
                          service_name(SERVICE_NODE + SERVICE_WITNESS - handshake->service),
                          service_name(handshake->service));

@@ -51,7 +51,7 @@ static struct key derive(const struct key *key, const char *purpose)
 
 static const struct key_list *keys_for(const struct key_set *set, enum channel_service service)
 {
-    return service == SERVICE_NODE ? &set->node : &set->witness;
+    return service == SERVICE_WITNESS ? &set->witness : &set->node;
 }
 
 /* Cuts off a comment, and drops spaces and quotes (curly ones too) wherever they are. */

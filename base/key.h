@@ -8,10 +8,12 @@
 #define KEY_SIZE 32
 #define KEYRING_KEYS_MAX 4
 
-/* Each service has a key of its own, derived one way from the cluster key. */
+/* The witness's key is derived one way from the cluster key, and so is the one that the services
+ * of nodes share. A handshake is bound to its service. */
 enum channel_service {
     SERVICE_NODE = 1,
     SERVICE_WITNESS,
+    SERVICE_GUEST, /* replica-ft */
 };
 
 struct key {

@@ -20,7 +20,7 @@ $(XDR_OBJECTS): %.o: %.c $(XDR_HEADERS) fs/nfs/rpc/span.h
 # The kernel of the virtual machine in the system tests.
 GUEST_KERNEL := $(BUILD)/guest/vmlinuz
 
-$(GUEST_KERNEL):
+$(GUEST_KERNEL): tests/system/nfs_clients/fetch-guest-kernel
 	tests/system/nfs_clients/fetch-guest-kernel $(@D)
 
 test-system: | $(GUEST_KERNEL)

@@ -52,4 +52,10 @@ demo::
 demo-stop:
 	@REPLICAFS_BIN=$(BUILD)/bin scripts/demo stop
 
-.PHONY: test-system test-system-asan test-system-tsan previous-release demo-stop
+ft-demo:
+	@scripts/install-packages $@
+	@$(MAKE) --no-print-directory all $(GUEST_KERNEL)
+	@REPLICAFS_BIN=$(abspath $(BUILD)/bin) REPLICAFS_GUEST=$(abspath $(dir $(GUEST_KERNEL))) \
+		PYTHONPATH=tests/system $(PYTHON) -B tests/system/protected_guest/demo.py
+
+.PHONY: ft-demo test-system test-system-asan test-system-tsan previous-release demo-stop
