@@ -13,7 +13,7 @@ from results import Results
 
 SCENARIOS = ["writes", "store", "reads", "nfs", "reply_cache", "metadata", "delay", "resync",
              "failover", "short_timeout", "nfs_stalls", "verify", "standby", "scaling",
-             "fairness", "snapshots"]
+             "fairness", "snapshots", "protected_guest"]
 
 
 class Plan:

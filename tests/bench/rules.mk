@@ -9,6 +9,6 @@ $(BUILD)/tests/bench/replicad-forgetful: $(BUILD)/cmd/replicad/main.o \
 
 # BENCH="--quick writes" passes options and picks scenarios.
 bench:: $(BUILD)/tests/bench/nfs_load $(BUILD)/tests/bench/replicad-forgetful \
-		previous-release
-	REPLICAFS_BIN=$(abspath $(BUILD)/bin) PYTHONPATH=tests/system $(PYTHON) -B tests/bench/bench.py \
-		--output $(BUILD)/bench $(BENCH)
+		previous-release $(GUEST_KERNEL)
+	REPLICAFS_BIN=$(abspath $(BUILD)/bin) REPLICAFS_GUEST=$(abspath $(dir $(GUEST_KERNEL))) \
+		PYTHONPATH=tests/system $(PYTHON) -B tests/bench/bench.py --output $(BUILD)/bench $(BENCH)
