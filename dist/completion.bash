@@ -1,4 +1,4 @@
-# Completion for replicactl, replicad and replica-witness. It takes commands, flags and settings
+# Completion for the programs of replicafs. It takes commands, flags and settings
 # from the program's --help, so it fits whichever version is installed.
 # shellcheck shell=bash disable=SC2154 # _init_completion sets cur, prev, words, cword and split
 
@@ -84,4 +84,4 @@ _replicafs() {
     fi
 }
 
-complete -F _replicafs replicactl replicad replica-witness
+complete -F _replicafs replicactl replicad replica-witness replica-ft

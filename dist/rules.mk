@@ -1,4 +1,4 @@
-# Installing and packaging. `make install` is install-node and install-witness together.
+# Installing and packaging. `make install` is install-node, install-witness and install-ft together.
 
 PREFIX ?= /usr/local
 BINDIR ?= $(PREFIX)/bin
@@ -17,15 +17,15 @@ INSTALL_PARTS = FROM_BIN="$(FROM_BIN)" VERSION="$(VERSION)" DESTDIR="$(DESTDIR)"
 programs: $(if $(PREBUILT),,$(PROGRAMS))
 
 install: programs
-	@$(INSTALL_PARTS) install node witness
+	@$(INSTALL_PARTS) install node witness ft
 
-install-node install-witness: install-%: programs
+install-node install-witness install-ft: install-%: programs
 	@$(INSTALL_PARTS) install $*
 
 uninstall:
-	@$(INSTALL_PARTS) uninstall node witness
+	@$(INSTALL_PARTS) uninstall node witness ft
 
 deb::
 	@MAKEFLAGS= PREBUILT="$(abspath $(PREBUILT))" dist/build-deb "$(BUILD)"
 
-.PHONY: programs install install-node install-witness uninstall
+.PHONY: programs install install-node install-witness install-ft uninstall

@@ -7,7 +7,7 @@ import pytest
 
 from harness import BIN, REPOSITORY, run
 
-PROGRAMS = ("replicactl", "replicad", "replica-witness")
+PROGRAMS = ("replicactl", "replicad", "replica-witness", "replica-ft")
 CONFIGS = {"replicad": "replicad.conf", "replica-witness": "witness.conf"}
 NO_KEYS = {"--config", "--help", "--version"}
 COMPLETE = """. /usr/share/bash-completion/bash_completion
@@ -87,7 +87,7 @@ def test_the_man_page_has_each_command_with_its_flags_and_no_others(prefix, help
 
 def test_the_man_pages_format_cleanly(prefix):
     pages = list(prefix.glob("share/man/man?/*"))
-    assert len(pages) == 4
+    assert len(pages) == 5
     for page in pages:
         result = run("groff", "-man", "-ww", "-Tutf8", page)
         assert not result.stderr and not re.search("@[A-Z]+@", page.read_text())

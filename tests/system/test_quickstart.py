@@ -7,6 +7,7 @@ import pytest
 from harness import wait_until
 from machines import Site
 from machines.quickstart import steps
+from protected_guest.rig import build_shim
 
 PACKAGES, SOURCE = "From packages", "Or from source"
 WAIT_IN_SYNC = "replicactl wait vms --for in-sync --timeout 60"
@@ -154,3 +155,28 @@ def test_from_source(site):
     quick_start(site, left_out=PACKAGES)
     operate(site)
     assert "is running" in site.w.run("make -C /home uninstall", code=2).stderr
+
+
+@pytest.mark.torture
+@pytest.mark.time_limit(900)
+def test_a_guest_runs_as_a_service_and_moves_when_its_package_is_removed(site):
+    site.skip_compiling()
+    quick_start(site, left_out=SOURCE)
+    package = next(site.source.glob("build/replicafs-ft_*.deb"))
+    site.b.run("replicactl create db\n"
+               "replicactl pair db --peer 192.0.2.1 --witness 192.0.2.3:7401\n"
+               "truncate -s 1M /srv/replicafs/db/db.raw")
+    for machine in (site.b, site.a):
+        (machine.root / "root" / package.name).write_bytes(package.read_bytes())
+        build_shim(machine.root / "root")
+        machine.run("""dpkg --install replicafs-ft_*.deb; ip link add br0 up type bridge
+            mkdir /dev/net; mknod /dev/net/tun c 10 200
+            mkdir /etc/replicafs/ft; printf '%s\\n' >/etc/replicafs/ft/db.conf \\
+            'OPTIONS=--disk db.raw --bridge br0 --mac 52:54:00:12:34:56 --timeout 2m --any-qemu' \\
+            'QEMU=qemu-system-x86_64 -accel tcg -m 32776k -display none' LD_PRELOAD=/root/shim.so
+            systemctl enable --now replica-ft@db""")
+    wait_until(lambda: site.b.run("replica-ft status db", code=None).returncode == 0,
+               "the guest to be protected", 300)
+    site.b.run("dpkg --remove replicafs-ft; ! systemctl is-active replica-ft@db")
+    wait_until(lambda: "continues as the guest" in site.a.output("journalctl -u replica-ft@db"),
+               "the shadow to continue")
