@@ -75,11 +75,12 @@ def test_a_noisy_vm_is_found_and_held_to_its_limit_also_after_a_failover(cluster
     assert_held_to(b, "written_bytes", MIB)
 
 
-def test_an_nfs_client_is_named_and_rides_out_a_failover_while_it_is_held(cluster):
+@pytest.mark.parametrize("version", ["4.2", pytest.param("3", marks=pytest.mark.torture)])
+def test_an_nfs_client_is_named_and_rides_out_a_failover_while_it_is_held(cluster, version):
     pair = datastore(cluster)
     (pair.path / "vm").mkdir()
     pair.a.ctl("limit", "vms", "vm", "iops=20")
-    linux = Linux(cluster).mount(CLUSTER_IP)
+    linux = Linux(cluster).mount(CLUSTER_IP, version=version)
     writer = linux.start("""rm -f /run/stop; for n in 1 2 3 4; do
         while [ ! -e /run/stop ]; do
             dd if=/dev/zero of=vm/$n bs=4k count=5 oflag=direct conv=notrunc status=none ||

@@ -72,6 +72,29 @@ def test_a_quota_is_shown_kept_and_warned_of_also_after_a_failover(cluster):
     assert b.status()["space"]["quota_bytes"] is None
 
 
+def test_snapshots_count_towards_the_quota_and_shared_blocks_count_once(cluster, pair):
+    pair.set("quota=24MiB")
+    (pair.path / "vm").mkdir()
+    write_random(pair.path / "vm/disk", 16 * MIB)
+    kept = (pair.path / "vm/disk").read_bytes()
+    pair.a.ctl("snapshot", "vms", "create", "before")
+    pair.a.ctl("clone", "vms", "vm", "copy")
+    assert df(pair.path) == (24 * MIB, 8 * MIB)
+    with open(pair.path / "vm/disk", "r+b", buffering=0) as file:
+        with pytest.raises(OSError, match="No space"):
+            for _ in range(64):
+                file.write(os.urandom(256 * KIB))
+        assert 8 * MIB - 512 * KIB <= file.tell() <= 8 * MIB
+    assert (pair.path / ".snapshot/before/vm/disk").read_bytes() == kept
+
+    pair.set("quota=20MiB")
+    (pair.path / "copy/disk").unlink()
+    assert df(pair.path)[1] == 0
+    pair.b.ctl("snapshot", "vms", "delete", "before")
+    cluster.wait_until(lambda: df(pair.path)[1] == 4 * MIB, "the snapshot's space to come back")
+    write_random(pair.path / "new", 3 * MIB)
+
+
 def test_the_primary_warns_of_a_secondary_whose_disk_is_full(cluster):
     pair = cluster.pair(cluster.node("a"), cluster.node("b", disk=DiskImage(size=128 * MIB)),
                         cluster.witness())

@@ -51,7 +51,11 @@ def check_usage(page, pair):
     page.wait_text("#space .heading", "Up 18.")
     assert "with a warning" in page.text("#verdict")
     assert page.texts("#problems code") == ["replicactl set vms quota=SIZE"]
+    pair.a.ctl("snapshot", "vms", "create", "nightly")
     (pair.path / "filler").unlink()
+    page.wait_text("#snapshots tbody", "18.5 MiB")
+    assert page.texts("#snapshots td")[:2] == ["nightly", "/"]
+    pair.a.ctl("snapshot", "vms", "delete", "nightly")
     pair.set("quota=none")
 
 
