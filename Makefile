@@ -1,6 +1,6 @@
 # Targets: all, test, lint, torture, bench, demo, ft-demo, install, uninstall, deb, clean.
-# A folder plugs in with a rules.mk: it adds double-colon rules to torture, bench or demo,
-# prerequisites to test-code or test-daemons, targets to SANITIZED_TESTS, generated headers to
+# A folder plugs in with a rules.mk: it adds double-colon rules to bench or demo, prerequisites to
+# test-code or test-daemons, targets to SANITIZED_TESTS or TORTURE_STAGES, generated headers to
 # GENERATED, and generated library objects to EXTRA_OBJECTS.
 
 BUILD ?= build
@@ -75,13 +75,17 @@ lint:: $(GENERATED)
 	@COMPILE_FLAGS="$(ALL_CPPFLAGS) -std=gnu11 -Xclang -analyzer-config \
 		-Xclang max-nodes=$(ANALYSER_STEPS)" scripts/lint $(FILES)
 
-torture::
+lint-deep:
 	@$(MAKE) --no-print-directory lint ANALYSER_STEPS=225000
+
+torture::
+	@scripts/run-stages $(BUILD)/torture-passed $(LIBRARY) $(TORTURE_STAGES) lint-deep \
+		-- $(MAKE) --no-print-directory
 
 clean:
 	rm -rf $(BUILD)
 
-.PHONY: all test test-code test-sanitized test-daemons lint torture bench demo deb clean
+.PHONY: all test test-code test-sanitized test-daemons lint lint-deep torture bench demo deb clean
 .SECONDARY:
 .DELETE_ON_ERROR:
 .SUFFIXES:

@@ -9,6 +9,7 @@ from pathlib import Path
 from harness import Cluster, sandbox
 
 import chart
+from progress import Progress
 from results import Results
 
 SCENARIOS = ["writes", "store", "reads", "nfs", "reply_cache", "metadata", "delay", "resync",
@@ -76,14 +77,21 @@ def main():
     options = parse_options()
     sandbox.enter(sys.argv)
     plan = Plan(options)
-    results = Results(plan)
+    progress = Progress(options, Results(plan))
+    results = progress.results
     options.output.mkdir(parents=True, exist_ok=True)
     for name in options.scenarios or SCENARIOS:
         for part in importlib.import_module(f"scenarios.{name}").PARTS:
-            print(f"measuring {name}: {part.__name__}", file=sys.stderr)
+            title = f"{name}: {part.__name__}"
+            if title in progress.done:
+                print(f"measured already: {title}", file=sys.stderr)
+                continue
+            print(f"measuring {title}", file=sys.stderr)
             if not run_part(part, plan, results):
-                results.failed.append(f"{name}: {part.__name__}")
+                results.failed.append(title)
             (options.output / "results.json").write_text(results.as_json())
+            progress.note(title)
+    progress.end()
     (options.output / "results.svg").write_text(chart.draw(results))
     print(results.as_text())
     print(f"Wrote results.json and results.svg to {options.output}.")

@@ -43,6 +43,9 @@ fuzz-replay:
 	@$(MAKE) $(SANITIZED) fuzz-replay-here
 
 SANITIZED_TESTS += fuzz-replay-here
-torture:: fuzz
+TORTURE_STAGES += $(FUZZ:%=fuzz-target-%)
+
+fuzz-target-%:
+	@$(MAKE) --no-print-directory fuzz FUZZ=$*
 
 .PHONY: fuzz fuzz-build fuzz-explorers fuzz-replay fuzz-replay-here

@@ -12,6 +12,6 @@ model-deep: $(BUILD)/model/DEEP/pan
 	@tests/model/check $<
 
 test-code: model
-torture:: model-deep
+TORTURE_STAGES += model-deep
 
 .PHONY: model model-deep

@@ -32,8 +32,13 @@ sim-planted: $(SIM)
 test-code: sim sim-scenarios sim-planted
 SANITIZED_TESTS += sim-brief
 
-torture:: $(SIM)
-	@$(SIM_RUN) --seeds 50000 --coverage
+# 200,000 seeds, in stages of 10,000.
+TORTURE_STAGES += $(addprefix sim-from-,$(shell seq 1 10000 200000)) sim-scenarios-long
+
+sim-from-%: $(SIM)
+	@$(SIM_RUN) --first $* --seeds 10000 --coverage
+
+sim-scenarios-long: $(SIM)
 	@$(SIM_RUN) --seeds 500 --scenario all
 
-.PHONY: sim sim-scenarios sim-sanitized sim-brief sim-planted
+.PHONY: sim sim-scenarios-long sim-scenarios sim-sanitized sim-brief sim-planted

@@ -27,7 +27,7 @@ $(RELEASE)/Makefile:
 previous-release: $(RELEASE)/Makefile
 	@$(MAKE) --no-print-directory -C $(RELEASE) BUILD=build all
 
-torture:: $(SYSTEM_TOOLS) previous-release | $(GUEST_KERNEL)
+test-system-long: all $(SYSTEM_TOOLS) previous-release | $(GUEST_KERNEL)
 	$(SYSTEM_TESTS) -m torture $(PYTEST_FLAGS)
 
 # The system tests of `make test` again, on programs that are built with a sanitizer.
@@ -43,8 +43,7 @@ test-system-tsan:
 	@$(MAKE) --no-print-directory BUILD=$(BUILD)/tsan CFLAGS="-O1 -g -fsanitize=thread" \
 		$(SANITIZED_SYSTEM_TESTS)
 
-torture:: test-system-asan
-torture:: test-system-tsan
+TORTURE_STAGES += test-system-long test-system-asan test-system-tsan
 
 demo::
 	@REPLICAFS_BIN=$(BUILD)/bin scripts/demo start
@@ -58,4 +57,4 @@ ft-demo:
 	@REPLICAFS_BIN=$(abspath $(BUILD)/bin) REPLICAFS_GUEST=$(abspath $(dir $(GUEST_KERNEL))) \
 		PYTHONPATH=tests/system $(PYTHON) -B tests/system/protected_guest/demo.py
 
-.PHONY: ft-demo test-system test-system-asan test-system-tsan previous-release demo-stop
+.PHONY: ft-demo test-system test-system-long test-system-asan test-system-tsan previous-release demo-stop

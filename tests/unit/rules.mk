@@ -27,3 +27,8 @@ test-code: unit
 SANITIZED_TESTS += unit
 
 .PHONY: unit unit-sanitized
+
+TORTURE_STAGES += sharing-model
+.PHONY: sharing-model
+sharing-model: $(BUILD)/tests/unit/test_sharing_model
+	@for seed in $$(seq 1 50 2000); do SHARING_FIRST_SEED=$$seed SHARING_SEEDS=50 $< || exit 1; done
