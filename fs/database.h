@@ -30,6 +30,11 @@ struct database_ops {
 
     /* How much the committed rows may still grow, whatever room the disk has. Any thread. */
     uint64_t (*room_bytes)(struct database *database);
+    /* These two may be NULL. On the store's thread: the file's size, once that thread has waited
+     * for so many of its pages that reading all is cheaper; otherwise zero. */
+    uint64_t (*bytes_to_fetch)(struct database *database);
+    /* Brings a range of the file into the page cache. Any thread. */
+    void (*fetch)(struct database *database, uint64_t offset, uint64_t size);
     void (*close)(struct database *database);
 };
 

@@ -34,7 +34,7 @@ struct lmdb {
     MDB_txn *write;
     MDB_cursor *write_cursor; /* `write` frees it */
     struct buffer scratch;
-    uint64_t allocated_bytes;
+    uint64_t allocated_bytes, waits_before;
     _Atomic uint64_t room_bytes;
     atomic_bool damaged; /* then nothing more is written */
 };
@@ -420,6 +420,22 @@ static uint64_t lmdb_room_bytes(struct database *database)
     return lmdb_of(database)->room_bytes;
 }
 
+static int descriptor_of(struct database *database)
+{
+    int descriptor;
+    return mdb_env_get_fd(lmdb_of(database)->env, &descriptor) == 0 ? descriptor : -1;
+}
+
+static uint64_t lmdb_bytes_to_fetch(struct database *database)
+{
+    return lmdb_files_bytes_to_fetch(descriptor_of(database), &lmdb_of(database)->waits_before);
+}
+
+static void lmdb_fetch(struct database *database, uint64_t offset, uint64_t size)
+{
+    lmdb_files_fetch(descriptor_of(database), offset, size);
+}
+
 static int commit_action(void *context)
 {
     struct lmdb *lmdb = ((struct lmdb_call *)context)->lmdb;
@@ -583,6 +599,8 @@ int database_open_within(const char *path, enum database_mode mode, uint64_t map
         .commit = lmdb_commit,
         .abort = lmdb_abort,
         .room_bytes = lmdb_room_bytes,
+        .bytes_to_fetch = lmdb_bytes_to_fetch,
+        .fetch = lmdb_fetch,
         .close = lmdb_close,
     };
     struct lmdb_call call = {.path = path, .mode = mode};

@@ -2,11 +2,19 @@
 
 #include <fcntl.h>
 #include <stdio.h>
+#include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <unistd.h>
 
 #define LOCK_FILE_BYTES (8 * KIB) /* for LMDB's default number of readers */
+#define WAITS_MIN 128
+/* Reading so much in a row takes a device about as long as one page by itself. */
+#define BYTES_PER_WAIT (128 * KIB)
+/* The most of the machine's memory that is filled on a guess. */
+#define MEMORY_SHARE 8
+/* Linux cuts longer advice short. */
+#define ADVICE_BYTES (128 * KIB)
 
 /* Checks the file before LMDB sees it, which would make a new database of an empty one. */
 static int inspect(const char *path, bool create, uint64_t map_bytes_max, uint64_t *map_bytes,
@@ -61,4 +69,30 @@ int lmdb_files_prepare(const char *path, enum database_mode mode, uint64_t map_b
 {
     int result = inspect(path, mode == DATABASE_CREATE, map_bytes_max, map_bytes, error);
     return result == 0 && mode != DATABASE_READ_ONLY ? allocate_lock_file(path, error) : result;
+}
+
+uint64_t lmdb_files_bytes_to_fetch(int descriptor, uint64_t *waits_before)
+{
+    struct rusage usage;
+    struct stat status;
+    if (getrusage(RUSAGE_THREAD, &usage) < 0)
+        return 0;
+    uint64_t total = (uint64_t)usage.ru_majflt + 1;
+    if (*waits_before == 0)
+        *waits_before = total;
+    if (total < *waits_before + WAITS_MIN || fstat(descriptor, &status) < 0 ||
+        (total - *waits_before) * BYTES_PER_WAIT < (uint64_t)status.st_size)
+        return 0;
+    *waits_before = total;
+    int64_t memory_bytes = (int64_t)sysconf(_SC_PHYS_PAGES) * sysconf(_SC_PAGESIZE);
+    return status.st_size <= memory_bytes / MEMORY_SHARE ? status.st_size : 0;
+}
+
+void lmdb_files_fetch(int descriptor, uint64_t offset, uint64_t size)
+{
+    for (uint64_t at = offset; at < offset + size; at += ADVICE_BYTES)
+        posix_fadvise(descriptor, (off_t)at, ADVICE_BYTES, POSIX_FADV_WILLNEED);
+    /* Only to wait for the device, so that the pieces do not pile up before the log's writes. */
+    uint8_t last;
+    (void)!pread(descriptor, &last, 1, (off_t)(offset + size - 1));
 }

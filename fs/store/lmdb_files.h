@@ -1,4 +1,4 @@
-/* The two files of an LMDB database, before LMDB opens them. */
+/* The two files of an LMDB database, beside what LMDB does with them. */
 #pragma once
 
 #include "fs/database.h"
@@ -10,3 +10,6 @@
 /* Refuses a file that does not suit the mode, gives the lock file its blocks, and sizes the map. */
 int lmdb_files_prepare(const char *path, enum database_mode mode, uint64_t map_bytes_max,
                        uint64_t *map_bytes, struct error *error);
+/* As in struct database_ops. `waits_before` is zero at first, and is only for this. */
+uint64_t lmdb_files_bytes_to_fetch(int descriptor, uint64_t *waits_before);
+void lmdb_files_fetch(int descriptor, uint64_t offset, uint64_t size);

@@ -105,6 +105,12 @@ struct readahead {
     unsigned jobs;
 };
 
+/* warming.c */
+struct warming {
+    uint64_t next, end; /* in the database's file */
+    bool running;
+};
+
 /* adopted.c */
 struct adoption {
     bool adopted; /* it may have data files of format 1 */
@@ -139,6 +145,7 @@ struct store {
     struct records records;
     struct caching caching;
     struct readahead readahead;
+    struct warming warming;
     struct adoption adoption;
     struct marking marking;
     struct snapshots snapshots;
@@ -280,6 +287,9 @@ void records_retry(struct store *store);
 
 /* readahead.c. A client has read these blocks, or found them `cold`. */
 void readahead_note(struct view *view, struct miss read, bool cold);
+
+/* warming.c. Starts the job that is due. Returns whether one runs. */
+bool warming_step(struct store *store);
 
 /* caching.c */
 void caching_note_read(struct store *store, uint64_t bytes);

@@ -6,6 +6,7 @@
 
 #define ROWS_PER_TICK 32
 #define POLL_MS 20
+#define WARMING_POLL_MS 4
 
 int store_fail(struct store *store, int code, const struct error *cause)
 {
@@ -170,6 +171,8 @@ uint32_t store_tick(struct store *store)
         reclaim_step(store, ROWS_PER_TICK);
     if (adopted_step(store) || reclaim_is_due(store))
         delay_ms = MIN(delay_ms, reclaim_is_due(store) && !destage_is_behind(store) ? 1 : POLL_MS);
+    if (warming_step(store))
+        delay_ms = MIN(delay_ms, WARMING_POLL_MS);
     promises_recount_step(store);
     return store->recount.is_due ? MIN(delay_ms, 1) : delay_ms;
 }

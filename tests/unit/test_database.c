@@ -3,6 +3,7 @@
 #include <lmdb.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 #ifdef __SANITIZE_ADDRESS__
@@ -12,6 +13,7 @@
 #include "tests/unit/store_model.h"
 
 #define ROWS 2000
+#define PAGES_MAX (4 * ROWS)
 
 static struct database *open_database(const char *name, enum database_mode mode)
 {
@@ -357,9 +359,56 @@ START_TEST(a_full_map_refuses_new_rows_and_takes_deletions)
 }
 END_TEST
 
+static size_t cold_pages(int descriptor)
+{
+    static uint8_t resident[PAGES_MAX];
+    size_t size = lseek(descriptor, 0, SEEK_END), pages = howmany(size, (size_t)getpagesize());
+    void *map = mmap(NULL, size, PROT_READ, MAP_SHARED, descriptor, 0);
+    require(map != MAP_FAILED && pages <= sizeof(resident) && mincore(map, size, resident) == 0);
+    munmap(map, size);
+    size_t cold = 0;
+    for (size_t i = 0; i < pages; i++)
+        cold += (resident[i] & 1) == 0;
+    return cold;
+}
+
+static void read_rows(struct bed *bed, unsigned count)
+{
+    char key[32];
+    struct bytes value;
+    for (unsigned i = 0; i < count; i++)
+        require(view_get(store_committed(bed->store), numbered(key, i), &value) == 0);
+    bed_run(bed, 200);
+}
+
+START_TEST(many_cold_rows_have_the_file_fetched_and_a_few_do_not)
+{
+    struct bed bed;
+    char key[32], value[3000] = {[0 ... 2998] = 'v'};
+    bed_init(&bed, 1);
+    reopen(&bed, DATABASE_CREATE);
+    for (unsigned i = 0; i < ROWS; i++)
+        require(bed_put(&bed, (const char *)numbered(key, i).data, value) == 0);
+    bed_destage(&bed);
+    reopen(&bed, DATABASE_READ_WRITE);
+    int descriptor = open(unit_path("db"), O_RDONLY | O_CLOEXEC);
+    require(posix_fadvise(descriptor, 0, 0, POSIX_FADV_DONTNEED) == 0);
+    size_t cold = cold_pages(descriptor);
+    read_rows(&bed, 0);
+    read_rows(&bed, 50);
+    ck_assert_uint_le(cold, cold_pages(descriptor) + 100);
+    read_rows(&bed, ROWS / 4);
+    ck_assert_uint_le(cold_pages(descriptor), ROWS / 2);
+    close(descriptor);
+    bed_stop(&bed);
+    bed.config.database->ops->close(bed.config.database);
+}
+END_TEST
+
 UNIT_MAIN("database", a_full_map_refuses_new_rows_and_takes_deletions,
           readers_keep_their_state_across_commits, links_hold_through_random_puts_and_erasures,
           a_missing_or_cut_file_is_refused, a_newer_format_is_refused,
           a_file_cut_while_open_gives_errors, a_lock_file_that_faults_gives_errors,
           damage_in_any_page_gives_no_wrong_row, fifty_databases_share_a_process,
-          no_other_program_inherits_the_file, a_store_on_real_files_matches_the_model)
+          no_other_program_inherits_the_file, many_cold_rows_have_the_file_fetched_and_a_few_do_not,
+          a_store_on_real_files_matches_the_model)
