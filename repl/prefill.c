@@ -83,12 +83,18 @@ static bool may_receive(const struct replica *replica)
            replica->session->phase == SESSION_DOWN;
 }
 
-int prefill_receive(struct replica *replica, struct wire *wire, struct error *error)
+int prefill_receive(struct replica *replica, struct wire *wire, const struct replica_peer *primary,
+                    struct error *error)
 {
     struct prefill *prefill = own(replica);
+    if (replica->meta->partial && replica->session->phase == SESSION_MEETING)
+        session_end(replica, "a pass of a move begins");
     if (!may_receive(replica))
         return error_set(error, -EBUSY, "it has a copy already, which must be destroyed first");
     prefill_abort(replica, "a new pass has begun");
+    copy_note_peer(replica, primary, false);
+    if (replica->copy->failed)
+        return error_set(error, -EIO, "%s", replica->copy->failure.text);
     struct progress progress;
     progress_load(replica->store, &progress);
     prefill->trusted = progress.map == 0;

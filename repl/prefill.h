@@ -36,7 +36,9 @@ struct prefill {
 
 /* These begin a pass: on a secondary that is in sync, and on a copy that has never been whole. */
 int prefill_send(struct replica *replica, struct wire *wire, struct error *error);
-int prefill_receive(struct replica *replica, struct wire *wire, struct error *error);
+/* `primary` becomes the copy's peer: the roles may have changed since the last pass. */
+int prefill_receive(struct replica *replica, struct wire *wire, const struct replica_peer *primary,
+                    struct error *error);
 void prefill_take_message(struct replica *replica, struct bytes message);
 /* Ends the pass as a failure, if one runs. */
 void prefill_abort(struct replica *replica, const char *reason);

@@ -36,7 +36,7 @@ static bool inspect(struct sim_node *node, struct inspection *inspection)
     return inspection->view != NULL;
 }
 
-static void expect_on_disk(struct sim_node *node, const struct tenure *tenure)
+void inspect_current(struct sim_node *node, const struct tenure *tenure)
 {
     char what[32];
     snprintf(what, sizeof(what), "the disk of %s", node->name);
@@ -51,13 +51,13 @@ void inspect_acknowledged(struct sim_node *node)
 {
     if (node->tenure == NULL || node->tenure->succeeded)
         return;
-    expect_on_disk(node, node->tenure);
+    inspect_current(node, node->tenure);
     const struct replica_status *status = node_status(node);
     struct sim_node *peer = node_peer(node);
     bool on_both = status->state == STATE_IN_SYNC || (status->paired && node->sim->profile.strict);
     if (on_both && peer->has_copy && id_equal(peer->status.copy, status->peer.copy) &&
         !node->sim->oracle.forked) {
-        expect_on_disk(peer, node->tenure);
+        inspect_current(peer, node->tenure);
         story_count(COVER_BOTH_DISKS);
     }
 }
@@ -126,6 +126,6 @@ void inspect_equal(struct sim_node *primary, struct sim_node *secondary)
         story_fail("the rows of %s cannot be checked", primary->name);
     inspect_space(primary, replica_store(primary->replica));
     inspect_space(secondary, replica_store(secondary->replica));
-    expect_on_disk(primary, primary->tenure);
-    expect_on_disk(secondary, primary->tenure);
+    inspect_current(primary, primary->tenure);
+    inspect_current(secondary, primary->tenure);
 }

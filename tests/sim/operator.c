@@ -29,6 +29,7 @@ static const char *const command_names[] = {
     [COMMAND_STANDBY_STOP] = "standby stop",
     [COMMAND_LOAD] = "load",
     [COMMAND_LIMIT] = "limit",
+    [COMMAND_REPLACE] = "replace",
 };
 
 static void order_free(struct order *order)

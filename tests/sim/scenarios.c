@@ -3,6 +3,7 @@
 #include "nvlog/format.h"
 #include "tests/sim/bounds.h"
 #include "tests/sim/damage.h"
+#include "tests/sim/move.h"
 #include "tests/sim/operator_scenarios.h"
 #include "tests/sim/script.h"
 #include "tests/sim/sick.h"
@@ -385,6 +386,8 @@ const struct scenario scenarios[] = {
     {"limit-holds-after-a-failover", limit_holds_after_a_failover},
     {"limit-reaches-a-peer-that-was-away", limit_reaches_a_peer_that_was_away},
     {"quota-holds-after-a-failover", quota_holds_after_a_failover},
+    {"move-keeps-two-current-copies", move_keeps_two_current_copies},
+    {"move-meets-faults", move_meets_faults},
     {"unpair-meets-a-fault", unpair_meets_a_fault},
     {"connection-resets-during-a-heal", connection_resets_during_a_heal},
     {"peer-stays-away-from-a-heal", peer_stays_away_from_a_heal},

@@ -232,6 +232,8 @@ void operator_abandon(struct sim_node *node);
 
 /* inspect.c: checks of what the disks hold. */
 
+/* The node's disks must hold all that this tenure has acknowledged. */
+void inspect_current(struct sim_node *node, const struct tenure *tenure);
 /* The tenure of `node` has just acknowledged a change. */
 void inspect_acknowledged(struct sim_node *node);
 /* If a resync has begun to change the node's copy, it must have a whole older one. */

@@ -7,7 +7,9 @@ import pytest
 from harness import MIB, DiskImage, Pair, assert_same_tree, holds_for
 from harness.files import make_varied_tree, write_random
 from harness.release import run_release
+from harness.snapshots import clone, snapshot
 from nfs_clients import CLUSTER_IP, datastore, switch_over
+from nfs_clients.linux import Linux
 from nfs_clients.rpc import Client
 
 
@@ -34,6 +36,8 @@ def test_both_nodes_are_replaced_under_a_client(cluster):
     pair = datastore(cluster)
     make_varied_tree(pair.path / "tree")
     write_random(pair.path / "image", 32 * MIB)
+    snapshot(pair.a, "create", "before")
+    clone(pair.a, "image", "twin")
     tree, settings = pair.a.export() / "tree", pair.a.ctl("get", "vms").stdout
     client = Client(cluster.client, CLUSTER_IP)
     file = client.create(client.mount(), "file")
@@ -52,7 +56,32 @@ def test_both_nodes_are_replaced_under_a_client(cluster):
         switch_over(pair)
         Client(cluster.client, CLUSTER_IP).write(file, name.encode())
     assert_same_tree(pair.path / "tree", tree)
+    assert_same_tree(pair.path / ".snapshot/before/tree", tree)
+    assert (pair.path / "twin").read_bytes() == (pair.path / "image").read_bytes()
     assert pair.primary.ctl("get", "vms").stdout == settings
+
+
+@pytest.mark.torture
+@pytest.mark.time_limit(600)
+@pytest.mark.parametrize("version", ["3", "4.2"])
+def test_a_kernel_keeps_its_mount_and_its_lock_while_both_nodes_are_replaced(cluster, version):
+    pair = datastore(cluster)
+    writer = Linux(cluster).mount(CLUSTER_IP, version=version).start("""
+        exec 3>>log; flock 3; echo locked; count=0
+        until ls | grep -x stop; do echo $((count += 1)) >&3; sync log; done
+        seq $count | cmp - log""")
+    assert writer.read_line() == "locked"
+    for name in "cd":
+        stays, leaves, new = pair.primary, pair.secondary, cluster.node(name)
+        leaves.ctl("move", "vms", "--to", new.address)
+        leaves.stop()
+        pair = followed_by(pair, stays, new)
+        switch_over(pair)
+        size = (pair.path / "log").stat().st_size
+        cluster.wait_until(lambda: (pair.path / "log").stat().st_size > size, "the client to write")
+        assert "log" in new.ctl("locks", "vms").stdout
+    (pair.path / "stop").touch()
+    writer.wait(timeout=120)
 
 
 @pytest.mark.parametrize("trouble", ["interrupted", "new node", "primary"])

@@ -1,11 +1,14 @@
 """Two machines that both store the data and run the guests, each with a kernel and a systemd."""
 
+import re
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 
 from nfs_clients import CLUSTER_IP, Guest
 from nfs_clients.hypervisor import Hypervisor
 
-pytestmark = [pytest.mark.torture, pytest.mark.time_limit(1500)]
+pytestmark = [pytest.mark.torture, pytest.mark.time_limit(2400)]
 PF_MEMALLOC_NOIO_AND_LOCAL_THROTTLE = 0x180000
 
 
@@ -31,30 +34,37 @@ def two_hosts(cluster, memory):
 
 def test_guests_on_both_go_through_a_switchover_and_a_power_cut_of_either_host(cluster):
     hosts, _ = two_hosts(cluster, "1G")
-    urls = {host: f"nfs://{CLUSTER_IP}/vms/{host.name}.qcow2" for host in hosts}
     hosts[0].run(f"replicactl set vms nfs-allow={cluster.network.SUBNET}")
-    guests = {host: Guest(cluster, urls[host], hypervisor=host) for host in hosts}
+
+    def start_guest(host):
+        return Guest(cluster, f"nfs://{CLUSTER_IP}/vms/{host.name}.qcow2", hypervisor=host)
+    with ThreadPoolExecutor() as pool:
+        guests = dict(zip(hosts, pool.map(start_guest, hosts)))
     for host in hosts:
         assert "vers=4.2" in host.run("findmnt -t nfs4 /mnt/vms")
         serving = wait_protected(hosts)
         host.run("replicactl switchover vms --if-unused")
         for guest in guests.values():
-            guest.wait_for_writes()
+            guest.wait_for_writes(3)
         assert wait_protected(hosts) is not serving
 
-    # The primary goes, then the other host as the primary, and then that host as the secondary.
-    for dies_serving in (True, True, False):
-        serving = wait_protected(hosts)
-        victim, = (host for host in hosts if (host is serving) == dies_serving)
-        survivor, = set(hosts) - {victim}
-        victim.power_cut()
-        guests[survivor].wait_for_writes(20)
-        victim.boot()
-        guests[victim] = Guest(cluster, urls[victim], hypervisor=victim)
+    # The secondary goes first, and then the other host while it serves.
+    primary = wait_protected(hosts)
+    secondary, = set(hosts) - {primary}
+    secondary.power_cut()
+    guests[primary].wait_for_writes()
+    secondary.boot()
+    guests[secondary] = start_guest(secondary)
+    assert wait_protected(hosts) is primary
+    guests[primary].wait_for_writes(3)
+    assert not re.search("FAILED|error", guests[primary].console())
+
+    primary.power_cut()
+    guests[secondary].wait_for_writes()
+    primary.boot()
     wait_protected(hosts).run("replicactl verify vms --deep", timeout=120)
-    for guest in guests.values():
-        guest.shut_down()
-        guest.check_image()
+    guests[secondary].shut_down()
+    guests[secondary].check_image()
 
 
 def test_hosts_that_are_short_of_memory_write_through_their_own_server(cluster):

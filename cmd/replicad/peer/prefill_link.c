@@ -96,7 +96,8 @@ void prefill_link_receive(struct visit *visit)
     if (answer->verdict == VERDICT_ACCEPTED) {
         prefill_link_close(directory, "a new pass has begun");
         link->wire.send = send_message;
-        if (prefill_receive(directory->replica, &link->wire, &answer->cause) != 0)
+        if (prefill_receive(directory->replica, &link->wire, &visit->connect_request.sender,
+                            &answer->cause) != 0)
             answer->verdict = VERDICT_REFUSED;
     }
     answer_send(visit->channel, answer);

@@ -14,6 +14,7 @@ from harness.commands import PATIENCE_SECONDS
 KERNEL = Path(os.environ.get("REPLICAFS_GUEST", REPOSITORY / "build/guest"))
 # An emulated boot takes 6 s of CPU time, and ten times as long on the clock beside other tests.
 BOOT_SECONDS = 150
+NESTED_SLOWNESS = 5  # of an emulator that runs in User-Mode Linux
 KERNEL_FLAGS = "console=ttyS0 quiet panic=-1"
 BOOT_RECORD = Path("/usr/lib/syslinux/mbr/mbr.bin")
 BOOT_BYTES, SECTOR = 24 * MIB, 512
@@ -73,6 +74,7 @@ class Guest:
         assert (KERNEL / "vmlinuz").exists(), "run: make build/guest/vmlinuz"
         self.cluster, self.url = cluster, url
         self._folder = cluster.scratch("guest")
+        self._slowness = NESTED_SLOWNESS if hypervisor else 1
         self._raw, self._console = self._folder / "raw", self._folder / "console"
         if new_disk:
             run("mkfs.ext4", "-q", "-b", "4096", self._raw, "64M")
@@ -90,7 +92,8 @@ class Guest:
             else:
                 self._process = cluster.spawn(*cluster.client.command(*command), stdout=output,
                                               stdin=subprocess.PIPE, stderr=subprocess.STDOUT)
-        cluster.wait_until(lambda: self._has_written(1), "the guest to boot", BOOT_SECONDS)
+        cluster.wait_until(lambda: self._has_written(1), "the guest to boot",
+                           BOOT_SECONDS * self._slowness)
 
     def console(self):
         return self._console.read_text(errors="replace")
@@ -108,14 +111,15 @@ class Guest:
 
     def wait_for_writes(self, count=10):
         target = len(self._synced()) + count
-        self.cluster.wait_until(lambda: self._has_written(target), "the guest to write")
+        self.cluster.wait_until(lambda: self._has_written(target), "the guest to write",
+                                PATIENCE_SECONDS * self._slowness)
 
     def power_cut(self):
         self._process.kill()
         self._process.wait()
 
     def shut_down(self):
-        self._process.communicate(b"stop\n", PATIENCE_SECONDS)
+        self._process.communicate(b"stop\n", PATIENCE_SECONDS * self._slowness)
         assert "all is well" in self.console(), self.console()[-2000:]
 
     def check_image(self):
