@@ -12,8 +12,8 @@ import chart
 from progress import Progress
 from results import Results
 
-SCENARIOS = ["writes", "store", "reads", "nfs", "reply_cache", "metadata", "delay", "resync",
-             "failover", "short_timeout", "nfs_stalls", "verify", "standby", "scaling",
+SCENARIOS = ["writes", "store", "reads", "nfs", "nfs4", "reply_cache", "metadata", "delay",
+             "resync", "failover", "short_timeout", "nfs_stalls", "verify", "standby", "scaling",
              "fairness", "snapshots", "protected_guest"]
 
 

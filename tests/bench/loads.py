@@ -102,6 +102,17 @@ def nfs_load(host, url, direction, seconds, block, depth=16):
     return _metrics(*map(float, output.split()), busy_seconds() - before)
 
 
+def rpc_load(connection, call, places, file_bytes, block, seconds, depth=16):
+    """Repeats the call at random offsets. `places` has those of its offset and of its sequence."""
+    before = busy_seconds()
+    connection.settimeout(None)
+    output = subprocess.run(
+        list(map(str, (BIN.parent / "tests/bench/rpc_load", connection.fileno(), *places,
+                       file_bytes // block, block, depth, seconds))),
+        input=call, pass_fds=[connection.fileno()], stdout=subprocess.PIPE, check=True).stdout
+    return _metrics(*map(float, output.split()), busy_seconds() - before)
+
+
 def _pool(size):
     """A pool ends its workers with SIGTERM, which the sandbox has made an exception."""
     return multiprocessing.Pool(size, signal.signal, (signal.SIGTERM, signal.SIG_DFL))

@@ -14,10 +14,10 @@ LOG_BYTES = 256 * MIB  # replicad's default
 FUSE_EXAMPLES = Path("/usr/share/doc/libfuse3-dev/examples")
 
 GANESHA_CONFIG = """
-NFS_CORE_PARAM {{ Protocols = 3; Enable_NLM = false; Enable_RQUOTA = false; }}
+NFS_CORE_PARAM {{ Protocols = 3, 4; Enable_NLM = false; Enable_RQUOTA = false; }}
 NFSV4 {{ Graceless = true; RecoveryRoot = "{state}"; }}
 EXPORT {{
-    Export_Id = 1; Path = "{folder}"; Protocols = 3;
+    Export_Id = 1; Path = "{folder}"; Pseudo = /vms; Protocols = 3, 4;
     Access_Type = RW; Squash = No_Root_Squash; FSAL {{ Name = VFS; }}
 }}
 """
@@ -85,7 +85,7 @@ def gluster(cluster):
 
 
 def ganesha(cluster, folder, file_name):
-    """Exports a local folder, and returns the URL of a file in it."""
+    """Exports a local folder, and returns the URL of a file in it. Over NFS 4 it is /vms."""
     host, state = cluster.network.host("ganesha"), cluster.scratch("ganesha")
     (state / "config").write_text(GANESHA_CONFIG.format(folder=folder, state=state))
     (state / "log").touch()

@@ -1,19 +1,11 @@
 /* RPC records and datagrams for NFS, MOUNT, NLM, NSM and the portmapper. They go through the real
  * server's sockets to a real replica that holds a few files. */
-#include <arpa/inet.h>
-#include <net/if.h>
-#include <sys/ioctl.h>
-#include <unistd.h>
-
 #include "fs/nfs/rpc/portmap_xdr.h"
 #include "fs/nfs/v3/nfs3.h"
-#include "fs/posix.h"
 #include "tests/fuzz/fuzz.h"
-#include "tests/fuzz/rig.h"
+#include "tests/fuzz/nfs_rig.h"
 
-#define REMOTE "192.0.2.1" /* a second address of our own, since loopback is a special case */
 #define CALL_SIZE_MAX KIB
-#define ROUNDS_MAX 8
 
 enum nfs_action {
     DO_CALL,        /* a record */
@@ -27,158 +19,34 @@ enum nfs_action {
     ACTIONS,
 };
 
-static const struct id directory = {{'d'}};
-static struct loop *loop;
-static struct nfs_server *server;
-static struct world world;
-static struct rig rig;
-static struct lock_table *locks;
-static struct nfs_export *export;
-static int connections[2] = {-1, -1}, datagrams;
-
-static struct sockaddr_in address_of(const char *host, uint16_t port)
-{
-    return (struct sockaddr_in){AF_INET, htons(port), {inet_addr(host)}, {0}};
-}
-
-static bool drain(int fd)
-{
-    static uint8_t reply[64 * KIB];
-    bool replied = false;
-    while (fd >= 0 && recv(fd, reply, sizeof(reply), MSG_DONTWAIT) > 0)
-        replied = true;
-    return replied;
-}
-
-/* Lets the server's thread and the directory's take turns until a reply has come. */
-static void settle(void)
-{
-    for (unsigned round = 0; round < ROUNDS_MAX; round++) {
-        loop_call(server->rpc.loop, NULL, NULL);
-        loop_turn(loop);
-        world_run(&world, 10 * MS);
-        bool replied = drain(connections[0]);
-        replied |= drain(connections[1]);
-        if (drain(datagrams) || replied)
-            return;
-    }
-}
-
-static void send_stream(bool remote, struct bytes head, struct bytes tail)
-{
-    int *fd = &connections[remote];
-    if (*fd < 0) {
-        struct sockaddr_in to = address_of(remote ? REMOTE : "127.0.0.1", NFS_PORT);
-        *fd = socket(AF_INET, SOCK_STREAM, 0);
-        net_tune(*fd);
-        setsockopt(*fd, SOL_SOCKET, SO_LINGER, &(struct linger){1, 0}, sizeof(struct linger));
-        ASSERT(connect(*fd, (struct sockaddr *)&to, sizeof(to)) == 0);
-    }
-    struct iovec parts[] = {{(void *)head.data, head.size}, {(void *)tail.data, tail.size}};
-    sendmsg(*fd, &(struct msghdr){.msg_iov = parts, .msg_iovlen = 2}, MSG_DONTWAIT);
-}
-
-static void disconnect(void)
-{
-    for (int *fd = connections; fd < connections + 2; fd++) {
-        if (*fd >= 0)
-            close(*fd);
-        *fd = -1;
-    }
-}
-
-static void start_export(void)
-{
-    struct fs *fs = replica_fs(rig.replica);
-    locks = lock_table_new(fs);
-    struct nfs_export_config config = {"vms", directory, loop, fs, locks, {.allow = REMOTE}, {0}};
-    ASSERT(nfs_export_start(server, &config, &export, NULL) == 0);
-    world_run(&world, 10 * MS);
-}
-
-static void stop_export(void)
-{
-    world_run(&world, 200 * MS); /* every request must have ended */
-    nfs_export_stop(export);
-    lock_table_free(locks);
-}
-
 static void step(uint8_t action, struct reader *body)
 {
     struct bytes bytes = get_rest(body);
-    uint8_t mark[RECORD_MARK_SIZE];
-    store_be32(mark, LAST_FRAGMENT | bytes.size);
     action %= ACTIONS;
-    if (action <= DO_STREAM) {
-        send_stream(action == DO_REMOTE_CALL,
-                    (struct bytes){mark, action == DO_STREAM ? 0 : sizeof(mark)}, bytes);
-    } else if (action == DO_RECONNECT) {
-        disconnect();
-    } else if (action == DO_TAKE_OVER) {
-        stop_export();
-        start_export();
-    } else {
-        struct sockaddr_in to =
-            address_of("127.0.0.1", action == DO_DATAGRAM ? NFS_PORT : PORTMAP_PORT);
-        sendto(datagrams, bytes.data, bytes.size, 0, (struct sockaddr *)&to, sizeof(to));
-    }
+    if (action == DO_STREAM)
+        nfs_rig_send_stream(bytes);
+    else if (action < DO_STREAM)
+        nfs_rig_send_record(action == DO_REMOTE_CALL, bytes);
+    else if (action == DO_RECONNECT)
+        nfs_rig_disconnect();
+    else if (action == DO_TAKE_OVER)
+        nfs_rig_take_over();
+    else
+        nfs_rig_send_datagram(action == DO_DATAGRAM ? NFS_PORT : PORTMAP_PORT, bytes);
     if (action != DO_CALL_AHEAD)
-        settle();
-}
-
-static void begin(void)
-{
-    world_init(&world, 1);
-    rig_init(&rig, &world);
-    rig_create(&rig, (struct replica_origin){0});
-    world_run(&world, 10 * MS);
-    for (unsigned kind = 0; kind < 4; kind++) {
-        rig_work(&rig, kind);
-        world_run(&world, 10 * MS);
-    }
-    start_export();
-}
-
-static void on_problem(void *context, file_id file, const char *text)
-{
-    (void)context, (void)file;
-    assert_failed(text, __FILE__, __LINE__);
-}
-
-static void on_file(void *context, file_id file)
-{
-    (void)context, (void)file;
-}
-
-/* No call may fail the copy, or leave its rows at odds. */
-static void end(void)
-{
-    disconnect();
-    stop_export();
-    ASSERT(rig_status(&rig).serving);
-    ASSERT(posix_check(store_committed(replica_store(rig.replica)),
-                       &(struct posix_checker){NULL, on_problem, on_file}) == 0);
-    rig_destroy(&rig);
-    world_destroy(&world);
+        nfs_rig_settle();
 }
 
 void fuzz_prepare(void)
 {
-    isolate();
-    datagrams = socket(AF_INET, SOCK_DGRAM, 0);
-    struct ifreq alias = {.ifr_name = "lo:1"};
-    struct sockaddr_in remote = address_of(REMOTE, 0);
-    memcpy(&alias.ifr_addr, &remote, sizeof(remote));
-    ASSERT(ioctl(datagrams, SIOCSIFADDR, &alias) == 0);
-    ASSERT(loop_new(&loop, NULL) == 0 && nfs_server_new(&server, NULL) == 0);
-    ASSERT(nfs_listen(server, "0.0.0.0", NULL) == 0);
+    nfs_rig_prepare();
 }
 
 void fuzz_run(struct bytes input)
 {
-    begin();
+    nfs_rig_begin();
     script_run(input, step);
-    end();
+    nfs_rig_end();
 }
 
 /* Seeds */
@@ -322,21 +190,14 @@ static void seed_mounting(void)
     seed_add(&script);
 }
 
-static span handle_of(const char *name, uint8_t handle[HANDLE_SIZE])
-{
-    struct posix_context context = {.view = store_committed(replica_store(rig.replica))};
-    struct fs_request lookup = {FS_LOOKUP, .dir = FS_ROOT, .name = name};
-    ASSERT(posix_query(&context, &lookup) == 0);
-    return handle_encode(export, lookup.attr.id, handle);
-}
-
 void fuzz_make_seeds(void)
 {
     uint8_t handles[4][HANDLE_SIZE];
-    begin();
-    span root = handle_of(".", handles[0]), file = handle_of("file", handles[1]);
-    span folder = handle_of("folder", handles[2]), symlink = handle_of("symlink", handles[3]);
-    end();
+    nfs_rig_begin();
+    span root = nfs_rig_handle_of(".", handles[0]), file = nfs_rig_handle_of("file", handles[1]);
+    span folder = nfs_rig_handle_of("folder", handles[2]),
+         symlink = nfs_rig_handle_of("symlink", handles[3]);
+    nfs_rig_end();
     seed_queries(root, file, symlink);
     seed_changes(root, file, folder);
     seed_locks(file);

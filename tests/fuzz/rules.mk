@@ -5,7 +5,11 @@
 FUZZ ?= $(patsubst tests/fuzz/fuzz_%.c,%,$(wildcard tests/fuzz/fuzz_*.c))
 FUZZ_SECONDS ?= 600
 FUZZ_CC ?= clang-14
-FUZZ_HELPERS := $(patsubst %,$(BUILD)/tests/fuzz/%.o,input isolation rig) $(SUPPORT) $(LIBRARY)
+FUZZ_HELPERS := $(patsubst %,$(BUILD)/tests/fuzz/%.o,input isolation rig) $(BUILD)/libnfsrig.a \
+	$(SUPPORT) $(LIBRARY)
+
+$(BUILD)/libnfsrig.a: $(BUILD)/tests/fuzz/nfs_rig.o
+	$(ARCHIVE)
 
 $(BUILD)/tests/fuzz/%_control: LDFLAGS += -Wl,--wrap=json_path_at
 

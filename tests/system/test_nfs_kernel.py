@@ -1,4 +1,4 @@
-"""The Linux kernel's client, with its default options."""
+"""The Linux kernel's client over NFSv3, with default options otherwise."""
 
 import hashlib
 import os

@@ -12,7 +12,7 @@ import time
 
 from copies import Copies
 from history import REFUSED, UNKNOWN, Failure
-from nfs_clients import CLUSTER_IP, rpc
+from nfs_clients import CLUSTER_IP, nfs4, rpc
 
 IMAGE = "image"
 TRANSFER_MAX = 1 << 20
@@ -241,3 +241,97 @@ class Nfs:
             _, name, _ = reply.take("Q"), reply.opaque().decode(), reply.take("Q")
             names.append(name)
         return [name for name in names if name not in (".", "..")]
+
+
+class Nfs4(Nfs):
+    """One session for the whole run, which works on the image under a lock that it took once.
+
+    So state that a fault loses is an error. Some changes are sent twice, and must succeed twice.
+    """
+
+    AGAIN_CHANCE = 0.2
+
+    def __init__(self, host, address, name, dice):
+        super().__init__(host, address, True, dice)
+        self._name, self._dice = name, dice
+        self._session = self._held = None
+
+    def _compound(self, *arguments):
+        return self._insist(next(self._xids), nfs4.PROGRAM, nfs4.COMPOUND, arguments)
+
+    def _begin(self):
+        """A session is continued only once it has reached the directory."""
+        while self._session is None:
+            try:
+                session = nfs4.Session(self._compound, self._name, minor=self._dice.choice((1, 2)))
+                self._root = session.root()
+                session.run(nfs4.putfh(self._root), nfs4.lookup(IMAGE))
+                self._session = session
+            except nfs4.Refused as refused:
+                if refused.status not in (nfs4.STALE_CLIENTID, nfs4.BADSESSION):
+                    raise
+
+    def _run(self, *ops, changes=False):
+        self._begin()
+        call = self._session.prepare(*ops, slot=self._dice.randrange(2))
+        try:
+            results = self._session.send(call)
+        except nfs4.Refused as refused:
+            raise _failure(errno.ESTALE if refused.status == nfs4.STALE else refused.status)
+        if changes and self._dice.random() < self.AGAIN_CHANCE:
+            self.disconnect()
+            if self._session.status_of(call) != 0:
+                raise Failure(UNKNOWN, "a copy of a call failed")
+        return results
+
+    def _lasting(self, name):
+        if name not in self._handles:
+            self._begin()
+            self._handles[name], = self._run(nfs4.putfh(self._root), nfs4.lookup(name), nfs4.GETFH)
+        return self._handles[name]
+
+    def _on_image(self, operation, *arguments, **options):
+        image = nfs4.putfh(self._lasting(IMAGE))
+        if self._held is None:
+            _, self._held = self._run(image, nfs4.open_(None),
+                                      nfs4.lock(nfs4.CURRENT, os.getpid(), 1))
+        return self._run(image, operation(self._held, *arguments), **options)[0]
+
+    def _in_folder(self, path):
+        folder, name = self.entry(path)
+        return nfs4.putfh(folder), name
+
+    def _on_file(self, path, operation, *arguments, **options):
+        folder, name = self._in_folder(path)
+        stateid, handle = self._run(folder, nfs4.open_(name), nfs4.GETFH, changes=True)
+        try:
+            return self._run(nfs4.putfh(handle), operation(stateid, *arguments), **options)[0]
+        finally:
+            self._run(nfs4.putfh(handle), nfs4.close(stateid), changes=True)
+
+    def read_image(self, offset, size):
+        return self._on_image(nfs4.read, size, offset)
+
+    def write_image(self, offset, data):
+        _require_whole(self._on_image(nfs4.write, data, offset, changes=True), data)
+
+    def create(self, path):
+        folder, name = self._in_folder(path)
+        self._run(folder, nfs4.open_(name, create=True), nfs4.close(nfs4.CURRENT), changes=True)
+
+    def write(self, path, data):
+        _require_whole(self._on_file(path, nfs4.write, data, changes=True), data)
+
+    def read(self, path):
+        return self._on_file(path, nfs4.read, TRANSFER_MAX)
+
+    def rename(self, path, target):
+        (folder, name), (new_folder, new_name) = self._in_folder(path), self._in_folder(target)
+        self._run(folder, nfs4.SAVEFH, new_folder, nfs4.rename(name, new_name), changes=True)
+
+    def remove(self, path):
+        folder, name = self._in_folder(path)
+        self._run(folder, nfs4.remove(name), changes=True)
+
+    def names(self, folder):
+        return self._run(nfs4.putfh(self._lasting(folder)), nfs4.readdir())[0]

@@ -10,7 +10,7 @@ import time
 from collections import namedtuple
 
 import churn
-from access import RECONNECT_SECONDS, Mount, Nfs
+from access import RECONNECT_SECONDS, Mount, Nfs, Nfs4
 from harness.control import fetch_status
 from harness.network import Namespace
 from history import REFUSED, UNKNOWN, Failure, Recorder
@@ -31,13 +31,20 @@ def ask_status(state, timeout):
     return reply["directories"][0] if reply and reply["directories"] else {}
 
 
+def way_in(job, dice):
+    if job.host is None:
+        return Mount(job.target)
+    if job.name.startswith("nfs4"):
+        return Nfs4(Namespace(job.host), job.target, job.name, dice)
+    return Nfs(Namespace(job.host), job.target, hard=job.node is None, dice=dice)
+
+
 class Client:
     def __init__(self, job):
         self.job = job
         self.dice = random.Random(f"{job.seed}/{job.name}")
         self.recorder = Recorder(job.history, job.name, job.node)
-        self.access = (Nfs(Namespace(job.host), job.target, hard=job.node is None, dice=self.dice)
-                       if job.host else Mount(job.target))
+        self.access = way_in(job, self.dice)
         self.registers = Registers(job.name, self.access, self.recorder)
         self.serials = itertools.count(1)
         self.swept = False

@@ -60,15 +60,15 @@ class Rig:
         self._jobs, self._clients = [], []
 
     def add_client(self, role, way, node=None, number=""):
-        """`way` is fuse, nfs or control. NFS goes to the cluster IP unless a node is given."""
+        """`way` is fuse, nfs, nfs4 or control. With no node, NFS goes to the cluster IP."""
         name = f"{way}-{node or 'ip'}-{role}{number}"
-        if way == "nfs":
+        if way.startswith("nfs"):
             target = node.host.ipv4 if node else CLUSTER_IP
         else:
             target = node.path() if way == "fuse" else node.state
         if role == "churner":
             (self.pair.path / f"churn-{name}").mkdir()
-        host = str(self.cluster.client.path) if way == "nfs" else None
+        host = str(self.cluster.client.path) if way.startswith("nfs") else None
         self._jobs.append((name, role, node and node.name, str(target), host,
                            str(self.histories / f"{name}.history"), self.seed))
 
@@ -81,6 +81,8 @@ class Rig:
                 self.add_client("reader", way, node)
         for number in (1, 2):
             self.add_client("writer", "nfs", number=number)
+        for role in ("writer", "reader"):
+            self.add_client(role, "nfs4")
         self.writers = [name for name, role, *_ in self._jobs if role == "writer"]
         lay_out(self.pair.path, self.writers, filled)
         environment = {**os.environ, "PYTHONPATH": str(REPOSITORY / "tests/system"),

@@ -64,12 +64,13 @@ def _digests(raw, folder):
 
 
 class Guest:
-    def __init__(self, cluster, url, new_disk=True, hypervisor=None, boots_itself=False):
+    def __init__(self, cluster, url, new_disk=True, hypervisor=None, boots_itself=False,
+                 trims=False):
         """Boots from the qcow2 image at `url`, which it first makes, with an empty ext4.
 
         QEMU opens the URL itself, with libnfs. Given a `hypervisor`, a Linux that has mounted the
         image's folder, QEMU runs in there and opens the file.
-        An image from make_boot_disk `boots_itself`.
+        An image from make_boot_disk `boots_itself`. One that `trims` runs fstrim at its end.
         """
         assert (KERNEL / "vmlinuz").exists(), "run: make build/guest/vmlinuz"
         self.cluster, self.url = cluster, url
@@ -80,12 +81,14 @@ class Guest:
             run("mkfs.ext4", "-q", "-b", "4096", self._raw, "64M")
             cluster.client.run("qemu-img", "convert", "-f", "raw", "-O", "qcow2", self._raw, url)
         image = url.rpartition("/")[2] if hypervisor else url
-        kernel = () if boots_itself else ("-kernel", KERNEL / "vmlinuz", "-append", KERNEL_FLAGS,
+        flags = KERNEL_FLAGS + " trims=yes" * trims
+        kernel = () if boots_itself else ("-kernel", KERNEL / "vmlinuz", "-append", flags,
                                           "-initrd", build_initramfs(self._folder))
         command = (
             "qemu-system-x86_64", "-accel", "tcg", "-m", "256", "-nodefaults", "-display", "none",
             "-no-reboot", "-serial", "stdio", *kernel,
-            "-drive", f"file={image},format=qcow2,if=virtio,cache=none,werror=report,rerror=report")
+            "-drive", f"file={image},format=qcow2,if=virtio,cache=none,werror=report,rerror=report"
+                      + ",discard=unmap" * trims)
         with open(self._console, "w") as output:
             if hypervisor:
                 self._process = hypervisor.spawn(*command, stdout=output)

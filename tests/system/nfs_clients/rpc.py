@@ -83,10 +83,13 @@ class Client:
             self.socket.bind(("", source_port))
         self.socket.connect((server, port))
 
-    def send(self, program, procedure, *arguments, xid=None):
+    def encode(self, program, procedure, *arguments, xid=None):
         who = pack(self.stamp, "test", self.uid, self.uid, len(self.groups), *self.groups)
         call = pack(xid or next(_xids), 0, 2, program, procedure, 1, who, 0, b"", *arguments)
-        self.socket.sendall(call if self.udp else pack(LAST_FRAGMENT | len(call)) + call)
+        return call if self.udp else pack(LAST_FRAGMENT | len(call)) + call
+
+    def send(self, program, procedure, *arguments, xid=None):
+        self.socket.sendall(self.encode(program, procedure, *arguments, xid=xid))
 
     def _read(self, size):
         data = b""
