@@ -40,14 +40,18 @@ for number in itertools.count():
 # Programs start slowly in this machine, so one does it all.
 FEATURES = """
 python3 -c '
-import fcntl, os
+import errno, fcntl, os
 FICLONE, MIB = 0x40049409, 1 << 20
 source = os.open("image", os.O_RDWR)
 assert os.lseek(source, 0, os.SEEK_HOLE) == 3 * MIB
 assert os.lseek(source, 3 * MIB, os.SEEK_DATA) == 8 * MIB
 fcntl.ioctl(os.open("clone", os.O_WRONLY | os.O_CREAT | os.O_EXCL), FICLONE, source)
 assert os.copy_file_range(source, os.open("part", os.O_WRONLY | os.O_CREAT), 9999, 1, 0) == 9999
-os.posix_fallocate(os.open("allocated", os.O_WRONLY | os.O_CREAT), 0, MIB)
+os.posix_fallocate(allocated := os.open("allocated", os.O_RDWR | os.O_CREAT), 0, MIB)
+try:
+    raise SystemExit(f"data at {os.lseek(allocated, 0, os.SEEK_DATA)}")
+except OSError as error:
+    assert error.errno == errno.ENXIO
 assert os.getxattr(source, "user.here") == b"local" and os.listxattr(source) == ["user.here"]
 os.removexattr(source, "user.here")
 os.setxattr(source, "user.there", bytes(5000))
@@ -114,10 +118,11 @@ def test_names_locks_and_removed_files_see_no_error_in_failovers(cluster, rounds
 @pytest.mark.time_limit(900)
 def test_a_hypervisor_that_was_cut_off_loses_its_image_and_cannot_write_to_it(cluster):
     pair = datastore(cluster, settings=["nfs-lease=20s"])
-    run("qemu-img", "create", "-f", "raw", pair.path / "image", "1M")
+    run("qemu-img", "create", "-f", "qcow2", pair.path / "image", "1M")
     first, second = (Linux(cluster, number).mount(CLUSTER_IP, version=None) for number in (1, 2))
-    qemu_io = "qemu-io -f raw --nocache"
-    holder = first.start(f"(echo write -P 1 0 512; until [ -e /run/go ]; do sleep 1; done\n"
+    qemu_io = "qemu-io --nocache"
+    first.run("mkfifo /run/go")
+    holder = first.start(f"(echo write -P 1 0 512; read -r </run/go\n"
                          f"echo write -P 3 0 512) | stdbuf -oL {qemu_io} image")
     assert "wrote" in holder.read_line()
 
@@ -129,9 +134,9 @@ def test_a_hypervisor_that_was_cut_off_loses_its_image_and_cannot_write_to_it(cl
 
     first.run(f"cd /; ip route add blackhole {CLUSTER_IP}")
     cluster.wait_until(lambda: not is_locked(), "the lease to run out", 120)
-    first.run(f"cd /; ip route del blackhole {CLUSTER_IP}; : >/run/go")
+    first.run(f"cd /; ip route del blackhole {CLUSTER_IP}; echo >/run/go")
     assert "Input/output error" in holder.wait(code=None, timeout=300)
-    assert (pair.path / "image").read_bytes()[:512] == bytes([2]) * 512
+    run("qemu-io", "-c", "read -P 2 0 512", pair.path / "image")
     first.run("echo again >other")
 
 

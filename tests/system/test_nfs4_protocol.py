@@ -8,6 +8,7 @@ import pytest
 
 from harness import KIB, MIB, DiskImage
 from harness.release import mixed_daemons, upgrade
+from harness.snapshots import snapshot
 from nfs_clients import CLUSTER_IP, Linux, datastore, exported_node, nfs4, rpc
 from nfs_clients.datastore import open_up
 from nfs_clients.nfs4 import ANONYMOUS, BOTH, PUTROOTFH, READ, SAVEFH, WRITE, putfh
@@ -153,6 +154,9 @@ def test_holes_are_made_found_and_filled(node):
     assert refusal_of(run, nfs4.seek(stateid, MIB + 1, hole=True)) == nfs4.NXIO
     run(nfs4.allocate(stateid, 0, 2 * MIB))
     assert run(nfs4.getattr64(nfs4.SIZE)) == 2 * MIB
+    assert run(nfs4.seek(stateid, MIB, hole=False)) == 2 * MIB
+    assert client.status(putfh(client.root()), nfs4.allocate(ANONYMOUS, 0, 1)) == nfs4.WRONG_TYPE
+    assert run(nfs4.getattr64(nfs4.SPACE_USED)) == 2 * MIB
 
 
 def test_clone_and_copy_share_blocks_where_they_can(node):
@@ -176,6 +180,42 @@ def test_clone_and_copy_share_blocks_where_they_can(node):
     assert (node.path() / "unaligned").read_bytes() == bytes(2) + data[1:16 * MIB + 1]
     assert refusal_of(run, "unaligned clone", nfs4.clone, 1, 2) == nfs4.INVAL
     assert refusal_of(run, "too long", nfs4.copy, 0, 0, len(data) + 1) == nfs4.INVAL
+
+
+def test_a_snapshot_is_read_and_cloned_and_is_not_restored_over_a_lock_or_denial(cluster, node):
+    (node.path() / "image").write_bytes(data := os.urandom(MIB))
+    snapshot(node, "create", "before")
+    client = connect(node)
+    root = client.root()
+    live = client.open(root, "image", deny=WRITE)
+    client.run(putfh(live.handle), nfs4.write(live.stateid, b"after"))
+    folder = client.run(putfh(root), nfs4.lookup(".snapshot"), nfs4.lookup("before"), nfs4.GETFH)
+    assert refusal_of(client.open, folder, "image") == nfs4.ROFS
+    old, new = client.open(folder, "image", access=READ), client.open(root, "new", create=True)
+    client.run(putfh(old.handle), SAVEFH, putfh(new.handle), nfs4.clone(old.stateid, new.stateid))
+    assert client.run(putfh(new.handle), nfs4.read(new.stateid, MIB)) == data
+
+    assert "lock" in snapshot(node, "restore", "before", "image", code=3).stderr
+    client.run(putfh(live.handle), nfs4.close(live.stateid))
+    live = client.open(root, "image")
+    held = client.run(putfh(live.handle), nfs4.lock(live.stateid))
+    assert "lock" in snapshot(node, "restore", "before", "image", code=3).stderr
+    change = client.run(putfh(live.handle), nfs4.unlock(held), nfs4.getattr64(nfs4.CHANGE))
+    snapshot(node, "restore", "before", "image")
+    handle, stateid = client.open(root, "image")
+    assert client.run(putfh(handle), nfs4.read(stateid, MIB)) == data
+    assert client.run(putfh(handle), nfs4.getattr64(nfs4.CHANGE)) != change
+
+
+def test_status_and_load_name_the_client(cluster, node):
+    client = connect(node)
+    handle, stateid = client.open(client.root(), "image", create=True)
+
+    def is_named():
+        client.run(putfh(handle), nfs4.write(stateid, b"data"))
+        return cluster.client.ipv4 in node.ctl("load", "vms").stdout
+    cluster.wait_until(is_named, "load to show the client")
+    assert [each["address"] for each in node.status()["nfs_clients"]] == [cluster.client.ipv4]
 
 
 def test_files_can_be_opened_locked_and_emptied_on_a_full_datastore(cluster):

@@ -97,9 +97,11 @@ nfs4_status nfs4_commit(struct compound *compound)
     return nfs4_submit(compound, put_committed);
 }
 
-nfs4_status nfs4_allocate(struct compound *compound)
+static nfs4_status allocate_in_file(struct compound *compound)
 {
     const struct arguments *arguments = arguments_of(compound);
+    if (!S_ISREG(request_of(compound)->attr.mode))
+        return NFS4ERR_WRONG_TYPE;
     nfs4_status status = permit(compound, SHARE_WRITE);
     if (status != NFS4_OK)
         return status;
@@ -112,15 +114,25 @@ nfs4_status nfs4_allocate(struct compound *compound)
     return nfs4_submit(compound, nfs4_done);
 }
 
-/* SEEK */
+nfs4_status nfs4_allocate(struct compound *compound)
+{
+    nfs4_request(compound, FS_GETATTR);
+    return nfs4_submit(compound, allocate_in_file);
+}
 
+/* SEEK. `progress.total` is the file's size. */
+
+/* Unlike in lseek, it is no error if no data follows. */
 static nfs4_status put_found(struct compound *compound)
 {
     const struct fs_request *request = request_of(compound);
-    /* RFC 7862 would have no more data be an end of file, but Linux hands that offset to lseek's
-     * caller as if data were there. Its own server gives NFS4ERR_NXIO as well. */
-    put_u32(&compound->reply, request->offset >= compound->progress.total);
-    put_u64(&compound->reply, request->offset);
+    uint64_t size = compound->progress.total;
+    if (request->result < 0 &&
+        (request->result != -ENXIO || arguments_of(compound)->io.offset >= size))
+        return nfs4_fail(compound, request->result);
+    uint64_t offset = request->result == 0 ? request->offset : size;
+    put_u32(&compound->reply, offset >= size);
+    put_u64(&compound->reply, offset);
     return NFS4_OK;
 }
 
@@ -136,7 +148,7 @@ static nfs4_status seek_in_file(struct compound *compound)
     struct fs_request *request = nfs4_request(compound, FS_SEEK);
     request->offset = arguments->io.offset;
     request->flags = arguments->io.what == NFS4_CONTENT_DATA ? SEEK_DATA : SEEK_HOLE;
-    return nfs4_submit(compound, put_found);
+    return nfs4_try(compound, put_found);
 }
 
 nfs4_status nfs4_seek(struct compound *compound)

@@ -6,7 +6,7 @@
 #include "fs/nfs/v4/protocol.h"
 
 #define SESSIONS_PER_CLIENT_MAX 8
-#define SLOTS_MAX 128
+#define SLOTS_MAX 512 /* the calls that one connection may have in flight */
 #define OPERATIONS_MAX 64
 #define CACHED_REPLY_MAX (4 * KIB)
 

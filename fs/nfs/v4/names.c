@@ -37,7 +37,8 @@ nfs4_status nfs4_create(struct compound *compound)
     const struct arguments *arguments = arguments_of(compound);
     if (arguments->create.type >= ARRAY_SIZE(formats) || formats[arguments->create.type] == 0)
         return NFS4ERR_BADTYPE;
-    if (arguments->create.major > MAJOR_MAX || arguments->create.minor > MINOR_MAX)
+    if (arguments->create.major > MAJOR_MAX || arguments->create.minor > MINOR_MAX ||
+        (arguments->create.type == NF4LNK && arguments->create.target.size == 0))
         return NFS4ERR_INVAL;
     struct fs_request *request = request_of(compound);
     nfs4_status status = nfs4_request_name(compound, FS_CREATE);

@@ -7,6 +7,7 @@
 #include "fs/nfs/v4/holders.h"
 #include "fs/nfs/v4/operations.h"
 #include "fs/nfs/v4/rows.h"
+#include "fs/sharing.h"
 
 #define WANT_MASK 0xff00U
 #define WANT_NO_DELEG 0x400U
@@ -138,6 +139,8 @@ static nfs4_status check_permission(struct compound *compound)
     nfs4_status status = nfs4_require_regular(request->attr.mode);
     if (status != NFS4_OK)
         return status;
+    if ((access & SHARE_WRITE) && file_is_in_snapshot(compound->current.id))
+        return NFS4ERR_ROFS;
     /* A program is read by whoever may run it. */
     if (((access & SHARE_READ) && !(request->access & (R_OK | X_OK))) ||
         ((access & SHARE_WRITE) && !(request->access & W_OK)))

@@ -282,9 +282,9 @@ void registry_adopt(struct v4_server *registry, const struct nfs_export *export,
     client->idle_ms = 0;
     client_visit(client, export->serial)->has_state = has_state;
     for (size_t i = 0; i < record->session_count; i++) {
-        if (session_find(registry, record->sessions[i].id) != NULL)
-            continue;
-        struct nfs4_session *session = session_new(registry, client, &record->sessions[i]);
+        struct nfs4_session *session = session_find(registry, record->sessions[i].id);
+        if (session == NULL)
+            session = session_new(registry, client, &record->sessions[i]);
         if (session != NULL)
             doubt_slots(session);
     }

@@ -24,6 +24,8 @@ enum {
 /* An RPC header, and a COMPOUND with nothing but its SEQUENCE. */
 #define REQUEST_SIZE_MIN 88
 #define REPLY_SIZE_MIN 80
+#define USUAL_SLOTS 64
+#define AMPLE_SESSIONS_MAX 1024
 /* For so long after the node's start, a directory that is not served may be about to be. */
 #define STARTING_MS 30000
 
@@ -219,6 +221,14 @@ static void confirm(struct v4_server *registry, struct nfs4_client *client)
     client->confirmed = true;
 }
 
+/* Calls that wait for a guest's limit keep their slots, and Linux has all its guests share the 64
+ * that it asks for. It takes more, which memory allows for a part of the sessions. */
+static uint32_t slots_for(const struct v4_server *registry, uint32_t asked)
+{
+    bool ample = asked >= USUAL_SLOTS && registry->session_count < AMPLE_SESSIONS_MAX;
+    return ample ? SLOTS_MAX : MIN(asked, USUAL_SLOTS);
+}
+
 static nfs4_status make_session(struct compound *compound, struct nfs4_client *client)
 {
     const struct arguments *arguments = arguments_of(compound);
@@ -229,7 +239,7 @@ static nfs4_status make_session(struct compound *compound, struct nfs4_client *c
                    .reply_size = MIN(asked->reply_size, RECORD_MAX),
                    .cached_size = MIN(asked->cached_size, CACHED_REPLY_MAX),
                    .operations = MIN(asked->operations, OPERATIONS_MAX),
-                   .slots = MIN(asked->slots, SLOTS_MAX)},
+                   .slots = slots_for(compound->registry, asked->slots)},
     };
     struct nfs4_session *session = session_new(compound->registry, client, &identity);
     if (session == NULL)

@@ -9,10 +9,17 @@ static bool is_special(struct stateid stateid, uint32_t sequence, uint64_t fill)
            stateid.number == fill;
 }
 
-/* The current stateid that stands for no state is all zeros, which names none either. */
-static struct stateid resolve(const struct nfs4_file *file, struct stateid stateid)
+/* The current stateid that stands for no state is all zeros, which names none either. Its sequence
+ * number counts only where access is given up (RFC 8881, 8.2.3). */
+static struct stateid resolve(const struct compound *compound, const struct nfs4_file *file,
+                              struct stateid stateid)
 {
-    return is_special(stateid, 1, 0) ? file->stateid : stateid;
+    if (!is_special(stateid, 1, 0))
+        return stateid;
+    stateid = file->stateid;
+    if (opcode_of(compound) != OP_CLOSE && opcode_of(compound) != OP_OPEN_DOWNGRADE)
+        stateid.sequence = 0;
+    return stateid;
 }
 
 static nfs4_status look_up(struct compound *compound, struct stateid stateid, struct state **found)
@@ -31,7 +38,7 @@ static nfs4_status look_up(struct compound *compound, struct stateid stateid, st
 nfs4_status nfs4_find_state(struct compound *compound, const struct nfs4_file *file,
                             struct stateid stateid, struct state **state)
 {
-    nfs4_status status = look_up(compound, resolve(file, stateid), state);
+    nfs4_status status = look_up(compound, resolve(compound, file, stateid), state);
     if ((status == NFS4_OK || status == NFS4ERR_OLD_STATEID) && (*state)->file != file->id)
         return NFS4ERR_BAD_STATEID;
     return status;
@@ -148,8 +155,8 @@ static nfs4_status free_state(struct compound *compound)
     if (holders_recall(compound) != NULL)
         return NFS4_OK;
     struct state *state = NULL;
-    nfs4_status status =
-        look_up(compound, resolve(&compound->current, arguments_of(compound)->stateid), &state);
+    nfs4_status status = look_up(
+        compound, resolve(compound, &compound->current, arguments_of(compound)->stateid), &state);
     if (status != NFS4_OK)
         return status;
     struct lock_owner owner = state_lock_owner(state);
@@ -167,6 +174,7 @@ static nfs4_status queue_freeing(struct compound *compound)
 
 nfs4_status nfs4_free_stateid(struct compound *compound)
 {
-    return go_to_state(compound, resolve(&compound->current, arguments_of(compound)->stateid),
+    return go_to_state(compound,
+                       resolve(compound, &compound->current, arguments_of(compound)->stateid),
                        queue_freeing);
 }

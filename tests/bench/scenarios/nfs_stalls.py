@@ -1,4 +1,4 @@
-"""How long the Linux kernel's NFS client, with its default options, waits in an outage."""
+"""How long the Linux kernel's NFS client, with default options, waits in an outage."""
 
 import time
 
@@ -35,10 +35,10 @@ EVENTS = {
 }
 
 
-def stalls(cluster, plan, results):
+def stalls(cluster, plan, results, version="3"):
     pair = datastore(cluster)
-    linux = Linux(cluster).mount(CLUSTER_IP)
-    table = results.table("The longest write of the kernel's NFS client")
+    linux = Linux(cluster).mount(CLUSTER_IP, version=version)
+    table = results.table(f"The longest write of the kernel's NFS client, version {version}")
     for event in plan.interleave(EVENTS):
         pair.wait_protected()
         writer = linux.start(WRITER)
@@ -51,7 +51,12 @@ def stalls(cluster, plan, results):
             if not node.running:
                 node.start()
     for event, (_, bound) in EVENTS.items():
-        results.at_most(event, table.median(event, PRODUCT, "seconds"), bound, "s")
+        results.at_most(f"{event}, version {version}", table.median(event, PRODUCT, "seconds"),
+                        bound, "s")
 
 
-PARTS = [stalls]
+def stalls_over_4(cluster, plan, results):
+    stalls(cluster, plan, results, "4.2")
+
+
+PARTS = [stalls, stalls_over_4]
