@@ -73,7 +73,7 @@ int nfs_export_start(struct nfs_server *server, const struct nfs_export_config *
                      struct nfs_export **started, struct error *error);
 void nfs_export_set_access(struct nfs_export *export, const struct nfs_access *access);
 /* Costs nothing if it is the same as before. */
-void nfs_export_set_offer(struct nfs_export *export, const struct nfs_offer *offer);
+void nfs_export_set_offer(struct nfs_export *export, const struct nfs_offer *wanted);
 /* The cluster IP is up and announced: makes the clients that were connected to the other node
  * notice now. It repeats by itself until each has noticed. */
 void nfs_export_tickle(struct nfs_export *export);

@@ -100,6 +100,10 @@ class Linux:
             lambda: "NO-CARRIER" in self.cluster.network.switch.run(
                 "ip", "link", "show", self._tap).stdout, f"{self.name} to let go of its tap")
 
+    def set_link(self, state):
+        """At the switch: "up" or "down"."""
+        self.cluster.network.switch.ip(f"link set {self._tap} {state}")
+
     def start(self, commands):
         return Script(self, commands)
 
