@@ -90,7 +90,7 @@ class Linux:
     def _answers(self):
         try:
             return self.run("echo yes")
-        except ConnectionRefusedError:
+        except OSError:
             return False
 
     def power_cut(self):
@@ -103,6 +103,8 @@ class Linux:
     def set_link(self, state):
         """At the switch: "up" or "down"."""
         self.cluster.network.switch.ip(f"link set {self._tap} {state}")
+        if state == "up":
+            self.cluster.wait_until(self._answers, f"{self.name} to answer")
 
     def start(self, commands):
         return Script(self, commands)
