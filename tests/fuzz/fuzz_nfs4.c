@@ -51,7 +51,8 @@ static void put_sequence(struct client *client, uint32_t slot, bool cache)
 {
     put_u32(&call, OP_SEQUENCE);
     put_id(&call, client->session);
-    put_words(&call, WORDS(++client->sequences[slot], slot, SLOTS - 1, cache));
+    client->sequences[slot]++;
+    put_words(&call, WORDS(client->sequences[slot], slot, SLOTS - 1, cache));
 }
 
 /* A stateid is known by the id of its directory. A handle and an fsid go on with zeros. */

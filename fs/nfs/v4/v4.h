@@ -18,6 +18,6 @@ void v4_server_free(struct nfs_server *server);
 
 /* On the directory's thread: before the export is published, after that, and once it is withdrawn.
  */
-void v4_export_start(struct nfs_export *export);
-void v4_export_load(struct nfs_export *export);
-void v4_export_stop(struct nfs_export *export);
+void v4_export_start(struct nfs_export *shared);
+void v4_export_load(struct nfs_export *shared);
+void v4_export_stop(struct nfs_export *shared);
