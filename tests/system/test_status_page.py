@@ -101,7 +101,8 @@ def check_many_directories_and_odd_text(page, status):
     assert own.count(MARKUP) == 3 and "d37 and 11 more" in shared
     assert page.text("#pair").count(MARKUP) == 15
     assert page.texts("#load td") == [MARKUP, "idle", "–", "–", "–", "4"]
-    assert page.text("#snapshots").count(MARKUP) == 10 and "3.0 MiB" in page.text("#snapshots")
+    assert page.text("#snapshots tbody").count(MARKUP) == 10
+    assert page.texts("#snapshots code") == [f"replicactl snapshot {odd['name']} list"]
     assert not page.texts("img")
     for width in (1280, 500):
         page.driver.set_window_size(width, 1000)

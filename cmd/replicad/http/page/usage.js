@@ -121,9 +121,12 @@ export function showSnapshots({ name, snapshots }) {
   }
   show("snapshots",
     heading("Snapshots", `${count} in all · ${size(held)} kept only for them · ${size(shared)} saved by sharing`),
-    table([count > largest.length ? `The ${largest.length} largest` : "Name", "Of", "Taken", "Deleting frees"],
+    largest.length > 0 && table(["Name", "Of", "Taken", "Deleting frees"],
       largest.map(({ name: snapshot, path, time, bytes }) =>
-        [snapshot, path, clock(new Date(time * 1000)), size(bytes)])));
+        [snapshot, path, clock(new Date(time * 1000)), size(bytes)])),
+    count > largest.length && html("p", { class: "muted empty" },
+      "Only those that hold the most space are listed. For all, run: ",
+      html("code", {}, `replicactl snapshot ${name} list`)));
 }
 
 export function showEvents(history) {
