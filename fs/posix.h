@@ -15,8 +15,10 @@ struct posix_context {
     uint64_t first_answer;  /* stored answers with lower numbers have expired */
     struct list *observers; /* asked before a file loses its last link */
     struct miss miss;       /* set with -EAGAIN or -EBADMSG; the request can then be run again */
-    bool may_share;         /* the directory may begin to share blocks */
-    bool left_orphan;       /* set if FS_REAP has work although no observer will say so */
+    struct buffer
+        *more_misses; /* with -EAGAIN it gets further ones, of other layers. May be NULL. */
+    bool may_share;   /* the directory may begin to share blocks */
+    bool left_orphan; /* set if FS_REAP has work although no observer will say so */
     /* Where to remember things about one store's committed and staged views. May be NULL. */
     struct sharing_memo **memo;
 };

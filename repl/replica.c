@@ -178,6 +178,19 @@ void replica_snapshot_for_export(struct replica *replica)
         pipeline_write_logged(&replica->pipeline, SNAPSHOT_EXPORT);
 }
 
+bool replica_export_is_untimely(struct replica *replica)
+{
+    const struct pipeline *pipeline = &replica->pipeline;
+    for (uint64_t osn = pipeline->applied + 1;
+         pipeline->mode == PIPELINE_FOLLOW && osn <= pipeline->logged; osn++) {
+        struct reader reader = reader_of(pipeline_change(pipeline, osn));
+        for (struct item item; change_next(&reader, &item);)
+            if (item.kind == ITEM_MOVE)
+                return true;
+    }
+    return false;
+}
+
 const struct settings *replica_settings(const struct replica *replica)
 {
     return &replica->meta->settings;

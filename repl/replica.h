@@ -111,6 +111,8 @@ struct store *replica_store(struct replica *replica);
 /* Takes SNAPSHOT_EXPORT of a copy that is neither failed nor partial. It holds every operation that
  * may have been acknowledged, so on a node that does not serve also those held back in the log. */
 void replica_snapshot_for_export(struct replica *replica);
+/* Whether that would have to copy blocks now, which a primary is about to make needless. */
+bool replica_export_is_untimely(struct replica *replica);
 const struct settings *replica_settings(const struct replica *replica);
 
 enum replica_state {

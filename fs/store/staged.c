@@ -334,19 +334,22 @@ struct staged_change *staged_change_new(struct bytes bytes)
     change->versions = (void *)(change->items + items);
     uint64_t *sums = (void *)(change->versions + versions);
 
+    unsigned kinds = 0;
     reader = reader_of(bytes);
     for (size_t i = 0; i < items; i++) {
         struct staged_item *staged = &change->items[i];
         *staged = (struct staged_item){.sums = sums};
         change_next(&reader, &staged->item);
-        change->deletes |= staged->item.kind == ITEM_DELETE || staged->item.kind == ITEM_PUNCH ||
-                           staged->item.kind == ITEM_MOVE;
+        kinds |= 1U << staged->item.kind;
         if (staged->item.kind == ITEM_WRITE) {
             sum_blocks(staged);
             sums += staged->item.count;
             change->data_blocks += staged->data_blocks;
         }
     }
+    /* A write to a file that shares blocks may delete rows on its way. */
+    change->deletes = (kinds & (1U << ITEM_PUNCH | 1U << ITEM_MOVE)) != 0 ||
+                      (kinds & (1U << ITEM_DELETE | 1U << ITEM_WRITE)) == 1U << ITEM_DELETE;
     return change;
 }
 

@@ -18,8 +18,12 @@
 struct missed {
     struct service *service;
     struct fs_request *request; /* NULL once the service has stopped */
-    struct prefetch prefetch;
     struct list link;
+    size_t pending;
+    struct fetch {
+        struct prefetch prefetch;
+        struct missed *missed;
+    } fetches[];
 };
 
 static void finish(struct service *service, struct fs_request *request, int result)
@@ -86,7 +90,9 @@ static void miss_resolved(void *context, int result)
 
 static void prefetched(struct prefetch *prefetch)
 {
-    miss_resolved(container_of(prefetch, struct missed, prefetch), 0);
+    struct missed *missed = container_of(prefetch, struct fetch, prefetch)->missed;
+    if (--missed->pending == 0)
+        miss_resolved(missed, 0);
 }
 
 /* Takes the request over if it could not read a block. */
@@ -99,12 +105,17 @@ static bool handle_miss(struct service *service, struct fs_request *request,
         fail_unreadable(service, request);
         return true;
     }
-    struct missed *missed = xmalloc(sizeof(*missed));
-    *missed = (struct missed){service, request, .prefetch = {context->miss, prefetched}};
+    const struct miss *more = (const struct miss *)service->more_misses.data;
+    size_t count = result == -EAGAIN ? 1 + service->more_misses.size / sizeof(*more) : 0;
+    struct missed *missed = xmalloc(sizeof(*missed) + count * sizeof(missed->fetches[0]));
+    *missed = (struct missed){service, request, .pending = count};
     list_append(&service->misses, &missed->link);
-    if (result == -EAGAIN)
-        store_prefetch(context->view, &missed->prefetch);
-    else
+    for (size_t i = 0; i < count; i++) {
+        missed->fetches[i] =
+            (struct fetch){{i == 0 ? context->miss : more[i - 1], prefetched}, missed};
+        store_prefetch(context->view, &missed->fetches[i].prefetch);
+    }
+    if (result == -EBADMSG)
         service->config.heal(service->config.context, context->miss.file, context->miss.block,
                              miss_resolved, missed);
     return true;
@@ -120,7 +131,9 @@ static struct posix_context context_for(struct service *service, const struct fs
 {
     bool plans = fs_op_changes(request->op) && service->pipeline != NULL;
     struct view *view = plans ? store_staged(service->store) : readable_view(service);
+    service->more_misses.size = 0;
     return (struct posix_context){.view = view,
+                                  .more_misses = &service->more_misses,
                                   .read_mode = store_read_mode(service->store, request->retries),
                                   .first_free_id = service->first_free_id,
                                   .observers = &service->observers,
@@ -131,6 +144,15 @@ static int measure_space(const struct service *service, struct disk_space *space
 {
     return service->pipeline != NULL ? pipeline_space(service->pipeline, space)
                                      : store_space(service->store, space);
+}
+
+static bool is_full(const struct service *service)
+{
+    struct disk_space space;
+    if (measure_space(service, &space) != 0)
+        return true;
+    store_apply_quota(service->store, &space);
+    return space.free_bytes < FULL_DISK_BYTES;
 }
 
 static void run_query(struct service *service, struct fs_request *request)
@@ -240,6 +262,9 @@ static int propose(struct service *service, struct fs_request *request, int resu
         reply_cache_plan_call(service->replies, call, result, change);
     if (change->size > CHANGE_SIZE_MAX)
         return -E2BIG;
+    /* The store would take it for a discard, which it never refuses. */
+    if (effective && request->op == FS_CLONE && is_full(service))
+        return -ENOSPC;
     int failure =
         pipeline_propose(service->pipeline, service->epoch, change, effective ? request : NULL);
     if (failure != 0)
@@ -529,6 +554,7 @@ void service_init(struct service *service, const struct service_config *config)
 void service_destroy(struct service *service)
 {
     traffic_reset(&service->traffic);
+    buffer_free(&service->more_misses);
     posix_forget(&service->memo);
     reply_cache_free(service->replies);
     service->replies = NULL;

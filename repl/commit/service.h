@@ -44,6 +44,7 @@ struct service {
     uint64_t replies_aged_us;
     bool told_of_rate_limit;
     struct sharing_memo *memo;
+    struct buffer more_misses; /* of the request that runs */
     bool resuming;
     bool reap_wanted, reaping;
     struct fs_request reap;

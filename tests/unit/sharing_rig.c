@@ -53,6 +53,7 @@ int sharing_rig_run(struct sharing_rig *rig, struct fs_request request)
                                         rig->view != NULL ? rig->view : store_staged(store_of(rig)),
                                     .read_mode = READ_BLOCKING,
                                     .now_ns = rig->space.now_ns += 1000,
+                                    .first_free_id = rig->space.first_free_id,
                                     .observers = &rig->space.observers,
                                     .may_share = true,
                                     .memo = rig->view != NULL ? NULL : &rig->memo};

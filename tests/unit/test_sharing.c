@@ -202,6 +202,85 @@ START_TEST(a_merge_keeps_up_with_a_writer)
     sharing_rig_destroy(&rig);
 }
 
+static void rename_to(file_id dir, const char *name, file_id new_dir, const char *new_name)
+{
+    require(RUN(&rig, .op = FS_RENAME, .dir = dir, .name = name, .new_dir = new_dir,
+                .new_name = new_name) == 0);
+}
+
+START_TEST(a_file_that_gets_a_lost_name_back_stays_in_its_snapshot)
+{
+    sharing_rig_init(&rig);
+    file_id vm = make(FS_ROOT, "vm", S_IFDIR), other = make(FS_ROOT, "other", S_IFDIR);
+    file_id file = make(vm, "a", S_IFREG);
+    fill(file, 0, 1, 1);
+    make(other, "y", S_IFREG);
+    require(RUN(&rig, .op = FS_LINK, .file = file, .dir = other, .name = "b") == 0);
+    rename_to(other, "y", other, "b");
+    JOB(WORK_CREATE, "s1", "vm");
+    JOB(WORK_CREATE, "s2", "vm");
+    rename_to(vm, "a", other, "b");
+    JOB(WORK_DELETE, "s2", "");
+    sharing_rig_tidy(&rig);
+    fill(file, 0, 1, 2);
+    ck_assert_uint_eq(byte_at(".snapshot/s1/vm/a", 0), 1);
+    sharing_rig_destroy(&rig);
+}
+
+START_TEST(a_forced_promotion_gives_out_no_handle_again)
+{
+    file_id roots[2];
+    for (file_id forced = 0; forced < 2; forced++) {
+        sharing_rig_init(&rig);
+        JOB(WORK_CREATE, "common", "");
+        rig.space.first_free_id = forced << 40;
+        JOB(WORK_CREATE, "s", "");
+        roots[forced] = sharing_rig_find(&rig, ".snapshot/s");
+        ck_assert_int_eq(RUN(&rig, .op = FS_GETATTR, .file = roots[0]), forced ? -ESTALE : 0);
+        sharing_rig_destroy(&rig);
+    }
+}
+
+START_TEST(a_write_to_a_clone_does_not_pass_for_a_deletion)
+{
+    static uint8_t data[2 * BLOCK] = {[BLOCK] = 1};
+    sharing_rig_init(&rig);
+    fill(make(FS_ROOT, "template", S_IFREG), 0, 100, 1);
+    JOB(WORK_CLONE, "template", "clone");
+    struct store *store = rig.space.copy.store;
+    struct buffer change = {0};
+    struct fs_request write = {FS_WRITE, .file = sharing_rig_find(&rig, "clone"),
+                               .data = {data, sizeof(data)}};
+    store_set_quota(store, 100 * BLOCK);
+    require(posix_plan(&(struct posix_context){.view = store_staged(store)}, &write, &change) == 0);
+    ck_assert_int_eq(store_stage(store, buffer_bytes(&change), STAGE_CHECKED), -ENOSPC);
+    buffer_free(&change);
+    sharing_rig_destroy(&rig);
+}
+
+START_TEST(a_cold_read_names_the_blocks_of_all_layers)
+{
+    static uint8_t data[16 * BLOCK];
+    sharing_rig_init(&rig);
+    file_id file = make(FS_ROOT, "disk", S_IFREG);
+    fill(file, 0, 16, 1);
+    JOB(WORK_CREATE, "s", "");
+    for (uint64_t block = 0; block < 16; block += 2)
+        fill(file, block, 1, 2);
+    copy_destage(&rig.space.copy);
+    rig.space.copy.data->uncached_percent = 100;
+    struct buffer more = {0};
+    struct posix_context context = {store_committed(rig.space.copy.store), READ_CACHED,
+                                    .more_misses = &more};
+    ck_assert_int_eq(posix_query(&context, &(struct fs_request){FS_READ, .file = file, .out = data,
+                                                                .out_size = sizeof(data)}),
+                     -EAGAIN);
+    ck_assert_uint_eq(context.miss.block, 0);
+    ck_assert_uint_eq(more.size, 15 * sizeof(struct miss));
+    buffer_free(&more);
+    sharing_rig_destroy(&rig);
+}
+
 static void count_problem(void *count, file_id file, const char *text)
 {
     (void)file, (void)text;
@@ -270,5 +349,8 @@ UNIT_MAIN("sharing", the_most_snapshots_each_keep_their_block,
           clones_outlive_their_source_and_cost_what_they_write,
           a_snapshot_of_a_path_holds_nothing_else, a_restore_keeps_only_what_it_has_replaced,
           an_abandoned_copy_leaves_nothing, many_ranges_and_bulky_xattrs_go_in_steps,
-          a_merge_keeps_up_with_a_writer, the_check_misses_no_lost_row,
+          a_merge_keeps_up_with_a_writer, a_file_that_gets_a_lost_name_back_stays_in_its_snapshot,
+          a_forced_promotion_gives_out_no_handle_again,
+          a_write_to_a_clone_does_not_pass_for_a_deletion,
+          a_cold_read_names_the_blocks_of_all_layers, the_check_misses_no_lost_row,
           layers_and_files_in_snapshots_have_paths)

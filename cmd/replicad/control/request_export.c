@@ -2,15 +2,20 @@
 #include "cmd/replicad/control/extraction.h"
 
 #include <stdatomic.h>
+#include <unistd.h>
 
 #include "fs/snapshot.h"
 #include "fs/tree/export.h"
+
+#define TRIES_MAX 2000
+#define RETRY_US 5000
 
 struct export_job {
     struct extraction extraction;
     struct directory *directory;
     enum snapshot_kind kind;
     uint64_t osn; /* tells the snapshot from a later one of its kind */
+    unsigned tries;
     int result;
 };
 
@@ -26,6 +31,11 @@ static void begin(void *argument)
     replica_describe(directory->replica, &directory->status);
     if (self->kind == SNAPSHOT_EXPORT && directory->status.partial)
         self->kind = SNAPSHOT_RESYNC;
+    if (self->kind == SNAPSHOT_EXPORT && ++self->tries < TRIES_MAX &&
+        replica_export_is_untimely(directory->replica)) {
+        self->result = -EAGAIN;
+        return;
+    }
     if (self->kind == SNAPSHOT_EXPORT)
         replica_snapshot_for_export(directory->replica);
     struct snapshot_info info;
@@ -91,6 +101,10 @@ int request_export(struct control_request *control)
         .kind = json_true_at(control->body, "diverged") ? SNAPSHOT_DIVERGED : SNAPSHOT_EXPORT,
     };
     loop_call(directory->thread.loop, begin, &self);
+    while (self.result == -EAGAIN) {
+        usleep(RETRY_US);
+        loop_call(directory->thread.loop, begin, &self);
+    }
     int result = self.result;
     if (result == 0)
         result = walk(&self, json_path_at(control->body, "target").text);

@@ -114,7 +114,7 @@ static void audit_range(struct sharing_audit *audit, struct row row)
     uint64_t end = key_tail(row.key).size == sizeof(end) ? load_be64(key_tail(row.key).data) : 0;
     expect(audit,
            end > 0 && range_find(pass, layer, end - 1, &range) &&
-               layer_is_known(pass->view, layer) &&
+               layer >= audit->head.first_movable && layer_is_known(pass->view, layer) &&
                has_holder(pass, (struct holder){range.parent, HOLDER_RANGE, layer, range.shift,
                                                 end + range.shift, range.first + range.shift}) &&
                (!range_find(pass, layer, end, &next) || next.first >= end),

@@ -1,6 +1,7 @@
 #include "fs/posix/sharing/catalog.h"
 
 #define SHARING_FORMAT 1
+#define SLOTS_SKIPPED 8191
 
 bool sharing_head_get(struct pass *pass, struct sharing_head *head)
 {
@@ -109,6 +110,10 @@ void catalog_add(struct pass *pass, struct catalog_entry *entry)
     struct catalog_entry old;
     if (name[0] == '\0' && catalog_by_number(pass, head.scratch, &old))
         catalog_remove(pass, &old);
+    /* Clients may have handles of snapshots that a forced promotion has left behind. */
+    uint64_t least = pass->plan->context->first_free_id;
+    if (head.next_number < least)
+        head.next_number = least + (head.next_number + SLOTS_SKIPPED) % SLOT_COUNT;
     while (pass_get_number(pass,
                            key_of(&key, TABLE_SNAPSHOT_SLOT, head.next_number % SLOT_COUNT)) != 0)
         head.next_number++;

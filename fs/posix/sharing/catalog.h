@@ -17,8 +17,10 @@ struct sharing_head {
     uint64_t count;   /* of the snapshots that have a name */
     uint64_t scratch; /* the one without, that a clone is being made from; or zero */
     int64_t changed_ns;
-    file_id workshop;      /* a folder with no name, for trees that are being built or removed */
-    file_id first_movable; /* a layer below this may lie in a data file of format 1 */
+    file_id workshop; /* a folder with no name, for trees that are being built or removed */
+    /* A layer below this may lie in a data file of format 1, on either node. Its blocks do not
+     * move. Nor does it get ranges: one copy may have written zeros where the other has a hole. */
+    file_id first_movable;
 };
 
 /* The files on the way from the root to a path, and their entries. */

@@ -36,7 +36,8 @@ static void share_blocks(struct pass *pass, struct inode *inode, const struct in
     /* For the moment this freezes the layer, which may be that of the file itself. */
     struct holder pin = {range.parent, HOLDER_KEPT, .who = 0};
     layer_hold(pass, &pin);
-    pass_check(pass, head_punch(pass->plan, inode, range.first, range.end));
+    if (pass_check(pass, head_open_movable(pass->plan, inode)))
+        pass_check(pass, head_punch(pass->plan, inode, range.first, range.end));
     holder_delete(pass, &pin);
     if (!layer_is_top(pass, range.parent))
         untidy_mark(pass, range.parent, range.first, range.end, true);
@@ -50,7 +51,9 @@ static int clone_range(struct change_plan *plan, struct inode *inode, const stru
     const struct fs_request *request = plan->request;
     struct pass pass = pass_of(plan);
     sharing_head_begin(&pass, &(struct sharing_head){0});
-    if (layer_is_too_deep(&pass, inode_layer(source), request->source_offset / FS_BLOCK_SIZE))
+    if (layer_is_too_deep(&pass, inode_layer(source), request->source_offset / FS_BLOCK_SIZE) ||
+        layer_is_too_deep(&pass, inode_layer(inode),
+                          howmany(request->offset + size, FS_BLOCK_SIZE)))
         return -EOPNOTSUPP;
     /* Past the end of each file its last block has zeros. */
     bool to_both_ends = request->source_offset + size == source->attr.size &&

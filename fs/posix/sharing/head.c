@@ -55,6 +55,16 @@ int head_open(struct change_plan *plan, struct inode *inode)
     return pass.failure;
 }
 
+int head_open_movable(struct change_plan *plan, struct inode *inode)
+{
+    struct pass pass = pass_of(plan);
+    struct sharing_head head;
+    if (pass_check(&pass, head_open(plan, inode)) && sharing_head_get(&pass, &head) &&
+        inode_layer(inode) < head.first_movable)
+        push_layer(&pass, inode);
+    return pass.failure;
+}
+
 static void disinherit(struct pass *pass, struct inode *inode, uint64_t blocks)
 {
     uint64_t left = inode->inherited_blocks - MIN(inode->inherited_blocks, blocks);

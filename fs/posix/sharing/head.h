@@ -6,6 +6,8 @@
 
 /* Gives the file a layer that it may write to. */
 int head_open(struct change_plan *plan, struct inode *inode);
+/* The same, and one that may have ranges. */
+int head_open_movable(struct change_plan *plan, struct inode *inode);
 /* The open layer is getting these blocks, which may lie in the change. */
 int head_note_write(struct change_plan *plan, struct inode *inode, uint64_t block,
                     struct bytes data);

@@ -5,6 +5,7 @@
 #include "fs/posix/sharing/memo.h"
 
 #define FOLDERS_WALKED_MAX 4096
+#define SEARCH_COST_MAX 30000
 
 /* Which snapshots hold a file. To take one that does not for one that does only costs space. */
 
@@ -63,9 +64,10 @@ static uint64_t find_cover(struct pass *pass, file_id file, uint64_t after, uint
 {
     struct view *rows = pass->plan != NULL ? pass->plan->before : pass->view;
     struct catalog_entry entry;
+    uint64_t cost_limit = pass->cost + SEARCH_COST_MAX;
     for (; catalog_before(pass, before, &entry) && entry.number > after && file < entry.next_id;
          before = entry.number)
-        if (covers(pass, rows, &entry, file))
+        if (pass->cost > cost_limit || covers(pass, rows, &entry, file))
             return entry.number;
     return 0;
 }
@@ -139,6 +141,21 @@ static void put_kept(struct pass *pass, struct bytes key, uint64_t number, struc
                    &(struct holder){layer, HOLDER_KEPT, .who = key_file(key), .which = number});
 }
 
+/* An inode may name an entry that the file has lost. If it got that back, it would pass for its
+ * only one. */
+static void put_version(struct buffer *kept, struct view *view, struct bytes key,
+                        struct bytes value)
+{
+    struct inode inode;
+    if (posix_row_is_inode(key) && inode_decode(value, key_file(key), &inode) == 0 &&
+        !S_ISDIR(inode.attr.mode) && inode.attr.nlink == 1 && !is_only_name(view, &inode)) {
+        inode.cookie = 0;
+        inode_encode(kept, &inode);
+    } else {
+        put_raw(kept, value.data, value.size);
+    }
+}
+
 void keep_row(struct pass *pass, struct bytes key)
 {
     uint64_t cover = cover_of(pass, key_file(key)), found = cover;
@@ -151,7 +168,7 @@ void keep_row(struct pass *pass, struct bytes key)
     struct buffer kept = {0};
     put_u8(&kept, result == 0);
     if (result == 0)
-        put_raw(&kept, value.data, value.size);
+        put_version(&kept, pass->plan->before, key, value);
     put_kept(pass, key, cover, buffer_bytes(&kept));
     buffer_free(&kept);
 }

@@ -26,6 +26,13 @@ static uint64_t shown_until(struct pass *pass, file_id parent, file_id child)
                : 0;
 }
 
+bool merge_meets_range(struct pass *pass, file_id parent, file_id child)
+{
+    struct layer_range next;
+    uint64_t until = shown_until(pass, parent, child);
+    return range_find(pass, child, until, &next) && next.first <= until;
+}
+
 static void widen(struct pass *pass, file_id parent, file_id child, uint64_t first)
 {
     struct layer_range next;
@@ -69,6 +76,8 @@ bool merge_step(struct pass *pass, file_id parent, file_id child, struct merge_c
                 uint64_t cost_limit)
 {
     for (uint64_t until; (until = shown_until(pass, parent, child)) < FILE_BLOCKS_MAX;) {
+        if (!cursor->takes_ranges && merge_meets_range(pass, parent, child))
+            return false;
         widen(pass, parent, child, until);
         if (pass->cost >= cost_limit || pass->failure != 0)
             return false;

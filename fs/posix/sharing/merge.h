@@ -14,7 +14,11 @@
 /* The child that alone holds the layer, with its blocks at their own numbers; or zero. */
 file_id merge_child_of(struct pass *pass, file_id layer);
 
+/* Whether the next thing that the parent would take over is a range. */
+bool merge_meets_range(struct pass *pass, file_id parent, file_id child);
+
 struct merge_cursor {
+    bool takes_ranges; /* the parent may */
     uint64_t block;
     unsigned rounds; /* over a child that is being written */
 };

@@ -65,6 +65,17 @@ static void take_written(struct pass *pass, struct search *search, struct wanted
     }
 }
 
+/* The pieces of a range that holes have cut go down together. */
+static void search_add(struct search *search, struct wanted wanted)
+{
+    struct wanted *last = search->size > 0 ? &search->stack[search->size - 1] : NULL;
+    if (last != NULL && last->layer == wanted.layer && last->base == wanted.base &&
+        last->depth == wanted.depth)
+        last->mask |= wanted.mask;
+    else
+        search->stack[search->size++] = wanted;
+}
+
 static void search_layer(struct pass *pass, struct search *search, struct wanted wanted)
 {
     struct layer_range range;
@@ -77,8 +88,8 @@ static void search_layer(struct pass *pass, struct search *search, struct wanted
         uint64_t end = MIN(first + (range.end - block), CHUNK_BLOCKS);
         block_mask shown = wanted.mask & mask_of(first + (MAX(range.first, block) - block), end);
         if (shown != 0)
-            search->stack[search->size++] =
-                (struct wanted){range.parent, wanted.base + range.shift, shown, wanted.depth + 1};
+            search_add(search, (struct wanted){range.parent, wanted.base + range.shift, shown,
+                                               wanted.depth + 1});
         wanted.mask &= ~mask_of(0, end);
     }
 }
@@ -174,10 +185,28 @@ void resolve_blocks(struct pass *pass, const struct posix_context *context, file
     }
 }
 
+/* After a cold run it goes on, so that all are fetched at once. */
+static int read_run(struct posix_context *context, struct view *view, const struct origin *run,
+                    uint8_t *data, bool *cold)
+{
+    struct miss miss;
+    int result =
+        view_read(view, run->layer, run->block, run->count, data, context->read_mode, &miss);
+    if (result == -EAGAIN && *cold)
+        put_raw(context->more_misses, &miss, sizeof(miss));
+    else if (result != 0)
+        context->miss = miss;
+    if (result != -EAGAIN || context->more_misses == NULL)
+        return result;
+    *cold = true;
+    return 0;
+}
+
 int layers_read_blocks(struct posix_context *context, struct view *view, file_id layer,
                        uint64_t block, uint64_t count, uint8_t *data)
 {
     struct pass pass = {.view = view};
+    bool cold = false;
     for (uint64_t end = block + count, share; block < end && pass.failure == 0; block += share) {
         struct origin origins[CHUNK_BLOCKS];
         share = MIN(end - block, CHUNK_BLOCKS);
@@ -187,12 +216,11 @@ int layers_read_blocks(struct posix_context *context, struct view *view, file_id
             if (run->layer == 0)
                 memset(data, 0, run->count * FS_BLOCK_SIZE);
             else
-                pass_check(&pass, view_read(view, run->layer, run->block, run->count, data,
-                                            context->read_mode, &context->miss));
+                pass_check(&pass, read_run(context, view, run, data, &cold));
             data += run->count * FS_BLOCK_SIZE;
         }
     }
-    return pass.failure;
+    return pass.failure == 0 && cold ? -EAGAIN : pass.failure;
 }
 
 struct origin resolve_run(struct pass *pass, struct origin wanted, file_id stop)

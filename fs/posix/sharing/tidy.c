@@ -125,7 +125,9 @@ static bool tidy_layer(struct pass *pass, struct tidy_cursor *cursor,
         return note_parents(pass, cursor) && close_note(pass, cursor, false);
     }
     file_id child = merge_child_of(pass, layer);
-    bool mergeable = child != 0 && child >= head->first_movable;
+    cursor->merge.takes_ranges = layer >= head->first_movable;
+    bool mergeable = child != 0 && child >= head->first_movable &&
+                     (cursor->merge.takes_ranges || !merge_meets_range(pass, layer, child));
     if (mergeable && rules->may_move && cursor->merge.rounds < MERGE_ROUNDS_MAX) {
         bool merged = merge_step(pass, layer, child, &cursor->merge, STEP_COST);
         /* What lies under it must not be judged by blocks that the draft does not show. */

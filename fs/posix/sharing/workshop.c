@@ -7,6 +7,7 @@
 #include "fs/posix/sharing/head.h"
 
 #define COPIED_PER_STEP 256
+#define STEP_COST_MAX 20000
 #define STEP_BYTES_MAX (256 * KIB)
 
 file_id workshop_open(struct pass *pass)
@@ -201,8 +202,8 @@ void tree_copy_start(struct pass *pass, struct tree_copy *copy, struct view *sou
 
 bool tree_copy_continue(struct pass *pass, struct tree_copy *copy, struct view *source)
 {
-    for (unsigned done = 0;
-         done < COPIED_PER_STEP && pass->plan->change->size < STEP_BYTES_MAX && pass->failure == 0;
+    for (unsigned done = 0; done < COPIED_PER_STEP && pass->cost < STEP_COST_MAX &&
+                            pass->plan->change->size < STEP_BYTES_MAX && pass->failure == 0;
          done++) {
         struct dir_entry entry;
         if (copy->xattrs_from != 0) {
