@@ -20,6 +20,7 @@ NO_CONVERGENCE = "the pair did not converge"
 NO_SERVICE = "one half-working part kept clients waiting"
 DAMAGE = "the copies differ or are damaged"
 CRASH = "a daemon ended by itself"
+WRONG_COPY = "a snapshot or a clone differs from its model"
 
 # A full disk, a name that has moved on, and the ways in which a server goes away.
 EXCUSED_ERRORS = {None, "ENOSPC", "ENOENT", "ESTALE", "ENOTCONN", "ECONNABORTED", "no reply"}

@@ -14,6 +14,7 @@ from access import RECONNECT_SECONDS, Mount, Nfs, Nfs4
 from harness.control import fetch_status
 from harness.network import Namespace
 from history import REFUSED, UNKNOWN, Failure, Recorder
+from keeper import Keeper
 from registers import CELLS, SLOTS, Registers
 
 # `target` is a mount, a state folder, or an NFS address that is called from the namespace `host`.
@@ -115,6 +116,14 @@ class Client:
         while time.monotonic() < self.deadline and not signal.sigpending():
             self._watch() if self.job.role == "watcher" else self._work()
 
+    def keep(self):
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+        keeper = Keeper(self.job, self.dice, self.recorder)
+        while time.monotonic() < self.deadline and not (signal.sigpending() and keeper.finish()):
+            keeper.step()
+            time.sleep(self.dice.uniform(0, 4 * self.job.pause))
+
 
 if __name__ == "__main__":
-    Client(Job(*json.loads(sys.argv[1]))).run()
+    client = Client(Job(*json.loads(sys.argv[1])))
+    client.keep() if client.job.role == "keeper" else client.run()

@@ -24,6 +24,7 @@ CHANGES_BESIDE_A_SICK_PART = 80
 class FaultRun:
     def __init__(self, cluster, seed, faults, **options):
         self.rig = Rig(cluster, seed, *plan.setup(seed), **options)
+        self.rig.add_keeper()
         self.rig.start_clients(PAUSE_SECONDS, lifetime=600 + 60 * faults)
         self._faults, self._phases, self._wanted = Faults(self.rig), Phases(self.rig), faults
         self.kinds, self.landed = collections.Counter(), collections.Counter()
@@ -105,6 +106,8 @@ def main():
                 raise
             print(f"seed {seed}: {run.kinds.total()} faults ({tally(run.landed)}); "
                   f"operations: {tally(run.rig.counts)}")
+            print("the keeper's: " + tally({verb.split()[1]: count for (client, verb), count
+                                            in run.rig.verbs.items() if client == "keeper"}))
             show(violations)
             if violations:
                 failed += 1

@@ -47,7 +47,7 @@ class Recorder:
         self._file = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
         self._client, self._node = client, node
 
-    def _put(self, operation):
+    def put(self, operation):
         fields = {name: getattr(operation, name) for name in Operation.__slots__}
         os.write(self._file, json.dumps(fields, separators=(",", ":")).encode() + b"\n")
 
@@ -56,7 +56,7 @@ class Recorder:
         """A change is also recorded beforehand, in case its client never returns from it."""
         operation = Operation(self._client, verb, time.monotonic(), node=self._node, **fields)
         if operation.wrote:
-            self._put(operation)
+            self.put(operation)
         try:
             yield operation
             operation.outcome = DONE
@@ -65,7 +65,7 @@ class Recorder:
             raise
         finally:
             operation.end = time.monotonic()
-            self._put(operation)
+            self.put(operation)
 
 
 def load(paths):

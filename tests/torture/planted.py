@@ -47,6 +47,8 @@ NO_FINGERPRINTS = Bug("a late copy of a write that runs again", "fs/nfs/v3/nfs3.
                       "call->request.retry_id = rpc_fingerprint(&call->rpc);", ";")
 NO_HANDOVER = Bug("a primary that keeps its role without a link to the clients", "repl/fitness.c",
                   "return fitness->link.sick && fitness->link_is_down;", "return false;")
+NO_HOLES = Bug("zeros that let a clone's source show through", "fs/posix/sharing/head.c",
+               "ranges_cut(&pass, inode->layer, block + first, block + end);", ";")
 
 TRIALS = [
     Trial("a log that is not flushed", without_flush, "blackout", 3, checker.LOST),
@@ -54,6 +56,7 @@ TRIALS = [
     Trial(NO_ANSWERS.name, patched(NO_ANSWERS), "lost_replies", 20, checker.REFUSED_EFFECT),
     Trial(NO_FINGERPRINTS.name, patched(NO_FINGERPRINTS), "switchover", 2, checker.LOST),
     Trial(NO_HANDOVER.name, patched(NO_HANDOVER), "pulled_cable", 1, checker.NO_SERVICE),
+    Trial(NO_HOLES.name, patched(NO_HOLES), "switchover", 6, checker.WRONG_COPY),
 ]
 
 

@@ -47,6 +47,16 @@ def _stamp_in(data, content_for):
     return stamp if data == content_for(stamp) else f"{len(data)} bytes from {data[:16].hex()}"
 
 
+def cells_in(data, first, count):
+    """The value of each cell's register, in what was read from the cell `first` on."""
+    values = {}
+    for number in range(first, first + count):
+        cell = data[(number - first) * CELL:(number - first + 1) * CELL]
+        values[f"cell {number}"] = INITIAL if cell == _HOLE else _stamp_in(
+            cell, lambda stamp: _cell(stamp, number))
+    return values
+
+
 class Registers:
     """One client's recorded operations. Each may raise a Failure."""
 
@@ -65,10 +75,7 @@ class Registers:
     def read_cells(self, first, count):
         with self._record("read") as read:
             data = self._access.read_image(first * CELL, count * CELL)
-            for number in range(first, first + count):
-                cell = data[(number - first) * CELL:(number - first + 1) * CELL]
-                read.saw[f"cell {number}"] = INITIAL if cell == _HOLE else _stamp_in(
-                    cell, lambda stamp: _cell(stamp, number))
+            read.saw = cells_in(data, first, count)
 
     def read_file(self, path):
         with self._record("read file", lag=self._access.NAME_LAG_SECONDS) as read:

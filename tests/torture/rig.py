@@ -12,12 +12,14 @@ from pathlib import Path
 
 import checker
 import history
+import keeper
 from access import Mount
 from checker import Violation
 from client import Job, ask_status
 from harness import REPOSITORY, assert_same_tree
 from harness.commands import PATIENCE_SECONDS
 from harness.links import add_back_network
+from harness.snapshots import snapshots
 from nfs_clients.datastore import CLUSTER_IP, open_up
 from registers import Registers, lay_out
 
@@ -71,6 +73,12 @@ class Rig:
         host = str(self.cluster.client.path) if way.startswith("nfs") else None
         self._jobs.append((name, role, node and node.name, str(target), host,
                            str(self.histories / f"{name}.history"), self.seed))
+
+    def add_keeper(self):
+        (self.pair.path / keeper.HOME).mkdir()
+        self._jobs.append(("keeper", "keeper", None,
+                           [(str(node.path()), str(node.state)) for node in self.nodes], None,
+                           str(self.histories / "keeper.history"), self.seed))
 
     def start_clients(self, pause, lifetime, filled=False):
         """Those that were added, and a writer and a reader on every way in."""
@@ -191,6 +199,7 @@ class Rig:
         assert all(client.returncode == 0 for client in clients), "a client has failed"
         self._insist("set", "vms", "deep-verify-rate=0")
         self.verify("--deep")
+        names = list(snapshots(self.primary()))
         for daemon in (*self.nodes, self.witness):
             daemon.stop()
             daemon.check_log()
@@ -202,6 +211,9 @@ class Rig:
             self._audit(f"copy-{node}", copies[-1])
         try:
             assert_same_tree(*copies, ignore=["holes"])
+            for name in names:
+                assert_same_tree(*(node.export("vms", "--snapshot", name) for node in self.nodes),
+                                 ignore=["holes"])
         except AssertionError as difference:
             raise Broken(checker.DAMAGE, str(difference)) from difference
 
@@ -222,6 +234,9 @@ class Rig:
         self.verbs = collections.Counter((operation.client, operation.verb)
                                          for operation in operations
                                          if operation.outcome == history.DONE)
+        if (verdicts := self.histories / keeper.VERDICTS).exists():
+            violations += [Violation(checker.WRONG_COPY, line)
+                           for line in verdicts.read_text().splitlines()]
         return violations + checker.check(operations, self.unreadable)
 
     def keep_evidence(self, folder):

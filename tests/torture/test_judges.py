@@ -11,6 +11,7 @@ import history
 import plan
 from checker import ERROR, INVENTED, LOST, REFUSED_EFFECT, STALE, TWO_SERVERS, check
 from history import DONE, INITIAL, REFUSED, UNKNOWN, Failure, Operation
+from keeper import State, mismatches
 
 
 def write(value, begin, end, outcome=DONE, **fields):
@@ -114,3 +115,15 @@ def test_a_seed_decides_the_plan():
 def test_a_leak_is_growth_but_warming_up_and_peaks_are_not():
     assert growth.grows("descriptors", [40 + tick // 100 + tick % 7 for tick in range(900)])
     assert not growth.grows("descriptors", [min(tick, 40) + tick % 7 * tick for tick in range(900)])
+
+
+def test_the_keeper_takes_either_outcome_of_a_failure_and_nothing_else():
+    old, new = {"file": b"old"}, {"file": b"new"}
+    before, after = State(old, {"one": old}), State(old, {"one": old, "two": old})
+    assert not [*mismatches([before, after], before), *mismatches([before, after], after)]
+    for states, found, words in [
+            ([before], after, "two is not gone"), ([after], before, "two is missing"),
+            ([before, after], State(old, {"one": new}), "one is wrong in file"),
+            ([before, after], State(new, {"one": old}), "folder is wrong in file")]:
+        mismatch, = mismatches(states, found)
+        assert words in mismatch
