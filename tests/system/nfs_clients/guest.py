@@ -15,7 +15,7 @@ KERNEL = Path(os.environ.get("REPLICAFS_GUEST", REPOSITORY / "build/guest"))
 # An emulated boot takes 6 s of CPU time, and ten times as long on the clock beside other tests.
 BOOT_SECONDS = 150
 NESTED_SLOWNESS = 5  # of an emulator that runs in User-Mode Linux
-KERNEL_FLAGS = "console=ttyS0 quiet panic=-1"
+KERNEL_FLAGS = "console=ttyS0 quiet panic=-1 no_timer_check"
 BOOT_RECORD = Path("/usr/lib/syslinux/mbr/mbr.bin")
 BOOT_BYTES, SECTOR = 24 * MIB, 512
 
