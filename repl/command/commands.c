@@ -136,6 +136,8 @@ void replica_command(struct replica *replica, struct command *command)
     else if (session_is_following(replica) && kinds[command->kind].feature != 0)
         command->result =
             command_needs_feature(replica, command, kinds[command->kind].feature, "this command");
+    else if (session_is_following(replica) && command->kind == COMMAND_SET)
+        command->result = set_check_primary(replica, command);
     if (command->result != 0) {
         command->done(command);
         return;

@@ -23,13 +23,9 @@ enum pairing_stage {
     STAGE_UNPAIRING,  /* this copy goes on with the directory */
 };
 
-static int parse(struct replica *replica, struct command *command, struct settings *settings)
+static int check_peer_knows(const struct replica *replica, struct command *command,
+                            const struct settings *settings)
 {
-    *settings = replica->meta->settings;
-    int result =
-        command->text != NULL ? settings_parse(settings, command->text, &command->error) : 0;
-    if (result != 0)
-        return result;
     uint32_t features = replica->session->peer.features;
     const char *key = settings_beyond(settings, features);
     if (key != NULL && session_established(replica) &&
@@ -38,7 +34,26 @@ static int parse(struct replica *replica, struct command *command, struct settin
                          "the peer's version does not know %s, and would ignore it after a "
                          "failover; upgrade the peer first",
                          key);
-    return command_needs_serving(replica, command);
+    return 0;
+}
+
+static int parse(struct replica *replica, struct command *command, struct settings *settings)
+{
+    *settings = replica->meta->settings;
+    int result =
+        command->text != NULL ? settings_parse(settings, command->text, &command->error) : 0;
+    if (result == 0)
+        result = check_peer_knows(replica, command, settings);
+    return result != 0 ? result : command_needs_serving(replica, command);
+}
+
+int set_check_primary(const struct replica *replica, struct command *command)
+{
+    struct settings settings = replica->meta->settings;
+    /* A newer primary may take what this node cannot parse. */
+    if (command->text == NULL || settings_parse(&settings, command->text, &(struct error){0}) != 0)
+        return 0;
+    return check_peer_knows(replica, command, &settings);
 }
 
 /* A primary that has just lost its peer is about to go on alone, and can then take another. */

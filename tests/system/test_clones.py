@@ -118,16 +118,18 @@ def test_with_a_peer_of_the_first_release_cp_copies_and_the_commands_wait_for_it
     write_random(pair.path / "image", MIB)
 
     def assert_refused():
-        for refusal in (snapshot(new, "create", "one", code=3), clone(new, "image", "x", code=3),
-                        new.ctl("set", "vms", "snapshot-schedule=1h:2", code=3)):
+        for refusal in (snapshot(new, "create", "one", code=3), clone(new, "image", "x", code=3)):
             assert "upgrade" in refusal.stderr.lower()
     assert_refused()
-    snapshot(new, "list")
+    assert "upgrade" in new.ctl("set", "vms", "snapshot-schedule=1h:2", code=3).stderr
     run("cp", pair.path / "image", pair.path / "copy")
     pair.verify("--deep")
     old.stop()
     new.wait_serving()
     assert_refused()
+    new.ctl("set", "vms", "snapshot-schedule=1h:2")
+    cluster.wait_until(lambda: new.logged("the schedule cannot"), "the schedule to fail")
+    new.ctl("set", "vms", "snapshot-schedule=none")
     run("cp", new.path() / "image", new.path() / "copy while it is away")
     old.start()
     pair.wait_protected()
