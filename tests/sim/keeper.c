@@ -3,6 +3,9 @@
 #include "tests/sim/sim.h"
 
 #define COMMAND_PERCENT 12
+#define SCHEDULE "snapshot-schedule=3s:2"
+#define SCHEDULE_KEEPS 2
+#define SCHEDULE_SURPLUS_MAX 4 /* it deletes none while a restore runs, or waits for a disk */
 
 static struct sim_node *node_of(struct keeper *keeper)
 {
@@ -17,11 +20,29 @@ static bool is_last_step(const struct tree_action *action, const struct fs_reque
            request->new_dir == (action->kind == ACTION_FORGET ? FILE_IN_SNAPSHOT : FS_ROOT);
 }
 
+/* It takes one before it deletes one. The oracle sees to it that it deletes no other. */
+static void check_schedule(struct sim_node *node)
+{
+    struct store *store = replica_store(node->replica);
+    struct snapshot_summary summary;
+    unsigned count = 0;
+    for (uint64_t number = UINT64_MAX;
+         store != NULL && sharing_list_before(store_committed(store), &number, &summary);)
+        count += summary.period_seconds != 0;
+    story_count(COVER_SCHEDULED);
+    if (count > SCHEDULE_KEEPS + SCHEDULE_SURPLUS_MAX)
+        story_fail("the schedule has %u snapshots", count);
+}
+
 static void changed(struct fs_observer *observer, const struct fs_request *request)
 {
     struct keeper *keeper = container_of(observer, struct keeper, observer);
     struct sim_node *node = node_of(keeper);
     const struct tree_action *action = &keeper->attempt.action;
+    if (request == &node->replica->jobs->lanes[LANE_SCHEDULE].errand.request) {
+        check_schedule(node);
+        return;
+    }
     if (!keeper->attempting || request->op != FS_STEP || !is_last_step(action, request) ||
         node->box.machine.crashed)
         return;
@@ -161,4 +182,9 @@ void keeper_abandon(struct sim_node *node)
     buffer_free(&node->keeper.text);
     buffer_free(&node->keeper.command.output);
     node->keeper = (struct keeper){0};
+}
+
+void keeper_set_schedule(struct sim *sim)
+{
+    operator_command(&sim->nodes[0], COMMAND_SET, 0, SCHEDULE);
 }

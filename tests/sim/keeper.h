@@ -6,6 +6,7 @@
 #include "repl/replica.h"
 #include "tests/sim/oracle.h"
 
+struct sim;
 struct sim_node;
 
 struct keeper {
@@ -16,6 +17,7 @@ struct keeper {
     bool commanding, attempting;
 };
 
+void keeper_set_schedule(struct sim *sim);
 /* Perhaps gives the node a command. */
 void keeper_think(struct sim_node *node);
 /* The file that a restore replaces lingers for a moment, which the model does not know. So until

@@ -16,6 +16,8 @@ static void random_faults(struct sim *sim)
     clients_burst(sim, sim_between(sim, 0, 30));
     sim_run(sim, sim_between(sim, 0, SECOND));
     sim_pair(sim);
+    if (sim->profile.shares && sim_chance(sim, 30))
+        keeper_set_schedule(sim);
     chaos_strike(sim, sim_between(sim, 8, 45));
     liveness_check(sim);
 }

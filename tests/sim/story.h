@@ -13,6 +13,7 @@
     X(OLDER_COPY, "older copies checked during a resync")         \
     X(STANDBY, "standby views checked")                           \
     X(SNAPSHOT, "snapshots taken or deleted")                     \
+    X(SCHEDULED, "snapshots taken or deleted by a schedule")      \
     X(RESTORE, "files restored from a snapshot")                  \
     X(MID_CALL_CRASH, "crashes between two disk calls")           \
     X(TAKEOVER, "changes of the serving node")                    \
