@@ -52,7 +52,8 @@ enum fs_op {
     FS_SETXATTR,    /* file, name, data, flags (XATTR_*) -> attr */
     FS_REMOVEXATTR, /* file, name -> attr */
     FS_SET_NOTES,   /* data: pairs of put_bytes(key), put_bytes(value); an empty value deletes.
-                       Notes are replicated rows for front ends' own state, set all or none. */
+                       Notes are replicated rows for front ends' own state, set all or none.
+                       With a `source`, -ESTALE if that file is gone. */
     FS_CLONE,       /* file, offset, source, source_offset, length -> before, attr, done_size.
                        Copies by sharing blocks, up to the source's end. -EOPNOTSUPP if it cannot,
                        as when an offset is not a multiple of FS_BLOCK_SIZE: the caller then copies. */
@@ -74,6 +75,8 @@ static inline bool fs_op_changes(enum fs_op op)
 #define FS_VERIFIED (1U << 19) /* so will a file created with the same `verifier` */
 /* A flag of FS_READ, FS_WRITE and FS_FALLOCATE: `used_bytes`, which has a cost, is not needed. */
 #define FS_NO_USED_BYTES (1U << 20)
+/* A flag of FS_SETATTR: other VMs' requests wait for this one, so no limit holds it back. */
+#define FS_UNHELD (1U << 21)
 
 enum {
     FS_SET_MODE = 1 << 0,
@@ -145,7 +148,9 @@ struct fs_request {
      * changes nothing. A request with the same id gets it again on either node, without being done
      * twice; fs/reply_cache.h says for how long. */
     struct id retry_id;
-    int veto; /* the front end has decided that the change fails with this, unless it is a copy */
+    /* Read when the change is planned, however long it has waited: it fails with this, if that is
+     * not zero, unless it is a copy. May be NULL. */
+    const int *veto;
     struct job_step *step;
     const void *origin;  /* the front end that asks */
     struct bytes client; /* the 4 or 16 bytes of its IP address; empty on the mount */

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "fs/posix/inode.h"
+
 #define NOTE_KEY_MAX (ROW_KEY_MAX - 1)
 
 static struct bytes key_of_note(struct row_key *key, struct bytes name)
@@ -58,7 +60,12 @@ int plan_set_notes(struct change_plan *plan)
 {
     struct buffer parsed = {0};
     struct bytes data = plan->request->data;
-    int result = data.size > CHANGE_SIZE_MAX ? -E2BIG : parse_notes(data, &parsed);
+    struct inode source;
+    int result =
+        plan->request->source != 0 ? inode_get(plan->view, plan->request->source, &source) : 0;
+    if (result != 0)
+        return result;
+    result = data.size > CHANGE_SIZE_MAX ? -E2BIG : parse_notes(data, &parsed);
     struct row *notes = (struct row *)parsed.data;
     size_t count = result == 0 ? parsed.size / sizeof(*notes) : 0;
     if (count > 1)

@@ -126,8 +126,8 @@ int posix_plan(struct posix_context *context, struct fs_request *request, struct
     /* Notes are not files: a client that only reads still has locks and sessions. */
     if (request->caller.read_only && request->op != FS_SET_NOTES)
         return -EROFS;
-    if (request->veto != 0)
-        return request->veto;
+    if (request->veto != NULL && *request->veto != 0)
+        return *request->veto;
 
     struct change_plan plan = {
         .context = context, .view = context->view, .request = request, .change = change};

@@ -187,6 +187,8 @@ bool traffic_enter(struct traffic *traffic, struct view *view, struct fs_request
     /* These are the daemon's own. */
     if ((request->file == 0 && request->dir == 0) || request->step != NULL)
         return false;
+    if (request->op == FS_SETATTR && (request->flags & FS_UNHELD))
+        return false;
     *passage = (struct passage){.vm = find_vm(traffic, view, request),
                                 .client = accounts_get(&traffic->clients, request->client),
                                 .released_us = now_us};

@@ -132,9 +132,9 @@ def test_a_hypervisor_that_was_cut_off_loses_its_image_and_cannot_write_to_it(cl
     fail_over(pair).start()
     assert is_locked()
 
-    first.set_link("down")
+    first.unplug()
     cluster.wait_until(lambda: not is_locked(), "the lease to run out", 120)
-    first.set_link("up")
+    first.plug_in()
     first.run("echo >/run/go")
     assert "Input/output error" in holder.wait(code=None, timeout=300)
     run("qemu-io", "-c", "read -P 2 0 512", pair.path / "image")

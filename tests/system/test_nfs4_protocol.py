@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -126,6 +127,48 @@ def test_one_table_holds_the_locks_of_both_versions_and_of_the_mount(cluster, no
         assert sorted(lock["protocol"] for lock in locks_of(node)) == ["mount", "nfs4", "nlm"]
         client.run(putfh(file.handle), nfs4.close(file.stateid))
         fcntl.lockf(local, fcntl.LOCK_EX | fcntl.LOCK_NB, 10, 0)
+
+
+def test_a_close_frees_no_lock_that_its_owner_took_under_another_open(node):
+    client = connect(node)
+    handle, first = client.open(client.root(), "image", create=True, owner="first")
+    second = client.open(client.root(), "image", owner="second").stateid
+    client.run(putfh(handle), nfs4.lock(first), nfs4.unlock(nfs4.CURRENT), nfs4.lock(second),
+               nfs4.close(first))
+    assert len(locks_of(node)) == 1
+
+
+def test_writes_that_a_limit_holds_back_end_when_their_lock_is_broken(cluster, node):
+    (node.path() / "source").write_bytes(bytes([1]) * 16 * MIB)
+    client = connect(node)
+    source = client.open(client.root(), "source")
+    target = client.open(client.root(), "image", create=True, deny=BOTH)
+    node.ctl("limit", "vms", "image", "rate=1MiB")
+    with ThreadPoolExecutor() as pool:
+        copying = pool.submit(client.status, putfh(source.handle), SAVEFH, putfh(target.handle),
+                              nfs4.copy(source.stateid, target.stateid, 1, 2))
+        cluster.wait_until(lambda: (node.path() / "image").stat().st_size, "the copy to begin")
+        node.ctl("locks", "vms", "--break", cluster.client.ipv4)
+        size = (node.path() / "image").stat().st_size
+        copying.result()
+    node.ctl("limit", "vms", "image", "rate=none")
+    assert (node.path() / "image").stat().st_size == size
+
+
+def test_a_file_that_is_replaced_as_it_is_opened_can_be_read(node):
+    def replace():
+        for _ in range(200):
+            (node.path() / "new").write_bytes(b"data")
+            (node.path() / "new").rename(node.path() / "file")
+    (node.path() / "file").write_bytes(b"data")
+    client = connect(node)
+    root = client.root()
+    with ThreadPoolExecutor() as pool:
+        replacing = pool.submit(replace)
+        while not replacing.done():
+            assert client.status(putfh(root), nfs4.open_("file"), nfs4.read(nfs4.CURRENT, 4),
+                                 nfs4.close(nfs4.CURRENT)) in (0, nfs4.DELAY)
+    replacing.result()
 
 
 def test_a_client_that_has_rebooted_loses_its_locks_at_once(node):

@@ -277,6 +277,8 @@ class Nfs4(Nfs):
         try:
             results = self._session.send(call)
         except nfs4.Refused as refused:
+            if refused.status == nfs4.DELAY:
+                return self._run(*ops, changes=changes)
             raise _failure(errno.ESTALE if refused.status == nfs4.STALE else refused.status)
         if changes and self._dice.random() < self.AGAIN_CHANCE:
             self.disconnect()

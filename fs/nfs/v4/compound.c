@@ -13,6 +13,8 @@
 #define CHANGE_RESULTS_MAX 64
 /* Enough to tell one call from another without reading the data of a write. */
 #define DIGEST_BYTES 256
+/* For a host that no directory admits, which could otherwise use up the memory for calls. */
+#define STRANGER_RESULTS_MAX (2 * KIB)
 
 /* Decoding */
 
@@ -20,6 +22,7 @@
 static size_t decode_operations(struct compound *compound, struct reader *reader, size_t count)
 {
     size_t fixed = 0, chosen = 0;
+    bool admitted = exports_admit(compound->call->server, &compound->call->rpc.ends.peer);
     while (compound->count < count) {
         struct operation *operation = &compound->operations[compound->count++];
         fixed += RESULT_HEAD_SIZE;
@@ -33,6 +36,11 @@ static size_t decode_operations(struct compound *compound, struct reader *reader
             operation->refusal = NFS4ERR_BADXDR;
         if (operation->type == NULL || reader->failed)
             break;
+        size_t size = operation->type->results_size + operation->arguments.room;
+        if (!admitted && fixed + chosen + size > STRANGER_RESULTS_MAX) {
+            operation->refusal = NFS4ERR_DELAY;
+            break;
+        }
         fixed += operation->type->results_size;
         chosen += operation->arguments.room;
         if (compound->count == 1) {
@@ -293,19 +301,33 @@ nfs4_status nfs4_fail(struct compound *compound, int result)
         int error;
         nfs4_status status;
     } statuses[] = {
-        {EPERM, NFS4ERR_PERM},         {ENOENT, NFS4ERR_NOENT},
-        {ENXIO, NFS4ERR_NXIO},         {EACCES, NFS4ERR_ACCESS},
-        {EEXIST, NFS4ERR_EXIST},       {EXDEV, NFS4ERR_XDEV},
-        {ENOTDIR, NFS4ERR_NOTDIR},     {EISDIR, NFS4ERR_ISDIR},
-        {EINVAL, NFS4ERR_INVAL},       {EBUSY, NFS4ERR_INVAL},
-        {EFBIG, NFS4ERR_FBIG},         {ENOSPC, NFS4ERR_NOSPC},
-        {ENOLCK, NFS4ERR_NOSPC},       {EROFS, NFS4ERR_ROFS},
-        {EMLINK, NFS4ERR_MLINK},       {ENAMETOOLONG, NFS4ERR_NAMETOOLONG},
-        {ENOTEMPTY, NFS4ERR_NOTEMPTY}, {EDQUOT, NFS4ERR_DQUOT},
-        {ESTALE, NFS4ERR_STALE},       {EBADF, NFS4ERR_BADHANDLE},
-        {EOPNOTSUPP, NFS4ERR_NOTSUPP}, {EAGAIN, NFS4ERR_DELAY},
-        {ENODATA, NFS4ERR_NOXATTR},    {E2BIG, NFS4ERR_XATTR2BIG},
-        {ENOPROTOOPT, NFS4ERR_ACCESS}, {ETXTBSY, NFS4ERR_FILE_OPEN},
+        {EPERM, NFS4ERR_PERM},
+        {ENOENT, NFS4ERR_NOENT},
+        {ENXIO, NFS4ERR_NXIO},
+        {EACCES, NFS4ERR_ACCESS},
+        {EEXIST, NFS4ERR_EXIST},
+        {EXDEV, NFS4ERR_XDEV},
+        {ENOTDIR, NFS4ERR_NOTDIR},
+        {EISDIR, NFS4ERR_ISDIR},
+        {EINVAL, NFS4ERR_INVAL},
+        {EBUSY, NFS4ERR_INVAL},
+        {EFBIG, NFS4ERR_FBIG},
+        {ENOSPC, NFS4ERR_NOSPC},
+        {ENOLCK, NFS4ERR_NOSPC},
+        {EROFS, NFS4ERR_ROFS},
+        {EMLINK, NFS4ERR_MLINK},
+        {ENAMETOOLONG, NFS4ERR_NAMETOOLONG},
+        {ENOTEMPTY, NFS4ERR_NOTEMPTY},
+        {EDQUOT, NFS4ERR_DQUOT},
+        {ESTALE, NFS4ERR_STALE},
+        {EBADF, NFS4ERR_BADHANDLE},
+        {EOPNOTSUPP, NFS4ERR_NOTSUPP},
+        {EAGAIN, NFS4ERR_DELAY},
+        {ENODATA, NFS4ERR_NOXATTR},
+        {E2BIG, NFS4ERR_XATTR2BIG},
+        {ENOPROTOOPT, NFS4ERR_ACCESS},
+        {ETXTBSY, NFS4ERR_FILE_OPEN},
+        {EKEYREVOKED, NFS4ERR_DEADSESSION},
     };
     ASSERT(result < 0);
     if (result == FS_NOT_SERVING)

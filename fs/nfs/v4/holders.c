@@ -4,6 +4,7 @@
 
 #include "fs/nfs/v4/registry.h"
 #include "fs/nfs/v4/rows.h"
+#include "fs/sharing.h"
 
 #define RETRY_MS 1000
 #define PURGE_BATCH 256
@@ -245,6 +246,7 @@ void holders_evict(struct holder *holder)
     if (holder->gone)
         return;
     holder->gone = true;
+    holder->veto = -EKEYREVOKED;
     if (!holder->busy)
         erase(holder);
 }
@@ -274,6 +276,7 @@ void holders_enter(struct compound *compound)
         holders_prepare(holder);
     }
     compound->holder = holder;
+    compound->blank.veto = &holder->veto;
     holder->visitor_count++;
     if (!holder->gone && !holder_has_session(holder, session->identity.id))
         add_session(holder, &session->identity);
@@ -293,6 +296,7 @@ void holders_leave(struct compound *compound)
     holders_end_turn(compound);
     compound->has_state = holder->state_count > 0;
     compound->holder = NULL;
+    compound->blank.veto = NULL;
     holder->visitor_count--;
     if (holder->gone)
         tend_soon(holder);
@@ -435,6 +439,9 @@ nfs4_status holders_store(struct compound *compound, nfs4_step *next)
 {
     struct fs_request *request = nfs4_request(compound, FS_SET_NOTES);
     request->file = 0;
+    /* A removal that was planned before the file was held has not spared it. */
+    if (opcode_of(compound) == OP_OPEN && !file_is_in_snapshot(compound->current.id))
+        request->source = compound->current.id;
     request->data = buffer_bytes(&compound->scratch);
     return nfs4_try(compound, next);
 }

@@ -110,7 +110,16 @@ static nfs4_status end_change(struct compound *compound)
     return put_denial(compound);
 }
 
-/* Finds the owner's locks on the file, or makes their state. */
+/* Each open has its own, so that closing one frees no lock that was taken under another. */
+static struct state *locks_under(const struct state *open, struct bytes owner)
+{
+    struct state *each = state_next_lock(open, NULL);
+    while (each != NULL && bytes_compare((struct bytes){each->owner, each->owner_size}, owner) != 0)
+        each = state_next_lock(open, each);
+    return each;
+}
+
+/* Finds the owner's locks under the open, or makes their state. */
 static nfs4_status find_locks(struct compound *compound, struct state **locks)
 {
     const struct arguments *arguments = arguments_of(compound);
@@ -125,9 +134,7 @@ static nfs4_status find_locks(struct compound *compound, struct state **locks)
     if (opcode_of(compound) == OP_LOCK && wants_exclusive(arguments) &&
         (open == NULL || !(open->access & SHARE_WRITE)))
         return NFS4ERR_OPENMODE;
-    *locks = arguments->lock.new_owner
-                 ? state_of_owner(compound->holder, given->file, arguments->lock.owner, true)
-                 : given;
+    *locks = arguments->lock.new_owner ? locks_under(given, arguments->lock.owner) : given;
     if (*locks != NULL)
         return NFS4_OK;
     *locks = holders_new_state(compound, arguments->lock.owner);

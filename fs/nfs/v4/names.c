@@ -61,18 +61,19 @@ static nfs4_status remove_if_folder(struct compound *compound)
 
 /* A file keeps its name while another client denies writing to it (RFC 8881, 18.25.4). The call's
  * request has just looked that name up. */
-static int veto_of(const struct compound *compound)
+static const int *veto_of(const struct compound *compound)
 {
+    static const int in_use = -ETXTBSY;
     const struct fs_request *found = request_of(compound);
     bool kept = found->result == 0 && compound->holder != NULL &&
                 states_protect(compound->holder, found->attr.id);
-    return kept ? -ETXTBSY : 0;
+    return kept ? &in_use : compound->blank.veto;
 }
 
 /* The one operation is for every type of file. */
 static nfs4_status remove_name(struct compound *compound)
 {
-    int veto = veto_of(compound);
+    const int *veto = veto_of(compound);
     nfs4_request_name(compound, FS_UNLINK);
     request_of(compound)->veto = veto;
     return nfs4_try(compound, remove_if_folder);
@@ -101,7 +102,7 @@ static nfs4_status put_renamed(struct compound *compound)
 
 static nfs4_status move_name(struct compound *compound)
 {
-    int veto = veto_of(compound);
+    const int *veto = veto_of(compound);
     struct fs_request *request = request_of(compound);
     nfs4_request_name(compound, FS_RENAME);
     request->dir = compound->saved.id;

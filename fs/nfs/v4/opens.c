@@ -75,6 +75,13 @@ static nfs4_status put_opened(struct compound *compound, uint64_t number, uint32
     return NFS4_OK;
 }
 
+/* If the name has lost its file since it was looked up, the client is to try again. */
+static int failure_of(struct compound *compound)
+{
+    int result = request_of(compound)->result;
+    return result == -ESTALE && arguments_of(compound)->open.claim == CLAIM_NULL ? -EAGAIN : result;
+}
+
 static nfs4_status undo_open(struct compound *compound)
 {
     struct progress *progress = &compound->progress;
@@ -84,7 +91,7 @@ static nfs4_status undo_open(struct compound *compound)
         progress->state->access = progress->old_access;
         progress->state->deny = progress->old_deny;
     }
-    return holders_fail(compound, request_of(compound)->result);
+    return holders_fail(compound, failure_of(compound));
 }
 
 static nfs4_status end_open(struct compound *compound)
@@ -127,6 +134,7 @@ static nfs4_status share_file(struct compound *compound)
     state->deny |= deny;
 
     struct fs_request *request = nfs4_request(compound, FS_SETATTR);
+    request->flags = FS_UNHELD;
     request->set = FS_SET_SIZE;
     request->values.size = size;
     return resizes ? nfs4_try(compound, store_open) : store_open(compound);
@@ -136,6 +144,8 @@ static nfs4_status check_permission(struct compound *compound)
 {
     const struct fs_request *request = request_of(compound);
     uint32_t access = arguments_of(compound)->open.access;
+    if (request->result < 0)
+        return nfs4_fail(compound, failure_of(compound));
     nfs4_status status = nfs4_require_regular(request->attr.mode);
     if (status != NFS4_OK)
         return status;
@@ -151,7 +161,7 @@ static nfs4_status check_permission(struct compound *compound)
 static nfs4_status open_current(struct compound *compound)
 {
     nfs4_request(compound, FS_ACCESS);
-    return nfs4_submit(compound, check_permission);
+    return nfs4_try(compound, check_permission);
 }
 
 static nfs4_status open_found(struct compound *compound)

@@ -53,6 +53,7 @@ struct holder {
 
     /* holders.c's. */
     bool gone;             /* its states count no more, and are being removed */
+    int veto;              /* of its changes that still wait, once it is gone */
     bool dismissed;        /* the registry has dropped it, so no further call of its can come */
     bool erased, unlocked; /* its row is deleted; then its ranges are */
     bool stale, unsaved;   /* its row is to be written; and may be missing */

@@ -100,11 +100,13 @@ class Linux:
             lambda: "NO-CARRIER" in self.cluster.network.switch.run(
                 "ip", "link", "show", self._tap).stdout, f"{self.name} to let go of its tap")
 
-    def set_link(self, state):
-        """At the switch: "up" or "down"."""
-        self.cluster.network.switch.ip(f"link set {self._tap} {state}")
-        if state == "up":
-            self.cluster.wait_until(self._answers, f"{self.name} to answer")
+    def unplug(self):
+        self.cluster.network.switch.ip(f"link set {self._tap} nomaster")
+
+    def plug_in(self):
+        network = self.cluster.network
+        network.switch.ip(f"link set {self._tap} master {network.BRIDGE}")
+        self.cluster.wait_until(self._answers, f"{self.name} to answer")
 
     def start(self, commands):
         return Script(self, commands)
