@@ -72,6 +72,7 @@ def test_the_rules_of_access_are_those_of_version_3(cluster, node):
     assert refusal_of(client.root) == nfs4.ACCESS
     node.ctl("set", "other", "nfs-allow=")
     assert refusal_of(connect, node, "second") == nfs4.ACCESS
+    assert client.status(PUTROOTFH, nfs4.readdir()) == nfs4.DELAY
 
 
 def test_a_compound_past_a_limit_or_out_of_order_does_nothing(node):
