@@ -31,6 +31,8 @@ def assert_serves(node, expected):
     found = describe_directory(node)
     assert_same_tree(expected["files"], found["files"])
     assert expected["settings"].items() <= found["settings"].items()
+    for name, files in expected.get("snapshots", {}).items():
+        assert_same_tree(files, describe_files(node.path() / ".snapshot" / name))
     assert len(found["locks"]) == len(expected["locks"]) > 0
     for lock in expected["locks"]:
         assert any(lock.items() <= other.items() for other in found["locks"])
@@ -77,6 +79,18 @@ def _change(folder, offset):
     os.unlink(folder / "fifo")
 
 
+def _share(pair, name):
+    """A snapshot, a clone and a cloned range, each written since. Returns the snapshot's files."""
+    folder = pair.path / "shared"
+    pair.a.ctl("snapshot", "vms", "create", name, "--path", "shared")
+    pair.a.ctl("clone", "vms", "shared/image", f"shared/{name}.clone")
+    with open(folder / "image", "rb") as source, open(folder / "large", "r+b") as target:
+        os.copy_file_range(source.fileno(), target.fileno(), 16 * KIB, 64 * KIB, 8 * KIB)
+    _write(folder / f"{name}.clone", 5 * KIB, offset=MIB)
+    _write(folder / "large", 100, offset=9 * KIB)
+    return {name: describe_files(pair.path / ".snapshot" / name)}
+
+
 def _diverge(pair):
     """Returns the files of the state that b then keeps."""
     pair.a.ctl("switchover", "vms")
@@ -103,11 +117,12 @@ def _resync_half(pair, size):
     pair.a.wait_status(state="out-of-sync")
 
 
-def leave_unfinished(cluster, daemons, size=2 * MIB):
+def leave_unfinished(cluster, daemons, size=2 * MIB, shares=False):
     """Returns the pair, stopped, and what it holds. `size` is that of its largest file.
 
     Node a was killed while it served alone, with a change map and with records only in its log.
     Node b keeps a diverged state, and the older copy of a resync that is half done.
+    With `shares` there are snapshots and clones: in the store, in the map and in the log.
     """
     pair = cluster.pair(*(daemon.start() for daemon in daemons),
                         flags=["--cluster-ip", f"{CLUSTER_IP}/24"])
@@ -117,6 +132,7 @@ def leave_unfinished(cluster, daemons, size=2 * MIB):
     image = pair.path / "shared/image"
     _write(image, size)
     run("fallocate", "--length", 2 * size, image)
+    snapshots = _share(pair, "stored") if shares else {}
     diverged = _diverge(pair)
     older = describe_files(pair.path)
 
@@ -125,12 +141,15 @@ def leave_unfinished(cluster, daemons, size=2 * MIB):
     _change(pair.path / "shared", MIB)
     os.unlink(pair.path / "shared/deleted")
     _write(image, size, offset=256 * KIB + 1)
+    snapshots |= _share(pair, "mapped") if shares else {}
     _resync_half(pair, size)
     pair.set("resync-rate=50MiB", "verify-interval=12h")
     pair.a.restart()  # all so far is in the store, and the rest only in the log
     _fill(pair, "logged")
     _change(pair.path / "mapped", 2 * MIB)
-    expected = {**describe_directory(pair.a), "diverged": diverged, "older": older}
+    snapshots |= _share(pair, "logged") if shares else {}
+    expected = {**describe_directory(pair.a), "diverged": diverged, "older": older,
+                "snapshots": snapshots}
     pair.a.kill()
     pair.witness.stop()
     pair.forget()
