@@ -344,13 +344,15 @@ static void write_in_place(int fd)
     }
 }
 
-/* A device with larger sectors than ours gets its I/O through the page cache. */
+/* A device with larger sectors than ours gets its I/O through the page cache. So does a file with
+ * no alignment, for which the kernel would only pretend. */
 static bool go_direct(int fd)
 {
     struct statx status;
     if (statx(fd, "", AT_EMPTY_PATH, STATX_DIOALIGN, &status) == 0 &&
         (status.stx_mask & STATX_DIOALIGN) != 0 &&
-        MAX(status.stx_dio_mem_align, status.stx_dio_offset_align) > DISK_ALIGNMENT)
+        (status.stx_dio_offset_align == 0 ||
+         MAX(status.stx_dio_mem_align, status.stx_dio_offset_align) > DISK_ALIGNMENT))
         return false;
     return fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_DIRECT) == 0;
 }
@@ -392,6 +394,11 @@ static int folder_open(struct disk *disk, const char *name, unsigned flags, stru
         .direct = (flags & FILE_DIRECT) && !self->in_memory && go_direct(fd),
         .in_memory = self->in_memory,
     };
+    opened->file.shares_errors =
+        (flags & FILE_DIRECT) && !self->in_memory && (!opened->direct || disk->may_buffer);
+    /* The cache may show what a failed sync never stored. */
+    if (opened->file.shares_errors)
+        (void)posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
     *file = &opened->file;
     return 0;
 }
@@ -524,7 +531,7 @@ int disk_open(const char *path, struct loop *loop, struct disk **disk, struct er
     struct real_disk *self = xmalloc(sizeof(*self));
     *self = (struct real_disk){
         .disk = {&real_disk_ops, .space_may_wait = !counts_in_memory(type),
-                 .hides_cache = !is_well_known(type)},
+                 .hides_cache = !is_well_known(type), .may_buffer = type == BTRFS_SUPER_MAGIC},
         .fd = fd,
         .loop = loop,
         .in_memory = type == TMPFS_MAGIC,

@@ -82,6 +82,9 @@ struct file_ops {
 
 struct file {
     const struct file_ops *ops;
+    /* FILE_DIRECT was asked for, but a write may go through the page cache. Of two durable writes
+     * in flight, one may then get the error of the other, which succeeds. */
+    bool shares_errors;
 };
 
 struct disk_space {
@@ -107,6 +110,7 @@ struct disk {
     const struct disk_ops *ops;
     bool space_may_wait; /* `space` is not known to answer from memory */
     bool hides_cache;    /* `read_cached` is not known to ever succeed */
+    bool may_buffer;     /* a direct write may go through the page cache after all, as on Btrfs */
 };
 
 /* Fails on a kernel that could hide a failed write from the syncfs that ends an export. */

@@ -260,7 +260,8 @@ static void on_written(struct durable_write *write, int result)
 void nvlog_flush(struct nvlog *log)
 {
     struct log_batch *batch = open_batch(log);
-    if (log->failed || batch->header.count == 0 || log->flushing == IN_FLIGHT_MAX)
+    if (log->failed || batch->header.count == 0 ||
+        log->flushing == (log->file->shares_errors ? 1 : IN_FLIGHT_MAX))
         return;
     struct ring_extent extent = {.size = batch_span(batch->header.body_size),
                                  .first_osn = log->flushed_osn + 1};

@@ -94,6 +94,8 @@ int storage_open(const char *folder, enum storage_mode mode, struct loop *loop,
     int result = check_not_placeholder(folder, error);
     if (result == 0)
         result = open_disks(folder, loop, storage, error);
+    if (result == 0 && storage->data->may_buffer)
+        storage->uncached_after_bytes = 0;
     if (result == 0 && mode == STORAGE_CREATE) {
         disk_write_in_place(storage->home);
         disk_write_in_place(storage->data);

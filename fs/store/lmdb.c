@@ -558,6 +558,9 @@ static int open_action(void *context)
     int code = open_environment(call);
     if (code == 0)
         code = measure_file(lmdb, &file);
+    /* After a failed commit the disk may have a newer root than the page cache shows. */
+    if (code == 0 && call->mode == DATABASE_READ_WRITE)
+        code = mdb_env_sync(lmdb->env, 1);
     /* LMDB leaves this one descriptor open across exec, and libfuse runs helpers. */
     if (code == 0 && fcntl(file.descriptor, F_SETFD, FD_CLOEXEC) < 0)
         code = errno;

@@ -95,7 +95,7 @@ int store_open_data(struct store *store, struct miss wanted, struct file **opene
     struct scanned_range *range =
         xzalloc(sizeof(*range) + wanted.count * sizeof(struct scanned_block));
     *range = (struct scanned_range){
-        {&ops}, store->config.data, wanted.file, wanted.block, .count = wanted.count};
+        {.ops = &ops}, store->config.data, wanted.file, wanted.block, .count = wanted.count};
     uint64_t end = wanted.block + wanted.count;
     int result = 0;
     for (uint64_t at = wanted.block; at < end && result == 0; at += chunk_share(at, end))

@@ -286,7 +286,7 @@ static int open_file(struct disk *base, const char *name, unsigned flags, struct
         return -ENOENT;
     }
     struct handle *handle = xmalloc(sizeof(*handle));
-    *handle = (struct handle){{&file_ops}, disk, content, flags, xstrdup(name)};
+    *handle = (struct handle){{.ops = &file_ops}, disk, content, flags, xstrdup(name)};
     disk->open_files++;
     *file = &handle->file;
     return 0;

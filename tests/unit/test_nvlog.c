@@ -544,13 +544,41 @@ START_TEST(an_unreadable_block_matters_only_where_records_may_be)
 }
 END_TEST
 
-UNIT_MAIN("nvlog", the_memory_of_large_batches_goes_back_once_they_have_ceased,
-          many_records_share_one_write, a_full_ring_waits_for_a_release,
-          damage_in_the_middle_is_reported, damage_to_destaged_records_is_harmless,
-          rot_anywhere_in_the_last_batch_is_told_as_a_tear, a_recovered_tail_counts_as_durable,
-          a_whole_batch_after_a_torn_one_never_comes_back, a_store_older_than_the_log_is_reported,
-          a_store_ahead_of_the_log_sets_the_next_osn, a_payload_cannot_pass_for_a_batch,
-          nothing_is_durable_after_a_failed_write, a_log_that_is_not_ours_is_refused,
-          reading_only_changes_nothing, restarts_do_not_fill_the_label,
-          crashes_lose_nothing_durable_and_revive_nothing, laps_on_a_real_disk,
-          an_unreadable_block_matters_only_where_records_may_be)
+static int open_buffered(struct disk *base, const char *name, unsigned flags, struct file **file)
+{
+    ck_assert_int_eq(plain_disk->open(base, name, flags, file), 0);
+    (*file)->shares_errors = true;
+    return 0;
+}
+
+START_TEST(batches_that_could_swap_their_errors_go_one_at_a_time)
+{
+    start(1, RING_SIZE);
+    plain_disk = disk->ops;
+    struct disk_ops ops = *plain_disk;
+    ops.open = open_buffered;
+    disk->ops = &ops;
+    ck_assert_int_eq(restart(0), 0);
+    for (unsigned i = 0; i < 2; i++) {
+        ck_assert(append(100));
+        nvlog_flush(nvlog);
+    }
+    for (uint64_t osn = 1; osn <= 2; osn++) {
+        world_settle(&world);
+        ck_assert_uint_eq(durable, osn);
+        nvlog_flush(nvlog);
+    }
+    finish();
+}
+END_TEST
+
+UNIT_MAIN("nvlog", batches_that_could_swap_their_errors_go_one_at_a_time,
+          the_memory_of_large_batches_goes_back_once_they_have_ceased, many_records_share_one_write,
+          a_full_ring_waits_for_a_release, damage_in_the_middle_is_reported,
+          damage_to_destaged_records_is_harmless, rot_anywhere_in_the_last_batch_is_told_as_a_tear,
+          a_recovered_tail_counts_as_durable, a_whole_batch_after_a_torn_one_never_comes_back,
+          a_store_older_than_the_log_is_reported, a_store_ahead_of_the_log_sets_the_next_osn,
+          a_payload_cannot_pass_for_a_batch, nothing_is_durable_after_a_failed_write,
+          a_log_that_is_not_ours_is_refused, reading_only_changes_nothing,
+          restarts_do_not_fill_the_label, crashes_lose_nothing_durable_and_revive_nothing,
+          laps_on_a_real_disk, an_unreadable_block_matters_only_where_records_may_be)
