@@ -456,7 +456,7 @@ static void require_emptying(void)
     sharing_rig_tidy(&rig);
     sharing_rig_check(&rig);
     require(sharing_rig_stored_blocks(&rig) == 0);
-    for (uint8_t table = TABLE_SNAPSHOT; table <= TABLE_COPIED; table++)
+    for (unsigned table = TABLE_SNAPSHOT; table <= TABLE_COPIED; table++)
         require(scratch_rows(&rig.space, table) == 0);
 }
 

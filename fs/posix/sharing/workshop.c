@@ -43,7 +43,9 @@ static bool next_entry(struct pass *pass, struct view *view, file_id dir, uint64
     int result =
         view_seek(view, key_of_pair(&key, TABLE_COOKIE, dir, after + 1), KEY_PREFIX_SIZE, &row);
     pass->cost++;
-    return result != -ENOENT && pass_check(pass, result != 0 ? result : entry_of_row(row, entry));
+    if (result == 0)
+        result = entry_of_row(row, entry);
+    return result != -ENOENT && pass_check(pass, result) && result == 0;
 }
 
 static bool first_copied(struct pass *pass, struct row *row)
