@@ -9,7 +9,7 @@ import pytest
 from harness import GIB, KIB, MIB, assert_same_tree, describe_tree, run
 from harness.files import make_varied_tree, write_at, write_random
 from harness.release import mixed_pair, run_release, upgrade
-from harness.snapshots import clone, data_bytes, sent_bytes, snapshot
+from harness.snapshots import POOL_SLACK, clone, data_bytes, sent_bytes, snapshot
 
 BLOCK = 4 * KIB
 
@@ -50,7 +50,7 @@ def test_cp_shares_blocks(pair):
     pair.verify()
     assert sent_bytes(*pair.nodes) - sent < size / 8
     for node, before in zip(pair.nodes, stored):
-        assert data_bytes(node) - before < size / 2
+        assert data_bytes(node) - before < POOL_SLACK
     for name in ("copy", "copy of the copy", "overwritten"):
         assert (root / name).read_bytes() == content
 

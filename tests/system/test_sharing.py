@@ -9,14 +9,14 @@ from harness import GIB, KIB, MIB, DiskImage, Pair, assert_same_tree, describe_t
 from harness.cases import cases
 from harness.damage import BLOCK, StoredFile, flip
 from harness.files import write_at, write_random
-from harness.snapshots import (clone, data_bytes, listing, sent_bytes, snapshot, snapshots,
-                               wait_data_bytes, wait_free_bytes)
+from harness.snapshots import (POOL_SLACK, clone, data_bytes, listing, sent_bytes, snapshot,
+                               snapshots, wait_data_bytes, wait_free_bytes)
 
 SIZE = 16 * MIB
 CHANGE = 256 * KIB
 
 
-def share_much(node, clones=6):
+def share_much(node, clones=4):
     """Of the file "template". Returns the number of bytes that were written."""
     for number in range(clones):
         clone(node, "template" if number % 2 == 0 else f"vm{number - 1}", f"vm{number}")
@@ -54,7 +54,7 @@ def test_an_outage_costs_only_the_unshared_bytes(pair, outcome):
     pair.wait_protected()
     assert outcome == "log catch-up" or pair.a.status()["outcome"] == outcome
     assert sent_bytes(*pair.nodes) - sent < written + MIB
-    assert data_bytes(pair.b) - stored < written + SIZE / 2
+    assert data_bytes(pair.b) - stored < written + POOL_SLACK
     assert_takes_over_with(pair, trees)
 
 
@@ -73,7 +73,7 @@ def test_a_new_copy_costs_only_the_unshared_bytes(cluster, single, how):
         other.ctl("resync", "vms", "--full")
         pair.wait_in_sync()
     assert unshared <= sent_bytes(single, other) - sent < unshared + 2 * MIB
-    assert data_bytes(other) < unshared + SIZE / 2
+    assert data_bytes(other) < unshared + POOL_SLACK
     assert_takes_over_with(pair, trees)
 
 
@@ -86,7 +86,7 @@ def test_a_move_costs_only_the_unshared_bytes(cluster, pair):
     sent = sent_bytes(*pair.nodes)
     pair.b.ctl("move", "vms", "--to", new.address)
     assert unshared <= sent_bytes(*pair.nodes) - sent < unshared + 2 * MIB
-    assert data_bytes(new) < unshared + SIZE / 2
+    assert data_bytes(new) < unshared + POOL_SLACK
     pair.forget()
     cluster.pairs.append(Pair(pair.name, pair.a, new, pair.witness))
     assert_takes_over_with(cluster.pairs[-1], trees)

@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from harness import BIN, REPOSITORY, DiskImage, run
-from harness.snapshots import clone, data_bytes, diff, ranges_of, snapshot
+from harness.snapshots import POOL_SLACK, clone, data_bytes, diff, ranges_of, snapshot
 from nfs_clients import CLUSTER_IP, Guest, datastore, fail_over
 from nfs_clients.guest import files_in, make_boot_disk
 
@@ -34,14 +34,14 @@ def assert_boots_with(pair, path, files):
 
 def test_ten_guests_boot_from_clones_of_a_template_that_is_gone(cluster):
     pair = datastore(cluster, disk=DiskImage())
-    size = install(pair, "template").stat().st_size
+    install(pair, "template")
     pair.verify()
     stored = [data_bytes(node) for node in pair.nodes]
     for number in range(10):
         clone(pair.nodes[number % 2], "template", f"vm{number}")
     shutil.rmtree(pair.path / "template")
     for node, before in zip(pair.nodes, stored):
-        assert data_bytes(node) - before < size / 4
+        assert data_bytes(node) - before < POOL_SLACK
     guests = []
     for first in range(0, 10, 2):
         guests += [boot(cluster, f"vm{number}/disk.img") for number in (first, first + 1)]

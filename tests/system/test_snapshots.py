@@ -219,7 +219,9 @@ def test_the_kernels_nfs_client_reads_snapshots(cluster, version):
     assert linux.run("ls .snapshot").split() == ["one", "two"]
     linux.run("qemu-img check .snapshot/one/image.qcow2")
     assert "Read-only" in linux.run("touch .snapshot/one/new", code=1)
-    assert linux.run("cp .snapshot/one/image.qcow2 copy; md5sum <copy").split()[0] == digests[0]
+    linux.run(f"cp --reflink={'always' if version == '4.2' else 'auto'} "
+              ".snapshot/one/image.qcow2 copy")
+    assert linux.run("md5sum <copy").split()[0] == digests[0]
 
 
 def test_a_stored_entry_hides_snapshots_from_clients_but_not_from_the_tools(cluster):
@@ -288,6 +290,7 @@ def test_mistakes_are_named_and_change_nothing(cluster, single):
 def test_a_schedule_goes_on_after_a_failover_and_deletes_only_its_own(cluster, pair):
     (pair.path / "file").write_text("data")
     snapshot(pair.a, "create", "mine")
+    first_day = time.time() // 86400
     pair.b.ctl("set", "vms", "snapshot-schedule=1s:2,1d:7")
     seen = set()
 
@@ -307,7 +310,8 @@ def test_a_schedule_goes_on_after_a_failover_and_deletes_only_its_own(cluster, p
     watch(pair.b, 4)
     pair.set("snapshot-schedule=none")
     periods = [entry["period_seconds"] for entry in snapshots(pair.b).values()]
-    assert periods.count(None) == periods.count(86400) == 1 and periods.count(1) in (2, 3)
+    assert periods.count(None) == 1 and periods.count(1) in (2, 3)
+    assert 1 <= periods.count(86400) <= 1 + time.time() // 86400 - first_day
     for name in snapshots(pair.b):
         assert (pair.path / ".snapshot" / name / "file").read_text() == "data"
 

@@ -112,7 +112,7 @@ def writes(cluster, plan, results):
 
 
 def reads(cluster, plan, results):
-    """All three files get the same writes, so they are equally scattered."""
+    """All three files get the same writes."""
     size, depth = plan.pick(512, 16) * MIB, plan.pick(100, 5)
     pair, table = new_pair(cluster), results.table("Reads of shared blocks, from memory")
     images = {subject: prewrite(pair.path / subject, size)

@@ -7,6 +7,9 @@ from .commands import MIB, run
 from .damage import copy_folder
 from .files import disk_usage
 
+# The pool takes space from the host 8 MiB ahead of its need, and in whole segments.
+POOL_SLACK = 10 * MIB
+
 
 def snapshot(node, *words, **options):
     return node.ctl("snapshot", "vms", *words, **options)
