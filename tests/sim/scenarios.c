@@ -10,7 +10,8 @@
 
 static void random_faults(struct sim *sim)
 {
-    sim->profile.shares = !sim->profile.released && sim_chance(sim, 50);
+    /* A step of the tidying fits any real log, but only the largest of these. */
+    sim->profile.shares = !sim->profile.released && sim->profile.log_size == 256 * KIB;
     if (sim_chance(sim, 30))
         clients_fill(sim, sim_between(sim, 0, 1400 * KIB));
     clients_burst(sim, sim_between(sim, 0, 30));
