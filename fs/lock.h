@@ -36,8 +36,8 @@ struct lock_owner {
     char address[LOCK_ADDRESS_SIZE]; /* the remote client's IP address; empty for a local owner */
     char client[LOCK_CLIENT_SIZE];   /* the name that the remote client gives itself */
     /* The address of ours that the client uses: Linux numbers its owners for each. Empty in a lock
-     * that release 0.1.0 stored, and then equal to any. For NFS 4 it is LOCK_NFS4_PREFIX and the
-     * number of the stateid, which alone tells its owners apart. */
+     * that release 0.1.0 stored, and then equal to any. For NFS 4 it is LOCK_NFS4_PREFIX, the
+     * number of the stateid, a colon, and a hash that alone tells its owners apart. */
     char server[LOCK_ADDRESS_SIZE];
     uint64_t id; /* FUSE's lock owner, or NLM's svid */
     /* flock(2), not fcntl(2). As on a local disk the two styles ignore each other, but both

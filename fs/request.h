@@ -77,6 +77,8 @@ static inline bool fs_op_changes(enum fs_op op)
 #define FS_NO_USED_BYTES (1U << 20)
 /* A flag of FS_SETATTR: other VMs' requests wait for this one, so no limit holds it back. */
 #define FS_UNHELD (1U << 21)
+/* Of an FS_CLONE that ends within a block: zeroes what the file has in the rest of that block. */
+#define FS_ZERO_TAIL (1U << 22)
 
 enum {
     FS_SET_MODE = 1 << 0,

@@ -74,6 +74,24 @@ static void declare(struct directory *directory)
         nfs_declare(directory->node->nfs, directory->name, directory->declared);
 }
 
+static void tell_outlook(struct directory *directory)
+{
+    const struct replica_status *status = &directory->status;
+    struct nfs_outlook outlook = {.stays_away = !status->primary || status->state == STATE_FAILED ||
+                                                status->state == STATE_DIVERGED};
+    const char *text = directory->replica ? replica_settings(directory->replica)->cluster_ip : "";
+    struct cluster_ip_spec spec;
+    if (text[0] != '\0' && cluster_ip_parse(text, &spec, NULL) == 0)
+        outlook.address = spec.cidr.address;
+    struct nfs_outlook *told = &directory->outlook;
+    if (directory->draft ||
+        (outlook.stays_away == told->stays_away &&
+         memcmp(&outlook.address.v6, &told->address.v6, sizeof(told->address.v6)) == 0))
+        return;
+    *told = outlook;
+    nfs_set_outlook(directory->node->nfs, directory->name, told);
+}
+
 static void announce(struct directory *directory)
 {
     const struct replica_status *status = &directory->status;
@@ -112,6 +130,7 @@ static void tick(struct directory *directory)
     link_update(directory);
     prefill_link_update(directory);
     declare(directory);
+    tell_outlook(directory);
     frontends_update(directory);
     replica_set_unreachable(directory->replica, frontends_unfitness(&directory->frontends));
     announce(directory);
@@ -239,6 +258,7 @@ static void recover(void *argument)
         storage_close(&directory->storage);
         mark_unreadable(directory, &error);
     }
+    tell_outlook(directory);
     frontends_clear(directory);
 }
 

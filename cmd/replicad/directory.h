@@ -8,6 +8,7 @@
 #include "cmd/replicad/report.h"
 #include "cmd/replicad/space_watch.h"
 #include "cmd/replicad/trend.h"
+#include "fs/nfs/server.h"
 
 struct directory {
     /* Constant. */
@@ -36,7 +37,8 @@ struct directory {
     struct witness_client *witness;
     char witness_address[sizeof(((struct settings *)0)->witness)];
     struct frontends frontends;
-    struct id declared; /* to the NFS server */
+    struct id declared;         /* to the NFS server */
+    struct nfs_outlook outlook; /* likewise */
     struct id lease_session;
     enum lease_part lease_part;
     uint32_t lease_duration_ms;

@@ -8,11 +8,26 @@ static bool same_but_for_server(const struct lock_owner *left, const struct lock
            strcmp(left->address, right->address) == 0 && strcmp(left->client, right->client) == 0;
 }
 
+/* An NFS 4 owner has a stateid for each open through which it locks. */
+static const char *without_stateid(const char *server)
+{
+    bool nfs4 = strncmp(server, LOCK_NFS4_PREFIX, strlen(LOCK_NFS4_PREFIX)) == 0;
+    const char *hash = nfs4 ? strchr(server + strlen(LOCK_NFS4_PREFIX), ':') : NULL;
+    return hash != NULL ? hash : server;
+}
+
 bool lock_same_owner(const struct lock_owner *left, const struct lock_owner *right)
 {
     return same_but_for_server(left, right) &&
            (left->server[0] == '\0' || right->server[0] == '\0' ||
-            strcmp(left->server, right->server) == 0);
+            strcmp(without_stateid(left->server), without_stateid(right->server)) == 0);
+}
+
+/* A range belongs to the stateid through which it was last locked. */
+static bool is_held_through(const struct lock *held, const struct lock_owner *owner)
+{
+    return lock_same_owner(&held->owner, owner) &&
+           (!lock_is_nfs4(held) || strcmp(held->owner.server, owner->server) == 0);
 }
 
 bool locks_overlap(const struct lock *left, const struct lock *right)
@@ -94,7 +109,7 @@ static bool covers(const struct lock *held, const struct lock *wanted)
 {
     return held->file == wanted->file && held->type == wanted->type &&
            held->first <= wanted->first && held->last >= wanted->last &&
-           held->owner.boot == wanted->owner.boot && lock_same_owner(&held->owner, &wanted->owner);
+           held->owner.boot == wanted->owner.boot && is_held_through(held, &wanted->owner);
 }
 
 bool ranges_hold(struct ranges *ranges, const struct lock *wanted)
@@ -110,7 +125,7 @@ bool ranges_have_owner(struct ranges *ranges, file_id file, const struct lock_ow
 {
     list_each (link, bucket_of(ranges, file)) {
         const struct lock *held = &range_of(link)->lock;
-        if (held->file == file && lock_same_owner(&held->owner, owner))
+        if (held->file == file && is_held_through(held, owner))
             return true;
     }
     return false;

@@ -71,6 +71,7 @@ struct declare_request {
     struct nfs_server *server;
     const char *name;
     struct id id;
+    const struct nfs_outlook *outlook;
 };
 
 static void declare(void *context)
@@ -90,10 +91,25 @@ static void forget(void *context)
 
 void nfs_declare(struct nfs_server *server, const char *name, struct id directory)
 {
-    loop_call(server->rpc.loop, declare, &(struct declare_request){server, name, directory});
+    loop_call(server->rpc.loop, declare, &(struct declare_request){server, name, .id = directory});
 }
 
 void nfs_forget(struct nfs_server *server, const char *name)
 {
     loop_call(server->rpc.loop, forget, &(struct declare_request){server, .name = name});
+}
+
+static void set_outlook(void *context)
+{
+    const struct declare_request *request = context;
+    struct declaration *declaration =
+        server_find_name(request->server, span_of_text(request->name));
+    if (declaration != NULL)
+        declaration->outlook = *request->outlook;
+}
+
+void nfs_set_outlook(struct nfs_server *server, const char *name, const struct nfs_outlook *outlook)
+{
+    loop_call(server->rpc.loop, set_outlook,
+              &(struct declare_request){server, name, .outlook = outlook});
 }

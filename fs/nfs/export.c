@@ -260,7 +260,9 @@ static void publish(void *context)
 {
     struct nfs_export *export = context;
     export->serial = ++export->server->last_export_serial;
-    server_declare(export->server, export->name, export->id)->export = export;
+    struct declaration *declaration = server_declare(export->server, export->name, export->id);
+    declaration->export = export;
+    declaration->was_exported = true;
 }
 
 static void withdraw(void *context)

@@ -41,6 +41,15 @@ const char *nfs_problem(const struct nfs_server *server);
 void nfs_declare(struct nfs_server *server, const char *name, struct id directory);
 void nfs_forget(struct nfs_server *server, const char *name);
 
+/* What to expect of a declared directory while it is not exported. Zeros until it is known. */
+struct nfs_outlook {
+    bool stays_away;       /* it is the peer's to serve, or it needs an operator */
+    union address address; /* its cluster IP, if it has one */
+};
+
+void nfs_set_outlook(struct nfs_server *server, const char *name,
+                     const struct nfs_outlook *outlook);
+
 struct nfs_access {
     const char *allow; /* CIDRs with commas between; loopback is always admitted. Copied. */
     bool root_squash;

@@ -9,6 +9,8 @@ struct declaration {
     char *name;
     struct id id;
     struct nfs_export *export; /* NULL while it is not served here */
+    bool was_exported;         /* since the node started */
+    struct nfs_outlook outlook;
     struct list link;
 };
 

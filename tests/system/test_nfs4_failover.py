@@ -2,12 +2,14 @@
 
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from harness import KIB, MIB, DiskImage, holds_for
 from harness.links import plug_cable, pull_cable
 from nfs_clients import CLUSTER_IP, datastore, fail_over, nfs4, switch_over
+from nfs_clients.datastore import open_up
 from nfs_clients.nfs4 import BOTH, GETFH, SAVEFH, putfh
 
 LEASE_SECONDS = 5
@@ -115,3 +117,58 @@ def test_time_without_a_server_does_not_count_against_a_lease(cluster, outage):
     pair, holder, handle, held = locked_image(cluster, back_network=True)
     outage(pair)
     holder.run(putfh(handle), nfs4.write(held, b"mine"))
+
+
+def with_local_directory(pair):
+    pair.a.create("local")
+    open_up(pair.a, "local")
+    pair.a.ctl("set", "local", f"nfs-lease={LEASE_SECONDS}s")
+
+
+def test_a_lease_follows_the_address_that_its_client_uses(cluster):
+    pair = datastore(cluster, settings=[f"nfs-lease={LEASE_SECONDS}s"], back_network=True,
+                     flags=["--nfs-listen", "0.0.0.0:2049"])
+    with_local_directory(pair)
+    cut_off = nfs4.connect(cluster, CLUSTER_IP, "cut off")
+    kept = cut_off.open(cut_off.root("local"), "kept", create=True, deny=BOTH)
+    dead = nfs4.Session(nfs4.Insistent(pair.a.host, "127.0.0.1"), "dead")
+    for name in ("vms", "local"):
+        dead.open(dead.root(name), "freed", create=True, deny=BOTH)
+    pull_cable(pair.b)
+    pull_cable(pair.a)
+    cluster.wait_until(lambda: pair.a.logged("whose lease has run out"),
+                       "the lease of the client that could have renewed it to run out")
+    for node in pair.nodes:
+        plug_cable(node)
+    cut_off.run(putfh(kept.handle), nfs4.write(kept.stateid, b"mine"))
+    assert "(127.0.0.1), whose lease" in pair.a.log()
+
+
+@pytest.mark.torture
+def test_a_session_waits_for_a_directory_that_is_slow_to_be_served_after_a_restart(cluster):
+    pair = datastore(cluster, flags=["--nfs-listen", "0.0.0.0:2049"])
+    with_local_directory(pair)
+    client = nfs4.connect(cluster, pair.a.host.ipv4)
+    handle, stateid = client.open(client.root(), "image", create=True, deny=BOTH)
+    for daemon in (pair.witness, *pair.nodes):
+        daemon.kill()
+    pair.a.start()
+    pair.a.wait_serving("local")
+    time.sleep(31)
+    assert not pair.a.status()["serving"]
+    with ThreadPoolExecutor() as pool:
+        writing = pool.submit(client.run, putfh(handle), nfs4.write(stateid, b"mine"))
+        holds_for(1, lambda: not writing.done(), "the wait")
+        pair.b.start()
+        pair.witness.start()
+        assert writing.result() == 4
+
+
+def test_a_directory_that_the_peer_serves_keeps_no_unknown_session_waiting(cluster):
+    pair = datastore(cluster, flags=["--nfs-listen", "0.0.0.0:2049"])
+    with_local_directory(pair)
+    switch_over(pair)
+    pair.a.restart()
+    client = nfs4.connect(cluster, pair.a.host.ipv4)
+    client.id = 1, 2, 3, 4
+    assert client.status() == nfs4.BADSESSION

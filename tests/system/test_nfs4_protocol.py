@@ -139,6 +139,40 @@ def test_a_close_frees_no_lock_that_its_owner_took_under_another_open(node):
     assert len(locks_of(node)) == 1
 
 
+def test_a_lock_owner_is_one_owner_under_two_opens(node):
+    client = connect(node)
+    handle, first = client.open(client.root(), "image", create=True, owner="first")
+    second = client.open(client.root(), "image", owner="second").stateid
+
+    def is_locked(start):
+        probe = nfs4.lock(second, start, 1, "another"), nfs4.unlock(nfs4.CURRENT, start, 1)
+        return {0: False, nfs4.DENIED: True}[client.status(putfh(handle), *probe)]
+    client.run(putfh(handle), nfs4.lock(first, 0, 30))
+    client.run(putfh(handle), nfs4.lock(second, 10, 10), nfs4.unlock(nfs4.CURRENT, 20, 10))
+    node.restart()
+    client.run(putfh(handle), nfs4.lock(second, 5, 1))
+    assert [is_locked(start) for start in (0, 10, 20)] == [True, True, False]
+    client.run(putfh(handle), nfs4.close(first))
+    assert [is_locked(start) for start in (0, 10, 20)] == [False, True, False]
+
+
+def test_an_open_that_empties_a_file_does_not_wait_for_its_limit(cluster, node):
+    (node.path() / "source").write_bytes(bytes([1]) * 4 * MIB)
+    client, copier = connect(node), connect(node, "copier")
+    root = client.root()
+    source, target = copier.open(root, "source"), copier.open(root, "image", create=True)
+    node.ctl("limit", "vms", "image", "rate=64KiB")
+    with ThreadPoolExecutor() as pool:
+        copying = pool.submit(copier.status, putfh(source.handle), SAVEFH, putfh(target.handle),
+                              nfs4.copy(source.stateid, target.stateid, 1, 2))
+        try:
+            cluster.wait_until(lambda: (node.path() / "image").stat().st_size, "the copy to begin")
+            client.open(root, "image", empty=True)
+            assert not copying.done() and (node.path() / "image").stat().st_size == 0
+        finally:
+            node.ctl("limit", "vms", "image", "rate=none")
+
+
 def test_writes_that_a_limit_holds_back_end_when_their_lock_is_broken(cluster, node):
     (node.path() / "source").write_bytes(bytes([1]) * 16 * MIB)
     client = connect(node)
@@ -224,6 +258,20 @@ def test_clone_and_copy_share_blocks_where_they_can(node):
     assert (node.path() / "unaligned").read_bytes() == bytes(2) + data[1:16 * MIB + 1]
     assert refusal_of(run, "unaligned clone", nfs4.clone, 1, 2) == nfs4.INVAL
     assert refusal_of(run, "too long", nfs4.copy, 0, 0, len(data) + 1) == nfs4.INVAL
+
+
+def test_a_clone_zeroes_the_rest_of_its_last_block_and_a_copy_does_not(node):
+    (node.path() / "source").write_bytes(data := os.urandom(4 * KIB + 5))
+    client = connect(node)
+    source = client.open(client.root(), "source")
+    for operation, size, zeros in ((nfs4.clone, 12 * KIB, 4 * KIB - 5), (nfs4.copy, 12 * KIB, 0),
+                                   (nfs4.clone, 5 * KIB, KIB - 5)):
+        (node.path() / "target").write_bytes(old := os.urandom(size))
+        target = client.open(client.root(), "target")
+        client.run(putfh(source.handle), SAVEFH, putfh(target.handle),
+                   operation(source.stateid, target.stateid))
+        assert (node.path() / "target").read_bytes() == (
+            data + bytes(zeros) + old[len(data) + zeros:])
 
 
 def test_a_snapshot_is_read_and_cloned_and_is_not_restored_over_a_lock_or_denial(cluster, node):

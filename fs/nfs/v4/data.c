@@ -260,7 +260,7 @@ static nfs4_status share_blocks(struct compound *compound)
     if (compound->progress.total == 0)
         return put_copied(compound);
     struct fs_request *request = nfs4_request(compound, FS_CLONE);
-    request->flags = FS_NO_USED_BYTES;
+    request->flags = FS_NO_USED_BYTES | (opcode_of(compound) == OP_CLONE ? FS_ZERO_TAIL : 0);
     request->source = compound->saved.id;
     request->source_offset = arguments->copy.source_offset;
     request->offset = arguments->copy.offset;

@@ -18,7 +18,8 @@ struct client_identity {
     uint32_t principal; /* the uid that made it */
     uint32_t lease_ms;
     char address[LOCK_ADDRESS_SIZE];
-    char name[LOCK_CLIENT_SIZE]; /* its host's, in printable ASCII */
+    char server[LOCK_ADDRESS_SIZE]; /* the address of ours that it uses */
+    char name[LOCK_CLIENT_SIZE];    /* its host's, in printable ASCII */
 };
 
 /* The sizes include the RPC header. */

@@ -203,11 +203,7 @@ static nfs4_status test_if_regular(struct compound *compound)
         return status;
     if (!range_is_valid(arguments))
         return NFS4ERR_INVAL;
-    /* An owner with no state holds nothing, and neither does the number zero. */
-    const struct state *state =
-        state_of_owner(compound->holder, compound->current.id, arguments->lock.owner, true);
-    struct lock_owner owner =
-        state_lock_owner(state != NULL ? state : &(struct state){.holder = compound->holder});
+    struct lock_owner owner = holder_lock_owner(compound->holder, 0, arguments->lock.owner);
     return submit(compound,
                   (struct lock_request){.op = LOCK_OP_TEST, .lock = lock_of(compound, owner)},
                   end_test);

@@ -122,7 +122,7 @@ static nfs4_status share_file(struct compound *compound)
                         access | (resizes ? SHARE_WRITE : 0), deny, NULL))
         return NFS4ERR_SHARE_DENIED;
     struct state *state =
-        state_of_owner(compound->holder, compound->current.id, arguments->open.owner, false);
+        state_of_owner(compound->holder, compound->current.id, arguments->open.owner);
     if (state == NULL)
         state = holders_new_state(compound, arguments->open.owner);
     if (state == NULL)

@@ -229,15 +229,31 @@ void client_destroy(struct v4_server *registry, struct nfs4_client *client)
 
 /* Leases */
 
+static bool is_address_of(const struct declaration *declaration, const union address *address)
+{
+    const union address *own = declaration->export != NULL ? &declaration->export->offer.address
+                                                           : &declaration->outlook.address;
+    return own->any.sa_family == address->any.sa_family && address_same_host(own, address);
+}
+
+/* A cluster IP is as reachable as its directory, and another address as the best of those that the
+ * client uses. A cluster IP that stays away must not keep a dead host's locks here for ever. */
 static bool can_renew(struct v4_server *registry, const struct nfs4_client *client)
 {
-    for (size_t i = 0; i < visit_count(client); i++) {
-        const struct nfs_export *export =
-            server_find_export(registry->server, visit_at(client, i)->export_serial);
-        if (export != NULL && export->offer.unreachable)
-            return false;
+    struct cidr used;
+    bool known = cidr_parse(client->identity.server, &used, NULL) == 0;
+    bool any_reachable = false, any_unreachable = false;
+    list_each (link, &registry->server->declarations) {
+        const struct declaration *declaration = container_of(link, struct declaration, link);
+        const struct nfs_export *export = declaration->export;
+        if (known && is_address_of(declaration, &used.address))
+            return export != NULL ? !export->offer.unreachable : declaration->outlook.stays_away;
+        if (export != NULL && find_visit(client, export->serial) != NULL) {
+            any_reachable |= !export->offer.unreachable;
+            any_unreachable |= export->offer.unreachable;
+        }
     }
-    return true;
+    return any_reachable || !any_unreachable;
 }
 
 static void on_tick(struct timer *timer)
@@ -309,9 +325,7 @@ void registry_forget_export(struct v4_server *registry, uint64_t export_serial)
 
 void registry_init(struct v4_server *registry, struct nfs_server *server)
 {
-    *registry = (struct v4_server){.server = server,
-                                   .tick.fire = on_tick,
-                                   .started_ms = host_now_ms(loop_host(server->rpc.loop))};
+    *registry = (struct v4_server){.server = server, .tick.fire = on_tick};
     list_init(&registry->clients);
     list_init(&registry->parked);
     for (size_t i = 0; i < REGISTRY_BUCKETS; i++)

@@ -65,7 +65,7 @@ struct v4_server {
     size_t client_count, session_count, cached_bytes;
     struct list parked; /* calls that wait for an export's records */
     struct timer tick;
-    uint64_t started_ms, ticked_ms;
+    uint64_t ticked_ms;
 };
 
 void registry_init(struct v4_server *registry, struct nfs_server *server);

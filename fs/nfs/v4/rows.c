@@ -50,6 +50,7 @@ void rows_put_holder(struct buffer *notes, const struct holder *holder, bool pre
     put_u32(&note.value, client->lease_ms);
     put_text(&note.value, client->address);
     put_text(&note.value, client->name);
+    put_text(&note.value, client->server);
     for (size_t i = 0; i < holder->record.session_count; i++) {
         const struct session_identity *session = &holder->record.sessions[i];
         put_id(&note.value, session->id);
@@ -71,6 +72,7 @@ static bool load_holder(struct v4_export *export, uint64_t id, struct reader *va
     record.client.lease_ms = get_u32(value);
     get_text(value, record.client.address, sizeof(record.client.address));
     get_text(value, record.client.name, sizeof(record.client.name));
+    get_text(value, record.client.server, sizeof(record.client.server));
     while (!value->failed && value->left > 0 && record.session_count < SESSIONS_PER_CLIENT_MAX) {
         struct session_identity *session = &record.sessions[record.session_count++];
         session->id = get_id(value);

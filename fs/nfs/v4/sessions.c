@@ -26,8 +26,6 @@ enum {
 #define REPLY_SIZE_MIN 80
 #define USUAL_SLOTS 64
 #define AMPLE_SESSIONS_MAX 1024
-/* For so long after the node's start, a directory that is not served may be about to be. */
-#define STARTING_MS 30000
 
 static struct host *host_of(const struct compound *compound)
 {
@@ -66,16 +64,16 @@ static nfs4_status disown(struct compound *compound, nfs4_step *again, nfs4_stat
     const struct nfs_export *home = nfs4_home_of(compound->call);
     if (home != NULL)
         return is_loading(home) ? park(compound, again) : status;
-    bool served = false, unserved = false;
+    bool served = false, unserved = false, awaited = false;
     list_each (link, &compound->call->server->declarations) {
-        const struct nfs_export *export = container_of(link, struct declaration, link)->export;
-        if (is_loading(export))
+        const struct declaration *declaration = container_of(link, struct declaration, link);
+        if (is_loading(declaration->export))
             return park(compound, again);
-        served |= export != NULL;
-        unserved |= export == NULL;
+        served |= declaration->export != NULL;
+        unserved |= declaration->export == NULL;
+        awaited |= !declaration->was_exported && !declaration->outlook.stays_away;
     }
-    bool starting = host_now_ms(host_of(compound)) < compound->registry->started_ms + STARTING_MS;
-    bool doubtful = status != NFS4_OK && unserved && (!served || starting);
+    bool doubtful = status != NFS4_OK && unserved && (!served || awaited);
     return doubtful ? compound_abandon(compound) : status;
 }
 
@@ -96,6 +94,9 @@ static struct client_identity identify(struct compound *compound, const char *se
     char address[NET_TEXT_SIZE];
     text_copy(identity.address, sizeof(identity.address),
               address_format_host(&rpc->ends.peer, address));
+    address_format_host(&rpc->ends.local, address);
+    address[strcspn(address, "%")] = '\0';
+    text_copy(identity.server, sizeof(identity.server), address);
     span machine = rpc_machine_name(rpc);
     span_to_printable(machine.size > 0 ? machine : arguments->name, identity.name,
                       sizeof(identity.name));

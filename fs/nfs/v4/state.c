@@ -4,6 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/hash128.h"
+
 void state_tables_init(struct v4_export *export)
 {
     for (size_t i = 0; i < STATE_BUCKETS; i++) {
@@ -132,11 +134,11 @@ struct state *state_find(struct v4_export *export, uint64_t number)
     return NULL;
 }
 
-struct state *state_of_owner(struct holder *holder, file_id file, struct bytes owner, bool locks)
+struct state *state_of_owner(struct holder *holder, file_id file, struct bytes owner)
 {
     list_each (link, states_like(holder->export, file)) {
         struct state *state = state_on_file(link);
-        if (state->holder == holder && state->file == file && (state->open != 0) == locks &&
+        if (state->holder == holder && state->file == file && state->open == 0 &&
             bytes_compare((struct bytes){state->owner, state->owner_size}, owner) == 0)
             return state;
     }
@@ -192,14 +194,23 @@ bool states_protect(const struct holder *asker, file_id file)
     return false;
 }
 
-struct lock_owner state_lock_owner(const struct state *state)
+struct lock_owner holder_lock_owner(const struct holder *holder, uint64_t number, struct bytes name)
 {
-    const struct client_identity *client = &state->holder->record.client;
+    const struct client_identity *client = &holder->record.client;
     struct lock_owner owner = {0};
     text_copy(owner.address, sizeof(owner.address), client->address);
     text_copy(owner.client, sizeof(owner.client), client->name);
-    snprintf(owner.server, sizeof(owner.server), LOCK_NFS4_PREFIX "%016" PRIx64, state->number);
+    /* Every release must compute this alike. */
+    uint64_t hash = load_be64(hash128(name.data, name.size).bytes) ^ client->id;
+    snprintf(owner.server, sizeof(owner.server), LOCK_NFS4_PREFIX "%016" PRIx64 ":%016" PRIx64,
+             number, hash);
     return owner;
+}
+
+struct lock_owner state_lock_owner(const struct state *state)
+{
+    return holder_lock_owner(state->holder, state->number,
+                             (struct bytes){state->owner, state->owner_size});
 }
 
 struct state *state_of_lock(struct v4_export *export, const struct lock *lock)

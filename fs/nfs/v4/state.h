@@ -100,8 +100,8 @@ struct state *state_new(struct holder *holder, uint64_t number, file_id file, st
 void state_free(struct state *state);
 /* Also one whose holder is gone. */
 struct state *state_find(struct v4_export *export, uint64_t number);
-/* The owner's open of the file, or its locks on it. */
-struct state *state_of_owner(struct holder *holder, file_id file, struct bytes owner, bool locks);
+/* The owner's open of the file. */
+struct state *state_of_owner(struct holder *holder, file_id file, struct bytes owner);
 /* Any one of the lock states that belong to the open, or the next after `after`. */
 struct state *state_next_lock(const struct state *open, const struct state *after);
 /* The sequence number that follows. Zero is not one. */
@@ -114,6 +114,9 @@ bool states_conflict(struct v4_export *export, file_id file, uint32_t access, ui
 /* Whether another client denies writing to the file. */
 bool states_protect(const struct holder *asker, file_id file);
 
+/* The client's owner of this name in the lock table, acting through the stateid of this number. */
+struct lock_owner holder_lock_owner(const struct holder *holder, uint64_t number,
+                                    struct bytes name);
 /* The state's owner in the lock table, and back. */
 struct lock_owner state_lock_owner(const struct state *state);
 struct state *state_of_lock(struct v4_export *export, const struct lock *lock);

@@ -58,11 +58,14 @@ static int clone_range(struct change_plan *plan, struct inode *inode, const stru
     /* Past the end of each file its last block has zeros. */
     bool to_both_ends = request->source_offset + size == source->attr.size &&
                         request->offset + size >= inode->attr.size;
-    uint8_t tail[FS_BLOCK_SIZE];
+    uint8_t tail[FS_BLOCK_SIZE] = {0};
     size_t tail_size = to_both_ends ? 0 : size % FS_BLOCK_SIZE;
     uint64_t shared = size - tail_size;
     pass_check(&pass, data_read(plan->context, pass.view, source, request->source_offset + shared,
                                 tail, tail_size));
+    if (tail_size > 0 && (request->flags & FS_ZERO_TAIL) &&
+        request->offset + size < inode->attr.size)
+        tail_size = MIN(FS_BLOCK_SIZE, inode->attr.size - request->offset - shared);
     if (shared > 0 && pass.failure == 0)
         share_blocks(&pass, inode, source, howmany(shared, FS_BLOCK_SIZE));
     if (tail_size > 0 && pass.failure == 0)

@@ -70,7 +70,7 @@ def getattr64(bit):
     return Op(9, _bitmap(bit), results)
 
 
-def open_(name, access=BOTH, deny=0, create=False, owner="owner"):
+def open_(name, access=BOTH, deny=0, create=False, owner="owner", empty=False):
     """With no name, it opens the current file."""
     def results(reply):
         stateid, _, _ = _stateid(reply), _change_info(reply), reply.number()
@@ -78,6 +78,8 @@ def open_(name, access=BOTH, deny=0, create=False, owner="owner"):
         assert reply.number() == 0, "a delegation"
         return stateid
     how = (1, 1, _mode(0o644)) if create else 0
+    if empty:
+        how = 1, 0, _bitmap(SIZE), bytes(8)
     return Op(18, (0, access, deny, Hyper(0), owner, how, (0, name) if name else 4), results)
 
 
