@@ -193,7 +193,12 @@ static void return_free_memory(struct timer *timer)
  * process, which must not wait for them when it needs memory or writes. Threads inherit this. */
 static void become_io_flusher(void)
 {
-    if (prctl(PR_SET_IO_FLUSHER, 1UL, 0UL, 0UL, 0UL) != 0 && geteuid() == 0)
+    (void)prctl(PR_SET_IO_FLUSHER, 1UL, 0UL, 0UL, 0UL);
+}
+
+static void warn_unless_io_flusher(void)
+{
+    if (prctl(PR_GET_IO_FLUSHER, 0UL, 0UL, 0UL, 0UL) != 1 && geteuid() == 0)
         log_info("without CAP_SYS_RESOURCE, this node must not mount its own directories over NFS: "
                  "it could hang when memory is short");
 }
@@ -344,6 +349,7 @@ int main(int argc, char **argv)
         _exit(EXIT_FAILED); /* directories may still be recovering on their threads */
     }
     log_info("replicad %s: node %s listens on %s", REPLICAFS_VERSION, node.name, node.address);
+    warn_unless_io_flusher();
     notify_service_manager("READY=1");
     trim.fire = return_free_memory;
     return_free_memory(&trim);

@@ -79,8 +79,8 @@ static void edit_row(enum sharing_action action, struct reader *body)
         put_raw(&edited, part->data + edited.size, part->size - edited.size);
     if (action != DO_DELETE_ROW)
         *part = buffer_bytes(&edited);
-    change_add(&change, &(struct item){action == DO_DELETE_ROW ? ITEM_DELETE : ITEM_PUT, row.key,
-                                       row.value});
+    change_add(&change, &(struct item){action == DO_DELETE_ROW ? ITEM_DELETE : ITEM_PUT,
+                                       .key = row.key, .value = row.value});
     apply(&change);
     buffer_free(&edited);
     posix_forget(&memo);

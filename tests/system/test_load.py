@@ -86,12 +86,12 @@ def test_an_nfs_client_is_named_and_rides_out_a_failover_while_it_is_held(cluste
             dd if=/dev/zero of=vm/$n bs=4k count=5 oflag=direct conv=notrunc status=none ||
                 echo failed
         done & done; wait""")
-    assert_held_to(pair.a, "changes", 20)
+    assert_held_to(pair.a, "written_bytes", 20 * 4 * KIB)  # opens are changes too, and not held
     [client] = [each for each in load(pair.b)["clients"] if each["address"] != "local"]
     assert client["written_bytes_per_second"] > 0
     assert pair.a.status()["nfs_clients"] == [{"address": client["address"], "connections": 1}]
     fail_over(pair)
-    assert_held_to(pair.b, "changes", 20)
+    assert_held_to(pair.b, "written_bytes", 20 * 4 * KIB)
     linux.run("touch /run/stop")
     assert writer.wait(timeout=60).strip() == ""
 
