@@ -34,6 +34,10 @@ enum read_mode {
  * `miss` is damaged or unreadable, and those before it are in `data`. `miss` may be NULL. */
 int view_read(struct view *view, file_id file, uint64_t block, uint64_t count, void *data,
               enum read_mode mode, struct miss *miss);
+/* The same, but only for the blocks of the range that are `wanted`. The others' part of `data`
+ * stays. */
+int view_read_some(struct view *view, struct miss range, const bool *wanted, void *data,
+                   enum read_mode mode, struct miss *miss);
 /* The block's checksum, or SUM_HOLE. */
 int view_block_sum(struct view *view, file_id file, uint64_t block, uint64_t *sum);
 /* The same for `count` blocks. */

@@ -118,6 +118,7 @@ struct reading {
     file_id file;
     enum read_mode mode;
     uint64_t stopped_at;
+    const bool *wanted; /* from the block at hand on; NULL for all */
 };
 
 static int read_place(const struct reading *reading, uint64_t place, uint64_t block, uint64_t count,
@@ -176,6 +177,14 @@ static void find_unwritten(const struct reading *reading, uint64_t block, uint64
     }
 }
 
+static uint64_t wanted_run(const struct reading *reading, uint64_t first, uint64_t end)
+{
+    for (uint64_t i = first; reading->wanted != NULL && i < end; i++)
+        if (!reading->wanted[i])
+            return i - first;
+    return end - first;
+}
+
 static int read_in_chunk(struct reading *reading, uint64_t block, uint64_t count, uint8_t *data)
 {
     struct block_ref refs[CHUNK_BLOCKS];
@@ -186,6 +195,8 @@ static int read_in_chunk(struct reading *reading, uint64_t block, uint64_t count
         uint8_t *at = data + i * FS_BLOCK_SIZE;
         run = 1;
         reading->stopped_at = block + i;
+        if (reading->wanted != NULL && !reading->wanted[i])
+            continue;
         if (refs[i].sum == SUM_HOLE) {
             memset(at, 0, FS_BLOCK_SIZE);
         } else if (refs[i].place == PLACE_MEMORY) {
@@ -193,7 +204,7 @@ static int read_in_chunk(struct reading *reading, uint64_t block, uint64_t count
         } else if (refs[i].place == PLACE_NOWHERE) {
             result = -EBADMSG;
         } else {
-            run = refs_run(refs + i, count - i);
+            run = refs_run(refs + i, wanted_run(reading, i, count));
             result = read_run(reading, block + i, run, refs + i, at);
         }
     }
@@ -203,17 +214,25 @@ static int read_in_chunk(struct reading *reading, uint64_t block, uint64_t count
 int view_read(struct view *view, file_id file, uint64_t block, uint64_t count, void *data,
               enum read_mode mode, struct miss *miss)
 {
-    struct reading reading = {view, file, mode, block};
-    caching_note_read(view->store, count * FS_BLOCK_SIZE);
-    uint64_t end = block + count;
+    return view_read_some(view, (struct miss){file, block, count}, NULL, data, mode, miss);
+}
+
+int view_read_some(struct view *view, struct miss range, const bool *wanted, void *data,
+                   enum read_mode mode, struct miss *miss)
+{
+    struct reading reading = {view, range.file, mode, .stopped_at = range.block};
+    caching_note_read(view->store, range.count * FS_BLOCK_SIZE);
+    uint64_t end = range.block + range.count;
     int result = 0;
-    for (uint64_t at = block; at < end && result == 0; at += chunk_share(at, end))
+    for (uint64_t at = range.block; at < end && result == 0; at += chunk_share(at, end)) {
+        reading.wanted = wanted != NULL ? wanted + (at - range.block) : NULL;
         result = read_in_chunk(&reading, at, chunk_share(at, end),
-                               (uint8_t *)data + (at - block) * FS_BLOCK_SIZE);
+                               (uint8_t *)data + (at - range.block) * FS_BLOCK_SIZE);
+    }
     if (mode == READ_CACHED)
-        readahead_note(view, (struct miss){file, block, count}, result == -EAGAIN);
+        readahead_note(view, range, result == -EAGAIN);
     if (result < 0 && miss != NULL)
-        *miss = (struct miss){file, reading.stopped_at,
+        *miss = (struct miss){range.file, reading.stopped_at,
                               result == -EBADMSG ? 1 : end - reading.stopped_at};
     return result;
 }

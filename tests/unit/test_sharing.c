@@ -276,7 +276,8 @@ START_TEST(a_cold_read_names_the_blocks_of_all_layers)
                                                                 .out_size = sizeof(data)}),
                      -EAGAIN);
     ck_assert_uint_eq(context.miss.block, 0);
-    ck_assert_uint_eq(more.size, 15 * sizeof(struct miss));
+    ck_assert_uint_eq(more.size, sizeof(struct miss));
+    ck_assert_uint_eq(context.miss.count + ((struct miss *)more.data)->count, 30);
     buffer_free(&more);
     sharing_rig_destroy(&rig);
 }

@@ -5,7 +5,8 @@
 #include "base/hash.h"
 #include "fs/posix/sharing/memo.h"
 
-/* The file's own layer and its parent are read directly. What lies under them is remembered. */
+/* The file's own layer and its parent are read directly, since a draft may only just have frozen
+ * that. What lies under them is remembered. */
 #define MEMO_DEPTH 2
 /* Rows that are as they should be have no cycle; this ends the search if they do. */
 #define DEPTH_OF_A_CYCLE (4 * LAYER_DEPTH_MAX)
@@ -121,6 +122,12 @@ static size_t join_runs(struct origin *origins, uint64_t count)
     return runs;
 }
 
+static struct chunk_memo **memo_slot(const struct posix_context *context, file_id layer,
+                                     uint64_t index)
+{
+    return &memo_of(context)->chunks[(hash_bytes(&layer, sizeof(layer)) + index) % MEMO_CHUNKS];
+}
+
 static const struct chunk_memo *recall_chunk(struct pass *pass, const struct posix_context *context,
                                              file_id layer, uint64_t index)
 {
@@ -129,8 +136,7 @@ static const struct chunk_memo *recall_chunk(struct pass *pass, const struct pos
     uint64_t generation = layers_generation(&settled);
     if (!pass_check(pass, settled.failure))
         return NULL;
-    struct chunk_memo **known =
-        &memo_of(context)->chunks[(hash_bytes(&layer, sizeof(layer)) + index) % MEMO_CHUNKS];
+    struct chunk_memo **known = memo_slot(context, layer, index);
     if (*known != NULL && (*known)->layer == layer && (*known)->index == index &&
         (*known)->generation == generation)
         return *known;
@@ -171,6 +177,18 @@ static void search_memo(struct pass *pass, const struct posix_context *context,
     }
 }
 
+/* A query has no draft, so it remembers the parent too, if there is more under that. */
+static bool is_for_memo(struct pass *pass, const struct posix_context *context,
+                        struct wanted wanted)
+{
+    if (wanted.depth != MEMO_DEPTH - 1 || pass->view != context->view)
+        return wanted.depth == MEMO_DEPTH;
+    uint64_t block = wanted.base + lowest_of(wanted.mask);
+    const struct chunk_memo *known = *memo_slot(context, wanted.layer, block / CHUNK_BLOCKS);
+    return (known != NULL && known->layer == wanted.layer) ||
+           range_find(pass, wanted.layer, block, &(struct layer_range){0});
+}
+
 void resolve_blocks(struct pass *pass, const struct posix_context *context, file_id layer,
                     uint64_t block, uint64_t count, struct origin *origins)
 {
@@ -178,20 +196,26 @@ void resolve_blocks(struct pass *pass, const struct posix_context *context, file
     search_start(&search, layer, block, count, origins);
     while (search.size > 0) {
         struct wanted wanted = search.stack[--search.size];
-        if (wanted.depth == MEMO_DEPTH && context->memo != NULL)
+        if (context->memo != NULL && is_for_memo(pass, context, wanted))
             search_memo(pass, context, &search, wanted);
         else
             search_layer(pass, &search, wanted);
     }
 }
 
-/* After a cold run it goes on, so that all are fetched at once. */
-static int read_run(struct posix_context *context, struct view *view, const struct origin *run,
-                    uint8_t *data, bool *cold)
+/* Reads the first block, and all that lie beside it in the same layer, and marks them by their
+ * counts. After a cold layer it goes on, so that all are fetched at once. */
+static int read_layer(struct posix_context *context, struct view *view, struct origin *origins,
+                      uint64_t count, uint8_t *data, bool *cold)
 {
-    struct miss miss;
-    int result =
-        view_read(view, run->layer, run->block, run->count, data, context->read_mode, &miss);
+    struct miss range = {origins->layer, origins->block, 0}, miss;
+    bool wanted[CHUNK_BLOCKS];
+    for (uint64_t i = 0; i < count; i++) {
+        wanted[i] = origins[i].layer == range.file && origins[i].block == range.block + i;
+        range.count = wanted[i] ? i + 1 : range.count;
+        origins[i].count |= wanted[i];
+    }
+    int result = view_read_some(view, range, wanted, data, context->read_mode, &miss);
     if (result == -EAGAIN && *cold)
         put_raw(context->more_misses, &miss, sizeof(miss));
     else if (result != 0)
@@ -211,13 +235,11 @@ int layers_read_blocks(struct posix_context *context, struct view *view, file_id
         struct origin origins[CHUNK_BLOCKS];
         share = MIN(end - block, CHUNK_BLOCKS);
         resolve_blocks(&pass, context, layer, block, share, origins);
-        size_t runs = join_runs(origins, share);
-        for (const struct origin *run = origins; run < origins + runs && pass.failure == 0; run++) {
-            if (run->layer == 0)
-                memset(data, 0, run->count * FS_BLOCK_SIZE);
-            else
-                pass_check(&pass, read_run(context, view, run, data, &cold));
-            data += run->count * FS_BLOCK_SIZE;
+        for (uint64_t i = 0; i < share && pass.failure == 0; i++, data += FS_BLOCK_SIZE) {
+            if (origins[i].layer == 0)
+                memset(data, 0, FS_BLOCK_SIZE);
+            else if (origins[i].count == 0)
+                pass_check(&pass, read_layer(context, view, origins + i, share - i, data, &cold));
         }
     }
     return pass.failure == 0 && cold ? -EAGAIN : pass.failure;

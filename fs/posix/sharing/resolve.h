@@ -9,7 +9,7 @@ struct origin {
     uint64_t block, count;
 };
 
-/* Where each of up to CHUNK_BLOCKS blocks comes from. The counts are not set. */
+/* Where each of up to CHUNK_BLOCKS blocks comes from. The counts are zero. */
 void resolve_blocks(struct pass *pass, const struct posix_context *context, file_id layer,
                     uint64_t block, uint64_t count, struct origin *origins);
 /* Where the first of these blocks comes from, with as many more as are quickly seen to follow it.
