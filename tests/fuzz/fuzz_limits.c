@@ -96,6 +96,7 @@ void fuzz_run(struct bytes input)
     store_close(store);
     while (change_count > 0)
         buffer_free(&changes[--change_count]);
+    machine_destroy(&box.machine);
     world_destroy(&world);
 }
 
